@@ -1,0 +1,1 @@
+"""Smoothing-spline ANOVA models from R-style formulas."""
