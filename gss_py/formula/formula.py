@@ -1,0 +1,173 @@
+"""A parsed formula, and look-ups among its terms."""
+
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+from gss_py.errors import FormulaError, listing, suggestion
+from gss_py.formula.algebra import Algebra, Product, Sum, key_of, term_of
+from gss_py.formula.calls import Draft, Reader
+from gss_py.formula.expression import Expression
+from gss_py.formula.grammar import postfix
+from gss_py.formula.options import FrozenMapping, check_together
+from gss_py.formula.syntax import Cursor
+from gss_py.formula.terms import Margin, Parametric, Smooth, Term, spell_variable
+from gss_py.formula.tokens import Span, tokenize
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A response and its terms, ordered by their number of margins and then as written.
+
+    `context` holds only the entries that the formula uses: `parse(text, context)` gives it again.
+    """
+
+    text: str
+    response: Expression
+    terms: tuple[Term, ...]
+    offsets: tuple[Expression, ...]
+    intercept: bool
+    context: Mapping[str, Any]
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        """The distinct predictor expressions of the terms."""
+        return tuple(dict.fromkeys(variable for term in self.terms for variable in term.variables))
+
+    def find(self, label: str) -> Term:
+        """The term that `label` names, whatever its spacing, options and order of margins."""
+        terms = self._look_up(label)
+        if len(terms) != 1:
+            labels = listing(term.label for term in terms)
+            raise FormulaError(f"{label!r} stands for {len(terms)} terms ({labels}). Name one of them.")
+        return terms[0]
+
+    def expand(self, labels: str | Iterable[str]) -> tuple[Term, ...]:
+        """The terms that the labels name, each once. A label may be a sum, or shorthand such as te(a, b)."""
+        if isinstance(labels, str) or not isinstance(labels, Iterable):
+            labels = [labels]
+        return tuple(dict.fromkeys(term for label in labels for term in self._look_up(label)))
+
+    def with_terms(self, terms: Iterable[Term]) -> "Formula":
+        """The same response, offsets and intercept with other terms, which keep their options."""
+        terms = tuple(terms)
+        main_effects = (term.margins[0] for term in terms if len(term.margins) == 1)
+        with_options = {margin.key for margin in main_effects if margin.options}
+        words = [
+            *([] if self.intercept else ["0"]),
+            *(term.spell(with_options) for term in terms),
+            *(f"offset({offset.text})" for offset in self.offsets),
+        ]
+        return parse(f"{spell_variable(self.response)} ~ {' + '.join(words) or '1'}", self.context)
+
+    def __str__(self) -> str:
+        return self.text
+
+    @cached_property
+    def _by_key(self) -> dict[frozenset[Hashable], Term]:
+        return {term.key: term for term in self.terms}
+
+    def _look_up(self, label: str) -> list[Term]:
+        if not isinstance(label, str):
+            raise FormulaError(f'A term is named by a string such as "s(x)", not by {type(label).__name__}.')
+        try:
+            named = Algebra(Reader(self.context)).expand(postfix(Cursor(tokenize(label))))
+        except FormulaError as error:
+            raise FormulaError(f"{error}\n{self._inventory()}") from None
+        if named.offsets or named.intercept is not None or not named.products:
+            raise FormulaError(f"{label!r} must name terms, and no offset or intercept. {self._inventory()}")
+        return [self._own(term_of(product)) for product in named.products.values()]
+
+    def _own(self, wanted: Term) -> Term:
+        if wanted.key in self._by_key:
+            return self._by_key[wanted.key]
+        # A term in the same columns is nearer than one that is merely spelt alike.
+        alike = [term.label for term in self.terms if _columns(term) == _columns(wanted)]
+        labels = (term.label for term in self.terms)
+        nearest = f" Did you mean {alike[0]!r}?" if alike else suggestion(wanted.label, labels)
+        raise FormulaError(f"The model has no term {wanted.label}.{nearest} {self._inventory()}")
+
+    def _inventory(self) -> str:
+        labels = listing((term.label for term in self.terms), most=20)
+        return f"The model's terms are {labels}." if labels else "The model has no terms."
+
+
+def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
+    """Read a formula. `context` adds functions and constants; no other variable is ever looked up."""
+    if not isinstance(text, str):
+        raise FormulaError(f'A formula is a string such as "y ~ s(x)", not {type(text).__name__}.')
+    if context is not None and not isinstance(context, Mapping):
+        raise FormulaError(f'context is a mapping such as {{"f": f}}, not {type(context).__name__}.')
+    reader = Reader({} if context is None else context)
+    cursor = _start(text)
+    left = cursor.expression()
+    if cursor.next.kind != "~":
+        raise cursor.unexpected("The response is one column or expression, followed by '~'.")
+    cursor.take()
+    response = reader.variable(left)
+    algebra = Algebra(reader)
+    right = algebra.expand(postfix(cursor))
+    _check_response_is_apart(response, right)
+    return Formula(
+        text=text,
+        response=reader.with_levels(response),
+        terms=_settled_terms(right, algebra.repeats, reader),
+        offsets=tuple(right.offsets),
+        intercept=right.intercept is not False,
+        context=FrozenMapping(reader.checker.used),
+    )
+
+
+def _start(text: str) -> Cursor:
+    tokens = tokenize(text)
+    if all(token.kind != "~" for token in tokens):
+        span = next((token.span for token in tokens if token.kind == "="), Span(text, 0, len(text)))
+        raise span.error("A formula needs '~' between the response and the terms, as in y ~ s(x).")
+    if tokens[0].kind == "~":
+        raise tokens[0].span.error("The response is missing. Name it before the '~', as in y ~ s(x).")
+    return Cursor(tokens)
+
+
+def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[Term, ...]:
+    """The terms in order, once their margins have what the rest of the formula says about them."""
+    main_effects = {
+        product[0].key: product[0].margin for product in right.products.values() if len(product) == 1
+    }
+
+    def settled(draft: Draft) -> Margin:
+        margin = draft.margin
+        if isinstance(margin, Parametric):
+            return replace(margin, variable=reader.with_levels(margin.variable))
+        options = margin.options
+        if draft.mode == "bare" and draft.key in main_effects:
+            options = FrozenMapping({**main_effects[draft.key].options, **options})
+        check_together(options, draft.span)
+        return Smooth(tuple(map(reader.with_levels, margin.variables)), options, margin.label)
+
+    terms = {key: Term.of(tuple(map(settled, product))) for key, product in right.products.items()}
+    for repeat in repeats:
+        if term := terms.get(key_of(repeat)):
+            options = {margin.key: margin.options for margin in term.margins}
+            for draft in repeat:
+                if settled(draft).options != options[draft.key]:
+                    raise draft.span.error(
+                        f"{term.label} is in the formula twice, with different options. Keep one of the two."
+                    )
+    return tuple(sorted(terms.values(), key=lambda term: len(term.margins)))
+
+
+def _check_response_is_apart(response: Expression, right: Sum) -> None:
+    drafts = (draft for product in right.products.values() for draft in product)
+    predictors = [(variable, draft.span) for draft in drafts for variable in draft.margin.variables]
+    for variable, span in [*predictors, *right.offsets.items()]:
+        # A response made of several columns may share some, as in `after - before ~ s(before)`.
+        reads_it = len(response.columns) == 1 and response.columns[0] in variable.columns
+        if reads_it or variable.inner == response.inner:
+            raise span.error(
+                f"The response {response.text} cannot also be a predictor. Drop it from the terms."
+            )
+
+
+def _columns(term: Term) -> set[str]:
+    return {column for variable in term.variables for column in variable.columns}

@@ -1,0 +1,116 @@
+"""Terms and their margins.
+
+Each has a `label` for people, a `key` that says when two are the same term, and a `spelling` that
+includes the options and so parses back.
+"""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from gss_py.formula.expression import Expression
+from gss_py.formula.options import FrozenMapping
+from gss_py.formula.tokens import spell_value
+
+
+@dataclass(frozen=True)
+class Smooth:
+    """A penalised margin. `options` holds only what the formula gave."""
+
+    variables: tuple[Expression, ...]
+    options: Mapping[str, Any]
+    label: str
+
+    @property
+    def key(self) -> Hashable:
+        return ("s", *(variable.text for variable in self.variables))
+
+    @property
+    def spelling(self) -> str:
+        options = (f"{name}={spell_value(value)}" for name, value in self.options.items())
+        return f"s({', '.join([*map(spell_variable, self.variables), *options])})"
+
+
+@dataclass(frozen=True)
+class Parametric:
+    """An unpenalised margin. `options` holds degree and raw for poly(), or contrasts and base for C()."""
+
+    variable: Expression
+    label: str
+    transform: Literal["poly", "center", "scale"] | None = None
+    options: Mapping[str, Any] = field(default_factory=FrozenMapping)
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return (self.variable,)
+
+    @property
+    def key(self) -> Hashable:
+        return (self.transform, self.variable.text)
+
+    @property
+    def spelling(self) -> str:
+        if self.transform == "poly":
+            raw = ", raw=True" if self.options["raw"] else ""
+            text = f"poly({self.variable.text}, {self.options['degree']}{raw})"
+        elif self.variable.is_factor:
+            text = spell_variable(self.variable, self.options)
+        else:
+            return self.label
+        return f"lin({text})" if self.label.startswith("lin(") else text
+
+
+Margin = Smooth | Parametric
+
+
+@dataclass(frozen=True)
+class Term:
+    """A product of margins."""
+
+    label: str
+    margins: tuple[Margin, ...]
+
+    @classmethod
+    def of(cls, margins: tuple[Margin, ...]) -> "Term":
+        if _is_pure_interaction(margins):
+            return cls(f"ti({', '.join(margin.variables[0].text for margin in margins)})", margins)
+        return cls(":".join(margin.label for margin in margins), margins)
+
+    @property
+    def key(self) -> frozenset[Hashable]:
+        return frozenset(margin.key for margin in self.margins)
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return tuple(dict.fromkeys(variable for margin in self.margins for variable in margin.variables))
+
+    def spell(self, with_options: set[Hashable]) -> str:
+        """The term in full, beside main effects of which those `with_options` must not lend it theirs."""
+        words = []
+        pure = _is_pure_interaction(self.margins)
+        for margin in self.margins:
+            word = margin.spelling
+            if isinstance(margin, Smooth) and not margin.options:
+                if margin.key in with_options:
+                    word = word if pure else f"ti({word})"
+                elif pure:
+                    word = spell_variable(margin.variables[0])
+            words.append(word)
+        return f"ti({', '.join(words)})" if pure else ":".join(words)
+
+
+def spell_variable(variable: Expression, coding: Mapping[str, Any] | None = None) -> str:
+    """An expression, with the levels and contrasts that its `text` leaves out."""
+    if not variable.is_factor:
+        return variable.text
+    words = [variable.inner.text]
+    if coding:
+        base = f"({spell_value(coding['base'])})" if "base" in coding else ""
+        words.append(f"contr.{coding['contrasts']}{base}")
+    if variable.levels is not None:
+        words.append(f"levels={spell_value(variable.levels)}")
+    return f"C({', '.join(words)})"
+
+
+def _is_pure_interaction(margins: tuple[Margin, ...]) -> bool:
+    return len(margins) > 1 and all(isinstance(margin, Smooth) for margin in margins)
