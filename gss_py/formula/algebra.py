@@ -6,7 +6,7 @@ tell that ti(b, a) is s(a):s(b).
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, zip_longest
 
 from gss_py.errors import suggestion
 from gss_py.formula.calls import Draft, Reader
@@ -43,9 +43,10 @@ class Algebra:
 
     def expand(self, steps: list[Syntax | Step]) -> Sum:
         stack: list[Syntax | Sum] = []
-        for step in steps:
+        for step, following in zip_longest(steps, steps[1:]):
             if isinstance(step, Syntax):
-                stack.append(step)
+                # An exponent stays a number. The rest is read now, so the leftmost mistake is the one shown.
+                stack.append(step if following == Step("**", 2) else self._sum(step))
                 continue
             right = stack.pop()
             left = self._sum(stack.pop()) if step.arity == 2 else Sum(right.span)
@@ -198,7 +199,7 @@ def _joined(drafts: Iterable[Draft]) -> Product:
             defers = weaker.mode == "bare" and not weaker.margin.options
             if not defers and weaker.margin.options != stronger.margin.options:
                 raise draft.span.error(
-                    f"{draft.margin.label} meets itself with different options in this product. Make them agree."
+                    f"{draft.margin.label} has two sets of options in this product. Make them agree."
                 )
             joined[draft.key] = stronger
     return tuple(joined.values())

@@ -1,7 +1,7 @@
-"""Admit syntax as an expression or as a constant. Names resolve to columns, listed functions or the context."""
+"""Admit syntax as an expression or as a constant. Whatever is not listed is refused."""
 
+import math
 from collections.abc import Mapping
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -91,7 +91,8 @@ class Checker:
         written = syntax.value
         short = written.partition(".")[2] if written.startswith(_NUMPY) else written
         name = ALIASES.get(short, short)
-        where = Span(syntax.span.source, syntax.span.start, syntax.span.start + len(written))
+        start = syntax.span.source.index(written, syntax.span.start)  # past any brackets around the call
+        where = Span(syntax.span.source, start, start + len(written))
         supplied = None if written in _TERM_FUNCTIONS else self._context.get(written)
         if name in FUNCTIONS or name == "I":
             # Labels and derivatives write the listed functions by name, so a name has one meaning.
@@ -129,14 +130,21 @@ class Checker:
         return arguments[0] if name == "I" else tree.function(name, *arguments)
 
 
+def _is_finite(number: Any) -> bool:
+    try:
+        return math.isfinite(number)
+    except OverflowError:  # Python's integers outgrow a float
+        return False
+
+
 def _scalar(value: object, syntax: Syntax) -> Any:
     """A value from the context, as one of Python's own types."""
     if isinstance(value, str):
         return str(value)
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    if isinstance(value, Real) and not abs(value) > 1e308:
-        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, int | float | np.integer | np.floating) and _is_finite(value):
+        return int(value) if isinstance(value, int | np.integer) else float(value)
     raise syntax.span.error(
         f"{syntax.value!r} in the context must be a finite number or a string here, not this "
         f"{type(value).__name__}. Values that vary by row belong in the data; `{syntax.value}` in backticks "

@@ -43,7 +43,7 @@ def differentiate(node: Node, column: str) -> Node:
         return ONE
     if node.kind == "supplied":
         raise FormulaError(
-            f"{node.text} cannot be differentiated, because the function {node.value} comes from the context. "
+            f"{node.text} cannot be differentiated, because {node.value}() comes from the context. "
             "Write it out in the formula, or take differences of predictions."
         )
     if node.value in _STEPS or node.precedence <= COMPARISON:

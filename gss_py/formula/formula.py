@@ -59,7 +59,10 @@ class Formula:
             *(term.spell(with_options) for term in terms),
             *(f"offset({offset.text})" for offset in self.offsets),
         ]
-        return parse(f"{spell_variable(self.response)} ~ {' + '.join(words) or '1'}", self.context)
+        response = spell_variable(self.response)
+        if response.startswith("~"):  # a negation, which would be read as a missing response
+            response = f"({response})"
+        return parse(f"{response} ~ {' + '.join(words) or '1'}", self.context)
 
     def __str__(self) -> str:
         return self.text

@@ -4,6 +4,8 @@ Its tokenizer and its evaluation of Python are not used. It gets a numbered plac
 call, in a sequence already known to be well formed, so that every error is ours and points at the source.
 """
 
+# mypy: disable-error-code="import-untyped"
+
 from typing import NamedTuple
 
 from formulaic.parser import DefaultOperatorResolver
@@ -16,7 +18,7 @@ _RESOLVER = DefaultOperatorResolver()
 _SIGNS = ("+", "-")
 _OPERATORS = (*_SIGNS, "*", ":", "/", "**")
 _MISPLACED = {
-    "|": "'|' is not supported between terms. Write s(g) for a random intercept, or s(g):x for random slopes.",
+    "|": "'|' is not supported between terms. Write s(g) for random intercepts, or s(g):x for slopes.",
     "~": "A formula has one '~', between the response and the terms.",
     ",": "Terms are joined with '+', not with commas.",
     "=": "An option belongs inside its term, as in s(x, m=3).",

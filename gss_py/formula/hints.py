@@ -17,7 +17,7 @@ _FUNCTIONS = {
     ("min", "max"): _WHOLE_COLUMN + "To compare within a row, write {name}imum(a, b).",
     ("poly", "center", "scale"): _WHOLE_COLUMN + "It can only be a term of its own, as in y ~ {name}(x).",
     ("s", "ti", "te", "lin", "offset"): (
-        "{name}() is a term, and cannot go inside an expression. Join terms with '+', ':' or '*' after the '~'."
+        "{name}() is a term, and cannot go inside an expression. Join terms with '+', ':' or '*'."
     ),
     ("C",): "C() must be outermost, as in C(g) or s(C(g)). Move the arithmetic inside it, or drop it.",
     ("t2",): "t2() is mgcv's. Write te(a, b) for main effects and interaction, or ti(a, b) for the latter.",

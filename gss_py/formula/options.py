@@ -86,7 +86,7 @@ def smooth_options(call: Syntax, checker: Checker) -> dict[str, Any]:
         value = checker.constant(keyword.value)
         if name in ("m", "k") and isinstance(value, tuple) and not call.calls("s"):
             raise keyword.value.span.error(
-                f"One {name} serves every margin. To vary it, write them out: ti(s(a, {name}=3), s(b, {name}=4))."
+                f"One {name} serves every margin. To vary it, write ti(s(a, {name}=3), s(b, {name}=4))."
             )
         options[name] = SMOOTH_OPTIONS[name](value, keyword.value.span)
     return options
