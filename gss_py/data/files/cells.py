@@ -1,0 +1,56 @@
+"""A table's cells between reading and typing, and the spellings of a missing value."""
+
+import unicodedata
+from dataclasses import dataclass, field
+
+import numpy as np
+
+Cell = str | int | float
+"""Text, or a number that a workbook stored as one."""
+
+MISSING_IN_TEXT = frozenset(
+    ["", "NA", "N/A", "n/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NULL", "null", "\\N"]
+)
+# These could be levels of a factor, so they are gaps only among numbers, dates and truth values.
+_MISSING_IN_VALUES = frozenset(
+    {word.casefold() for word in MISSING_IN_TEXT}
+    | {"none", "nil", "missing", "n.a.", "n.a", "nat", "-nan", "(null)", "#null!", "#nv"}
+    | {".", "..", "...", "-", "--", "---", "–", "—", "?"}
+)
+_INVISIBLE = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """Columns under their names, blank rows removed. A column of dtype object is yet to be typed."""
+
+    source: str
+    names: list[str]
+    columns: list[np.ndarray]
+    lines: np.ndarray
+    """Where each row is in the file, counted from 1."""
+    unit: str = "line"
+    """What messages call a row."""
+    decimal_marks: frozenset[str] = field(default_factory=frozenset)
+    """The marks proved by columns that are already numeric."""
+    semicolons: bool = False
+    """The delimiter of the countries where 1.234 is a thousand and more."""
+    bare_na_is_missing: bool = False
+    """The file quotes its text, as R does, and no NA in it is quoted."""
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.lines[row]} of {self.source}"
+
+
+def tidy(text: str) -> str:
+    """Text without outer spaces, and with each accented letter in its composed form."""
+    return text.strip() if text.isascii() else unicodedata.normalize("NFC", text.strip(_INVISIBLE))
+
+
+def is_blank(cell: Cell) -> bool:
+    return isinstance(cell, str) and not cell.strip(_INVISIBLE)
+
+
+def may_be_missing(cell: Cell) -> bool:
+    """Whether a tidy cell is a gap, given that its column is not one of text."""
+    return isinstance(cell, str) and cell.casefold() in _MISSING_IN_VALUES

@@ -1,0 +1,150 @@
+"""How a text file is laid out: its encoding, delimiter and header. Nothing here holds the whole file."""
+
+import io
+import re
+from dataclasses import dataclass, replace
+from itertools import islice
+from pathlib import Path
+from typing import TextIO
+
+from gss_py.data.files.cells import is_blank, tidy
+from gss_py.data.files.encoding import Encoding, detect_encoding
+from gss_py.data.files.header import SAMPLE_ROWS, Header, Row, find_header, usual_width
+from gss_py.data.files.numerals import is_number
+from gss_py.data.files.options import Options
+from gss_py.data.files.records import NO_DELIMITER, split_rows
+from gss_py.data.files.source import open_bytes
+from gss_py.errors import DataError
+
+# On a tie the earlier wins: commas are the likeliest to be part of the values.
+_DELIMITERS = ("\t", ";", "|", ",")
+_DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t ]*\s*', re.IGNORECASE)
+_SAMPLE_LINES = 10 * SAMPLE_ROWS
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that is needed to split a file, or any run of its lines, into named columns."""
+
+    path: Path
+    encoding: Encoding
+    delimiter: str
+    names: list[str]
+    lines_above_data: int
+    sample: list[Row]
+    """The first rows of data."""
+    bare_na_is_missing: bool
+
+    def open_data(self) -> TextIO:
+        """The text from the line after the header."""
+        text = _open_text(self.path, self.encoding)
+        for _ in range(self.lines_above_data):
+            text.readline()
+        return text
+
+
+def detect_layout(path: Path, options: Options) -> Layout:
+    """The layout that the options and the file's first lines give."""
+    encoding = detect_encoding(path, options.encoding)
+    with _open_text(path, encoding) as text:
+        lines = list(islice(text, min(options.header_row or 0, 10**9) + _SAMPLE_LINES))
+    declared = _DECLARATION.fullmatch(lines[0]) if lines else None
+    start = options.header_row or (2 if declared else 1)
+    sample = _Sample(lines, start, options.header_row, str(path))
+    delimiter = options.delimiter or (declared[1] if declared else sample.delimiter())
+    header, rows = sample.table(delimiter)
+    quotes_text = lines[header.row.line - 1].startswith('"') and not any('"NA"' in line for line in lines)
+    return Layout(path, encoding, delimiter, header.names, header.row.end, rows, quotes_text)
+
+
+def _open_text(path: Path, encoding: Encoding) -> TextIO:
+    return io.TextIOWrapper(open_bytes(path), encoding.name)
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """The first lines of a file, to be split in each of the ways that it might be meant."""
+
+    lines: list[str]
+    start: int
+    header_row: int | None
+    source: str
+
+    def rows(self, delimiter: str) -> list[Row]:
+        rows: list[Row] = []
+        try:
+            rows.extend(
+                islice(
+                    split_rows(self.lines[self.start - 1 :], delimiter, self.start, self.source), SAMPLE_ROWS
+                )
+            )
+        except DataError:
+            # The sample may end inside a quoted cell. A real fault is met again when the data are read.
+            if len(rows) < 2:
+                raise
+        return rows
+
+    def table(self, delimiter: str) -> tuple[Header, list[Row]]:
+        """The header and the rows below it."""
+        rows = self.rows(delimiter)
+        header = find_header(rows, self.header_row, self.source, "line")
+        below = [row for row in rows if row.line > header.row.end]
+        if self._has_row_names(header, below, delimiter):
+            header = replace(header, names=["", *header.names])
+        return header, below
+
+    def _has_row_names(self, header: Header, below: list[Row], delimiter: str) -> bool:
+        """R's write.table starts each row with a label, for which the header has no cell."""
+        if usual_width(below) != len(header.names) + 1 or len(below[0].cells) != len(header.names) + 1:
+            return False
+        labels = [row.cells[0] for row in below]
+        if len(set(labels)) < len(labels) or any(map(is_blank, labels)):
+            return False
+        if self.lines[below[0].line - 1].startswith('"'):
+            return self.lines[header.row.line - 1].startswith('"')
+        # Unquoted, the extra cell could come of a closing delimiter, a decimal comma or a forgotten name.
+        if delimiter == "," or all(is_blank(row.cells[-1]) for row in below):
+            return False
+        return all(str(label).isdigit() or not is_number(label) for label in labels)
+
+    def delimiter(self) -> str:
+        """The delimiter that gives the most rows one width."""
+        agreement = {delimiter: self._agreement(delimiter) for delimiter in _DELIMITERS}
+        best = max(agreement, key=agreement.__getitem__)
+        if agreement[best] == 1:
+            return best
+        if self._agreement(" ") > agreement[best] and self._is_split_by_spaces():
+            return " "
+        if agreement[best] > 0 and not self._is_one_column_of_numbers():
+            return best
+        # Short rows under a header of several names are ragged, not a single column.
+        header, _ = self.table(NO_DELIMITER)
+        line = self.lines[header.row.line - 1]
+        return next((mark for mark in _DELIMITERS if mark in re.sub('"[^"]*"', "", line)), NO_DELIMITER)
+
+    def _agreement(self, delimiter: str) -> float:
+        try:
+            rows = self.rows(delimiter)
+        except DataError:
+            return 0
+        width = usual_width(rows) if rows else 1
+        return sum(len(row.cells) == width for row in rows) / len(rows) if width > 1 else 0
+
+    def _is_split_by_spaces(self) -> bool:
+        """Labels have spaces in them too, so this takes quoted names or a column of numbers."""
+        try:
+            header, below = self.table(" ")
+        except DataError:
+            return False
+        if len(header.names) != usual_width(below):
+            return False
+        quoted = self.lines[header.row.line - 1].startswith('"')
+        return quoted or any(is_number(cell) for cell in below[0].cells)
+
+    def _is_one_column_of_numbers(self) -> bool:
+        """Whether the commas are decimal marks or thousands separators."""
+        try:
+            _, below = self.table(NO_DELIMITER)
+        except DataError:
+            return False
+        return 2 * sum(is_number(tidy(str(row.cells[0]))) for row in below) > len(below)

@@ -1,0 +1,104 @@
+"""From a path to a frame."""
+
+import os
+import zlib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from gss_py.data.files.cells import Cells, tidy
+from gss_py.data.files.columns import typed_frame
+from gss_py.data.files.delimited import read_cells
+from gss_py.data.files.excel import read_sheet
+from gss_py.data.files.layout import detect_layout
+from gss_py.data.files.names import named_columns
+from gss_py.data.files.options import Options
+from gss_py.data.files.parquet import read_parquet
+from gss_py.data.files.source import detect_format, local_file
+from gss_py.errors import DataError
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    *,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    dayfirst: bool | None = None,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+) -> pd.DataFrame:
+    """Read a local CSV, TSV, gzip-compressed text, Excel (.xlsx) or Parquet file.
+
+    Each option is detected when it is left out. What the file cannot decide raises a `DataError` that names
+    the line, the value and the option that settles it.
+
+    Parameters
+    ----------
+    encoding
+        The text encoding, such as ``"cp1252"``.
+    delimiter
+        One character, or ``"tab"`` or ``"space"``.
+    decimal
+        ``"."`` or ``","``. The other mark then separates thousands.
+    dayfirst
+        Whether 03/04/2021 is the third of April.
+    sheet
+        A workbook's sheet, by name or by position from 1.
+    header_row
+        The line or row that holds the names, counted from 1.
+    """
+    return _read(path, Options(encoding, delimiter, decimal, dayfirst, sheet, header_row), None)
+
+
+def read_columns(path: str | os.PathLike[str], names: Collection[str], **options: Any) -> pd.DataFrame:
+    """The frame of `read_table`, except that an ambiguous column outside `names` is left as text.
+
+    Names match whatever their case and outer spaces. One that the file lacks is no error.
+    """
+    return _read(path, Options(**options), {_folded(name) for name in names})
+
+
+def _folded(name: str) -> str:
+    return tidy(name).casefold()
+
+
+def _read(path: str | os.PathLike[str], options: Options, needed: set[str] | None) -> pd.DataFrame:
+    try:
+        file = local_file(path)
+        kind = detect_format(file)
+        if kind == "parquet":
+            options.refuse(*vars(options), because=f"{file} is a Parquet file")
+            return read_parquet(file)
+        if kind == "excel":
+            options.refuse("encoding", "delimiter", because=f"{file} is a workbook")
+            cells = read_sheet(file, options)
+        else:
+            options.refuse("sheet", because=f"{file} is a text file")
+            cells = _read_text(file, options, needed)
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise DataError(f"{path} cannot be read: {reason}.") from error
+    return typed_frame(named_columns(cells), options, lambda name: needed is None or _folded(name) in needed)
+
+
+def _read_text(file: Path, options: Options, needed: set[str] | None) -> Cells:
+    layout = detect_layout(file, options)
+    doubt = layout.encoding.doubt
+    if doubt and needed is None:
+        raise DataError(doubt)
+    cells = read_cells(layout, options.decimal)
+    if doubt and needed is not None and _needs_more_than_ascii(cells, needed):
+        raise DataError(doubt)
+    return cells
+
+
+def _needs_more_than_ascii(cells: Cells, needed: set[str]) -> bool:
+    """Whether a wrong code page could spoil a needed column, or hide its name."""
+    names = [_folded(name) for name in cells.names]
+    return not all(name.isascii() for name in needed - set(names)) or any(
+        name in needed and column.dtype == object and not "".join(column).isascii()
+        for name, column in zip(names, cells.columns, strict=True)
+    )
