@@ -103,9 +103,8 @@ def _numbers(column: _Column, given: str | None, file_marks: set[str]) -> pd.Ser
     if len(numbers) < len(reading):
         # The words stand out among plain numerals, for whoever uses the column to point at.
         return column.spread([text or cell for text, cell in zip(reading, column.values, strict=True)])
-    if all(text.lstrip("+-").isdigit() for text in numbers):
-        if all(len(text) <= 20 and abs(int(text)) < 2**63 for text in numbers):
-            return column.spread([int(text) for text in numbers], np.int64)
+    if all(text.lstrip("+-").isdigit() and len(text) <= 20 and abs(int(text)) < 2**63 for text in numbers):
+        return column.spread([int(text) for text in numbers], np.int64)
     return column.spread([float(text) for text in numbers], np.float64)
 
 

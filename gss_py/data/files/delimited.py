@@ -15,6 +15,9 @@ from gss_py.data.files.records import split_rows
 _QUOTED = re.compile(rb'"[^"\n]*"')
 _WHOLE = re.compile(r"[+-]?\d+")
 _LARGEST_EXACT_INTEGER = 2**53
+# Before 3.1 the default converter can miss the last digit. From then on it is exact, and the option warns.
+_PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
 def read_cells(layout: Layout, decimal: str | None) -> Cells:
@@ -70,7 +73,7 @@ def _read_regular(layout: Layout, decimal: str | None) -> tuple[list[np.ndarray]
                 na_values={at: list(MISSING_IN_TEXT) for at in numeric},
                 skipinitialspace=True,
                 skip_blank_lines=False,
-                float_precision="round_trip",
+                **_EXACT_FLOATS,
             )
     except ValueError:  # a cell below the sample is not a plain number
         return None

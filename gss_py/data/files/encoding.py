@@ -53,7 +53,7 @@ def detect_encoding(path: Path, given: str | None) -> Encoding:
     if known:
         raise DataError(
             f"Line {line} of {path} is not valid {name.removesuffix('-sig')}: the file is damaged or in "
-            f"another encoding. Name the right one, such as {spelling('encoding', 'cp1252')}, or save it again."
+            f"another encoding. Name the right one, such as {spelling('encoding', 'cp1252')}."
         )
     return _code_page(path)
 
