@@ -1,0 +1,161 @@
+"""Columns without gaps as floats: training infers each one's scale, and prediction imposes it."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gss_py.data import times
+from gss_py.data.column import Column
+from gss_py.data.factors import MOST_LEVELS, make_factor, match_factor
+from gss_py.data.labels import is_boolean, read_number
+from gss_py.data.scale import NUMBER, Kind, Scale
+from gss_py.errors import DataError
+
+_READERS: dict[Kind, Callable[[object], Any]] = {
+    "number": read_number,
+    "date": times.read_date,
+    "duration": times.read_duration,
+}
+# Such as "1,5", "$1,200", "12%" and "03/04/2021": quantities, but with more than one possible reading.
+_FORMATTED = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?\d[\d.,/: ]*[%$€£]?\s*")
+# This many distinct values that read as quantities are not the names of groups.
+_MANY_VALUES = 20
+
+
+def infer_scale(column: Column) -> tuple[np.ndarray, Scale]:
+    """A training column's floats and what they stand for."""
+    kind = _infer_kind(column) if column.storage == "labels" else column.storage
+    return make_factor(column) if kind == "factor" else _quantities(column, kind)
+
+
+def apply_scale(column: Column, scale: Scale, allow_unseen: bool) -> np.ndarray:
+    """A new column's floats on the scale of the fit, whatever type this batch happens to have."""
+    if len(column.values) == 0:
+        return np.empty(0)
+    if scale.kind == "factor":
+        require_finite(column)
+        if column.storage == "date" and not any(times.read_date(level) for level in scale.levels):
+            raise DataError(f"{column.title} holds dates, but in the fit it was a factor. Give its levels.")
+        return match_factor(column, scale, allow_unseen)
+    _require_kind(column, scale.kind, f"must hold {scale.kind}s, as it did in the fit")
+    values, found = _quantities(column, scale.kind)
+    if found.timezone is None and scale.timezone is not None:
+        raise DataError(
+            f"{column.title} has no time zone, but in the fit it had one. "
+            f"Add it with .dt.tz_localize({scale.timezone!r})."
+        )
+    if found.timezone is not None and scale.timezone is None:
+        raise DataError(
+            f"{column.title} has a time zone, but in the fit it had none. "
+            "Remove it with .dt.tz_localize(None)."
+        )
+    return values
+
+
+def as_numbers(column: Column, role: str) -> np.ndarray:
+    """The floats of a column that can only be numeric, such as the response. Booleans are 0 and 1."""
+    demand = f"must hold numbers to serve as {role}"
+    if len(column.values) == 0:
+        return np.empty(0)
+    if column.declared and not is_boolean(column.labels):
+        raise DataError(f"{column.title} {demand}, but it is categorical. Convert it to numbers.")
+    _require_kind(column, "number", demand)
+    return _quantities(column, "number")[0]
+
+
+def require_finite(column: Column) -> None:
+    if column.storage == "number":
+        infinite = np.isinf(column.values)
+    elif column.storage == "labels":
+        infinite = np.array([isinstance(x, float) and np.isinf(x) for x in column.labels], bool)[
+            column.values
+        ]
+    else:
+        return
+    _refuse_infinite(column, infinite)
+
+
+def _refuse_infinite(column: Column, infinite: np.ndarray) -> None:
+    if infinite.any():
+        raise DataError(
+            f"{column.title} is infinite in {column.cite(infinite)}. "
+            "Correct those values, or replace them with NaN to leave the rows out."
+        )
+
+
+def _infer_kind(column: Column) -> Kind:
+    if column.declared or is_boolean(column.labels):
+        return "factor"
+    for kind, reader in _READERS.items():
+        readable = _readable(column, reader)
+        if readable.all():
+            return kind
+        if _is_mostly(column, readable):
+            raise DataError(
+                f"{column.title} holds mostly {kind}s, but not in {column.cite(~readable[column.values])}. "
+                "Correct those values or make them missing. If it really is a factor, write it inside C()."
+            )
+    formatted = _readable(column, lambda label: _FORMATTED.fullmatch(str(label)))
+    if formatted.sum() >= _MANY_VALUES and _is_mostly(column, formatted):
+        raise DataError(
+            f"{column.title} is text that looks like formatted numbers or dates, as in "
+            f"{column.cite(formatted[column.values])}. Convert it with pandas.to_numeric or "
+            "pandas.to_datetime. If it really is a factor, write it inside C()."
+        )
+    require_finite(column)
+    return "factor"
+
+
+def _readable(column: Column, reader: Callable[[object], Any]) -> np.ndarray:
+    """Which labels the reader accepts."""
+    labels = column.labels
+    # Too many words for a factor are refused anyway, so a million identifiers need not all be tried.
+    if len(labels) > MOST_LEVELS and all(reader(label) is None for label in labels[: MOST_LEVELS + 1]):
+        return np.zeros(len(labels), dtype=bool)
+    return np.array([reader(label) is not None for label in labels], dtype=bool)
+
+
+def _is_mostly(column: Column, readable: np.ndarray) -> bool:
+    """By rows; or by distinct values, for measurements of which most read "below limit"."""
+    if readable.sum() >= _MANY_VALUES and readable.mean() > 0.5:
+        return True
+    return bool(readable.any() and readable[column.values].mean() > 0.5)
+
+
+def _require_kind(column: Column, kind: Kind, demand: str) -> None:
+    if column.storage == "labels":
+        readable = _readable(column, _READERS[kind])
+        if not readable.all():
+            raise DataError(
+                f"{column.title} {demand}, but does not in {column.cite(~readable[column.values])}. "
+                f"Convert those values to {kind}s or make them missing."
+            )
+    elif column.storage != kind:
+        raise DataError(f"{column.title} {demand}, but it holds {column.storage}s. Convert it to {kind}s.")
+
+
+def _quantities(column: Column, kind: Kind) -> tuple[np.ndarray, Scale]:
+    """The floats of a column that is known to hold this kind."""
+    if kind == "number":
+        if column.storage == "labels":
+            values = np.array([read_number(label) for label in column.labels], np.float64)[column.values]
+        else:
+            values = column.values.astype(np.float64, copy=False)
+        _refuse_infinite(column, np.isinf(values))
+        return values, NUMBER
+    if column.storage != "labels":
+        return times.to_days(column.values), Scale(kind, timezone=column.timezone)
+    read = [_READERS[kind](label) for label in column.labels]
+    if kind == "duration":
+        return times.days_of_durations(read)[column.values], Scale(kind)
+    zones = {times.zone_name(date.tzinfo) for date in read}
+    if None in zones and len(zones) > 1:
+        naive = np.array([date.tzinfo is None for date in read])[column.values]
+        raise DataError(
+            f"{column.title} has dates with a time zone, but none in {column.cite(naive)}. "
+            "Give a time zone to all of them or to none."
+        )
+    timezone = zones.pop() if len(zones) == 1 else "UTC"
+    return times.days_of_dates(read)[column.values], Scale(kind, timezone=timezone)

@@ -1,0 +1,87 @@
+"""New rows, encoded as the training rows were."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data.column import Column
+from gss_py.data.computed import Encoded
+from gss_py.data.encoding import apply_scale
+from gss_py.data.factors import row_labels
+from gss_py.data.rows import Rows
+from gss_py.data.scale import Scale, Schema
+from gss_py.data.table import columns_read, open_table
+from gss_py.data.weights import positive_weights, weight_column, weight_names
+from gss_py.errors import DataError, suggestion
+from gss_py.formula import Expression
+
+
+class NewRows(NamedTuple):
+    rows: Rows  # the complete ones
+    complete: np.ndarray  # which of the given rows those are
+    index: pd.Index  # of all the given rows
+
+
+def prediction_rows(
+    schema: Schema,
+    variables: Sequence[Expression],
+    offsets: Sequence[Expression],
+    data: Any,
+    *,
+    unseen: str = "raise",
+    weights: Any = None,
+) -> NewRows:
+    """The rows that have all that these expressions read. With unseen="population", a new level is −1."""
+    if unseen not in ("raise", "population"):
+        hint = suggestion(unseen, ["raise", "population"])
+        raise DataError(f'unseen must be "raise" or "population", not {unseen!r}.{hint}')
+    allow_unseen = unseen == "population"
+    names = columns_read([*variables, *offsets])
+    table = open_table(data, [*names, *weight_names(weights)])
+    weighting = weight_column(table, weights)
+
+    complete = np.ones(len(table.index), dtype=bool)
+    for column in (*table.columns.values(), weighting):
+        if column is not None and column.gaps is not None:
+            complete &= ~column.gaps
+    positions, index = table.locate(complete)
+    raw = {name: table.columns[name].select(positions, index) for name in names}
+
+    floats = {name: apply_scale(raw[name], schema.columns[name], allow_unseen) for name in names}
+    new_labels = {
+        name: _labels_with_unseen(raw[name], floats[name], schema.columns[name])
+        for name in names
+        if schema.columns[name].kind == "factor" and (floats[name] < 0).any()
+    }
+    columns = Encoded(floats, schema.columns, index, new_labels)
+    rows = Rows(
+        values={
+            variable.text: _encode_variable(
+                variable, schema.variables[variable.text], raw, columns, allow_unseen
+            )
+            for variable in variables
+        },
+        columns=floats,
+        response=None,
+        weights=None if weighting is None else positive_weights(weighting.select(positions, index)),
+        offset=columns.total_offset(offsets),
+        index=index,
+        new_labels=new_labels,
+    )
+    return NewRows(rows, complete, table.locate(None)[1])
+
+
+def _labels_with_unseen(column: Column, positions: np.ndarray, scale: Scale) -> np.ndarray:
+    """Known levels as the fit spells them, and the others as they were given."""
+    return np.where(positions < 0, row_labels(column), scale.decode(positions))
+
+
+def _encode_variable(
+    variable: Expression, scale: Scale, raw: Mapping[str, Column], columns: Encoded, allow_unseen: bool
+) -> np.ndarray:
+    name = variable.inner.column
+    if name is not None and scale == columns.scales[name]:
+        return columns.columns[name]
+    return apply_scale(columns.compute(variable.inner) if name is None else raw[name], scale, allow_unseen)

@@ -1,0 +1,169 @@
+"""Find the wanted columns in a frame, a mapping or a file, and line them up row by row."""
+
+import os
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import polars_frames
+from gss_py.data.column import Column, read_column
+from gss_py.errors import DataError, listing, suggestion
+from gss_py.formula import Expression
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    columns: dict[str, Column]  # the wanted ones
+    names: list[str]  # of all the data's columns
+    index: pd.Index
+    labelled: bool  # whether the index is the user's own, rather than a count of the rows
+
+    def beside(self, title: str, values: Any) -> Column:
+        """Values that were given apart from the data, as one more column."""
+        return _line_up(title, values, self.index, self.labelled)
+
+    def locate(self, kept: np.ndarray | None) -> tuple[np.ndarray | None, pd.Index]:
+        """The positions of the kept rows (None if that is all of them), and a copy of their labels."""
+        if kept is None or kept.all():
+            return None, self.index.copy(deep=True)
+        positions = np.flatnonzero(kept)
+        return positions, self.index.take(positions)
+
+
+def columns_read(expressions: Iterable[Expression]) -> list[str]:
+    return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
+
+
+def open_table(data: Any, wanted: Iterable[str]) -> Table:
+    wanted = list(dict.fromkeys(wanted))
+    if isinstance(data, str | os.PathLike):
+        from gss_py.data.files import read_table
+
+        return _from_pandas(read_table(data), wanted, loose=True)
+    if isinstance(data, pd.DataFrame):
+        return _from_pandas(data, wanted, loose=False)
+    if isinstance(data, Mapping):
+        return _from_mapping(data, wanted)
+    if polars_frames.is_polars(data, "DataFrame", "LazyFrame"):
+        return _from_polars(data, wanted)
+    raise DataError(
+        "data must be a pandas or polars data frame, a mapping of column names to arrays, or the path of a "
+        f"file, not {type(data).__name__}. For arrays, write {{'x': x, 'y': y}}."
+    )
+
+
+def _from_pandas(frame: pd.DataFrame, wanted: list[str], loose: bool) -> Table:
+    keys = frame.columns.tolist()
+    names, index = [str(key) for key in keys], frame.index
+    columns = {}
+    for name in wanted:
+        if name not in names and name in index.names:
+            raise DataError(f"{name!r} is the data's index, not a column. Pass data.reset_index().")
+        title = f"Column {name!r}"
+        columns[name] = read_column(title, _to_array(title, frame[keys[_find(name, names, loose)]]), index)
+    return Table(columns, names, index, labelled=True)
+
+
+def _from_polars(frame: Any, wanted: list[str]) -> Table:
+    names = polars_frames.column_names(frame)
+    series, count = polars_frames.collect(frame, [_find(name, names) for name in wanted])
+    return _assemble(dict(zip(wanted, series, strict=True)), names, pd.RangeIndex(count), labelled=False)
+
+
+def _from_mapping(mapping: Mapping[Any, Any], wanted: list[str]) -> Table:
+    keys = list(mapping)
+    names = [str(key) for key in keys]
+    entries = {name: mapping[keys[_find(name, names)]] for name in wanted}
+    # Single values are repeated, so where nothing else is wanted the other entries count the rows.
+    sized = _arrays(entries.items()) or _arrays(mapping.items())
+    lengths = {len(values) for values in sized.values()}
+    if len(lengths) > 1:
+        counts = listing((f"{name!r} has {len(values):,}" for name, values in sized.items()), most=10)
+        raise DataError(f"The columns differ in length: {counts}. Each needs one value for every row.")
+    for values in sized.values():
+        if isinstance(values, pd.Series):
+            return _assemble(entries, names, values.index, labelled=True)
+    count = lengths.pop() if lengths else min(len(keys), 1)
+    return _assemble(entries, names, pd.RangeIndex(count), labelled=False)
+
+
+def _arrays(entries: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    return {name: values for name, values in entries if not _is_single(values)}
+
+
+def _is_single(values: Any) -> bool:
+    return isinstance(values, str | bytes) or not isinstance(values, Sized) or getattr(values, "ndim", 1) == 0
+
+
+def _assemble(entries: dict[str, Any], names: list[str], index: pd.Index, labelled: bool) -> Table:
+    columns = {
+        name: _line_up(f"Column {name!r}", values, index, labelled) for name, values in entries.items()
+    }
+    return Table(columns, names, index, labelled)
+
+
+def _find(name: str, names: list[str], loose: bool = False) -> int:
+    """The position of a column. A loose match, for files, ignores letter case and surrounding spaces."""
+    found = [position for position, other in enumerate(names) if other == name]
+    if not found and loose:
+        folded = name.strip().casefold()
+        found = [position for position, other in enumerate(names) if other.strip().casefold() == folded]
+    if len(found) == 1:
+        return found[0]
+    if found:
+        matches = listing(repr(names[position]) for position in found)
+        raise DataError(
+            f"{len(found)} columns go by the name {name!r}: {matches}. Rename or drop the others."
+        )
+    present = f"The columns are {listing(map(repr, names), most=12)}." if names else "They have no columns."
+    raise DataError(f"The data have no column {name!r}.{suggestion(name, names)} {present}")
+
+
+def _line_up(title: str, values: Any, index: pd.Index, labelled: bool) -> Column:
+    if _is_single(values):
+        single = values.reshape(1) if isinstance(values, np.ndarray) else _to_array(title, [values])
+        return read_column(title, single.repeat(len(index)), index)
+    if isinstance(values, pd.Series) and not values.index.equals(index):
+        values = _align(title, values, index, labelled)
+    array = _to_array(title, values)
+    if len(array) != len(index):
+        raise DataError(f"{title} has {len(array):,} values, but the data have {len(index):,} rows.")
+    return read_column(title, array, index)
+
+
+def _align(title: str, series: pd.Series, index: pd.Index, labelled: bool) -> pd.Series:
+    if labelled and index.is_unique and series.index.is_unique and index.nlevels == series.index.nlevels:
+        positions = series.index.get_indexer(index)
+        if (positions >= 0).all():
+            return series.iloc[positions]
+    raise DataError(
+        f"{title} is a Series whose index differs from the data's, and the two cannot be matched by label. "
+        "Give it the data's index, or pass its .to_numpy() to match rows by position."
+    )
+
+
+def _to_array(title: str, values: Any) -> Any:
+    """One of the one-dimensional arrays that `read_column` takes."""
+    if isinstance(values, pd.Series | pd.Index):
+        array = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    elif isinstance(values, np.ma.MaskedArray | pd.api.extensions.ExtensionArray):
+        array = values
+    elif polars_frames.is_polars(values, "Series"):
+        array = polars_frames.to_array(values)
+    elif type(values).__module__ == "pyarrow.lib" and hasattr(values, "type"):
+        array = pd.arrays.ArrowExtensionArray(values)
+    elif hasattr(values, "__array__"):
+        array = np.asarray(values)
+    elif isinstance(values, Sequence):
+        # NumPy's own choice of type would turn the NaN in ["a", nan] into a word.
+        array = np.fromiter(values, dtype=object, count=len(values))
+    else:
+        raise DataError(f"{title} is a {type(values).__name__}. Give an array, a list or a Series.")
+    if array.ndim != 1:
+        raise DataError(
+            f"{title} has shape {array.shape}. It must be one-dimensional: one value in each row."
+        )
+    return array
