@@ -1,6 +1,7 @@
 """Every type of storage as one `Column`, with its gaps found and its meaning still open."""
 
 import datetime as dt
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -9,7 +10,7 @@ from typing import Any, Literal, Self
 import numpy as np
 import pandas as pd
 
-from gss_py.data.labels import sorted_labels
+from gss_py.data.labels import is_boolean, sorted_labels
 from gss_py.data.times import zone_name
 from gss_py.errors import DataError, listing
 
@@ -120,10 +121,15 @@ def _from_numpy(title: str, array: np.ndarray, index: pd.Index) -> Column:
 
 
 def _from_objects(title: str, array: np.ndarray, index: pd.Index) -> Column:
-    if pd.api.types.infer_dtype(array) == "floating":
-        return _from_numpy(title, np.where(pd.isna(array), np.nan, array).astype(np.float64), index)
+    content = pd.api.types.infer_dtype(array)
+    if content in ("floating", "integer"):
+        gaps = pd.isna(array)
+        # Integers beyond 64 bits are read one by one below.
+        with suppress(OverflowError):
+            numbers = np.where(gaps, 0, array).astype(np.int64 if content == "integer" else np.float64)
+            return _with_gaps(_from_numpy(title, numbers, index), gaps)
     try:
-        codes, distinct = pd.factorize(array)
+        codes, distinct = _factorize(array)
     except TypeError:
         raise DataError(
             f"{title} holds lists or other containers. A column needs one value in each row."
@@ -140,6 +146,19 @@ def _from_objects(title: str, array: np.ndarray, index: pd.Index) -> Column:
             f"{column.cite(faulty)}. Convert them to real numbers, text, dates or durations."
         )
     return column
+
+
+def _factorize(array: np.ndarray) -> tuple[np.ndarray, Any]:
+    """Codes and distinct values, keeping apart two things that Python's equality merges."""
+    codes, distinct = pd.factorize(array)
+    if is_boolean(distinct) and not is_boolean(array[codes >= 0].tolist()):
+        # 1 equals True, so which of the two was kept depends on the order of rows.
+        return codes, [int(flag) for flag in distinct]
+    if any(type(value) is dt.datetime and value.tzinfo is not None for value in distinct):
+        # The hour that repeats when the clocks go back equals itself as a datetime, but not as a Timestamp.
+        stamps = (pd.Timestamp(value) if isinstance(value, dt.datetime) else value for value in array)
+        return pd.factorize(np.fromiter(stamps, dtype=object, count=len(array)))
+    return codes, distinct
 
 
 def _from_codes(title: str, codes: np.ndarray, labels: list[Any], index: pd.Index) -> Column:

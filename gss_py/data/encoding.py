@@ -1,7 +1,7 @@
 """Columns without gaps as floats: training infers each one's scale, and prediction imposes it."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,13 @@ _MANY_VALUES = 20
 def infer_scale(column: Column) -> tuple[np.ndarray, Scale]:
     """A training column's floats and what they stand for."""
     kind = _infer_kind(column) if column.storage == "labels" else column.storage
-    return make_factor(column) if kind == "factor" else _quantities(column, kind)
+    return as_factor(column) if kind == "factor" else _quantities(column, kind)
+
+
+def as_factor(column: Column, order: Sequence[object] | None = None) -> tuple[np.ndarray, Scale]:
+    """A training column of any kind as a factor."""
+    _require_finite(column)
+    return make_factor(column, order)
 
 
 def apply_scale(column: Column, scale: Scale, allow_unseen: bool) -> np.ndarray:
@@ -35,7 +41,7 @@ def apply_scale(column: Column, scale: Scale, allow_unseen: bool) -> np.ndarray:
     if len(column.values) == 0:
         return np.empty(0)
     if scale.kind == "factor":
-        require_finite(column)
+        _require_finite(column)
         if column.storage == "date" and not any(times.read_date(level) for level in scale.levels):
             raise DataError(f"{column.title} holds dates, but in the fit it was a factor. Give its levels.")
         return match_factor(column, scale, allow_unseen)
@@ -65,13 +71,12 @@ def as_numbers(column: Column, role: str) -> np.ndarray:
     return _quantities(column, "number")[0]
 
 
-def require_finite(column: Column) -> None:
+def _require_finite(column: Column) -> None:
     if column.storage == "number":
         infinite = np.isinf(column.values)
     elif column.storage == "labels":
-        infinite = np.array([isinstance(x, float) and np.isinf(x) for x in column.labels], bool)[
-            column.values
-        ]
+        numbers = [None if isinstance(label, str) else read_number(label) for label in column.labels]
+        infinite = np.isinf(np.array(numbers, dtype=np.float64))[column.values]
     else:
         return
     _refuse_infinite(column, infinite)
@@ -104,7 +109,6 @@ def _infer_kind(column: Column) -> Kind:
             f"{column.cite(formatted[column.values])}. Convert it with pandas.to_numeric or "
             "pandas.to_datetime. If it really is a factor, write it inside C()."
         )
-    require_finite(column)
     return "factor"
 
 

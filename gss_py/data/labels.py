@@ -23,7 +23,8 @@ def read_number(value: object) -> float | None:
     if isinstance(value, str):
         return float(value) if _NUMERAL.fullmatch(value) else None
     if isinstance(value, Real | Decimal | np.bool_) and not isinstance(value, np.timedelta64):
-        return float(value)
+        # Through Decimal, an integer beyond the range of floats is infinite instead of an OverflowError.
+        return float(Decimal(value) if isinstance(value, int) else value)
     return None
 
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from gss_py.data import polars_frames
 from gss_py.data.column import Column, read_column
+from gss_py.data.files import read_columns
 from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
 
@@ -40,9 +41,7 @@ def columns_read(expressions: Iterable[Expression]) -> list[str]:
 def open_table(data: Any, wanted: Iterable[str]) -> Table:
     wanted = list(dict.fromkeys(wanted))
     if isinstance(data, str | os.PathLike):
-        from gss_py.data.files import read_table
-
-        return _from_pandas(read_table(data), wanted, loose=True)
+        return _from_pandas(read_columns(data, wanted), wanted, loose=True)
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data, wanted, loose=False)
     if isinstance(data, Mapping):

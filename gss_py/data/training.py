@@ -9,8 +9,7 @@ import pandas as pd
 
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
-from gss_py.data.encoding import as_numbers, infer_scale, require_finite
-from gss_py.data.factors import make_factor
+from gss_py.data.encoding import as_factor, as_numbers, infer_scale
 from gss_py.data.rows import Rows
 from gss_py.data.scale import NUMBER, Scale, Schema
 from gss_py.data.table import Table, columns_read, open_table
@@ -136,7 +135,7 @@ def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index
     for variable in factors:
         [name] = variable.columns
         if name not in floats:
-            floats[name], scales[name] = _factor(raw[name], variable)
+            floats[name], scales[name] = as_factor(raw[name], variable.levels)
     return Encoded(floats, scales, index)
 
 
@@ -147,17 +146,12 @@ def _encode_variable(
     if name is None:
         column = columns.compute(variable.inner)
         is_number = column.storage == "number" and not variable.is_factor
-        return (column.values, NUMBER) if is_number else make_factor(column, variable.levels)
+        return (column.values, NUMBER) if is_number else as_factor(column, variable.levels)
     if variable.is_factor and (variable.levels is not None or columns.scales[name].kind != "factor"):
-        values, scale = _factor(raw[name], variable)
+        values, scale = as_factor(raw[name], variable.levels)
         if scale != columns.scales[name]:
             return values, scale
     return columns.columns[name], columns.scales[name]
-
-
-def _factor(column: Column, variable: Expression) -> tuple[np.ndarray, Scale]:
-    require_finite(column)
-    return make_factor(column, variable.levels)
 
 
 def _response(response: Expression, raw: Mapping[str, Column], columns: Encoded) -> np.ndarray:
