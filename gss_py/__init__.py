@@ -1,1 +1,27 @@
-"""Smoothing-spline ANOVA models from R-style formulas."""
+"""Smoothing-spline ANOVA models from R-style formulas.
+
+>>> import gss_py as gss
+>>> fit = gss.ssanova("y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)", data)
+>>> print(fit.summary())
+"""
+
+from gss_py._version import __version__
+from gss_py.data import read_table
+from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
+from gss_py.fit import Fit, ssanova
+from gss_py.selection import Selection, compare, select
+
+__all__ = [
+    "DataError",
+    "Fit",
+    "FitError",
+    "FormulaError",
+    "GssError",
+    "GssWarning",
+    "Selection",
+    "__version__",
+    "compare",
+    "read_table",
+    "select",
+    "ssanova",
+]

@@ -1,0 +1,100 @@
+"""Criteria for the smoothing parameters (Wahba chapter 4), as functions of a fit's four sums."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from math import exp, inf, isnan, sqrt
+from typing import Any, ClassVar
+
+from gss_py.engine.jets import Jet, log
+from gss_py.engine.problem import Problem
+from gss_py.engine.solution import Solution
+
+
+class Criterion(ABC):
+    """A criterion reads either the likelihood's sums or the risk's: see `Solution`.
+
+    It is minimised on the scale of a deviance, where a difference of 1 is about the noise.
+    """
+
+    by_likelihood: ClassVar[bool] = False
+
+    @abstractmethod
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        """Of (penalised_rss, log_det) or of (rss, residual_df): numbers, arrays or jets alike."""
+
+    @abstractmethod
+    def score(self, solution: Solution) -> float:
+        """The criterion on its conventional scale."""
+
+    def sigma(self, solution: Solution) -> float:
+        """σ̂² = RSS/(n − tr A)."""
+        return sqrt(solution.rss / solution.residual_df)
+
+    def value(self, solution: Solution) -> float:
+        if self.by_likelihood:
+            value = self.deviance(solution.problem, solution.penalised_rss, solution.log_det)
+        else:
+            value = self.deviance(solution.problem, solution.rss, solution.residual_df)
+        return inf if isnan(value) else float(value)
+
+    def jet(self, solution: Solution) -> Jet:
+        sums = solution.likelihood_jets() if self.by_likelihood else solution.risk_jets()
+        return self.deviance(solution.problem, *sums)
+
+
+@dataclass(frozen=True)
+class Gml(Criterion):
+    """(y′(I − A)y/n) / det⁺(I − A)^(1/(n − M)), with σ̂² = y′(I − A)y/(n − M)."""
+
+    by_likelihood = True
+
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        return log(misfit) * (problem.n - problem.null_size) + complexity
+
+    def score(self, solution: Solution) -> float:
+        problem = solution.problem
+        return exp(self.value(solution) / (problem.n - problem.null_size)) / problem.n
+
+    def sigma(self, solution: Solution) -> float:
+        return sqrt(solution.penalised_rss / (solution.problem.n - solution.problem.null_size))
+
+
+@dataclass(frozen=True)
+class Gcv(Criterion):
+    """(RSS/n) / (1 − α tr A/n)²."""
+
+    alpha: float = 1.0
+
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        spare = complexity * (self.alpha / problem.n) + (1 - self.alpha)
+        return (log(misfit) + log(spare) * -2) * problem.n
+
+    def score(self, solution: Solution) -> float:
+        return exp(self.value(solution) / solution.problem.n) / solution.problem.n
+
+
+@dataclass(frozen=True)
+class UnbiasedRisk(Criterion):
+    """RSS/n + 2ασ² tr A/n − σ², for a known σ (Wahba 4.7.1)."""
+
+    known_sigma: float
+    alpha: float = 1.0
+
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        return (
+            misfit * self.known_sigma**-2 + complexity * (-2 * self.alpha) + (2 * self.alpha - 1) * problem.n
+        )
+
+    def score(self, solution: Solution) -> float:
+        return self.value(solution) * self.known_sigma**2 / solution.problem.n
+
+    def sigma(self, solution: Solution) -> float:
+        return self.known_sigma
+
+
+@dataclass(frozen=True)
+class Discrepancy(UnbiasedRisk):
+    """RSS/n, which the overall λ sets to σ² (Wahba 4.7.2). Unbiased risk sets the θ's proportions."""
+
+    def score(self, solution: Solution) -> float:
+        return solution.rss / solution.problem.n

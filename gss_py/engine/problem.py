@@ -1,0 +1,182 @@
+"""A regression reduced to few rows, after which nothing depends on n."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import TypeVar
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf
+
+from gss_py.engine.threads import side_by_side
+
+Chunk = TypeVar("Chunk")
+
+# Added to the features' sums of squares, in proportion, so that collinear features still factorise.
+_JITTER = 2e-14
+# A column with less than this share of its length outside the earlier ones needs more than a Gram matrix.
+_WELL_SEPARATED = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Minimise ‖y − Td − Σ Z_β b_β‖² + Σ ‖b_β‖²/θ_β.
+
+    `root`, (r, M + p + 1), has the same cross-products as the n whitened rows [T Z y], and its first
+    M = `null_size` columns are upper triangular. So the rows below the M-th have T projected out.
+    """
+
+    root: np.ndarray
+    null_size: int
+    ranks: tuple[int, ...]
+    n: int
+
+    @classmethod
+    def from_rows(cls, rows: np.ndarray, null_size: int, ranks: Sequence[int], n: int) -> "Problem":
+        """Rotate any rows with the right cross-products into the triangular form."""
+        if null_size and np.tril(rows[:, :null_size], -1).any():
+            reflectors, scales, _, _ = dgeqrf(rows[:, :null_size])
+            rows, _, _ = dormqr("L", "T", reflectors[:, : len(scales)], scales, rows, 64 * rows.shape[1])
+            rows[:, :null_size] = np.triu(reflectors)
+        return cls(rows, null_size, tuple(ranks), n)
+
+    @cached_property
+    def features(self) -> np.ndarray:
+        """F, the features with T projected out, (r − M, p)."""
+        return np.ascontiguousarray(self.root[self.null_size :, self.null_size : -1])
+
+    @cached_property
+    def response(self) -> np.ndarray:
+        """z, the response with T projected out, (r − M,)."""
+        return self.root[self.null_size :, -1].copy()
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return self.features.T @ self.features
+
+    @cached_property
+    def kernels(self) -> np.ndarray:
+        """F_β F_β′ for each subspace, (q, r − M, r − M)."""
+        return np.array([self.features[:, block] @ self.features[:, block].T for block in self.blocks])
+
+    @cached_property
+    def blocks(self) -> list[slice]:
+        ends = np.cumsum(self.ranks, dtype=int).tolist()
+        return [slice(end - rank, end) for end, rank in zip(ends, self.ranks, strict=True)]
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """The subspace of each feature, (p,)."""
+        return np.repeat(np.arange(len(self.ranks)), self.ranks)
+
+    @cached_property
+    def membership(self) -> np.ndarray:
+        """The indicator (p, q) of `owner`: multiplying by it sums within subspaces."""
+        return np.eye(len(self.ranks))[self.owner]
+
+    @cached_property
+    def raw_traces(self) -> np.ndarray:
+        """tr Z_β′Z_β, (q,)."""
+        columns = self.root[:, self.null_size : -1]
+        return np.einsum("ij,ij->j", columns, columns) @ self.membership
+
+    @cached_property
+    def traces(self) -> np.ndarray:
+        """tr F_β′F_β, (q,); zero for a subspace that the unpenalised columns already span."""
+        traces = np.einsum("ij,ij->j", self.features, self.features) @ self.membership
+        return np.where(traces > 5 * _JITTER * self.raw_traces, traces, 0.0)
+
+    @cached_property
+    def null_inverse(self) -> np.ndarray:
+        """R_T⁻¹, (M, M), where R_T′R_T = T′T."""
+        size = self.null_size
+        return solve_triangular(self.root[:size, :size], np.eye(size)) if size else np.empty((0, 0))
+
+    @cached_property
+    def null_regression(self) -> np.ndarray:
+        """The coefficients of [Z y] on T, (M, p + 1)."""
+        return self.null_inverse @ self.root[: self.null_size, self.null_size :]
+
+    @property
+    def is_wide(self) -> bool:
+        """Whether it is cheaper to work with the rows than with the features."""
+        rows, features = len(self.response), sum(self.ranks)
+        return features > 400 and features**3 > (2 * len(self.ranks) + 1) * rows**3
+
+    def separation(self) -> np.ndarray:
+        """For each column of T, the share of its length that the earlier columns do not span."""
+        null = self.root[: self.null_size, : self.null_size]
+        length = np.linalg.norm(null, axis=0)
+        return np.abs(null.diagonal()) / np.where(length > 0, length, 1.0)
+
+    def columns(self, null: Sequence[int], subspaces: Iterable[int]) -> np.ndarray:
+        """Positions in `root` of some unpenalised columns and some subspaces' features."""
+        positions = np.arange(sum(self.ranks)) + self.null_size
+        return np.concatenate([np.asarray(null, dtype=int), *(positions[self.blocks[b]] for b in subspaces)])
+
+    def restricted(
+        self, null: Sequence[int], subspaces: Sequence[int], response: np.ndarray | None = None
+    ) -> "Problem":
+        """The model with only these unpenalised columns and subspaces, and perhaps another response."""
+        rows = self.root[:, np.append(self.columns(null, subspaces), -1)]
+        if response is not None:
+            rows[:, -1] = response
+        return Problem.from_rows(rows, len(null), [self.ranks[b] for b in subspaces], self.n)
+
+    def truncated(self, ranks: Sequence[int]) -> "Problem":
+        """The model with only the leading features of each subspace."""
+        leading = [
+            np.arange(block.start, block.start + k) for block, k in zip(self.blocks, ranks, strict=True)
+        ]
+        kept = np.concatenate([np.arange(-self.null_size, 0), *leading, [sum(self.ranks)]]) + self.null_size
+        return replace(self, root=self.root[:, kept], ranks=tuple(ranks))
+
+    def with_response(self, response: np.ndarray) -> "Problem":
+        """The same design with another last column, keeping all that was computed from the design."""
+        root = self.root.copy()
+        root[:, -1] = response
+        changed = replace(self, root=root)
+        stale = {"root", "response", "null_regression"}
+        vars(changed).update({name: value for name, value in vars(self).items() if name not in stale})
+        return changed
+
+
+def condense(
+    build: Callable[[Chunk], np.ndarray],
+    chunks: Sequence[Chunk],
+    null_size: int,
+    ranks: Sequence[int],
+    n: int,
+    careful: bool = False,
+) -> tuple[Problem, bool]:
+    """Reduce the rows [T Z y] that `build` makes of each chunk. Also says whether QR was used.
+
+    Cross-products are several times faster than QR but lose half the digits. QR takes over when asked
+    for, when T is nearly collinear, or when the residuals are tiny beside y.
+    """
+    width = null_size + sum(ranks) + 1
+    if n <= width:
+        return Problem.from_rows(np.vstack([build(chunk) for chunk in chunks]), null_size, ranks, n), True
+    if not careful:
+        gram = reduce(np.add, side_by_side(lambda chunk: _cross_products(build(chunk)), chunks))
+        length = np.sqrt(gram.diagonal())
+        features = np.arange(null_size, width - 1)
+        gram[features, features] = np.maximum(gram[features, features] * (1 + _JITTER), 1e-280)
+        root, failed = dpotrf(gram)
+        unpenalised = [*range(null_size), -1]
+        if not failed and (root.diagonal() > _WELL_SEPARATED * length)[unpenalised].all():
+            return Problem(root, null_size, tuple(ranks), n), False
+    roots = side_by_side(lambda chunk: triangle(build(chunk)), chunks)
+    root = reduce(lambda first, second: triangle(np.vstack([first, second])), roots)
+    return Problem(root, null_size, tuple(ranks), n), True
+
+
+def triangle(rows: np.ndarray) -> np.ndarray:
+    """R of the QR factorisation, with no negative diagonal element."""
+    root = np.linalg.qr(rows, mode="r")
+    return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
+def _cross_products(rows: np.ndarray) -> np.ndarray:
+    return rows.T @ rows

@@ -1,0 +1,160 @@
+"""The search for θ: wide scans to find the right valley, and Newton's method within it."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from gss_py.engine.criteria import Criterion, Discrepancy, Gml
+from gss_py.engine.lines import Line
+from gss_py.engine.newton import NEAR_ZERO, Optimum, ceiling, descend
+from gss_py.engine.problem import Problem
+from gss_py.engine.solution import Solution, solve
+
+_WORTH_A_JUMP = 1e-3
+_MANY_DF = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """How θ is set: held where `fixed` is not NaN, else by the criterion, then scaled to tr A = `df`."""
+
+    criterion: Criterion
+    fixed: np.ndarray
+    df: float | None = None
+
+    @classmethod
+    def by_gml(cls, problem: Problem) -> "Tuning":
+        return cls(Gml(), np.full(len(problem.ranks), np.nan))
+
+    def free(self, problem: Problem) -> np.ndarray:
+        return np.isnan(self.fixed) & (problem.traces > 0)
+
+    def choose(self, problem: Problem, start: np.ndarray | None = None) -> Optimum:
+        """The whole search, from `start` if there is a good guess."""
+        optimum = self.look_around(self.local(problem, start))
+        return replace(optimum, solution=self.finish(optimum.solution))
+
+    def local(self, problem: Problem, start: np.ndarray | None = None) -> Optimum:
+        """A local minimum near `start`, or else near the best point of a scan of the overall λ."""
+        free, held = self.free(problem), np.nan_to_num(self.fixed)
+        if not free.any():
+            return Optimum(solve(problem, held))
+        if start is not None:
+            return descend(problem, self.criterion, np.where(free, start, held), free)
+        starts = [self._scan_overall(problem, held, self._even(problem))]
+        if not self.criterion.by_likelihood and free.sum() > 1:
+            # GML has fewer false minima, so its answer is a good second start for the other criteria.
+            starts.append(Tuning(Gml(), self.fixed).local(problem).solution.theta)
+        first, *others = (descend(problem, self.criterion, theta, free) for theta in starts)
+        return next((other for other in others if self._improves(other.solution, first.solution)), first)
+
+    def look_around(self, optimum: Optimum) -> Optimum:
+        """Scan each θ over its whole range, zero included, and descend again from any better point."""
+        problem = optimum.solution.problem
+        free = self.free(problem)
+        for _ in range(10):
+            solution = optimum.solution
+            candidates = [self._scan_subspace(solution, b) for b in np.flatnonzero(free)]
+            for theta in (theta for theta in candidates if theta is not None):
+                found = descend(problem, self.criterion, theta, free)
+                if self._improves(found.solution, solution):
+                    optimum = replace(found, steps=optimum.steps + found.steps)
+                    break
+            else:
+                break
+        return optimum
+
+    def finish(self, solution: Solution) -> Solution:
+        """Put a vanished θ at exactly zero, and meet the target for tr A or RSS if there is one."""
+        problem = solution.problem
+        vanished = self.free(problem) & (solution.theta * problem.traces < 2 * NEAR_ZERO)
+        if vanished.any():
+            solution = solve(problem, np.where(vanished, 0.0, solution.theta))
+        return self._meet_target(solution) if self.has_target and self.free(problem).any() else solution
+
+    @property
+    def has_target(self) -> bool:
+        return self.df is not None or isinstance(self.criterion, Discrepancy)
+
+    def shortfall(self, solution: Solution) -> float:
+        """How far the fit is from its target. It falls as θ grows."""
+        if self.df is not None:
+            return solution.residual_df - (solution.problem.n - self.df)
+        return solution.rss / self.criterion.sigma(solution) ** 2 - solution.problem.n
+
+    def _even(self, problem: Problem) -> np.ndarray:
+        """θ that gives every free subspace the same trace (Wahba 11.3)."""
+        free = self.free(problem)
+        return free / np.where(free, problem.traces, 1.0)
+
+    def _handicap(self, n: int, residual_df: float, rival_df: float) -> float:
+        """By how much a minimum must beat a rival that has `rival_df` degrees of freedom for error.
+
+        Estimates of risk have chance minima at very rough fits (Wahba 4.9). So one that doubles tr A, and
+        adds ten to it, must win by two standard errors of the difference. Likelihoods need no such care.
+        """
+        if self.criterion.by_likelihood or rival_df - residual_df < max(_MANY_DF, n - rival_df):
+            return 0.0
+        return 2 * n * (2 / max(residual_df, 1e-9) - 2 / rival_df) ** 0.5
+
+    def _improves(self, candidate: Solution, incumbent: Solution) -> bool:
+        n, value = candidate.problem.n, self.criterion.value
+        challenge = value(candidate) + self._handicap(n, candidate.residual_df, incumbent.residual_df)
+        return challenge + _WORTH_A_JUMP < value(incumbent) + self._handicap(
+            n, incumbent.residual_df, candidate.residual_df
+        )
+
+    def _best_step(self, line: Line, steps: np.ndarray) -> int:
+        """The best local minimum among increasing `steps`."""
+        values, residual_df = line.profile(self.criterion, steps)
+        padded = np.concatenate([[np.inf], values, [np.inf]])
+        best, *rougher = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
+        for i in rougher:
+            handicap = self._handicap(line.start.problem.n, residual_df[i], residual_df[best])
+            if values[i] + handicap + _WORTH_A_JUMP < values[best]:
+                best = i
+        return int(best)
+
+    def _scan_overall(self, problem: Problem, held: np.ndarray, shape: np.ndarray) -> np.ndarray:
+        line = Line.along(solve(problem, held), problem.features * np.sqrt(shape)[problem.owner])
+        if not len(line.eigenvalues):
+            return held
+        steps = line.steps()
+        return held + shape * steps[self._best_step(line, steps)]
+
+    def _scan_subspace(self, solution: Solution, which: int) -> np.ndarray | None:
+        """θ with one element moved to a better valley, if its line has one."""
+        problem, now = solution.problem, solution.theta[which]
+        line = Line.along(solution, problem.features[:, problem.blocks[which]])
+        if not len(line.eigenvalues):
+            return None
+        highest = min(1e2 * max(now, 1 / line.eigenvalues[0]), ceiling(problem) / problem.traces[which])
+        grid = np.exp(np.arange(np.log(1e-2 / problem.traces[which]), np.log(highest), 0.5))
+        grid = np.sort(np.append(grid, [0.0, now]))
+        best = self._best_step(line, grid - now)
+        if abs(grid[best] - now) <= 0.3 * now + 2 * NEAR_ZERO / problem.traces[which]:
+            return None
+        theta = solution.theta.copy()
+        theta[which] = grid[best]
+        return theta
+
+    def _meet_target(self, solution: Solution) -> Solution:
+        """Scale the free θ's together. Those at zero join in only if the others cannot do it alone."""
+        problem, held = solution.problem, np.nan_to_num(self.fixed)
+        smoothest = solve(problem, held)
+        if self.shortfall(smoothest) <= 1e-9:
+            return smoothest
+        for shape in (solution.theta - held, solution.theta - held + self._even(problem)):
+            if not shape.any():
+                continue
+            shape = shape / (shape * problem.traces).max()
+
+            def gap(log_size: float, shape: np.ndarray = shape) -> float:
+                return self.shortfall(solve(problem, held + np.exp(log_size) * shape))
+
+            log_size = np.log(ceiling(problem))
+            if gap(log_size) < 0:
+                log_size = brentq(gap, -40.0, log_size, xtol=1e-11)
+                break
+        return solve(problem, held + np.exp(log_size) * shape)

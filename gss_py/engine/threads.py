@@ -1,0 +1,57 @@
+"""Control of threads. NumPy and SciPy each bring a BLAS pool, and the two fight when both are awake."""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class _SharedLimit:
+    """The BLAS limit is global, so the first thread in sets it and the last one out restores it."""
+
+    lock = threading.Lock()
+    users = 0
+    controller: Any = None
+    limiter: Any = None
+
+
+@contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    with _SharedLimit.lock:
+        if _SharedLimit.users == 0:
+            _SharedLimit.controller = _SharedLimit.controller or ThreadpoolController()
+            _SharedLimit.limiter = _SharedLimit.controller.limit(limits=1, user_api="blas")
+        _SharedLimit.users += 1
+    try:
+        yield
+    finally:
+        with _SharedLimit.lock:
+            _SharedLimit.users -= 1
+            if _SharedLimit.users == 0:
+                _SharedLimit.limiter.restore_original_limits()
+
+
+def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` on every core, in order, with only a few results in memory at a time."""
+    items = list(items)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    workers = min(cores, len(items) // 2, 8)
+    if workers < 2:
+        yield from map(work, items)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        pending: deque[Future[Result]] = deque()
+        for item in items:
+            pending.append(pool.submit(work, item))
+            if len(pending) > workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

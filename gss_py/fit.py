@@ -1,0 +1,366 @@
+"""`ssanova` and its result: a thin front over the model, inference and report layers."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import NewRows, Rows, training_rows
+from gss_py.engine.threads import single_threaded_blas
+from gss_py.errors import FitError, warn
+from gss_py.formula import parse
+from gss_py.inference import components
+from gss_py.inference.coverage import Coverage, coverage
+from gss_py.inference.diagnostics import diagnose
+from gss_py.inference.hypotheses import NULLS, Tester, anova_table
+from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
+from gss_py.inference.profile import profile
+from gss_py.model import prediction
+from gss_py.model.fitted import Model
+from gss_py.model.fitting import fit_model
+from gss_py.model.options import Options, choice, flag, number, whole_number
+from gss_py.model.prediction import Query, rows_to_predict
+
+_MOST_DRAWS = 10_000_000
+
+
+@single_threaded_blas()
+def ssanova(
+    formula: str,
+    data: Any,
+    *,
+    method: str = "gml",
+    alpha: float = 1.0,
+    sigma: float | None = None,
+    weights: Any = None,
+    smoothing: float | Mapping[str, float] | pd.Series | None = None,
+    df: float | None = None,
+    folds: int | None = None,
+    solver: str = "auto",
+    missing: str = "drop",
+    context: Mapping[str, Any] | None = None,
+) -> "Fit":
+    """Fit a smoothing-spline ANOVA model: minimise (1/n) Σ wᵢ(yᵢ − f(xᵢ))² + λ Σ θ_β⁻¹ ‖P_β f‖².
+
+    Args:
+        formula: Such as "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)".
+        data: A pandas or polars frame, a mapping of arrays, or a file's path. It is never modified.
+        method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
+        alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
+        sigma: The known error standard deviation, for "ubr" and "discrepancy".
+        weights: Precisions, as a column's name or an array. A zero drops the row.
+        smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
+        df: A target for tr A, the intercept included.
+        folds: The number of folds for "kfold"; 10 if not given.
+        solver: "auto", "exact" (n × n kernels) or "lowrank".
+        missing: "drop" rows with gaps, or "raise" an error.
+        context: Functions and constants that the formula may use.
+    """
+    options = Options.checked(
+        method=method,
+        alpha=alpha,
+        sigma=sigma,
+        weights=weights,
+        smoothing=smoothing,
+        df=df,
+        folds=folds,
+        solver=solver,
+        missing=missing,
+    )
+    parsed = parse(formula, context)
+    return checked_fit(
+        fit_model(parsed, training_rows(parsed, data, weights=weights, missing=missing), options)
+    )
+
+
+def checked_fit(model: Model) -> "Fit":
+    """Run the diagnostics on a new model, and raise its notes as warnings."""
+    notes = (*model.notes, *diagnose(model))
+    for note in notes:
+        warn(note)
+    return Fit(replace(model, notes=notes) if notes != model.notes else model)
+
+
+class Fit:
+    """A fitted model, made by `ssanova` or `load`. It is immutable, and its results keep the data's index."""
+
+    _model: Model
+
+    def __init__(self, model: Model) -> None:
+        vars(self)["_model"] = model
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A Fit is immutable, so {name} cannot be set. Fit again with other options.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"A Fit is immutable, so {name} cannot be deleted.")
+
+    def __reduce__(self) -> tuple[type["Fit"], tuple[Model]]:
+        return Fit, (self._model,)
+
+    def __repr__(self) -> str:
+        return f"<Fit {self.formula}: {self.nobs:,} rows, edf {self.edf:.2f}, sigma {self.sigma:.4g}>"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was written."""
+        return self._model.design.formula.text
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms' labels, without the intercept and offsets."""
+        return [component.label for component in self._model.design.components]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._model.n
+
+    @property
+    def ndropped(self) -> int:
+        """The number of rows left out for a gap or a zero weight."""
+        return self._model.dropped.total - self._model.n
+
+    @property
+    def edf(self) -> float:
+        """tr A, the effective degrees of freedom."""
+        return self._model.edf
+
+    @property
+    def sigma(self) -> float:
+        """The error standard deviation at weight 1."""
+        return self._model.sigma
+
+    @property
+    def score(self) -> float:
+        """The value of the criterion that `method` names."""
+        return self._model.score
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the smoothing parameters reached a minimum."""
+        return self._model.converged
+
+    @property
+    def iterations(self) -> int:
+        """The number of Newton steps that the search took."""
+        return self._model.steps
+
+    @property
+    def notes(self) -> list[str]:
+        """Every warning that the fit raised."""
+        return list(self._model.notes)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fit at each row used."""
+        return self._by_row(self._fitted, "fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response less the fit, at each row used."""
+        return self._by_row(self._rows.response - self._fitted, "residuals")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the influence matrix A."""
+        return self._by_row(self._leverage, "leverage")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The intercept and the parametric terms: `estimate`, `se`, 95% `lower` and `upper`, `p_value`."""
+        return components.coefficient_table(self._model)
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ/θ for each penalised subspace; inf where it was shrunk to nothing. It can be passed to `ssanova`."""
+        return components.smoothing_series(self._model)
+
+    @single_threaded_blas()
+    def components(self) -> pd.DataFrame:
+        """A row for each term.
+
+        `edf`; `norm`, its root mean square over the data; `penalty`, its roughness Σ‖P_β f‖²; `share`, its
+        part of the terms' summed variances; and `concurvity`, from 0 to 1, how well other terms mimic it.
+        """
+        return components.component_table(self._model)
+
+    def subspaces(self) -> pd.DataFrame:
+        """A row for each penalised subspace.
+
+        `term`; `theta`, with nλ = 1; `rank`; `edf`; `penalty`, ‖P_β f‖² (Wahba 10.1.9); `sum_of_squares` over
+        the data (10.1.10); and `left_out`, about how many degrees of freedom truncation cost.
+        """
+        return components.subspace_table(self._model)
+
+    @single_threaded_blas()
+    def predict(
+        self,
+        data: Any = None,
+        *,
+        terms: str | Iterable[str] | None = None,
+        scale: str = "response",
+        derivative: Mapping[str, int] | None = None,
+        unseen: str = "raise",
+    ) -> pd.Series:
+        """One value for each row of `data`, or of the rows fitted; NaN where an input is missing.
+
+        Args:
+            terms: Labels of terms, "Intercept" or offsets, to give their sum alone from their own columns.
+            scale: "response" or "link", which agree for Gaussian errors.
+            derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
+            unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+        """
+        query = self._query(terms, scale, derivative, unseen)
+        new = rows_to_predict(self._model, query, data, unseen)
+        return pd.Series(
+            _scattered(prediction.predict(self._model, query, new.rows), new), new.index, name="fit"
+        )
+
+    @single_threaded_blas()
+    def interval(
+        self,
+        data: Any = None,
+        *,
+        level: float = 0.95,
+        kind: str = "mean",
+        terms: str | Iterable[str] | None = None,
+        scale: str = "response",
+        derivative: Mapping[str, int] | None = None,
+        unseen: str = "raise",
+        weights: Any = None,
+        unconditional: bool = False,
+        with_mean: bool = True,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Columns `fit`, `se`, `lower` and `upper`. The options of `predict` apply.
+
+        Args:
+            kind: "mean", which covers on average over the data; "observation", for a new response;
+                "simultaneous", which covers all the rows given at once; or "bootstrap".
+            weights: The new observations' weights. By default they come from the column that weighted the
+                fit, if `data` has it, and are 1 otherwise.
+            unconditional: Allow for the uncertainty of the smoothing parameters.
+            with_mean: Widen the limits of smooth `terms` by the uncertainty of the overall mean, so that they
+                never pinch to a point. It does not change `se`.
+            draws, seed: For "simultaneous" (10,000 draws by default) and "bootstrap" (500).
+        """
+        model, query = self._model, self._query(terms, scale, derivative, unseen)
+        request = Request(
+            kind=choice("kind", kind, KINDS),
+            level=number("level", level, 0, 1),
+            unconditional=flag("unconditional", unconditional),
+            with_mean=flag("with_mean", with_mean),
+            draws=None if draws is None else whole_number("draws", draws, 2, _MOST_DRAWS),
+            seed=whole_number("seed", seed, 0),
+        )
+        if draws is not None and kind not in DEFAULT_DRAWS:
+            raise FitError(f"kind={kind!r} is not simulated, so draws= has no part in it. Leave it out.")
+        if weights is not None and (kind != "observation" or data is None):
+            raise FitError(
+                "weights= gives the precision of new data's observations. Pass data and kind='observation'."
+            )
+        if kind == "observation" and weights is None and model.options.weights in _names(data):
+            weights = model.options.weights
+        new = rows_to_predict(model, query, data, unseen, weights)
+        values = _scattered(intervals(model, query, new.rows, request), new)
+        return pd.DataFrame(values, new.index, ["fit", "se", "lower", "upper"])
+
+    @single_threaded_blas()
+    def coverage(self, level: float = 0.95, draws: int = 200, seed: int = 0) -> Coverage:
+        """The intervals' average coverage when data are simulated from this fit and refitted.
+
+        The result is a number that also has `by_row`, `by_region`, `low` and `mc_error`.
+        """
+        return coverage(self._model, number("level", level, 0, 1), *_simulation(draws, seed))
+
+    @single_threaded_blas()
+    def test(
+        self,
+        terms: str | Iterable[str],
+        *,
+        null: str = "absent",
+        draws: int = 9999,
+        seed: int = 0,
+        refit: bool = False,
+    ) -> pd.DataFrame:
+        """The LMP, GCV and GML tests of some terms together: `statistic`, `p_value` and `mc_error`.
+
+        Args:
+            null: That the terms are "absent", or no more than "parametric" (for `s(x)`, a straight line).
+            draws, seed: For the Monte Carlo null distribution.
+            refit: Use the parametric bootstrap, which estimates every θ of the null model in each draw.
+        """
+        chosen, null = self._find(terms), choice("null", null, NULLS)
+        tester = Tester(self._model, *_simulation(draws, seed))
+        return (tester.bootstrap(chosen, null) if flag("refit", refit) else tester.test(chosen, null)).table()
+
+    @single_threaded_blas()
+    def anova(self, *, draws: int = 9999, seed: int = 0) -> pd.DataFrame:
+        """For each term, its `edf` and the p-values of both questions.
+
+        `LMP`, `GCV` and `GML` test that it is absent. The same with `_parametric` test that it is no more
+        than parametric, and are NaN for a term that is parametric already.
+        """
+        return anova_table(self._model, Tester(self._model, *_simulation(draws, seed)).every_term())
+
+    @single_threaded_blas()
+    def project(self, terms: str | Iterable[str]) -> pd.Series:
+        """The Kullback–Leibler projection of the fit on these terms.
+
+        `ratio` is the share of the fit's distance from a constant that is lost, and `kl` that loss per row.
+        A ratio of a few percent says that the other terms matter little in practice.
+        """
+        return components.projection(self._model, self._find(terms))
+
+    @single_threaded_blas()
+    def profile(self) -> pd.DataFrame:
+        """The criterion's `score`, and the `edf`, when the overall λ is multiplied by each `factor`."""
+        return profile(self._model)
+
+    @property
+    def _rows(self) -> Rows:
+        return self._model.training_rows("fitted values, residuals and leverages")
+
+    @cached_property
+    def _fitted(self) -> np.ndarray:
+        with single_threaded_blas():
+            return prediction.predict(self._model, Query.of(self._model.design), self._rows)
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        with single_threaded_blas():
+            return prediction.leverage(self._model, self._rows)
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._rows.index.copy(), name=name, copy=True)
+
+    def _find(self, terms: str | Iterable[str]) -> list[int]:
+        query = Query.of(self._model.design, [] if terms is None else terms)
+        if query.intercept or query.offsets:
+            raise FitError(f"terms={terms!r} names the intercept or an offset. Give labels from fit.terms.")
+        return list(query.terms)
+
+    def _query(self, terms: Any, scale: str, derivative: Any, unseen: str) -> Query:
+        choice("scale", scale, ("response", "link"))
+        choice("unseen", unseen, ("raise", "population"))
+        return Query.of(self._model.design, terms, derivative)
+
+
+def _simulation(draws: int, seed: int) -> tuple[int, int]:
+    return whole_number("draws", draws, 2, _MOST_DRAWS), whole_number("seed", seed, 0)
+
+
+def _scattered(values: np.ndarray, new: NewRows) -> np.ndarray:
+    """The values of the complete rows in their places among all rows, with NaN between."""
+    result = np.full((len(new.complete), *values.shape[1:]), np.nan)
+    result[new.complete] = values
+    return result
+
+
+def _names(data: Any) -> list[Any]:
+    return list(data if isinstance(data, Mapping) else getattr(data, "columns", ()))

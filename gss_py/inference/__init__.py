@@ -1,0 +1,1 @@
+"""What a fitted model says: tables, intervals, tests, diagnostics and selection."""

@@ -1,0 +1,112 @@
+"""The LMP, GCV and GML tests of Wahba 6.3: is b = 0, when zⱼ ~ N(0, σ²(1 + bλⱼ))?
+
+With N scores in all, of which those with λⱼ = 0 enter only through their sum of squares:
+
+    LMP = N Σλⱼzⱼ² / (Σλⱼ Σzⱼ²),     GCV = min V(γ)/V(0),     GML = min M(γ)/M(0).
+
+Large LMP, and small GCV or GML, speak against b = 0.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gss_py.inference.quadratic_forms import chance_positive
+
+TESTS = ("LMP", "GCV", "GML")
+_BLOCK = 10_000
+_SLAB = 1024
+
+
+class NullScores:
+    """Squared standard normal scores. The first block is kept, so that several tests can share it."""
+
+    def __init__(self, draws: int, seed: int) -> None:
+        self.draws, self.seed = draws, seed
+        self._rng = np.random.default_rng([seed, 0, 0])
+        self._first = np.empty((0, min(draws, _BLOCK)))
+
+    def blocks(self, count: int, spare_df: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Squares, (count, draws in the block), and a χ² remainder for each draw."""
+        for block, start in enumerate(range(0, self.draws, _BLOCK)):
+            size = min(_BLOCK, self.draws - start)
+            if block:
+                squares = np.square(
+                    np.random.default_rng([self.seed, block, 0]).standard_normal((count, size))
+                )
+            else:
+                if count > len(self._first):
+                    more = np.square(self._rng.standard_normal((count - len(self._first), size)))
+                    self._first = np.vstack([self._first, more])
+                squares = self._first[:count]
+            yield squares, 2 * np.random.default_rng([self.seed, block, 1]).standard_gamma(spare_df / 2, size)
+
+
+@dataclass(frozen=True, eq=False)
+class Canonical:
+    """Positive `eigenvalues`, largest first, their squared scores, and the `remainder` of Σz²."""
+
+    eigenvalues: np.ndarray
+    squares: np.ndarray
+    remainder: float
+    size: int
+
+    @property
+    def spare_df(self) -> int:
+        return self.size - len(self.eigenvalues)
+
+    def statistics(self, fine: bool = True) -> np.ndarray:
+        """The observed (LMP, GCV, GML). Without `fine`, they come from the grid that the draws use."""
+        weights = self._weights(self._grid(0.05, 1e14) if fine else self._grid(0.4, 1e2))
+        return self._statistics(weights, self.squares[:, None], np.array([self.remainder]))[:, 0]
+
+    def null_statistics(self, scores: NullScores) -> np.ndarray:
+        """(LMP, GCV, GML) under b = 0, with γ chosen afresh in every draw, (3, draws)."""
+        weights = self._weights(self._grid(0.4, 1e2))
+        return np.hstack(
+            [
+                self._statistics(weights, squares[:, start : start + _SLAB], remainder[start : start + _SLAB])
+                for squares, remainder in scores.blocks(len(self.eigenvalues), self.spare_df)
+                for start in range(0, len(remainder), _SLAB)
+            ]
+        )
+
+    def lmp_p_value(self) -> float:
+        ratio = self.eigenvalues @ self.squares / (self.squares.sum() + self.remainder)
+        weights = np.append(self.eigenvalues, 0.0) - ratio
+        return chance_positive(weights, np.append(np.ones(len(self.eigenvalues)), self.spare_df))
+
+    def _grid(self, spacing: float, reach: float) -> np.ndarray:
+        """γ from where nothing is fitted to where the last score has the signal-to-noise ratio `reach`."""
+        return np.exp(
+            np.arange(np.log(2e-3 / self.eigenvalues[0]), np.log(reach / self.eigenvalues[-1]), spacing)
+        )
+
+    def _weights(self, grid: np.ndarray) -> np.ndarray:
+        """Each criterion is linear in the squares and the remainder: a row for LMP, then GCV's, then GML's."""
+        eigenvalues = np.append(self.eigenvalues, 0.0)
+        ratios = np.outer(grid, eigenvalues)
+        kept = 1 / (1 + ratios)
+        gcv = np.square(kept * (self.size / (kept[:, :-1].sum(axis=1) + self.spare_df))[:, None])
+        gml = kept * np.exp(np.log1p(ratios).sum(axis=1) / self.size)[:, None]
+        return np.vstack([eigenvalues * (self.size / eigenvalues.sum()), gcv, gml])
+
+    @staticmethod
+    def _statistics(weights: np.ndarray, squares: np.ndarray, remainder: np.ndarray) -> np.ndarray:
+        parts = np.vstack([squares, remainder])
+        values, middle = weights @ parts, 1 + len(weights) // 2
+        best = np.array([values[0], values[1:middle].min(axis=0), values[middle:].min(axis=0)]) / parts.sum(
+            axis=0
+        )
+        # Where the criterion is flat in γ, rounding must not pass for evidence.
+        best[1:][best[1:] > 1 - 1e-14] = 1.0
+        return best
+
+
+def monte_carlo(observed: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """p-values (1 + as extreme)/(1 + draws), which are exact and never 0, and their standard errors."""
+    sign = np.array([-1.0, 1.0, 1.0])[:, None]
+    draws = null.shape[1]
+    p_values = (1 + np.count_nonzero(sign * null <= sign * observed[:, None], axis=1)) / (1 + draws)
+    return p_values, np.sqrt(p_values * (1 - p_values) / draws)

@@ -1,0 +1,149 @@
+"""Tables of coefficients, terms and subspaces. They come from the reduced problem, with no pass over the rows.
+
+Sums over the data are weighted when the fit is.
+"""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import stdtr
+
+from gss_py.engine.solution import Solution, solve
+from gss_py.inference.intervals import t_quantile
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import INTERCEPT
+
+# When asking what other terms could mimic, each of their subspaces gets at least this θτ: a few edf.
+_PLIANT = 300.0
+
+
+def coefficient_table(model: Model, level: float = 0.95) -> pd.DataFrame:
+    design = model.design
+    named = [(INTERCEPT, 0)] * design.formula.intercept
+    named += [
+        pair for item in design.components if item.names for pair in zip(item.names, item.null, strict=True)
+    ]
+    rows, known = np.zeros((len(named), model.problem.root.shape[1] - 1)), np.zeros(len(named))
+    rows[np.arange(len(named)), np.array([column for _, column in named], dtype=int)] = 1.0
+    if design.formula.intercept:
+        rows[0, : design.null_size] -= design.centre
+        known[0] = design.response_centre
+    estimate = rows @ model.solution.coefficients + known
+    se = model.sigma * np.sqrt(model.solution.variance(rows))
+    reach = t_quantile(level, model.error_df) * se
+    p_value = np.maximum(2 * stdtr(min(model.error_df, 1e12), -np.abs(estimate) / se), 1e-300)
+    columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
+    return pd.DataFrame(
+        {**columns, "p_value": p_value}, index=pd.Index([name for name, _ in named], name="term")
+    )
+
+
+def term_values(model: Model, terms: Iterable[int], centred: bool = True) -> np.ndarray:
+    """The sum of some terms at the data, in the rows of the reduced problem, (r,).
+
+    It is about its mean if `centred`, provided that the model has an intercept.
+    """
+    null, subspaces = model.design.parts(terms, intercept=False)
+    columns, coefficients = model.problem.columns(null, subspaces), model.solution.coefficients
+    values = model.problem.root[:, columns] @ coefficients[columns]
+    if model.design.formula.intercept:
+        # The first row of the root is the constant direction.
+        shift = model.problem.root[0, 0] * (model.design.centre[null] @ coefficients[null])
+        values[0] = 0.0 if centred else values[0] + shift
+    return values
+
+
+def component_table(model: Model) -> pd.DataFrame:
+    components, edf = model.design.components, model.solution.subspace_edf()
+    terms, penalties = range(len(components)), _penalties(model)
+    variation = np.array([np.sum(term_values(model, [term]) ** 2) for term in terms])
+    columns = {
+        "edf": [len(item.null) + edf[list(item.subspaces)].sum() for item in components],
+        "norm": [
+            np.linalg.norm(term_values(model, [term], False)) / np.sqrt(model.total_weight) for term in terms
+        ],
+        "penalty": [penalties[list(item.subspaces)].sum() for item in components],
+        "share": variation / (variation.sum() or 1.0),
+        "concurvity": [concurvity(model, term) for term in terms],
+    }
+    return pd.DataFrame(
+        columns, index=pd.Index([item.label for item in components], name="term"), dtype=float
+    )
+
+
+def subspace_table(model: Model) -> pd.DataFrame:
+    design, problem = model.design, model.problem
+    fitted = [
+        problem.root[:, block] @ model.solution.coefficients[block] for block in design.blocks(problem.ranks)
+    ]
+    columns = {
+        "term": [design.term_of(b).label for b in range(len(fitted))],
+        "theta": model.theta,
+        "rank": np.array(problem.ranks, dtype=int),
+        "edf": model.solution.subspace_edf(),
+        "penalty": _penalties(model),
+        "sum_of_squares": np.array([values @ values for values in fitted]),
+        "left_out": model.left_out,
+    }
+    return pd.DataFrame(columns, index=pd.Index(design.subspace_labels, name="subspace"), copy=True)
+
+
+def smoothing_series(model: Model) -> pd.Series:
+    ratios = np.divide(1, model.n * model.theta, out=np.full(len(model.theta), np.inf), where=model.theta > 0)
+    return pd.Series(ratios, index=pd.Index(model.design.subspace_labels, name="subspace"), name="smoothing")
+
+
+def r_squared(model: Model) -> tuple[float, float]:
+    """The share of the response's variation that the fit explains: as it is, and adjusted for tr A."""
+    constant = int(model.design.formula.intercept)
+    unexplained = min(model.solution.rss / np.sum(model.problem.root[constant:, -1] ** 2), 1.0)
+    return float(1 - unexplained), float(1 - unexplained * (model.n - constant) / model.solution.residual_df)
+
+
+def rivals(model: Model, term: int) -> list[int]:
+    """The terms that might mimic this one: those of no higher order that it is not built on."""
+    design = model.design
+    columns = [
+        {name for v in design.variables([k]) for name in v.columns} for k in range(len(design.components))
+    ]
+
+    def is_rival(other: int) -> bool:
+        if columns[other] == columns[term]:
+            return other != term and all(design.components[k].subspaces for k in (term, other))
+        order = [len(design.formula.terms[k].margins) for k in (other, term)]
+        return order[0] <= order[1] and not columns[other] < columns[term]
+
+    return [other for other in range(len(columns)) if is_rival(other)]
+
+
+def concurvity(model: Model, term: int, others: Sequence[int] | None = None) -> float:
+    """The adjusted R² with which its rivals reproduce the term's fitted values."""
+    others, values = rivals(model, term) if others is None else others, term_values(model, [term])
+    if not others or not values.any():
+        return 0.0
+    mimic = _smooth(model, values, others, _PLIANT)
+    unexplained = mimic.rss / (values @ values) * (model.n - 1) / mimic.residual_df
+    return float(np.clip(1 - unexplained, 0, 1))
+
+
+def projection(model: Model, kept: Sequence[int]) -> pd.Series:
+    """The Kullback–Leibler projection on the `kept` terms, which may take up the others at the fit's θ."""
+    terms = range(len(model.design.components))
+    lost = _smooth(model, term_values(model, [term for term in terms if term not in kept]), kept, 0.0).rss
+    whole = np.sum(term_values(model, terms) ** 2)
+    return pd.Series(
+        {"ratio": lost / (whole or 1.0), "kl": lost / (2 * model.n * model.sigma**2)}, name="projection"
+    )
+
+
+def _smooth(model: Model, values: np.ndarray, terms: Sequence[int], least: float) -> Solution:
+    null, subspaces = model.design.parts(terms)
+    problem = model.problem.restricted(null, subspaces, values)
+    floor = least / np.where(problem.traces > 0, problem.traces, np.inf)
+    return solve(problem, np.maximum(model.theta[subspaces], floor))
+
+
+def _penalties(model: Model) -> np.ndarray:
+    """‖P_β f‖² of Wahba 10.1.9, (q,)."""
+    return model.solution.coefficients[model.problem.null_size :] ** 2 @ model.problem.membership

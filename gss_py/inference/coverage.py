@@ -1,0 +1,80 @@
+"""The average coverage probability (ACP) of the intervals on the user's own design, by simulation."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import Rows
+from gss_py.inference.intervals import t_quantile
+from gss_py.inference.resampling import refits
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import Query, functionals
+from gss_py.model.sampling import canonical_order, spread
+
+_MOST_ROWS = 2000
+_STRETCHES = 10
+
+
+class Coverage(float):
+    """The average coverage, as a number, with where it falls short.
+
+    Attributes:
+        level: The intervals' nominal level.
+        mc_error: The Monte Carlo standard error of the average.
+        by_row: The coverage at each row (at 2,000 spread over the data, if there are more).
+        by_region: The coverage along each predictor, by tenths of the rows or by level.
+        low: The rows of `by_region` that miss half as often again as they should, beyond chance.
+    """
+
+    level: float
+    mc_error: float
+    by_row: pd.Series
+    by_region: pd.DataFrame
+
+    @property
+    def low(self) -> pd.DataFrame:
+        regions = self.by_region
+        short = regions["coverage"] < 1 - 1.5 * (1 - self.level)
+        return regions[short & (regions["coverage"] + 2 * regions["mc_error"] < self.level)]
+
+    def __repr__(self) -> str:
+        head = f"Average coverage {float(self):.3f} ± {self.mc_error:.3f} at the {self.level:.4g} level"
+        if self.low.empty:
+            return f"{head}; no region is markedly low."
+        return f"{head}; low in:\n{self.low.to_string(index=False, float_format='{:.4g}'.format)}"
+
+
+def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
+    rows = model.training_rows("coverage()")
+    rows = rows.take(np.sort(canonical_order(rows)[spread(len(rows), _MOST_ROWS)]))
+    part = functionals(model, Query.of(model.design), rows, with_variance=True)
+    covered = np.empty((draws, len(rows)), dtype=bool)
+    for draw, (solution, sigma) in enumerate(refits(model, draws, seed, "Coverage")):
+        error = part.matrix @ (solution.coefficients - model.solution.coefficients)
+        se = sigma * np.sqrt(solution.variance(part.matrix) + part.left_out @ solution.theta)
+        df = np.inf if np.isinf(model.error_df) else max(solution.residual_df, 1.0)
+        covered[draw] = np.abs(error) <= t_quantile(level, df) * se
+    average, mc_error = _average(covered)
+    result = Coverage(average)
+    result.level, result.mc_error = level, mc_error
+    result.by_row = pd.Series(covered.mean(axis=0), index=rows.index, name="coverage")
+    result.by_region = _by_region(model, rows, covered)
+    return result
+
+
+def _average(covered: np.ndarray) -> tuple[float, float]:
+    by_draw = covered.mean(axis=1)
+    return float(by_draw.mean()), float(by_draw.std(ddof=1) / np.sqrt(len(by_draw)))
+
+
+def _by_region(model: Model, rows: Rows, covered: np.ndarray) -> pd.DataFrame:
+    records: list[tuple[Any, ...]] = []
+    for name, values in rows.values.items():
+        scale = model.design.schema.variables[name]
+        edges = np.quantile(values, np.arange(1, _STRETCHES) / _STRETCHES)
+        region = values if scale.kind == "factor" else np.searchsorted(edges, values)
+        for inside in (region == value for value in np.unique(region)):
+            first, last = scale.decode(np.array([values[inside].min(), values[inside].max()]))
+            records.append((name, first, last, int(inside.sum()), *_average(covered[:, inside])))
+    return pd.DataFrame(records, columns=["variable", "from", "to", "rows", "coverage", "mc_error"])

@@ -1,0 +1,172 @@
+"""Checks of a fit that become its notes. The thresholds are set so that an ordinary good fit passes all."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import fdtrc
+
+from gss_py.data import Rows
+from gss_py.engine.newton import ceiling
+from gss_py.errors import listing
+from gss_py.inference.components import concurvity, rivals
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import Query, functionals
+from gss_py.model.sampling import with_extremes
+
+_RUNS, _RUN_LENGTH = 10, 200
+_FALSE_ALARM = 5e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Residuals:
+    """Whitened residuals of the GML fit at some rows. `follows` marks a row that comes next after the last."""
+
+    rows: Rows
+    matrix: np.ndarray
+    fitted: np.ndarray
+    values: np.ndarray
+    leverage: np.ndarray
+    follows: np.ndarray
+
+
+def diagnose(model: Model) -> list[str]:
+    notes = [_convergence(model), _interpolation(model), *_concurvity(model)]
+    problem = model.problem
+    # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
+    if model.gml_solution.residual_df > max(10, 0.25 * model.n) and problem.response[:-1].any() | (
+        not problem.ranks
+    ):
+        residuals = _sample_residuals(model)
+        notes += [
+            _autocorrelation(model, residuals),
+            _uneven_variance(model, residuals),
+            _leverage(model, residuals),
+        ]
+    return [note for note in notes if note]
+
+
+def _convergence(model: Model) -> str | None:
+    if model.converged:
+        return None
+    return (
+        "The search for the smoothing parameters did not converge, so the fit may not be the best one. "
+        "Drop weak interactions, try another method=, or fix smoothing=."
+    )
+
+
+def _interpolation(model: Model) -> str | None:
+    problem, free = model.problem, model.tuning.free(model.problem)
+    if not free.any() or model.options.df is not None:
+        return None
+    if model.solution.residual_df < 0.2 * (model.n - problem.null_size):
+        by_gml = model.options.method == "gml"
+        remedy = "drop terms or give df=" if by_gml else "use method='gml', or method='gcv' with alpha=1.4"
+        return (
+            f"The fit nearly interpolates the data ({model.edf:.1f} degrees of freedom for {model.n} rows): λ is "
+            f"close to zero, and sigma and the intervals may be far too small. Unless the data are almost free "
+            f"of noise, {remedy}."
+        )
+    unbounded = np.flatnonzero(free & (model.theta * problem.traces > 0.5 * ceiling(problem)))
+    if len(unbounded):
+        return (
+            f"λ went to zero for {listing(dict.fromkeys(model.design.term_of(b).label for b in unbounded))}: the "
+            "data show no noise there. Check for copied rows, or give df= or smoothing=."
+        )
+    return None
+
+
+def _concurvity(model: Model) -> list[str]:
+    design = model.design
+    mains = [term for term, written in enumerate(design.formula.terms) if len(written.margins) == 1]
+    values = {term: concurvity(model, term) for term in mains[:50]}
+    high = [term for term, value in values.items() if value > 0.9]
+    if not high:
+        return []
+    described = listing(f"{design.components[term].label} ({values[term]:.2f})" for term in high)
+    closest = max(rivals(model, high[0]), key=lambda other: concurvity(model, high[0], [other]))
+    return [
+        f"High concurvity: other terms can mimic {described}; {design.components[closest].label} comes closest to "
+        "the first. Predictions hold, but these terms' separate shapes and tests are weakly determined. Drop one, "
+        "or test them together."
+    ]
+
+
+def _sample_residuals(model: Model) -> _Residuals:
+    """All rows, or runs of consecutive rows with the most extreme ones added."""
+    rows, solution = model.training_rows("diagnostics"), model.gml_solution
+    positions = np.arange(len(rows))
+    if len(rows) > _RUNS * _RUN_LENGTH:
+        starts = np.linspace(0, len(rows) - _RUN_LENGTH, _RUNS).astype(int)
+        positions = np.union1d(starts[:, None] + np.arange(_RUN_LENGTH), with_extremes(rows, 1)[0])
+        rows = rows.take(positions)
+    part = functionals(model, Query.of(model.design), rows)
+    fitted = part.matrix @ solution.coefficients + part.known
+    root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
+    matrix = part.matrix * root_weights[:, None]
+    follows = np.diff(positions, prepend=-2) == 1
+    return _Residuals(
+        rows, matrix, fitted, root_weights * (rows.response - fitted), solution.variance(matrix), follows
+    )
+
+
+def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
+    """Smoothing makes neighbours' residuals differ: E eᵢeᵢ₋₁ = −σ²aᵢ,ᵢ₋₁. That is added back."""
+    later = np.flatnonzero(residuals.follows)
+    values, leverage = residuals.values, residuals.leverage
+    spare = np.sum(1 - leverage[later])
+    observed = values[later] @ values[later - 1] / max(values @ values, 1e-300) * np.sum(1 - leverage)
+    threshold = max(0.15 * spare, 3.3 * np.sqrt(spare))
+    if observed + leverage[later].sum() < threshold:
+        return None
+    together = model.gml_solution.variance(residuals.matrix[later] + residuals.matrix[later - 1])
+    excess = observed + np.sum(together - leverage[later] - leverage[later - 1]) / 2
+    if excess < threshold:
+        return None
+    return (
+        f"Residuals of consecutive rows are correlated (about {min(excess / spare, 0.99):.2f}). If the rows are in "
+        "order of time or place, the smoothing is too light, above all by GCV, and tests and intervals are too "
+        "bold. Add a term for the trend or the group, average neighbouring rows, or fix df=."
+    )
+
+
+def _uneven_variance(model: Model, residuals: _Residuals) -> str | None:
+    """Levene's test on quarters of the fitted values and of each predictor, or on a factor's levels."""
+    usable = residuals.leverage < 0.9
+    size = np.abs(residuals.values[usable]) / np.sqrt(1 - residuals.leverage[usable])
+    candidates = {"the fitted value": residuals.fitted, **residuals.rows.values}
+    worst = (1.8, "")
+    for name, values in candidates.items():
+        values, scale = values[usable], model.design.schema.variables.get(name)
+        if scale is not None and scale.kind == "factor" and len(scale.levels) <= 12:
+            group = values.astype(int)
+        else:
+            group = np.searchsorted(np.sort(values)[np.arange(1, 4) * len(values) // 4], values)
+        counts, totals = np.bincount(group), np.bincount(group, size)
+        large = counts >= 8
+        counts, means = counts[large], totals[large] / counts[large]
+        if len(counts) < 2 or means.max() <= worst[0] * means.min():
+            continue
+        between = counts @ (means - counts @ means / counts.sum()) ** 2
+        within = max(np.sum(size[large[group]] ** 2) - counts @ means**2, 1e-16 * between)
+        df = len(counts) - 1, counts.sum() - len(counts)
+        if fdtrc(*df, between / df[0] / (within / df[1])) < _FALSE_ALARM / len(candidates):
+            worst = (means.max() / max(means.min(), 1e-3 * means.max()), name)
+    if not worst[1]:
+        return None
+    return (
+        f"The spread of the residuals changes with {worst[1]}, by a factor of about {worst[0]:.1f}. Intervals are "
+        "too narrow where it is large, and tests may mislead. Transform the response (a log, say), or give weights=."
+    )
+
+
+def _leverage(model: Model, residuals: _Residuals) -> str | None:
+    high = np.flatnonzero(
+        residuals.leverage > max(0.97, 4 * (model.n - model.gml_solution.residual_df) / model.n)
+    )
+    if not len(high):
+        return None
+    return (
+        f"High leverage at {'row' if len(high) == 1 else 'rows'} {listing(residuals.rows.index[high])}: the fit "
+        "there follows that row alone, so an error in it would go unseen. Check the values, transform a skewed "
+        "predictor, or merge rare levels."
+    )

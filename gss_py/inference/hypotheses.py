@@ -1,0 +1,170 @@
+"""Tests of some terms beside the others, by reduction to the one-parameter problem of Wahba 6.3.
+
+The null model is fitted by GML, and its marginal covariance whitens the data. The tested subspaces, each
+scaled to unit trace after whitening, add up to one kernel, which is diagonalised.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from gss_py.engine.criteria import Gml
+from gss_py.engine.lines import Line
+from gss_py.engine.problem import Problem
+from gss_py.engine.search import Tuning
+from gss_py.engine.solution import Solution
+from gss_py.errors import FitError, listing
+from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
+from gss_py.inference.resampling import responses, with_spare_row
+from gss_py.model.fitted import Model
+
+NULLS = ("absent", "parametric")
+_RESOLVED = 1e-11
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """Arrays over (LMP, GCV, GML); `null` holds their simulated values, (3, draws)."""
+
+    statistics: np.ndarray
+    p_values: np.ndarray
+    mc_errors: np.ndarray
+    null: np.ndarray
+
+    def table(self) -> pd.DataFrame:
+        columns = {"statistic": self.statistics, "p_value": self.p_values, "mc_error": self.mc_errors}
+        return pd.DataFrame(columns, index=pd.Index(TESTS, name="test"))
+
+
+@dataclass(frozen=True, eq=False)
+class Hypothesis:
+    """`joint` has the null model's T, then as subspaces the null model's, the tested T's, the tested ones."""
+
+    joint: Problem
+    start: np.ndarray
+    unpenalised: int
+
+    @cached_property
+    def null_problem(self) -> Problem:
+        return self.joint.restricted(range(self.joint.null_size), range(len(self.start)))
+
+    def joint_with_orthonormal_columns(self) -> Problem:
+        """`joint`, with a prior on the tested unpenalised columns that ignores their units and coding."""
+        joint, root = self.joint, self.joint.root.copy()
+        for block in joint.blocks[len(self.start) : len(self.start) + self.unpenalised]:
+            root[joint.null_size :, joint.null_size :][:, block] = np.linalg.qr(joint.features[:, block])[0]
+            root[: joint.null_size, joint.null_size :][:, block] = 0.0
+        return Problem(root, joint.null_size, joint.ranks, joint.n)
+
+    def fit_null(self, problem: Problem, start: np.ndarray) -> Solution:
+        return Tuning.by_gml(problem).local(problem, start).solution
+
+    def reduced(self, null_fit: Solution) -> Canonical | None:
+        """The canonical problem, or None if the null model already spans all that is tested."""
+        joint, kept = self.joint, len(self.start)
+        directions = []
+        for which in range(kept, len(joint.ranks)):
+            columns = joint.features[:, joint.blocks[which]]
+            if which < kept + self.unpenalised:
+                # Made orthonormal after whitening, so that units and contrasts do not matter.
+                line = Line.along(null_fit, np.linalg.qr(columns)[0])
+                columns = line.directions / np.sqrt(line.eigenvalues * len(line.eigenvalues))
+                directions.append(columns)
+            elif joint.traces[which] > 0:
+                trace = np.vdot(columns, null_fit.residuals_of(columns))
+                if trace > 1e-13 * joint.traces[which]:
+                    directions.append(columns / np.sqrt(trace))
+        if not sum(columns.shape[1] for columns in directions):
+            return None
+        line, size = Line.along(null_fit, np.hstack(directions)), joint.n - joint.null_size
+        resolved = np.flatnonzero(line.eigenvalues > _RESOLVED * line.eigenvalues[-1])[::-1][:size]
+        squares = line.scores[resolved] ** 2 / line.eigenvalues[resolved]
+        remainder = max(null_fit.penalised_rss - squares.sum(), 1e-16 * null_fit.penalised_rss)
+        return Canonical(line.eigenvalues[resolved], squares, remainder * (size > len(resolved)), size)
+
+
+class Tester:
+    """Tests on one model. They share its GML fit, as a starting point, and their random draws."""
+
+    def __init__(self, model: Model, draws: int = 9999, seed: int = 0) -> None:
+        self.model, self.scores = model, NullScores(draws, seed)
+
+    def hypothesis(self, terms: Sequence[int], null: str, among: Iterable[int] | None = None) -> Hypothesis:
+        """That `terms` are absent, or no more than parametric, in the model of the terms `among`."""
+        design, problem = self.model.design, self.model.problem
+        among = range(len(design.components)) if among is None else among
+        null_columns, kept = design.parts(term for term in among if term not in terms)
+        tested = design.parts(terms)[1]
+        groups = [design.components[term].null for term in terms if design.components[term].null]
+        if null == "parametric":
+            if not tested:
+                raise FitError(
+                    f"{listing(design.components[term].label for term in terms)} has no penalised part, so "
+                    "null='parametric' leaves nothing to test. Use null='absent'."
+                )
+            null_columns, groups = null_columns + [j for group in groups for j in group], []
+        unpenalised = [j for group in groups for j in group]
+        columns = [problem.columns(null_columns, kept), problem.columns(unpenalised, tested), [-1]]
+        ranks = [*(problem.ranks[b] for b in kept), *map(len, groups), *(problem.ranks[b] for b in tested)]
+        joint = Problem.from_rows(
+            problem.root[:, np.concatenate(columns)], len(null_columns), ranks, problem.n
+        )
+        return Hypothesis(joint, self.model.gml_solution.theta[kept], len(groups))
+
+    def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
+        hypothesis = self.hypothesis(terms, null, among)
+        canonical = hypothesis.reduced(hypothesis.fit_null(hypothesis.null_problem, hypothesis.start))
+        if canonical is None:
+            return Outcome(np.ones(3), np.ones(3), np.zeros(3), np.ones((3, self.scores.draws)))
+        simulated = canonical.null_statistics(self.scores)
+        p_values, errors = monte_carlo(canonical.statistics(fine=False), simulated)
+        p_values[0], errors[0] = canonical.lmp_p_value(), 0.0
+        return Outcome(canonical.statistics(), p_values, errors, simulated)
+
+    def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
+        """The parametric bootstrap: simulate from the null fit, and repeat the whole test on each draw."""
+        given = self.hypothesis(terms, null)
+        hypothesis = Hypothesis(with_spare_row(given.joint), given.start, given.unpenalised)
+        problem = hypothesis.null_problem
+
+        def statistics(null_fit: Solution) -> np.ndarray:
+            canonical = hypothesis.reduced(null_fit)
+            return np.ones(3) if canonical is None else canonical.statistics()
+
+        fit = hypothesis.fit_null(problem, hypothesis.start)
+        mean, sigma = problem.root[:, :-1] @ fit.coefficients, Gml().sigma(fit)
+        simulated = np.column_stack(
+            [
+                statistics(hypothesis.fit_null(problem.with_response(response), fit.theta))
+                for response in responses(
+                    mean, sigma, problem.n, self.scores.draws, self.scores.seed, "Refitting"
+                )
+            ]
+        )
+        observed = statistics(fit)
+        return Outcome(observed, *monte_carlo(observed, simulated), simulated)
+
+    def every_term(self) -> dict[tuple[int, str], Outcome]:
+        """Both questions for each term; a parametric term has only the first."""
+        outcomes = {}
+        for term, component in enumerate(self.model.design.components):
+            outcomes[term, "absent"] = self.test([term])
+            if component.subspaces:
+                outcomes[term, "parametric"] = (
+                    self.test([term], "parametric") if component.null else outcomes[term, "absent"]
+                )
+        return outcomes
+
+
+def anova_table(model: Model, outcomes: dict[tuple[int, str], Outcome]) -> pd.DataFrame:
+    """p-values for "absent" under the tests' own names, and for "parametric" with that suffix."""
+    components, subspace_edf = model.design.components, model.solution.subspace_edf()
+    table = {"edf": [len(item.null) + subspace_edf[list(item.subspaces)].sum() for item in components]}
+    for null, suffix in zip(NULLS, ("", "_parametric"), strict=True):
+        found = [outcomes.get((term, null)) for term in range(len(components))]
+        for position, name in enumerate(TESTS):
+            table[name + suffix] = [np.nan if item is None else item.p_values[position] for item in found]
+    return pd.DataFrame(table, index=pd.Index([item.label for item in components], name="term"), dtype=float)

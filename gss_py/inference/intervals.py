@@ -1,0 +1,145 @@
+"""Bayesian intervals (Wahba 5.1), simultaneous bands, and the bootstrap (Wahba 5.2)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from gss_py.data import Rows
+from gss_py.engine.newton import NEAR_ZERO, ceiling
+from gss_py.engine.solution import Solution, solve
+from gss_py.errors import FitError
+from gss_py.inference.resampling import refits
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import Functionals, Query, functionals, over_chunks
+from gss_py.model.sampling import canonical_order, chunks, with_extremes
+
+KINDS = ("mean", "observation", "simultaneous", "bootstrap")
+DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}
+_BAND_ROWS = 2000
+# Three points, at 0 and ±√3 with weights 4/6 and 1/6, integrate a normal density exactly to degree five.
+_NODE, _NODE_WEIGHT = np.sqrt(3), 1 / 6
+_LARGEST_SPREAD = 2.0
+
+
+@dataclass(frozen=True)
+class Request:
+    """`with_mean` lets a smooth term's limits include the uncertainty of the overall mean."""
+
+    kind: str = "mean"
+    level: float = 0.95
+    unconditional: bool = False
+    with_mean: bool = True
+    draws: int | None = None
+    seed: int = 0
+
+
+def t_quantile(level: float, df: float) -> float:
+    return float(stdtrit(min(df, 1e12), (1 + level) / 2))
+
+
+def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.ndarray:
+    """Columns fit, se, lower and upper, (n, 4)."""
+    draws = request.draws or DEFAULT_DRAWS.get(request.kind, 0)
+    if request.kind == "bootstrap":
+        return _bootstrap(model, query, rows, request, draws)
+    if request.kind == "observation" and query != Query.of(model.design):
+        raise FitError("kind='observation' is for the whole prediction. Leave out terms= and derivative=.")
+    neighbours = _neighbours(model) if request.unconditional else []
+    fit, variance = over_chunks(model, query, rows, lambda part: _moments(model, neighbours, part), True).T
+    if request.kind == "observation":
+        variance = variance + model.sigma**2 * (1.0 if rows.weights is None else 1 / rows.weights)
+    # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
+    smooth = any(model.design.components[term].subspaces for term in query.terms)
+    centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
+    mean_variance = 1 / model.total_weight if centred and request.with_mean else 0.0
+    multiplier = t_quantile(request.level, model.error_df)
+    if request.kind == "simultaneous" and len(rows):
+        maxima = _largest_errors(model, query, rows, mean_variance, draws, request.seed)
+        multiplier = max(multiplier, float(np.quantile(maxima, request.level)))
+    reach = multiplier * np.sqrt(variance + model.sigma**2 * mean_variance)
+    return np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
+
+
+def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.ndarray:
+    """The posterior mean and variance, (k, 2). With `neighbours`, the variance is averaged over θ."""
+
+    def given(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
+        variance = solution.variance(part.matrix) + part.left_out @ model.theta
+        return part.matrix @ solution.coefficients, model.sigma**2 * variance
+
+    mean, variance = given(model.solution)
+    extra = np.zeros_like(variance)
+    for other_mean, other_variance in map(given, neighbours):
+        extra += _NODE_WEIGHT * (other_variance - variance + (other_mean - mean) ** 2)
+    return np.column_stack([mean + part.known, variance + extra.clip(0)])
+
+
+def _neighbours(model: Model) -> list[Solution]:
+    """Fits either side of θ̂ along each axis of its uncertainty, from GML's information in log(1 + θτ)."""
+    problem = model.problem
+    free = model.tuning.free(problem)
+    if not free.any():
+        raise FitError(
+            "unconditional=True allows for estimated smoothing, and this fit has none. Leave it out."
+        )
+    traces, theta = problem.traces[free], model.theta.copy()
+    theta[free] = np.maximum(theta[free], NEAR_ZERO / traces)
+    log_det = solve(problem, theta).likelihood_jets()[1]
+    stretch = 1 + 1 / (theta[free] * traces)
+    slope = log_det.gradient[free] * stretch
+    information = -log_det.hessian[free][:, free] * np.outer(stretch, stretch)
+    information -= np.outer(slope, slope) / (problem.n - problem.null_size)
+    precision, axes = np.linalg.eigh(information / 2)
+    steps = (_NODE * axes / np.sqrt(precision.clip(0) + _LARGEST_SPREAD**-2)).T
+    neighbours = []
+    for step in (*steps, *-steps):
+        moved = theta.copy()
+        moved[free] = np.expm1(np.log1p(theta[free] * traces) + step).clip(0, ceiling(problem)) / traces
+        neighbours.append(solve(problem, moved))
+    return neighbours
+
+
+def _largest_errors(
+    model: Model, query: Query, rows: Rows, mean_variance: float, draws: int, seed: int
+) -> np.ndarray:
+    """Posterior draws of the largest standardised error over the rows, (draws,)."""
+    if len(rows) > _BAND_ROWS and rows.values:
+        rows = rows.take(canonical_order(rows))
+    matrix = functionals(model, query, rows.take(with_extremes(rows, _BAND_ROWS)[0])).matrix
+    spread = np.sqrt(model.solution.variance(matrix) + mean_variance)
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[:, None]
+    used = matrix.any(axis=0)
+    matrix, rng, maxima = matrix[:, used] * scale, np.random.default_rng(seed), []
+    for part in chunks(draws, max(len(matrix), len(used))):
+        count = len(range(draws)[part])
+        errors = matrix @ model.solution.draw_errors(rng, count)[used]
+        errors += scale * (np.sqrt(mean_variance) * rng.standard_normal(count))
+        maxima.append(np.abs(errors).max(axis=0))
+    df = min(model.error_df, 1e12)
+    return np.concatenate(maxima) / np.sqrt(rng.chisquare(df, draws) / df)
+
+
+def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: int) -> np.ndarray:
+    """Percentiles of fits to data simulated from this one, each with its own θ."""
+    if request.unconditional:
+        raise FitError(
+            "kind='bootstrap' already chooses the smoothing afresh in every draw. Leave out unconditional=."
+        )
+    if draws * (1 - request.level) < 2:
+        raise FitError(
+            f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or more."
+        )
+    coefficients = np.column_stack(
+        [fit.coefficients for fit, _ in refits(model, draws, request.seed, "Bootstrap")]
+    )
+    tails = [(1 - request.level) / 2, (1 + request.level) / 2]
+
+    def percentiles(part: Functionals) -> np.ndarray:
+        values = part.matrix @ coefficients
+        limits = np.quantile(values, tails, axis=1, method="weibull") + part.known
+        return np.column_stack(
+            [part.matrix @ model.solution.coefficients + part.known, values.std(axis=1, ddof=1), *limits]
+        )
+
+    return over_chunks(model, query, rows, percentiles)

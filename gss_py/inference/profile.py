@@ -1,0 +1,44 @@
+"""The criterion as a function of the overall λ, with the estimated θ's kept in proportion."""
+
+import numpy as np
+import pandas as pd
+
+from gss_py.engine.newton import ceiling
+from gss_py.engine.solution import solve
+from gss_py.errors import FitError
+from gss_py.model.fitted import Model
+from gss_py.model.layout import Layout
+from gss_py.model.ranks import RankPlanner
+from gss_py.model.reduction import Reducer
+from gss_py.model.sampling import canonical_order
+
+_MOST_ROWS = 20_000
+
+
+def profile(model: Model) -> pd.DataFrame:
+    """Columns `factor` (λ over the fit's λ), `edf` and `score`, from rough to smooth.
+
+    If every θ is zero, factor 1 is where the subspaces have unit trace, and the fit lies at infinity.
+    """
+    problem, basis, criterion = model.problem, model.basis, model.options.criterion()
+    if not problem.traces.any():
+        raise FitError("The model has no penalised term, so there is no λ to profile.")
+    shape = model.theta if model.theta.any() else 1 / np.where(problem.traces > 0, problem.traces, np.inf)
+    # A truncated basis is accurate only for a little less smoothing than it was made for.
+    decades = 4 if model.solver == "exact" else 1
+    validated = model.options.method in ("loocv", "kfold")
+    if validated or (model.rows is not None and model.n <= _MOST_ROWS):
+        rows = model.training_rows("cross-validation")
+        reducer = Reducer(model.design, rows.take(canonical_order(rows)), model.options, model.fixed)
+        if model.solver == "lowrank":
+            decades = 3 if len(shape) == 1 else 2
+            planner = RankPlanner(Layout.of(model.design, reducer.rows), reducer.rows)
+            strength = shape * model.total_weight * 10.0 ** (decades - 0.5)
+            basis = planner.plan(strength, planner.least, 4 * np.array(basis.ranks)).basis
+            problem = reducer.problem(basis)
+        criterion = reducer.tuning(basis).criterion
+    largest = (shape * problem.traces).max()
+    factors = 10 ** np.arange(-decades, max(np.log10(largest), 0) + 2, 0.25)
+    fits = [(f, solve(problem, shape / f)) for f in factors if largest / f <= ceiling(problem)]
+    records = [(f, model.n - fit.residual_df, criterion.score(fit)) for f, fit in fits]
+    return pd.DataFrame(records, columns=["factor", "edf", "score"])

@@ -1,0 +1,202 @@
+"""From a full formula to the terms that the data support: screening if need be, then backward elimination."""
+
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, replace
+from math import ceil
+
+from gss_py.data import Schema, Training
+from gss_py.formula import Formula, Smooth, Term
+from gss_py.inference.elimination import RULES, ByTest, Verdict
+from gss_py.inference.hypotheses import Tester
+from gss_py.model.fitted import Model
+from gss_py.model.fitting import fit_model
+from gss_py.model.options import Options
+from gss_py.progress import progress
+
+OPTIMISM = (
+    "The same data chose these terms, so the final fit's p-values and intervals are optimistic. "
+    "Confirm them on new data."
+)
+# More smoothing parameters than this among the interactions, and they are screened first.
+_MOST_AT_ONCE = 30
+_BATCH = 8
+_SCREENING_LEVEL = 0.05
+
+
+@dataclass(frozen=True)
+class Step:
+    """`action` is "screened out", "passed screen", "dropped" or "kept"."""
+
+    term: str
+    action: str
+    value: float
+    threshold: float
+    reason: str
+
+
+def _variables(term: Term) -> frozenset[str]:
+    return frozenset(
+        variable.inner.text if variable.is_factor else variable.text for variable in term.variables
+    )
+
+
+def _is_interaction(term: Term) -> bool:
+    return len(term.margins) > 1
+
+
+def _narrowed(training: Training, formula: Formula) -> Training:
+    """The same rows with only what `formula` reads, so that a fit equals one made from that formula."""
+    rows, schema = training.rows, training.schema
+    texts = [variable.text for variable in formula.variables]
+    names = [name for expression in (*formula.variables, *formula.offsets) for name in expression.columns]
+    return training._replace(
+        rows=replace(
+            rows, values={t: rows.values[t] for t in texts}, columns={n: rows.columns[n] for n in names}
+        ),
+        schema=Schema({n: schema.columns[n] for n in names}, {t: schema.variables[t] for t in texts}),
+    )
+
+
+class Selector:
+    """Each interaction is tested at level/(their number), which bounds the chance of keeping a false one.
+
+    The main effects that no interaction needs are then a second family, treated the same way.
+    """
+
+    def __init__(
+        self,
+        formula: Formula,
+        training: Training,
+        options: Options,
+        rule: str,
+        level: float,
+        keep: Collection[Term],
+        seed: int,
+    ) -> None:
+        self.formula, self.training, self.options = formula, training, options
+        self.rule, self.level, self.seed = rule, level, seed
+        self.asked = {term.label for term in keep}
+        self.fixed = self._with_parents(keep)
+        self.candidates = [term for term in formula.terms if _is_interaction(term) and term not in self.fixed]
+        self.pair_level = level / max(len(self.candidates), 1)
+        # Enough draws that about twenty of them lie beyond the strictest limit.
+        self.draws = max(9999, min(ceil(20 * len(formula.terms) / level), 200_000))
+        self.steps: list[Step] = []
+
+    def run(self) -> Model:
+        base = [term for term in self.formula.terms if term not in self.candidates]
+        if self._fits_at_once():
+            model = self._fit(self.formula.terms)
+            terms, verdicts = self._eliminate(model, self.formula.terms, self.candidates, self.pair_level)
+        else:
+            model, terms, verdicts = self._screen_and_eliminate(base)
+        mains = [term for term in terms if not _is_interaction(term) and self._is_free(term, terms)]
+        terms, main_verdicts = self._eliminate(model, terms, mains, self.level / max(len(mains), 1))
+        for term in terms:
+            verdict = {**verdicts, **main_verdicts}.get(term.label)
+            if verdict:
+                self._record(term, "kept", verdict)
+            else:
+                self.steps.append(
+                    Step(term.label, "kept", float("nan"), float("nan"), self._why_needed(term, terms))
+                )
+        return self._fit(terms)
+
+    def _fits_at_once(self) -> bool:
+        subspaces = sum(
+            2 ** sum(isinstance(spec, Smooth) for spec in term.margins) - 1 for term in self.candidates
+        )
+        roomy = 4 * len(self.formula.terms) <= len(self.training.rows)
+        return len(self.candidates) <= 1 or (subspaces <= _MOST_AT_ONCE and roomy)
+
+    def _screen_and_eliminate(self, terms: list[Term]) -> tuple[Model, list[Term], dict[str, Verdict]]:
+        """A weak pair may show only once the strong ones are fitted, so the screen is repeated."""
+        model, verdicts = self._fit(terms), dict[str, Verdict]()
+        waiting, limit = self.candidates, max(_SCREENING_LEVEL, self.level)
+        while waiting:
+            screened = self._screen(model, terms, waiting, limit)
+            ranked = sorted(waiting, key=lambda term: screened[term.label].support, reverse=True)
+            room = max(1, min(_BATCH, len(self.training.rows) // 4 - len(terms)))
+            passed = [term for term in ranked if screened[term.label].keep][:room]
+            waiting = [term for term in waiting if term not in passed]
+            if not passed:
+                for term in waiting:
+                    self._record(term, "screened out", screened[term.label])
+                break
+            for term in passed:
+                self._record(term, "passed screen", screened[term.label])
+            tried = self._with_parents([*terms, *passed])
+            waiting = [term for term in waiting if term not in tried]
+            model = self._fit(tried)
+            terms, verdicts = self._eliminate(model, tried, self.candidates, self.pair_level)
+            model, limit = (
+                self._fit(terms) if len(terms) < len(tried) and self.rule != "signal" else model,
+                self.pair_level,
+            )
+        return model, terms, verdicts
+
+    def _screen(
+        self, model: Model, terms: list[Term], waiting: list[Term], limit: float
+    ) -> dict[str, Verdict]:
+        """Test each waiting term against the current fit. A batch of them shares one pass over the rows."""
+        size = max(1, min(_BATCH, (model.n - model.design.null_size) // 8))
+        verdicts = {}
+        for start in progress(range(0, len(waiting), size), "Screening"):
+            batch = waiting[start : start + size]
+            widened = self._fit(self._with_parents([*terms, *batch]), Options(solver=self.options.solver))
+            rule = ByTest(widened, Tester(widened, self.draws, self.seed))
+            for term in batch:
+                among = widened.design.find([other.label for other in self._with_parents([*terms, term])])
+                verdicts[term.label] = rule.judge(widened.design.find(term.label)[0], among, limit)
+        return verdicts
+
+    def _eliminate(
+        self, model: Model, terms: Sequence[Term], family: Collection[Term], level: float
+    ) -> tuple[list[Term], dict[str, Verdict]]:
+        """Drop the weakest free term of the family until every one earns its place."""
+        rule = RULES[self.rule](model, Tester(model, self.draws, self.seed))
+        position = {component.label: k for k, component in enumerate(model.design.components)}
+        terms, verdicts = list(terms), dict[str, Verdict]()
+        for _ in progress(range(len(terms) + 1), "Eliminating"):
+            among = [position[term.label] for term in terms]
+            free = [term for term in terms if term in family and self._is_free(term, terms)]
+            if len(terms) == 1 and not self.formula.intercept:
+                free = []
+            verdicts = {term.label: rule.judge(position[term.label], among, level) for term in free}
+            failing = [term for term in free if not verdicts[term.label].keep]
+            if not failing:
+                break
+            weakest = min(failing, key=lambda term: verdicts[term.label].support)
+            self._record(weakest, "dropped", verdicts[weakest.label])
+            terms.remove(weakest)
+        return terms, verdicts
+
+    def _fit(self, terms: Iterable[Term], options: Options | None = None) -> Model:
+        formula = self.formula.with_terms(terms)
+        return fit_model(formula, _narrowed(self.training, formula), options or self.options)
+
+    def _with_parents(self, terms: Collection[Term]) -> list[Term]:
+        """These terms and those that they are built on, in the formula's order."""
+        outer = [_variables(term) for term in terms if _is_interaction(term)]
+        return [
+            term
+            for term in self.formula.terms
+            if term in terms or any(_variables(term) < each for each in outer)
+        ]
+
+    def _needing(self, term: Term, terms: Sequence[Term]) -> list[Term]:
+        return [other for other in terms if _is_interaction(other) and _variables(term) < _variables(other)]
+
+    def _is_free(self, term: Term, terms: Sequence[Term]) -> bool:
+        return term not in self.fixed and not self._needing(term, terms)
+
+    def _why_needed(self, term: Term, terms: Sequence[Term]) -> str:
+        if term.label in self.asked:
+            return "it is listed in keep"
+        needing = self._needing(term, terms)
+        return (
+            f"{needing[0].label} is built on it" if needing else "a model without an intercept needs a term"
+        )
+
+    def _record(self, term: Term, action: str, verdict: Verdict) -> None:
+        self.steps.append(Step(term.label, action, verdict.value, verdict.threshold, verdict.reason))

@@ -1,0 +1,86 @@
+"""A fitted model: everything that inference, reports and a saved file draw on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gss_py.data import Dropped, Rows
+from gss_py.engine.problem import Problem
+from gss_py.engine.search import Tuning
+from gss_py.engine.solution import Solution, solve
+from gss_py.errors import FitError
+from gss_py.model.design import Design
+from gss_py.model.options import Options
+from gss_py.spaces.basis import Basis, KernelSections
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Arrays of length q have an element for each subspace.
+
+    `fixed` is θ where the user held it and NaN elsewhere. `rows` are in the data's order, and are None
+    in a model saved without them.
+    """
+
+    design: Design
+    basis: Basis
+    problem: Problem
+    theta: np.ndarray
+    fixed: np.ndarray
+    left_out: np.ndarray
+    sigma: float
+    score: float
+    steps: int
+    converged: bool
+    options: Options
+    total_weight: float
+    weighted: bool
+    dropped: Dropped
+    rows: Rows | None
+    notes: tuple[str, ...]
+
+    @cached_property
+    def solution(self) -> Solution:
+        return solve(self.problem, self.theta)
+
+    @cached_property
+    def gml_solution(self) -> Solution:
+        """The fit with every θ chosen by GML. Tests and diagnostics rest on it, whatever smoothed the model."""
+        if self.options.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
+            return self.solution
+        return Tuning.by_gml(self.problem).choose(self.problem).solution
+
+    @property
+    def n(self) -> int:
+        return self.problem.n
+
+    @property
+    def edf(self) -> float:
+        return self.n - self.solution.residual_df
+
+    @property
+    def error_df(self) -> float:
+        """The degrees of freedom of σ̂, for Student's t; infinite when σ was given."""
+        return np.inf if self.options.sigma is not None else max(self.solution.residual_df, 1.0)
+
+    @property
+    def solver(self) -> str:
+        return "exact" if isinstance(self.basis, KernelSections) else "lowrank"
+
+    @property
+    def tuning(self) -> Tuning:
+        """The rule that chose θ, for refitting simulated data on the reduced problem."""
+        return Tuning(self.options.criterion(), self.fixed, self.options.df)
+
+    def training_rows(self, purpose: str) -> Rows:
+        if self.rows is None:
+            raise FitError(
+                f"This model was saved without its rows, which are needed for {purpose}. "
+                "Pass data where that is possible, or save the model with its rows."
+            )
+        return self.rows
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.endswith("solution")}

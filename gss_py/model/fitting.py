@@ -1,0 +1,189 @@
+"""From a formula, clean rows and options to a fitted model."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gss_py.data import Rows, Training
+from gss_py.engine.problem import Problem
+from gss_py.engine.search import Tuning
+from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
+from gss_py.formula import Formula, Smooth
+from gss_py.model.design import Design
+from gss_py.model.fitted import Model
+from gss_py.model.layout import lay_out
+from gss_py.model.options import Options
+from gss_py.model.ranks import RankPlanner
+from gss_py.model.reduction import Reducer
+from gss_py.model.sampling import canonical_order
+from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank
+
+_QUICK_EXACT_ROWS = 2000
+
+
+def fit_model(formula: Formula, training: Training, options: Options) -> Model:
+    if not formula.terms and not formula.intercept:
+        raise FormulaError("The formula has no terms and no intercept. Add one.")
+    rows = training.rows.take(canonical_order(training.rows))
+    return _fit(formula, training, rows, options, _choose_orders(formula, training, rows, options))
+
+
+def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Options) -> dict[str, int]:
+    """m for each smooth with m="auto": the one with the lowest GCV score, one smooth at a time."""
+    smooths = [spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth)]
+    orders = {spec.label: 2 for spec in smooths if spec.options.get("m") == "auto"}
+    if not orders:
+        return orders
+    by_gcv = Options(method="gcv", alpha=options.alpha, solver=options.solver)
+    best = _fit(formula, training, rows, by_gcv, orders).score
+    for label in orders:
+        for m in (3, 1, 4):
+            try:
+                score = _fit(formula, training, rows, by_gcv, {**orders, label: m}).score
+            except FitError:
+                # An order whose polynomials the data cannot determine is no candidate.
+                continue
+            if score < best * (1 - 1e-6):
+                best, orders[label] = score, m
+    return orders
+
+
+def _fit(
+    formula: Formula, training: Training, rows: Rows, options: Options, orders: Mapping[str, int]
+) -> Model:
+    _refuse_overflow(formula, rows)
+    layout = lay_out(formula, training.schema, rows, orders)
+    design, n = layout.design, len(rows)
+    reducer = Reducer(design, rows, options, _fixed_theta(design, options, n))
+    _refuse_unreachable(design, options, reducer.fixed, n)
+    if options.solver == "exact":
+        solved = solve_exact(reducer)
+    else:
+        solved = solve_low_rank(reducer, RankPlanner(layout, rows))
+        affordable = n <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(design.subspaces)))
+        if options.solver == "auto" and affordable and solved.capped.any():
+            solved = solve_exact(reducer)
+
+    solution, tuning = solved.optimum.solution, reducer.tuning(solved.basis)
+    _refuse_redundant(design, solution.problem)
+    if np.isinf(tuning.criterion.value(solution)):
+        raise FitError(
+            f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for error, "
+            "or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer terms."
+        )
+    model = Model(
+        design=design,
+        basis=solved.basis,
+        problem=solution.problem,
+        theta=solution.theta,
+        fixed=reducer.fixed,
+        left_out=solved.left_out,
+        sigma=tuning.criterion.sigma(solution),
+        score=tuning.criterion.score(solution),
+        steps=solved.optimum.steps,
+        converged=solved.optimum.converged,
+        options=options,
+        total_weight=reducer.total_weight,
+        weighted=rows.weights is not None,
+        dropped=training.dropped,
+        rows=training.rows,
+        notes=(),
+    )
+    return replace(
+        model, notes=(*layout.notes, *_solver_notes(model, solved, tuning, reducer.exact_response))
+    )
+
+
+def _fixed_theta(design: Design, options: Options, n: int) -> np.ndarray:
+    """θ = 1/(n·smoothing) where the user holds it, and NaN where it is to be estimated."""
+    labels, smoothing = design.subspace_labels, options.smoothing
+    ratios = np.full(len(labels), np.nan)
+    if not isinstance(smoothing, Mapping):
+        if smoothing is not None and not labels:
+            raise FitError(
+                "smoothing= has nothing to act on: the formula has no penalised term. Leave it out."
+            )
+        ratios[:] = np.nan if smoothing is None else smoothing
+        return 1 / (n * ratios)
+    squeezed = {label.replace(" ", ""): [b] for b, label in enumerate(labels)}
+    for label, value in smoothing.items():
+        chosen = squeezed.get(label.replace(" ", ""))
+        if chosen is None:
+            try:
+                chosen = design.parts(design.find(label))[1]
+            except FormulaError:
+                chosen = []
+        if not chosen:
+            raise FitError(
+                f"smoothing names {label!r}, which is not a penalised term or subspace.{suggestion(label, labels)} "
+                f"The subspaces are {listing(labels, 8) or 'none'}."
+            )
+        ratios[chosen] = value
+    return 1 / (n * ratios)
+
+
+def _refuse_overflow(formula: Formula, rows: Rows) -> None:
+    arrays = {formula.response.text: rows.response, "weights": rows.weights, **rows.values}
+    for name, values in arrays.items():
+        size = 0.0 if values is None else max(values.max(), -values.min())
+        if size and not 1e-50 < size < 1e50:
+            raise DataError(
+                f"{name} is of size {size:.3g}, too extreme for its squares to be safe. Rescale it."
+            )
+
+
+def _refuse_unreachable(design: Design, options: Options, fixed: np.ndarray, n: int) -> None:
+    if options.df is None:
+        return
+    if not np.isnan(fixed).any():
+        raise FitError(
+            f"df={options.df:g} needs a penalised term whose smoothing is not fixed. Leave out one of them."
+        )
+    if not design.null_size <= options.df < n:
+        raise FitError(
+            f"df={options.df:g} is out of reach: it must be at least {design.null_size}, the number of "
+            f"unpenalised columns with the intercept, and below the {n} rows."
+        )
+
+
+def _refuse_redundant(design: Design, problem: Problem) -> None:
+    for index, component in enumerate(design.components):
+        if not component.null and not problem.traces[list(component.subspaces)].any():
+            own = {name for variable in design.variables([index]) for name in variable.columns}
+            others = [(k, other.label) for k, other in enumerate(design.components) if other.null]
+            related = [
+                label for k, label in others if any(own & set(v.columns) for v in design.variables([k]))
+            ]
+            raise FitError(
+                f"{component.label} adds nothing: {listing(related or [label for _, label in others])} can "
+                "already fit all of it without a penalty. Remove one of them."
+            )
+
+
+def _solver_notes(model: Model, solved: Solved, tuning: Tuning, exact_response: bool) -> list[str]:
+    notes, solution = [], solved.optimum.solution
+    if exact_response:
+        notes.append(
+            f"The unpenalised terms fit {model.design.formula.response.text} exactly, so the smooth parts are "
+            "zero, and standard errors and tests reflect only rounding. Check that it is the response you meant."
+        )
+    if model.options.df is not None and abs(tuning.shortfall(solution)) > 1e-4:
+        raise FitError(
+            f"df={model.options.df:g} is out of reach: the nearest that these terms come on these data is "
+            f"{model.n - solution.residual_df:.4g}. Give a df within that."
+        )
+    if model.options.method == "discrepancy" and tuning.shortfall(solution) > 1e-4:
+        notes.append(
+            f"No smoothing brings the residuals down to sigma={model.sigma:g}; the roughest fit leaves "
+            f"{model.score**0.5:.4g}. Check sigma, or use method='gml'."
+        )
+    cut = dict.fromkeys(
+        model.design.term_of(b).label for b in np.flatnonzero(solved.capped & (solved.left_out > 1))
+    )
+    if cut:
+        notes.append(
+            f"{listing(cut)} reached the largest rank allowed, so finer detail is smoothed away. Give k= or "
+            "smoothing= to choose the detail yourself, or fit the data in parts."
+        )
+    return notes

@@ -1,0 +1,150 @@
+"""Values of the fit, of some of its terms, or of their derivatives, as linear functionals of (d, b)."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gss_py.data import NewRows, Rows, prediction_rows
+from gss_py.engine.threads import side_by_side
+from gss_py.errors import FitError, listing, warn
+from gss_py.formula import Expression
+from gss_py.model.derivatives import checked_derivative, expand, refuse_too_rough
+from gss_py.model.design import Design
+from gss_py.model.fitted import Model
+from gss_py.model.sampling import chunks
+
+INTERCEPT = "Intercept"
+# The kernel's diagonal less the features' squares is rounding error below this share of the diagonal.
+_ROUNDING = 2e-13
+
+
+@dataclass(frozen=True)
+class Query:
+    """Which part of the predictor is wanted, differentiated by which columns."""
+
+    terms: tuple[int, ...]
+    intercept: bool = False
+    offsets: tuple[Expression, ...] = ()
+    derivative: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, design: Design, terms: str | Iterable[str] | None = None, derivative: Any = None) -> "Query":
+        formula, columns = design.formula, checked_derivative(design, derivative)
+        if terms is None:
+            return cls(tuple(range(len(design.components))), formula.intercept, formula.offsets, columns)
+        labels = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else list(terms)
+        if not labels or not all(isinstance(label, str) for label in labels):
+            raise FitError(f"terms={terms!r} will not do: give one or more labels from fit.terms.")
+        offsets = {f"offset({offset.text})".replace(" ", ""): offset for offset in formula.offsets}
+        squeezed = [label.replace(" ", "") for label in labels]
+        extras = {*offsets, *[INTERCEPT] * formula.intercept}
+        ordinary = [label for label, short in zip(labels, squeezed, strict=True) if short not in extras]
+        return cls(
+            terms=tuple(design.find(ordinary)) if ordinary else (),
+            intercept=formula.intercept and INTERCEPT in squeezed,
+            offsets=tuple(offset for label, offset in offsets.items() if label in squeezed),
+            derivative=columns,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    """The wanted values are `matrix`·(d, b) + `known`.
+
+    `left_out`, (k, q), is the prior variance, for θ = 1, that each subspace's basis misses there.
+    """
+
+    matrix: np.ndarray
+    known: np.ndarray
+    left_out: np.ndarray
+
+
+def rows_to_predict(
+    model: Model, query: Query, data: Any, unseen: str = "raise", weights: Any = None
+) -> NewRows:
+    """The new data's rows, or the training rows, with one warning if any lie outside a domain."""
+    design = model.design
+    if data is None:
+        rows = model.training_rows("predicting at the data fitted")
+        return NewRows(rows, np.ones(len(rows), dtype=bool), rows.index)
+    variables = design.variables(query.terms)
+    new = prediction_rows(design.schema, variables, query.offsets, data, unseen=unseen, weights=weights)
+    members = {j for term in query.terms for j in design.components[term].members}
+    points = design.locations(new.rows).points
+    outside = {j: design.margins[j].outside(points[j]) for j in sorted(members)}
+    names = dict.fromkeys(v.text for j, beyond in outside.items() if beyond.any() for v in design.inputs[j])
+    if names:
+        count = int(reduce(np.logical_or, outside.values()).sum())
+        warn(
+            f"{count:,} of {len(new.index):,} rows lie outside the domain of {listing(names)}. The fit is "
+            "extrapolated there as a polynomial (a straight line for m=2), which the data cannot check."
+        )
+    return new
+
+
+def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = False) -> Functionals:
+    design, basis, size = model.design, model.basis, len(rows)
+    at, blocks = design.locations(rows), design.blocks(basis.ranks)
+    matrix = np.zeros((size, design.null_size + sum(basis.ranks)), order="F")
+    left_out = np.zeros((size, len(blocks) if with_variance else 0))
+    for component in (design.components[term] for term in query.terms):
+        pieces = []
+        for factor, derivative in expand(design, component, query.derivative):
+            refuse_too_rough(design, component, derivative, with_variance)
+            weight = rows.evaluate(factor, design.schema) if query.derivative else np.ones(size)
+            pieces.append((weight, derivative))
+            matrix[:, list(component.null)] += weight[:, None] * component.null_columns(at, derivative)
+        for which in component.subspaces:
+            features = matrix[:, blocks[which]]
+            for weight, derivative in pieces:
+                if query.derivative:
+                    piece = np.empty_like(features)
+                    basis.write(which, at, derivative, piece)
+                    features += weight[:, None] * piece
+                else:
+                    basis.write(which, at, derivative, features)
+            if with_variance and pieces:
+                prior = sum(
+                    first * second * at.variance(design.subspaces[which], left, right, basis.absorbed)
+                    for first, left in pieces
+                    for second, right in pieces
+                )
+                left_out[:, which] = (1 - _ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
+    known = np.zeros(size)
+    if query.intercept and not query.derivative:
+        matrix[:, 0] = 1.0
+        matrix[:, : design.null_size] -= design.centre
+        known += design.response_centre
+    for offset in query.offsets:
+        known += rows.evaluate(reduce(Expression.derivative, query.derivative, offset), design.schema)
+    return Functionals(matrix, known, left_out.clip(0))
+
+
+def over_chunks(
+    model: Model,
+    query: Query,
+    rows: Rows,
+    work: Callable[[Functionals], np.ndarray],
+    with_variance: bool = False,
+) -> np.ndarray:
+    """`work` on the functionals of each chunk of rows, joined along the first axis."""
+    parts = chunks(len(rows), model.problem.root.shape[1]) or [slice(0, 0)]
+    results = side_by_side(
+        lambda part: work(functionals(model, query, rows.take(part), with_variance)), parts
+    )
+    return np.concatenate(list(results))
+
+
+def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
+    coefficients = model.solution.coefficients
+    return over_chunks(model, query, rows, lambda part: part.matrix @ coefficients + part.known)
+
+
+def leverage(model: Model, rows: Rows) -> np.ndarray:
+    """The diagonal of A at some training rows."""
+    solution = model.solution
+    variance = over_chunks(model, Query.of(model.design), rows, lambda part: solution.variance(part.matrix))
+    return variance if rows.weights is None else variance * rows.weights

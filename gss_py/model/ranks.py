@@ -1,0 +1,186 @@
+"""Chooses the low-rank basis from θ.
+
+A feature whose weighted sum of squares is e has the signal-to-noise ratio s = θe. Leaving it out moves
+the fit by about s noise standard deviations along it, so features are dropped from the tail for as long
+as Σs² stays below tolerance² × edf. The fit then lies about `tolerance` standard errors from the exact one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gss_py.data import Rows
+from gss_py.errors import FitError
+from gss_py.model.layout import MOST_COLUMNS, Layout
+from gss_py.model.sampling import with_extremes
+from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.margin import Eigenbasis
+from gss_py.spaces.products import Subspace
+
+_FIRST_SIZE = 48
+_LARGEST_SIZE = 1536
+_LARGEST_RANK = 1536
+_MOMENT_ROWS = 2000
+# Ranks move in steps, so that a small change in θ seldom changes the basis.
+_LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """A subspace's products in order of their mean squares. Only the first `trusted` are accurate."""
+
+    moments: np.ndarray
+    picks: np.ndarray
+    trusted: int
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A basis, and for each subspace whether a limit cut it short of what θ asks for."""
+
+    basis: EigenProducts
+    capped: np.ndarray
+
+
+class RankPlanner:
+    """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit."""
+
+    def __init__(self, layout: Layout, rows: Rows) -> None:
+        self.design, self.measures, self.n = layout.design, layout.measures, len(rows)
+        self.tolerance = 0.02 if self.n <= 2000 else 0.035 if self.n <= 100_000 else 0.05
+        chosen, mass = with_extremes(rows, _MOMENT_ROWS)
+        sample = rows.take(chosen)
+        mass = mass if sample.weights is None else mass * sample.weights
+        self._at, self._mass = self.design.locations(sample), mass / mass.sum()
+        self._eigenbases: dict[tuple[int, int], Eigenbasis] = {}
+        self._candidates: dict[tuple[int, tuple[Eigenbasis, ...]], _Candidates] = {}
+        self.least = np.array([self._least_rank(subspace) for subspace in self.design.subspaces], dtype=int)
+        self._refuse_too_wide(self.least)
+
+    def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
+        """The basis for `strength` = θ × the total weight of the rows."""
+        limits = np.maximum(self.least, min(_LARGEST_RANK, 2 * MOST_COLUMNS // max(len(strength), 4)))
+        limits = limits if at_most is None else np.minimum(limits, at_most)
+        sizes = dict.fromkeys(self.measures, _FIRST_SIZE)
+        while True:
+            bases = {j: self._eigenbasis(j, size) for j, size in sizes.items()}
+            offers = [self._offer(which, bases) for which in range(len(strength))]
+            wanted = [
+                max(self._rank_for(value * offer.moments), least)
+                for value, offer, least in zip(strength, offers, at_least, strict=True)
+            ]
+            coarse = {
+                part.margin
+                for subspace, offer, rank in zip(
+                    self.design.subspaces, offers, np.minimum(wanted, limits), strict=True
+                )
+                if rank > offer.trusted
+                for part, pick in zip(subspace, offer.picks, strict=True)
+                if part.penalised and self._is_coarse(part.margin, sizes[part.margin], pick[:rank].max())
+            }
+            if not coarse:
+                break
+            sizes.update({j: 2 * sizes[j] for j in coarse})
+        picks, capped = [], []
+        for offer, rank, limit in zip(offers, wanted, limits, strict=True):
+            kept = min(rank, limit, len(offer.moments))
+            # Cutting between equal moments would leave the choice to rounding.
+            kept = int(np.count_nonzero(offer.moments >= offer.moments[kept - 1] * (1 - 1e-6)))
+            picks.append(offer.picks[:, : min(kept, limit)])
+            capped.append(min(rank, len(offer.moments)) > min(limit, offer.trusted))
+        return Plan(EigenProducts(self.design.subspaces, bases, tuple(picks)), np.array(capped, dtype=bool))
+
+    def left_out(self, basis: EigenProducts, strength: np.ndarray) -> np.ndarray:
+        """About how many degrees of freedom truncation cost each subspace, (q,)."""
+        tails = [
+            self._offer(b, basis.eigenbases).moments[rank:] * strength[b]
+            for b, rank in enumerate(basis.ranks)
+        ]
+        return np.array([np.sum(tail / (1 + tail)) for tail in tails])
+
+    def _rank_for(self, ratios: np.ndarray) -> int:
+        allowed = self.tolerance**2 * (1 + np.sum(ratios / (1 + ratios)))
+        rank = np.count_nonzero(np.cumsum(np.square(ratios[::-1].clip(max=1e6))) > allowed)
+        return int(_LADDER[np.searchsorted(_LADDER, rank)])
+
+    def _least_rank(self, subspace: Subspace) -> int:
+        """Enough features to test a subspace even when its θ is zero."""
+        width, curved = 1, 0
+        for part in subspace:
+            margin = self.design.margins[part.margin]
+            levels = self._at.penalised(part.margin).levels if part.penalised else 0
+            curved += part.penalised and not levels
+            width *= levels - 1 if levels else 1 if part.penalised else margin.null_size
+        if curved == 0:
+            return width
+        if len(subspace) == 1:
+            # A lone curve on few rows is cheap to have whole.
+            return self.n if self.n <= 150 and len(self.design.subspaces) == 1 else 20
+        depth = 8 if curved == 1 else 12 * curved
+        return width * max(2, min(depth, 200 // width))
+
+    def _refuse_too_wide(self, ranks: np.ndarray) -> None:
+        if self.design.null_size + ranks.sum() > MOST_COLUMNS:
+            widest = self.design.term_of(int(ranks.argmax())).label
+            raise FitError(
+                f"The {len(self.design.components)} terms need at least {self.design.null_size + ranks.sum():,} "
+                f"columns, {widest} the most; the limit is {MOST_COLUMNS:,}. Merge rare levels, drop terms, "
+                "or let gss.select screen the interactions."
+            )
+
+    def _is_coarse(self, margin: int, size: int, highest: int) -> bool:
+        basis = self._eigenbasis(margin, size)
+        unfinished = basis.trusted < len(basis.eigenvalues)
+        return unfinished and highest >= basis.trusted and size < _LARGEST_SIZE
+
+    def _eigenbasis(self, margin: int, size: int) -> Eigenbasis:
+        measure = self.measures[margin]
+        key = margin, min(size, max(len(measure.mass), _FIRST_SIZE))
+        if key not in self._eigenbases:
+            self._eigenbases[key] = self._at.penalised(margin).eigenbasis(measure, key[1])
+        return self._eigenbases[key]
+
+    def _offer(self, which: int, bases: Mapping[int, Eigenbasis]) -> _Candidates:
+        subspace = self.design.subspaces[which]
+        key = which, tuple(bases[part.margin] for part in subspace if part.penalised)
+        if key not in self._candidates:
+            moments, picks = self._products(subspace, bases)
+            shaky = np.zeros(len(moments), dtype=bool)
+            for part, pick in zip(subspace, picks, strict=True):
+                if part.penalised:
+                    shaky |= pick >= bases[part.margin].trusted
+            self._candidates[key] = _Candidates(moments, picks, int(np.append(shaky, True).argmax()))
+        return self._candidates[key]
+
+    def _products(self, subspace: Subspace, bases: Mapping[int, Eigenbasis]) -> tuple[np.ndarray, np.ndarray]:
+        """Mean squares of the products, largest first, and the picks that make them.
+
+        The product of the margins' eigenvalues is far too small where predictors are extreme together,
+        so the mean square over a sample of rows is used when it is larger.
+        """
+        if len(subspace) == 1:
+            eigenvalues = bases[subspace[0].margin].eigenvalues
+            return eigenvalues, np.arange(len(eigenvalues))[None, :]
+        squares, means = [], []
+        for part in subspace:
+            if part.penalised:
+                basis = bases[part.margin]
+                squares.append(
+                    np.square(self._at.eigenfunctions(part.margin, basis, len(basis.eigenvalues), {}))
+                )
+                means.append(basis.eigenvalues)
+            else:
+                squares.append(np.square(self._at.null(part.margin, {})))
+                means.append(self._mass @ squares[-1])
+        first, *rest = sequence = np.argsort([len(mean) for mean in means], kind="stable")
+        square, mean, picks = squares[first], means[first], np.arange(len(means[first]))[None, :]
+        for step in rest:
+            joint = np.outer(mean, means[step])
+            moments = np.maximum(joint, (square * self._mass[:, None]).T @ squares[step]).ravel()
+            order = np.argsort(-moments)[: 4 * MOST_COLUMNS if step == rest[-1] else _LARGEST_RANK]
+            left, right = np.divmod(order, len(means[step]))
+            mean, picks = joint.ravel()[order], np.vstack([picks[:, left], right])
+            if step != rest[-1]:
+                square = square[:, left] * squares[step][:, right]
+        return moments[order], picks[np.argsort(sequence)]

@@ -1,0 +1,133 @@
+"""The two solvers: each settles on a basis, and on the θ that the engine finds there."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gss_py.engine.newton import Optimum
+from gss_py.engine.solution import Solution, solve
+from gss_py.errors import FitError
+from gss_py.model.probe import Probe
+from gss_py.model.ranks import Plan, RankPlanner
+from gss_py.model.reduction import Collinear, Reducer
+from gss_py.model.sampling import spread
+from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
+
+_MOST_EXACT_ROWS = 5000
+_MOST_EXACT_CELLS = 100_000_000
+_PILOT_ROWS = 20_000
+_PROBE_ROWS = 200_000
+# The search runs on a basis that would suit a θ this much larger, so that it seldom has to start again.
+_HEADROOM = 3.0
+_MOST_ROUNDS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Solved:
+    """`left_out` is the edf that truncation cost each subspace; `capped` marks where a limit forced it."""
+
+    basis: Basis
+    optimum: Optimum
+    left_out: np.ndarray
+    capped: np.ndarray
+
+
+def most_exact_rows(subspaces: int) -> int:
+    return min(_MOST_EXACT_ROWS, int((_MOST_EXACT_CELLS / max(subspaces, 1)) ** 0.5))
+
+
+def solve_exact(reducer: Reducer) -> Solved:
+    design, count = reducer.design, len(reducer.design.subspaces)
+    if count and len(reducer.rows) > most_exact_rows(count):
+        raise FitError(
+            f"solver='exact' needs n × n matrices, and takes at most {most_exact_rows(count):,} rows for this "
+            f"formula, not {len(reducer.rows):,}. Use solver='lowrank', which comes within a small fraction of "
+            "a standard error."
+        )
+    basis = KernelSections.at(design.locations(reducer.rows), design.subspaces)
+    reducer.careful = True
+    problem = reducer.problem(basis)
+    return Solved(basis, reducer.tuning(basis).choose(problem), np.zeros(count), np.zeros(count, dtype=bool))
+
+
+def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
+    """Search on a generous basis, then solve on the one that θ alone determines."""
+    weight, n = reducer.total_weight, len(reducer.rows)
+    searched: tuple[EigenProducts, Optimum] | None = None
+    theta = reducer.fixed
+    if np.isnan(theta).any():
+        start, ranks = None, np.minimum(planner.least * 3 // 2, planner.least + 24)
+        if n > 2 * _PILOT_ROWS:
+            pilot = replace(reducer, rows=reducer.rows.take(spread(n, _PILOT_ROWS)))
+            # A rare level may be missing from the sample; then all rows must do.
+            with suppress(Collinear):
+                start = _search(pilot, planner, None, ranks)[1].solution.theta
+                ranks = planner.least
+        searched = _search(reducer, planner, start, ranks)
+        theta = searched[1].solution.theta
+
+    # A target for tr A must be met on the final basis, and meeting it may change that basis.
+    for _ in range(4):
+        plan = planner.plan(theta * weight, planner.least)
+        solution = _solve_on(plan, reducer, theta, searched)
+        if not reducer.options.has_target:
+            break
+        solution = reducer.tuning(plan.basis).finish(solution)
+        theta = solution.theta
+        if planner.plan(theta * weight, planner.least).basis.ranks == plan.basis.ranks:
+            break
+    optimum = replace(searched[1], solution=solution) if searched else Optimum(solution)
+    return Solved(plan.basis, optimum, planner.left_out(plan.basis, theta * weight), plan.capped)
+
+
+def _solve_on(
+    plan: Plan, reducer: Reducer, theta: np.ndarray, searched: tuple[EigenProducts, Optimum] | None
+) -> Solution:
+    basis = plan.basis
+    if searched and searched[0].eigenbases == basis.eigenbases and _covers(searched[0], basis):
+        return solve(searched[1].solution.problem.truncated(basis.ranks), theta)
+    problem = reducer.problem(basis)
+    if reducer.turn_careful(problem, theta):
+        problem = reducer.problem(basis)
+    return solve(problem, theta)
+
+
+def _search(
+    reducer: Reducer, planner: RankPlanner, theta: np.ndarray | None, ranks: np.ndarray
+) -> tuple[EigenProducts, Optimum]:
+    """Alternate between θ and the basis until the basis is all that θ, and the residuals, ask for."""
+    weight, steps = reducer.total_weight, 0
+    guess = np.nan_to_num(reducer.fixed) if theta is None else theta
+    basis = planner.plan(guess * weight * _HEADROOM, ranks).basis
+    sample = replace(reducer, rows=reducer.rows.take(spread(len(reducer.rows), _PROBE_ROWS)))
+    probe = Probe(reducer.design.locations(sample.rows), sample.rows.weights)
+
+    for _ in range(_MOST_ROUNDS):
+        problem = reducer.problem(basis)
+        tuning, ranks = reducer.tuning(basis), np.array(basis.ranks)
+        optimum = tuning.local(problem, theta)
+        if _covers(basis, planner.plan(optimum.solution.theta * weight, planner.least, 3 * ranks).basis):
+            optimum = tuning.look_around(optimum)
+        steps += optimum.steps
+        solution = tuning.finish(optimum.solution)
+        theta, searched = optimum.solution.theta, basis
+        strength = np.maximum(theta, solution.theta) * weight
+        if not _covers(basis, planner.plan(strength, planner.least, 3 * ranks).basis):
+            basis = planner.plan(strength * _HEADROOM, ranks, 4 * ranks).basis
+            continue
+        if reducer.turn_careful(problem, solution.theta):
+            continue
+        if not reducer.exact_response:
+            residuals = sample.residuals(basis, optimum.solution)
+            for which in np.flatnonzero(tuning.free(problem)):
+                found = probe.worthwhile(basis.subspaces[which], residuals, ranks[which] // 2)
+                ranks[which] = max(ranks[which], 5 * found // 2)
+            basis = planner.plan(np.zeros(len(ranks)), ranks).basis
+        if _covers(searched, basis):
+            return searched, Optimum(solution, steps, optimum.converged)
+    return searched, Optimum(solution, steps, False)
+
+
+def _covers(basis: Basis, other: Basis) -> bool:
+    return all(own >= needed for own, needed in zip(basis.ranks, other.ranks, strict=True))

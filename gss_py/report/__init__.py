@@ -1,0 +1,1 @@
+"""Summaries, plots and HTML pages. They format what the inference layer computes."""

@@ -1,0 +1,130 @@
+"""`select` and `compare`, and their results."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, field, fields
+from typing import Any
+
+import pandas as pd
+
+from gss_py.data import training_rows
+from gss_py.engine.threads import single_threaded_blas
+from gss_py.errors import FitError, suggestion
+from gss_py.fit import Fit, checked_fit
+from gss_py.formula import parse
+from gss_py.inference.comparison import comparison_table
+from gss_py.inference.elimination import RULES
+from gss_py.inference.selection import OPTIMISM, Selector, Step
+from gss_py.model.options import Options, choice, number, whole_number
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Selection:
+    """The outcome of `select`: the final `fit`, and how it was reached from the full `formula`."""
+
+    fit: Fit
+    formula: str
+    rule: str
+    level: float
+    seed: int
+    _steps: tuple[Step, ...] = field(repr=False)
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of the terms kept."""
+        return self.fit.terms
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """Every step in order: its `term`, `action`, the rule's `value` and `threshold`, and the `reason`."""
+        index = pd.RangeIndex(1, len(self._steps) + 1, name="step")
+        return pd.DataFrame(
+            [asdict(step) for step in self._steps], index, [item.name for item in fields(Step)]
+        )
+
+    def __repr__(self) -> str:
+        width = max((len(step.term) for step in self._steps), default=0)
+        steps = [f"  {step.term:<{width}}  {step.action:<13}  {step.reason}" for step in self._steps]
+        rule = f"rule={self.rule!r}" + (f" at level {self.level:g}" if self.rule == "test" else "")
+        return "\n".join(
+            [
+                f"Selection by {rule} from {self.formula}",
+                "",
+                *steps,
+                "",
+                f"Selected: {self.fit.formula}",
+                OPTIMISM,
+            ]
+        )
+
+
+@single_threaded_blas()
+def select(
+    formula: str,
+    data: Any,
+    *,
+    rule: str = "test",
+    level: float = 0.05,
+    keep: str | Iterable[str] = (),
+    seed: int = 0,
+    context: Mapping[str, Any] | None = None,
+    **fit_options: Any,
+) -> Selection:
+    """Reduce a full formula to the terms that the data support. An interaction keeps its main effects.
+
+    Every candidate is fitted to the rows that are complete for the full formula.
+
+    Args:
+        rule: "test" (the GML test), "gcv", "gml", or "signal" (keep 95% of the fitted signal).
+        level: For "test", the chance of keeping any false interaction.
+        keep: Terms that must stay.
+        seed: For the tests' Monte Carlo draws.
+        fit_options: As for `ssanova`, except `smoothing` and `df`.
+    """
+    allowed = [item.name for item in fields(Options) if item.name not in ("smoothing", "df")]
+    for name, value in fit_options.items():
+        if name in ("smoothing", "df") and value is not None:
+            raise FitError(
+                f"select cannot hold {name}= fixed while the terms change. Select first, then refit with it."
+            )
+        if name not in (*allowed, "smoothing", "df"):
+            raise FitError(
+                f"select has no option {name!r}.{suggestion(name, [*allowed, 'rule', 'level', 'keep'])}"
+            )
+    options = Options.checked(**fit_options)
+    rule, level = choice("rule", rule, RULES), number("level", level, 0, 1)
+    if rule != "test" and level != 0.05:
+        raise FitError(f"level={level:g} has no part in rule={rule!r}. Use rule='test', or leave it out.")
+    parsed = parse(formula, context)
+    training = training_rows(parsed, data, weights=fit_options.get("weights"), missing=options.missing)
+    kept = [keep] if isinstance(keep, str) else list(keep)
+    selector = Selector(
+        parsed,
+        training,
+        options,
+        rule,
+        level,
+        parsed.expand(kept) if kept else (),
+        whole_number("seed", seed, 0),
+    )
+    return Selection(checked_fit(selector.run()), parsed.text, rule, level, seed, tuple(selector.steps))
+
+
+class Comparison(pd.DataFrame):
+    """The table that `compare` gives. It is a DataFrame that can also write a report."""
+
+    _metadata = ["_models"]  # noqa: RUF012
+
+
+@single_threaded_blas()
+def compare(*fits: Fit) -> Comparison:
+    """A row for each fit of the same response: `formula`, `nobs`, `edf`, `sigma`, `r_squared` and scores.
+
+    Lower `gcv`, `gml` and `aic` are better. `gml` is a likelihood of the residuals from the unpenalised
+    columns, so it is given only when all the fits have the same ones.
+    """
+    if len(fits) < 2 or not all(isinstance(fit, Fit) for fit in fits):
+        raise FitError("compare takes two or more fits, as in gss.compare(first, second).")
+    models = tuple(fit._model for fit in fits)
+    table = Comparison(comparison_table(models))
+    table._models = models
+    return table

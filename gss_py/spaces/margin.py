@@ -1,0 +1,107 @@
+"""What every margin supplies: unpenalised functions, a kernel, and the kernel's eigenfunctions.
+
+Points have shape (n, d), with d the margin's number of variables. `Orders` holds the order of the
+derivative along each of them.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+Orders = tuple[int, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Measure:
+    """Where a margin's data lie: `sites` (s, d), and the `mass` (s,) at each, which sums to 1."""
+
+    sites: np.ndarray
+    mass: np.ndarray
+
+    @classmethod
+    def of(cls, points: np.ndarray, weights: np.ndarray | None) -> "Measure":
+        """The distinct points, in sorted order."""
+        if points.shape[1] > 1:
+            sites, which = np.unique(points, axis=0, return_inverse=True)
+            mass = np.bincount(which.ravel(), weights)
+        elif weights is None:
+            sites, mass = np.unique(points[:, 0], return_counts=True)
+        else:
+            sites, which = np.unique(points[:, 0], return_inverse=True)
+            mass = np.bincount(which, weights)
+        return cls(sites.reshape(len(sites), -1), mass / mass.sum())
+
+    def pooled(self, cells: np.ndarray) -> "Measure":
+        """One site at the centre of mass of each run of equal `cells`."""
+        starts = np.flatnonzero(np.concatenate([[True], cells[1:] != cells[:-1]]))
+        mass = np.add.reduceat(self.mass, starts)
+        moment = np.add.reduceat(self.sites * self.mass[:, None], starts)
+        return Measure(moment / mass[:, None], mass)
+
+
+@dataclass(frozen=True, eq=False)
+class Eigenbasis(ABC):
+    """Functions z₁, z₂, … of unit penalty with R(x, x′) ≈ Σ zⱼ(x) zⱼ(x′).
+
+    They are orthogonal over the data, and `eigenvalues` holds their mean squares, largest first.
+    Only the first `trusted` are accurate; the rest call for a finer basis.
+    """
+
+    eigenvalues: np.ndarray
+    trusted: int
+
+    @abstractmethod
+    def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
+        """The first `count` functions, (n, count)."""
+
+    def absorbed(self) -> float:
+        """Prior variance that the basis misses but the intercept takes up, so that it costs nothing."""
+        return 0.0
+
+
+class Margin(ABC):
+    """A space of functions of one variable or one group of variables, without the constant."""
+
+    @property
+    @abstractmethod
+    def null_size(self) -> int:
+        """The number of unpenalised functions."""
+
+    @abstractmethod
+    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        """The unpenalised functions, (n, null_size)."""
+
+    def outside(self, points: np.ndarray) -> np.ndarray:
+        """Which points call for extrapolation, (n,)."""
+        return np.zeros(len(points), dtype=bool)
+
+
+class PenalisedMargin(Margin):
+    """A margin that also has a penalised part, with reproducing kernel R."""
+
+    @property
+    def levels(self) -> int:
+        """The number of levels of a factor, whose eigenvalues do not decay; 0 for other margins."""
+        return 0
+
+    @property
+    @abstractmethod
+    def differentiable(self) -> tuple[float, float]:
+        """The highest order of derivative that a fit has, and the highest with a finite variance."""
+
+    @abstractmethod
+    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+        """R(points, sites), differentiated in its first argument, (n, s)."""
+
+    @abstractmethod
+    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+        """R(x, x′) at x′ = x, differentiated by `left` in x and by `right` in x′, (n,)."""
+
+    @abstractmethod
+    def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
+        """Diagonalise the kernel against `measure`, on a fine basis of about `size` functions."""
+
+    def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
+        """All that `eigenbasis` needs to know of the data."""
+        return Measure.of(points, weights)

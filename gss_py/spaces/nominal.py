@@ -1,0 +1,54 @@
+"""Shrunken effects of a factor's levels: R(g, g′) = 1[g = g′] − 1/levels.
+
+A point is a level's position. Position −1 stands for the population, where every effect is zero.
+"""
+
+from dataclasses import dataclass
+from math import inf
+
+import numpy as np
+from scipy.linalg import eigh, helmert
+
+from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin
+
+
+@dataclass(frozen=True, eq=False)
+class Nominal(PenalisedMargin):
+    count: int
+
+    @property
+    def null_size(self) -> int:
+        return 0
+
+    @property
+    def levels(self) -> int:
+        return self.count
+
+    @property
+    def differentiable(self) -> tuple[float, float]:
+        return -inf, -inf
+
+    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        return np.empty((len(points), 0))
+
+    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+        return ((points == sites.T) - 1 / self.count) * (points >= 0)
+
+    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+        return (1 - 1 / self.count) * (points[:, 0] >= 0)
+
+    def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
+        mass = np.bincount(measure.sites[:, 0].astype(int), measure.mass, self.count)
+        contrasts = helmert(self.count)
+        eigenvalues, rotation = eigh((contrasts * mass) @ contrasts.T)
+        return LevelBasis(eigenvalues[::-1].clip(0), self.count - 1, contrasts.T @ rotation[:, ::-1])
+
+
+@dataclass(frozen=True, eq=False)
+class LevelBasis(Eigenbasis):
+    """Eigenfunctions as a `table` with a row for each level."""
+
+    table: np.ndarray
+
+    def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
+        return self.table[points[:, 0].astype(int), :count] * (points >= 0)

@@ -1,0 +1,56 @@
+"""Margins without a penalty: powers of a number, and the contrasts of a factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.polynomial import polynomial
+
+from gss_py.spaces.margin import Margin, Orders
+
+
+@dataclass(frozen=True, eq=False)
+class Powers(Margin):
+    """Polynomials in (x − centre)/scale, one for each column of `coefficients`, lowest degree first."""
+
+    centre: float
+    scale: float
+    coefficients: np.ndarray
+
+    @classmethod
+    def raw(cls, degree: int = 1, centre: float = 0.0, scale: float = 1.0) -> "Powers":
+        return cls(centre, scale, np.eye(degree + 1)[:, 1:])
+
+    @classmethod
+    def orthonormal(cls, x: np.ndarray, degree: int) -> "Powers":
+        """Orthonormal over `x` and to the constant, with positive leading coefficients, as R's `poly`."""
+        centre, scale = float(x.mean()), float(x.std())
+        root = np.linalg.qr(polynomial.polyvander((x - centre) / scale, degree), mode="r")
+        return cls(centre, scale, np.linalg.inv(root * np.sign(np.diag(root))[:, None])[:, 1:])
+
+    @property
+    def null_size(self) -> int:
+        return self.coefficients.shape[1]
+
+    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        coefficients = self.coefficients
+        if orders[0]:
+            coefficients = polynomial.polyder(coefficients, orders[0], 1 / self.scale)
+        return polynomial.polyval((points[:, 0] - self.centre) / self.scale, coefficients).T
+
+
+@dataclass(frozen=True, eq=False)
+class Coding(Margin):
+    """A row of `table` for each level. Position −1 stands for the population: the mean over levels."""
+
+    table: np.ndarray
+
+    @property
+    def null_size(self) -> int:
+        return self.table.shape[1]
+
+    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        position = points[:, 0].astype(int)
+        values = self.table[position]
+        if (position < 0).any():
+            values[position < 0] = self.table.mean(axis=0)
+        return values
