@@ -1,7 +1,7 @@
 """A table's cells between reading and typing, and the spellings of a missing value."""
 
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -31,10 +31,10 @@ class Cells:
     """Where each row is in the file, counted from 1."""
     unit: str = "line"
     """What messages call a row."""
-    decimal_marks: frozenset[str] = field(default_factory=frozenset)
+    decimal_marks: frozenset[str] = frozenset()
     """The marks proved by columns that are already numeric."""
-    semicolons: bool = False
-    """The delimiter of the countries where 1.234 is a thousand and more."""
+    delimiter: str | None = None
+    """A hint at the decimal mark: semicolons go with commas, and commas with points."""
     bare_na_is_missing: bool = False
     """The file quotes its text, as R does, and no NA in it is quoted."""
 

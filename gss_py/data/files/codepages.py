@@ -31,7 +31,7 @@ _ALPHABETS = {
 }
 _SYMBOLS = "\xa0€£¥¢°±²³µ×÷·§©®™«»‘’“”„–—…‰½¼¾¿¡´"
 _WITHIN_WORDS = "\xa0’´–—·°µ×"
-_MISSPELT = re.compile(r"ń[aeiouy]|ă[oe]|ñ(?![aeiouáéíóú])|^[ðğ]|ò[aeu]|[aeo]è|è[aeiou]|ì[a-z]{2}|ù[a-z]")
+_MISSPELT = re.compile(r"ń[aeiouy]|ă[oe]|ñ(?![aeiouáéíóú])|^[ðğý]|.þ|ò[aeu]|[aeo]è|è[aeiou]|ì[a-z]{2}|ù[a-z]")
 _VOWELS = "aeiouyæøœı"
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gss_py.data.files.cells import MISSING_IN_TEXT, Cell, Cells, may_be_missing, tidy
 from gss_py.data.files.dates import has_zone, is_date, iso_date
-from gss_py.data.files.numerals import MARKS, is_number, numeral, proved_marks
+from gss_py.data.files.numerals import MARKS, is_number, numeral, proved_marks, without_unit
 from gss_py.data.files.options import Options, spelling
 from gss_py.errors import DataError, warn
 
@@ -27,15 +27,16 @@ class _Column:
         self.distinct: list[Cell] = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
         self.is_value = np.array([not may_be_missing(cell) for cell in self.distinct], dtype=bool)
         self.values = [cell for cell, keep in zip(self.distinct, self.is_value, strict=True) if keep]
+        self.amounts, self.unit = without_unit(self.values)
 
     @cached_property
     def numerals(self) -> dict[str, list[str | None]]:
         """The values read with each decimal mark. Empty unless at least half the rows are numbers."""
         rows = np.bincount(self.codes)[self.is_value]
-        numeric = np.array([is_number(cell) for cell in self.values], dtype=bool)
+        numeric = np.array([is_number(cell) for cell in self.amounts], dtype=bool)
         if not numeric.any() or 2 * rows[numeric].sum() < rows.sum():
             return {}
-        return {mark: [numeral(cell, mark) for cell in self.values] for mark in MARKS}
+        return {mark: [numeral(cell, mark) for cell in self.amounts] for mark in MARKS}
 
     @cached_property
     def marks(self) -> set[str]:
@@ -99,6 +100,9 @@ def typed_frame(cells: Cells, options: Options, is_needed: Callable[[str], bool]
 
 def _numbers(column: _Column, given: str | None, file_marks: set[str]) -> pd.Series:
     reading = column.numerals[_decimal_mark(column, given, file_marks)]
+    if column.unit == "%":
+        # A workbook stores 12% as 0.12, and its export to CSV should read the same.
+        reading = [text and repr(float(f"{text}e-2")) for text in reading]
     numbers = [text for text in reading if text is not None]
     if len(numbers) < len(reading):
         # The words stand out among plain numerals, for whoever uses the column to point at.
@@ -127,15 +131,18 @@ def _decimal_mark(column: _Column, given: str | None, file_marks: set[str]) -> s
             f"{needing('.')} has a decimal point, but {needing(',')} has a decimal comma. "
             "Write the column one way."
         )
+    # A file split by commas seldom has decimal commas, so a column such as "1,2" is not proof for the rest.
     evidence = column.marks or file_marks
+    if not column.marks and evidence and column.cells.delimiter == ",":
+        evidence = evidence | {"."}
     if len(evidence) == 1:
         return next(iter(evidence))
     # 1.234 is taken at face value unless something in the file speaks of decimal commas.
-    suspect = ",." if evidence or column.cells.semicolons else ","
+    suspect = ",." if evidence or column.cells.delimiter == ";" else ","
     for at, cell in enumerate(column.values):
         if by_point[at] != by_comma[at] and any(mark in str(cell) for mark in suspect):
             raise DataError(
-                f"{column.cite(at)} is ambiguous, and no other number decides. "
+                f"{column.cite(at)} is ambiguous, and the other numbers do not decide. "
                 f"It is {by_point[at]} with {spelling('decimal', '.')} "
                 f"and {by_comma[at]} with {spelling('decimal', ',')}."
             )
@@ -181,7 +188,7 @@ def _day_comes_first(column: _Column, given: bool | None, file_orders: set[bool]
         # The countries that write 03.04.2021 all put the day first.
         if by_day[at] != by_month[at] and "." not in str(cell)[:3]:
             raise DataError(
-                f"{column.cite(at)} is ambiguous, and no other date decides. "
+                f"{column.cite(at)} is ambiguous, and the other dates do not decide. "
                 f"It is {str(by_day[at])[:10]} with {spelling('dayfirst', True)} "
                 f"and {str(by_month[at])[:10]} with {spelling('dayfirst', False)}."
             )

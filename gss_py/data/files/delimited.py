@@ -1,6 +1,7 @@
 """Reading the cells of a text file whose layout is known."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -14,52 +15,81 @@ from gss_py.data.files.records import split_rows
 
 _QUOTED = re.compile(rb'"[^"\n]*"')
 _WHOLE = re.compile(r"[+-]?\d+")
+_FEWEST_ROWS_IN_BULK = SAMPLE_ROWS // 2
+_NO_MARK = "\x1e"
 _LARGEST_EXACT_INTEGER = 2**53
 # Before 3.1 the default converter can miss the last digit. From then on it is exact, and the option warns.
 _PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
 
 
+@dataclass(frozen=True)
+class _PlainColumns:
+    """The columns whose sample is all plain numbers. They can be converted in bulk, which is far quicker."""
+
+    numeric: set[int]
+    whole: set[int]
+    mark: str
+
+
 def read_cells(layout: Layout, decimal: str | None) -> Cells:
     """The file's cells: by pandas if the file is long and regular, and otherwise row by row."""
     source = str(layout.path)
-    quick = _read_regular(layout, decimal) if len(layout.sample) > SAMPLE_ROWS // 2 else None
-    if quick is None:
+    plain = _plain_columns(layout, decimal)
+    columns = _read_regular(layout, plain) if plain.numeric else None
+    if columns is None:
         with layout.open_data() as text:
             rows = split_rows(text, layout.delimiter, layout.lines_above_data + 1, source)
             columns, lines = gather(rows, layout.names, source, "line")
-        marks: frozenset[str] = frozenset()
+        for at in plain.numeric:
+            numbers = _as_floats(columns[at], plain.mark)
+            if numbers is not None and not (at in plain.whole and _may_be_rounded(numbers)):
+                columns[at] = numbers
     else:
-        columns, marks = quick
         lines = layout.lines_above_data + 1 + np.arange(len(columns[0]))
+    for at in plain.whole:
+        numbers = columns[at]
+        if numbers.dtype != object and (numbers == np.rint(numbers)).all():
+            columns[at] = numbers.astype(np.int64)
+    shows_mark = any(columns[at].dtype != object for at in plain.numeric - plain.whole)
     return Cells(
         source,
         layout.names,
         columns,
         lines,
-        decimal_marks=marks,
-        semicolons=layout.delimiter == ";",
+        decimal_marks=frozenset([plain.mark] if shows_mark else []),
+        delimiter=layout.delimiter,
         bare_na_is_missing=layout.bare_na_is_missing,
     )
 
 
-def _read_regular(layout: Layout, decimal: str | None) -> tuple[list[np.ndarray], frozenset[str]] | None:
-    """The columns, with those of plain numbers converted, and their decimal mark. None if in any doubt."""
-    count = _count_regular_lines(layout)
-    if count is None or any(len(row.cells) != len(layout.names) for row in layout.sample):
-        return None
+def _plain_columns(layout: Layout, decimal: str | None) -> _PlainColumns:
+    width = len(layout.names)
+    rows = [row.cells for row in layout.sample if len(row.cells) >= width]
+    if len(rows) < _FEWEST_ROWS_IN_BULK:
+        return _PlainColumns(set(), set(), _NO_MARK)
     samples = [
-        [cell for cell in (tidy(str(row.cells[at])) for row in layout.sample) if cell not in MISSING_IN_TEXT]
-        for at in range(len(layout.names))
+        [cell for cell in (tidy(str(row[at])) for row in rows) if cell not in MISSING_IN_TEXT]
+        for at in range(width)
     ]
-    mark, proved = _sampled_mark(samples, decimal)
+    mark = decimal or _sampled_mark(samples)
     whole = {at for at, cells in enumerate(samples) if cells and all(map(_WHOLE.fullmatch, cells))}
-    numeric = {at for at, cells in enumerate(samples) if cells and all(map(PLAIN[mark].fullmatch, cells))}
-    # Row labels are numbers only if whole, and long identifiers would lose digits as floats.
-    numeric -= {at for at, name in enumerate(layout.names) if not name} - whole
-    numeric -= {at for at in whole if max(map(len, samples[at])) > 15}
-    if not proved:
-        numeric &= whole
+    if mark is None:
+        # A later 1.000 must not pass for 1, so the parser is given a mark that it will never meet.
+        return _PlainColumns(whole, whole, "." if layout.delimiter == "," else _NO_MARK)
+    numeric = {
+        at
+        for at, cells in enumerate(samples)
+        if layout.names[at] and cells and all(map(PLAIN[mark].fullmatch, cells))
+    }
+    return _PlainColumns(numeric | whole, whole, mark)
+
+
+def _read_regular(layout: Layout, plain: _PlainColumns) -> list[np.ndarray] | None:
+    """The columns as pandas reads them, or None if it might have misread them."""
+    count = _count_regular_lines(layout)
+    if count is None:
+        return None
     try:
         with layout.open_data() as text:
             frame = pd.read_csv(
@@ -67,10 +97,10 @@ def _read_regular(layout: Layout, decimal: str | None) -> tuple[list[np.ndarray]
                 sep=layout.delimiter,
                 header=None,
                 nrows=count,
-                dtype={at: np.float64 if at in numeric else object for at in range(len(layout.names))},
-                decimal=mark,
+                dtype={at: np.float64 if at in plain.numeric else object for at in range(len(layout.names))},
+                decimal=plain.mark,
                 keep_default_na=False,
-                na_values={at: list(MISSING_IN_TEXT) for at in numeric},
+                na_values={at: list(MISSING_IN_TEXT) for at in plain.numeric},
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 **_EXACT_FLOATS,
@@ -78,28 +108,36 @@ def _read_regular(layout: Layout, decimal: str | None) -> tuple[list[np.ndarray]
     except ValueError:  # a cell below the sample is not a plain number
         return None
     columns = [frame[at].to_numpy() for at in frame]
-    if len(frame) != count or len(columns) != len(layout.names) or _may_have_blank_rows(columns):
+    if frame.shape != (count, len(layout.names)) or _may_have_blank_rows(columns):
         return None
-    for at in whole & numeric:
-        known = columns[at][~np.isnan(columns[at])]
-        exact = (known == np.rint(known)).all() and (np.abs(known) < _LARGEST_EXACT_INTEGER).all()
-        if not exact and (not proved or np.abs(known).max() >= _LARGEST_EXACT_INTEGER):
-            return None
-        if exact and len(known) == count:
-            columns[at] = columns[at].astype(np.int64)
-    return columns, frozenset([mark] if numeric - whole else [])
+    return None if any(_may_be_rounded(columns[at]) for at in plain.whole) else columns
 
 
-def _sampled_mark(samples: list[list[str]], given: str | None) -> tuple[str, bool]:
-    """The decimal mark of the columns of plain numbers, and whether it is beyond doubt."""
-    if given:
-        return given, True
+def _as_floats(column: np.ndarray, mark: str) -> np.ndarray | None:
+    """The column as floats, if it has nothing but plain numbers and gaps."""
+    text = "\0".join("nan" if cell in MISSING_IN_TEXT else cell for cell in column)
+    # `float` alone would also accept underscores, and points where the mark is a comma.
+    if re.search(rf"[^-+0-9eEna \0{mark}]", text):
+        return None
+    try:
+        return np.fromiter(map(float, text.replace(mark, ".").split("\0")), np.float64, len(column))
+    except ValueError:
+        return None
+
+
+def _may_be_rounded(integers: np.ndarray) -> bool:
+    """Long identifiers lose digits as floats."""
+    return bool((np.abs(integers) >= _LARGEST_EXACT_INTEGER).any())
+
+
+def _sampled_mark(samples: list[list[str]]) -> str | None:
+    """The decimal mark, if the columns of numbers prove one and only one."""
     marks: set[str] = set()
     for cells in samples:
         by_point, by_comma = ([numeral(cell, mark) for cell in cells] for mark in ".,")
         if all(by_point) or all(by_comma):
             marks |= proved_marks(by_point, by_comma)
-    return (marks.pop(), True) if len(marks) == 1 else (".", False)
+    return marks.pop() if len(marks) == 1 else None
 
 
 def _count_regular_lines(layout: Layout) -> int | None:

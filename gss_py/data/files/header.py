@@ -9,11 +9,12 @@ import numpy as np
 
 from gss_py.data.files.cells import Cell, is_blank, may_be_missing, tidy
 from gss_py.data.files.dates import is_date
-from gss_py.data.files.numerals import is_number
+from gss_py.data.files.numerals import is_number, without_unit
 from gss_py.data.files.options import spelling
 from gss_py.errors import DataError
 
 SAMPLE_ROWS = 300
+_LOWER_ROWS = 30
 
 
 class Row(NamedTuple):
@@ -53,71 +54,90 @@ def find_header(rows: Sequence[Row], given: int | None, source: str, unit: str) 
 
 
 def _is_value(cell: Cell) -> bool:
-    return is_number(cell) or is_date(cell)
+    return is_number(without_unit([cell])[0][0]) or is_date(cell)
+
+
+class _Top:
+    """The first rows of a file, judged against the lower ones, which show what the table is like."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self.rows = rows
+        self.width = usual_width(rows)
+        self.filled = [
+            {at: tidy(str(cell)) for at, cell in enumerate(row.cells) if not is_blank(cell)} for row in rows
+        ]
+        lower = self.filled[len(rows) // 2 :][-_LOWER_ROWS:]
+        self.used = {at for cells in lower for at in cells}
+        self.valued = {at for at in self.used if _holds_values([row[at] for row in lower if at in row])}
+
+    def is_data(self, row: int) -> bool:
+        """Whether the columns of numbers and dates have numbers and dates in this row."""
+        cells = [self.filled[row].get(at, "") for at in self.valued]
+        return any(map(_is_value, cells)) and all(_is_value(cell) or may_be_missing(cell) for cell in cells)
+
+    def is_names(self, row: int) -> bool:
+        """Whether the columns of numbers and dates have words in this row, bar R's unnamed first one."""
+        shift = len(self.rows[row].cells) == self.width - 1
+        filled = {at + shift: cell for at, cell in self.filled[row].items()}
+        cells = [filled.get(at, "") for at in self.valued if at in filled or at != min(self.used)]
+        return bool(cells) and not any(_is_value(cell) or may_be_missing(cell) for cell in cells)
+
+    def is_title(self, row: int) -> bool:
+        if row == len(self.rows) - 1:
+            return False
+        filled = self.filled[row]
+        remark = filled.get(0, "").startswith("#")
+        covers_table = self.used - {min(self.used)} <= set(filled)
+        if self._names_follow(row):
+            # Names above a stray word must not be skipped, so a title has to differ from names somehow.
+            if len(filled) > 1 and self.is_data(row + 1) and len(self.filled[row + 1]) > 2:
+                return False
+            return (
+                not covers_table
+                or remark
+                or len(self.rows[row].cells) > self.width
+                or (self._gap_follows(row) and not self._gap_follows(row + 1))
+                or any(map(_is_value, filled.values()))
+            )
+        # With no sure header below, only a lone cell over a table of several columns is surely a title.
+        lone = len(filled) == 1 and not covers_table
+        is_all_names = len(self.rows[row].cells) < self.width and self.is_data(row + 1)
+        return lone and not is_all_names and not self.is_data(row)
+
+    def _gap_follows(self, row: int) -> bool:
+        return row + 1 < len(self.rows) and self.rows[row + 1].line > self.rows[row].end + 1
+
+    def _names_follow(self, row: int) -> bool:
+        """Whether a row of names comes after this one and before the data."""
+        for later in range(row + 1, len(self.rows) - 1):
+            if self.is_names(later) and 2 * len(self.filled[later]) >= len(self.used):
+                return True
+            # One row could be a remark such as "Year,2021", so it takes two wide ones to start the data.
+            pair = (later, later + 1)
+            if all(self.is_data(at) and 2 * len(self.filled[at]) > len(self.used) for at in pair):
+                return False
+        return False
 
 
 def _header_position(rows: Sequence[Row], source: str, unit: str) -> int:
-    filled = [
-        {at: tidy(str(cell)) for at, cell in enumerate(row.cells) if not is_blank(cell)} for row in rows
-    ]
-    # The lower rows show what the table is like, whatever stands above it.
-    lower = filled[len(rows) // 2 :][-30:]
-    used = {at for cells in lower for at in cells}
-    valued = {at for at in used if _holds_values([cells[at] for cells in lower if at in cells])}
-
-    def names_values(position: int) -> bool:
-        cells = filled[position] if position < len(rows) else {}
-        return bool(valued) and all(
-            at in cells and not _is_value(cells[at]) and not may_be_missing(cells[at]) for at in valued
-        )
-
-    def is_data(position: int) -> bool:
-        cells = [filled[position].get(at, "") for at in valued]
-        return any(map(_is_value, cells)) and all(_is_value(cell) or may_be_missing(cell) for cell in cells)
-
-    def is_title(position: int) -> bool:
-        if position == len(rows) - 1:
-            return False
-        if valued:
-            return any(names_values(later) for later in preamble(position)) and (
-                not used <= set(filled[position])
-                or len(rows[position].cells) > usual_width(rows)
-                or rows[position + 1].line > rows[position].end + 1
-                or is_data(position)
-                or filled[position].get(0, "").startswith("#")
-            )
-        # With nothing but words below, only a lone cell or a remark is surely not the header.
-        lone = len(filled[position]) == 1 and len(used) > 1 and min(filled[position]) <= min(used)
-        return lone or filled[position].get(0, "").startswith("# ")
-
-    def preamble(position: int) -> Iterable[int]:
-        """The rows after this one, up to the first full row of data."""
-        for later in range(position + 1, len(rows)):
-            if (
-                is_data(later)
-                and 2 * len(filled[later]) > len(used)
-                and rows[later - 1].end + 1 == rows[later].line
-                and names_values(later - 1)
-            ):
-                return
-            if is_data(later) and used <= set(filled[later]):
-                return
-            yield later
-
-    position = next(position for position in range(len(rows)) if not is_title(position))
+    top = _Top(rows)
+    position = next(row for row in range(len(rows)) if not top.is_title(row))
     line = rows[position].line
-    if is_data(position) and len(rows[position].cells) >= usual_width(rows):
-        example = next(cell for cell in filled[position].values() if _is_value(cell))
+    if top.is_data(position) and len(rows[position].cells) >= top.width:
+        example = next(filter(_is_value, top.filled[position].values()))
         raise DataError(
             f"{source} seems to have no row of names: {unit} {line} holds {example!r}. Add the names above "
             f"it, or pass {spelling('header_row', line)} if those are the names."
         )
-    if len(valued) > 1 and names_values(position + 1) and len(set(filled[position + 1].values())) > 1:
+    # Words in one column alone, or the same word in all, are stray values, which have their own message.
+    if position + 1 < len(rows) and top.is_names(position + 1):
+        words = {top.filled[position + 1].get(at) for at in top.valued} - {None}
         below = rows[position + 1].line
-        raise DataError(
-            f"The names in {source} could be on {unit} {line} or {unit} {below}. Choose with "
-            f"{spelling('header_row', below)}, or delete {unit} {below} if it holds units or remarks."
-        )
+        if len(words) > 1:
+            raise DataError(
+                f"The names in {source} could be on {unit} {line} or {unit} {below}. Choose with "
+                f"{spelling('header_row', below)}, or delete {unit} {below} if it holds units or remarks."
+            )
     return position
 
 

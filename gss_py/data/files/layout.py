@@ -113,7 +113,9 @@ class _Sample:
         best = max(agreement, key=agreement.__getitem__)
         if agreement[best] == 1:
             return best
-        if self._agreement(" ") > agreement[best] and self._is_split_by_spaces():
+        # R's quoted names break the tie between its spaces and its decimal commas.
+        like_r = any(line.startswith('"') and '" "' in line for line in self.lines)
+        if (self._agreement(" "), like_r) > (agreement[best], False) and self._is_split_by_spaces():
             return " "
         if agreement[best] > 0 and not self._is_one_column_of_numbers():
             return best

@@ -7,8 +7,12 @@ from gss_py.data.files.cells import Cell
 MARKS = (".", ",")
 
 _TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "‐": "-", "‑": "-", "\xa0": " ", "\u202f": " ", "\u2009": " ", "’": "'", "∞": "inf"}
+    "−–‐‑\xa0\u202f\u2009’０１２３４５６７８９．，－＋",
+    "----   '0123456789.,-+",
 )
+# Accounts write (3.25) or 3.25- for a negative. Without a mark, (1) and 2- are as likely to be labels.
+_NEGATIVE = re.compile(r"\((\d[\d ']*[.,][\d.,]+)\)|(\d[\d ']*[.,][\d.,]+)-")
+_WITH_UNIT = re.compile(r"([-+−(]?)([$€£¥₹])\s?(.+)|([^eE]*\d)\s?([$€£¥₹%])")
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 
 
@@ -40,12 +44,31 @@ def numeral(cell: Cell, mark: str) -> str | None:
         return cell.replace(",", ".")
     if _GROUPED[mark].fullmatch(cell):
         return cell.translate(_TO_PYTHON[mark])
+    if negative := _NEGATIVE.fullmatch(cell):
+        return numeral(f"-{negative[1] or negative[2]}", mark)
     return cell if _INFINITY.fullmatch(cell) else None
 
 
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number under either decimal mark."""
-    return any(numeral(cell, mark) is not None for mark in MARKS)
+    return numeral(cell, ".") is not None or numeral(cell, ",") is not None
+
+
+def without_unit(cells: list[Cell]) -> tuple[list[Cell], str]:
+    """The cells without a currency or percent sign, and that sign, if all their numbers carry the same."""
+    bare: list[Cell] = []
+    units = set()
+    for cell in cells:
+        match = _WITH_UNIT.fullmatch(cell) if isinstance(cell, str) else None
+        amount = match and (match[4] or match[1] + match[3])
+        if match and amount and is_number(amount):
+            units.add(match[2] or match[5])
+            bare.append(amount)
+        elif is_number(cell):
+            return cells, ""
+        else:
+            bare.append(cell)
+    return (bare, units.pop()) if len(units) == 1 else (cells, "")
 
 
 def proved_marks(by_point: list[str | None], by_comma: list[str | None]) -> set[str]:

@@ -17,6 +17,7 @@ from gss_py.data.files.names import named_columns
 from gss_py.data.files.options import Options
 from gss_py.data.files.parquet import read_parquet
 from gss_py.data.files.source import detect_format, local_file
+from gss_py.data.files.totals import without_totals
 from gss_py.errors import DataError
 
 
@@ -81,7 +82,8 @@ def _read(path: str | os.PathLike[str], options: Options, needed: set[str] | Non
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise DataError(f"{path} cannot be read: {reason}.") from error
-    return typed_frame(named_columns(cells), options, lambda name: needed is None or _folded(name) in needed)
+    cells = without_totals(named_columns(cells))
+    return typed_frame(cells, options, lambda name: needed is None or _folded(name) in needed)
 
 
 def _read_text(file: Path, options: Options, needed: set[str] | None) -> Cells:
