@@ -1,7 +1,6 @@
 """`ssanova` and its result: a thin front over the model, inference and report layers."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -78,10 +77,10 @@ def ssanova(
 
 def checked_fit(model: Model) -> "Fit":
     """Run the diagnostics on a new model, and raise its notes as warnings."""
-    notes = (*model.notes, *diagnose(model))
-    for note in notes:
+    model = model.with_notes(diagnose(model))
+    for note in model.notes:
         warn(note)
-    return Fit(replace(model, notes=notes) if notes != model.notes else model)
+    return Fit(model)
 
 
 class Fit:

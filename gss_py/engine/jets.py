@@ -1,5 +1,6 @@
 """Values that carry their first two derivatives, so that a criterion is written only once."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,5 +28,7 @@ def log(x: Any) -> Any:
     """The logarithm of a jet, a number or an array; NaN, without a warning, where there is none."""
     if isinstance(x, Jet):
         slope = x.gradient / x.value
-        return Jet(log(x.value), slope, x.hessian / x.value - np.outer(slope, slope))
+        return Jet(log(x.value), slope, x.hessian / x.value - slope[:, None] * slope)
+    if isinstance(x, float):
+        return math.log(x) if x > 0 else math.nan
     return np.log(np.where(x > 0, x, np.nan))

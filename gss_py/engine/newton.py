@@ -30,12 +30,17 @@ def ceiling(problem: Problem) -> float:
     return 1e13 if problem.is_wide else 1e22
 
 
-def descend(problem: Problem, criterion: Criterion, theta: np.ndarray, free: np.ndarray) -> Optimum:
-    """The local minimum downhill of `theta`, moving only the subspaces marked `free`."""
+def descend(
+    problem: Problem, criterion: Criterion, theta: np.ndarray, free: np.ndarray, rough: bool = False
+) -> Optimum:
+    """The local minimum downhill of `theta`, moving only the subspaces marked `free`.
+
+    With `rough`, it stops once the criterion is within its own noise of the minimum.
+    """
     traces = problem.traces[free]
     lower, upper = np.log1p(NEAR_ZERO), np.log1p(ceiling(problem))
     # Rounding in the criterion grows with n.
-    tolerance = 1e-8 + 1e-13 * problem.n
+    tolerance = 1.0 if rough else 1e-7 + 1e-13 * problem.n
 
     def at(phi: np.ndarray) -> tuple[Solution, float]:
         trial = theta.copy()
@@ -81,8 +86,12 @@ def _bounded_step(
         return step
     curvature, axes = np.linalg.eigh(hessian[moving][:, moving])
     curvature = np.maximum(np.abs(curvature), np.abs(gradient[moving] @ axes) / _LONGEST_STEP + 1e-9)
+    whole = -axes @ (gradient[moving] @ axes / curvature)
+    if ((least[moving] <= whole) & (whole <= most[moving])).all():
+        step[moving] = whole
+        return step
     model = np.zeros_like(hessian)
-    model[np.ix_(moving, moving)] = (axes * curvature) @ axes.T
+    model[moving[:, None], moving] = (axes * curvature) @ axes.T
     # Walk towards the model's minimum; whatever meets its bound stays there, and the rest go on.
     while len(moving):
         rows = model[moving]
@@ -93,5 +102,5 @@ def _bounded_step(
         step[moving] += min(reach[first], 1.0) * direction
         if reach[first] >= 1:
             break
-        moving = np.delete(moving, first)
+        moving = moving[moving != moving[first]]
     return step

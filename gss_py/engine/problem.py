@@ -6,8 +6,7 @@ from functools import cached_property, reduce
 from typing import TypeVar
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf
+from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf, dtrtri
 
 from gss_py.engine.threads import side_by_side
 
@@ -88,10 +87,21 @@ class Problem:
         return np.where(traces > 5 * _JITTER * self.raw_traces, traces, 0.0)
 
     @cached_property
+    def overlaps(self) -> np.ndarray:
+        """The cosine between two subspaces' kernels, (q, q). Near 1, either can stand in for the other."""
+        if self.is_wide:
+            flat = self.kernels.reshape(len(self.ranks), -1)
+            inner = flat @ flat.T
+        else:
+            inner = self.membership.T @ np.square(self.gram) @ self.membership
+        length = np.sqrt(np.where(self.traces > 0, inner.diagonal(), np.inf))
+        return inner / np.outer(length, length)
+
+    @cached_property
     def null_inverse(self) -> np.ndarray:
         """R_T⁻¹, (M, M), where R_T′R_T = T′T."""
         size = self.null_size
-        return solve_triangular(self.root[:size, :size], np.eye(size)) if size else np.empty((0, 0))
+        return dtrtri(self.root[:size, :size])[0] if size else np.empty((0, 0))
 
     @cached_property
     def null_regression(self) -> np.ndarray:
@@ -174,7 +184,7 @@ def condense(
 
 def triangle(rows: np.ndarray) -> np.ndarray:
     """R of the QR factorisation, with no negative diagonal element."""
-    root = np.linalg.qr(rows, mode="r")
+    root = np.triu(dgeqrf(rows, 64 * max(rows.shape[1], 1))[0][: rows.shape[1]])
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
 
 

@@ -1,6 +1,7 @@
 """The search for θ: wide scans to find the right valley, and Newton's method within it."""
 
 from dataclasses import dataclass, replace
+from itertools import chain
 
 import numpy as np
 from scipy.optimize import brentq
@@ -13,6 +14,8 @@ from gss_py.engine.solution import Solution, solve
 
 _WORTH_A_JUMP = 1e-3
 _MANY_DF = 10.0
+_ALIKE = 0.5
+_MOST_EXCHANGES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,28 +38,28 @@ class Tuning:
         optimum = self.look_around(self.local(problem, start))
         return replace(optimum, solution=self.finish(optimum.solution))
 
-    def local(self, problem: Problem, start: np.ndarray | None = None) -> Optimum:
+    def local(self, problem: Problem, start: np.ndarray | None = None, rough: bool = False) -> Optimum:
         """A local minimum near `start`, or else near the best point of a scan of the overall λ."""
         free, held = self.free(problem), np.nan_to_num(self.fixed)
         if not free.any():
             return Optimum(solve(problem, held))
         if start is not None:
-            return descend(problem, self.criterion, np.where(free, start, held), free)
+            return descend(problem, self.criterion, np.where(free, start, held), free, rough)
         starts = [self._scan_overall(problem, held, self._even(problem))]
         if not self.criterion.by_likelihood and free.sum() > 1:
             # GML has fewer false minima, so its answer is a good second start for the other criteria.
-            starts.append(Tuning(Gml(), self.fixed).local(problem).solution.theta)
-        first, *others = (descend(problem, self.criterion, theta, free) for theta in starts)
+            starts.append(Tuning(Gml(), self.fixed).local(problem, rough=True).solution.theta)
+        first, *others = (descend(problem, self.criterion, theta, free, rough) for theta in starts)
         return next((other for other in others if self._improves(other.solution, first.solution)), first)
 
     def look_around(self, optimum: Optimum) -> Optimum:
-        """Scan each θ over its whole range, zero included, and descend again from any better point."""
+        """Descend again from wherever a scan of one θ, or an exchange of two, suggests a better valley."""
         problem = optimum.solution.problem
         free = self.free(problem)
         for _ in range(10):
             solution = optimum.solution
-            candidates = [self._scan_subspace(solution, b) for b in np.flatnonzero(free)]
-            for theta in (theta for theta in candidates if theta is not None):
+            scans = (self._scan_subspace(solution, b) for b in np.flatnonzero(free).tolist())
+            for theta in chain((theta for theta in scans if theta is not None), self.exchanges(solution)):
                 found = descend(problem, self.criterion, theta, free)
                 if self._improves(found.solution, solution):
                     optimum = replace(found, steps=optimum.steps + found.steps)
@@ -65,13 +68,30 @@ class Tuning:
                 break
         return optimum
 
+    def exchanges(self, solution: Solution) -> list[np.ndarray]:
+        """θ with the work of one subspace handed to an idle one that is much like it.
+
+        With correlated or skewed predictors each such choice has a valley of its own, out of any scan's sight.
+        """
+        problem, free = solution.problem, self.free(solution.problem)
+        size = solution.theta * problem.traces
+        alike = (problem.overlaps > _ALIKE) & np.outer(free & (size > 1), free) & (size[:, None] > 100 * size)
+        exchanged = []
+        for busy, idle in sorted(np.argwhere(alike).tolist(), key=lambda pair: -problem.overlaps[*pair])[:_MOST_EXCHANGES]:
+            theta = solution.theta.copy()
+            theta[busy], theta[idle] = 0.0, size[busy] / problem.traces[idle]
+            exchanged.append(theta)
+        return exchanged
+
     def finish(self, solution: Solution) -> Solution:
+        theta = self.finished_theta(solution)
+        return solution if np.array_equal(theta, solution.theta) else solve(solution.problem, theta)
+
+    def finished_theta(self, solution: Solution) -> np.ndarray:
         """Put a vanished θ at exactly zero, and meet the target for tr A or RSS if there is one."""
-        problem = solution.problem
-        vanished = self.free(problem) & (solution.theta * problem.traces < 2 * NEAR_ZERO)
-        if vanished.any():
-            solution = solve(problem, np.where(vanished, 0.0, solution.theta))
-        return self._meet_target(solution) if self.has_target and self.free(problem).any() else solution
+        problem, free = solution.problem, self.free(solution.problem)
+        theta = np.where(free & (solution.theta * problem.traces < 2 * NEAR_ZERO), 0.0, solution.theta)
+        return self._meet_target(problem, theta) if self.has_target and free.any() else theta
 
     @property
     def has_target(self) -> bool:
@@ -107,11 +127,11 @@ class Tuning:
 
     def _best_step(self, line: Line, steps: np.ndarray) -> int:
         """The best local minimum among increasing `steps`."""
-        values, residual_df = line.profile(self.criterion, steps)
+        values, complexity = line.profile(self.criterion, steps)
         padded = np.concatenate([[np.inf], values, [np.inf]])
         best, *rougher = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
         for i in rougher:
-            handicap = self._handicap(line.start.problem.n, residual_df[i], residual_df[best])
+            handicap = self._handicap(line.start.problem.n, complexity[i], complexity[best])
             if values[i] + handicap + _WORTH_A_JUMP < values[best]:
                 best = i
         return int(best)
@@ -126,7 +146,7 @@ class Tuning:
     def _scan_subspace(self, solution: Solution, which: int) -> np.ndarray | None:
         """θ with one element moved to a better valley, if its line has one."""
         problem, now = solution.problem, solution.theta[which]
-        line = Line.along(solution, problem.features[:, problem.blocks[which]])
+        line = Line.of_subspace(solution, which)
         if not len(line.eigenvalues):
             return None
         highest = min(1e2 * max(now, 1 / line.eigenvalues[0]), ceiling(problem) / problem.traces[which])
@@ -139,13 +159,12 @@ class Tuning:
         theta[which] = grid[best]
         return theta
 
-    def _meet_target(self, solution: Solution) -> Solution:
+    def _meet_target(self, problem: Problem, theta: np.ndarray) -> np.ndarray:
         """Scale the free θ's together. Those at zero join in only if the others cannot do it alone."""
-        problem, held = solution.problem, np.nan_to_num(self.fixed)
-        smoothest = solve(problem, held)
-        if self.shortfall(smoothest) <= 1e-9:
-            return smoothest
-        for shape in (solution.theta - held, solution.theta - held + self._even(problem)):
+        held = np.nan_to_num(self.fixed)
+        if self.shortfall(solve(problem, held)) <= 1e-9:
+            return held
+        for shape in (theta - held, theta - held + self._even(problem)):
             if not shape.any():
                 continue
             shape = shape / (shape * problem.traces).max()
@@ -157,4 +176,4 @@ class Tuning:
             if gap(log_size) < 0:
                 log_size = brentq(gap, -40.0, log_size, xtol=1e-11)
                 break
-        return solve(problem, held + np.exp(log_size) * shape)
+        return held + np.exp(log_size) * shape

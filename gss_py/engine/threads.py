@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
@@ -27,7 +28,11 @@ class _SharedLimit:
 def single_threaded_blas() -> Iterator[None]:
     with _SharedLimit.lock:
         if _SharedLimit.users == 0:
-            _SharedLimit.controller = _SharedLimit.controller or ThreadpoolController()
+            if _SharedLimit.controller is None:
+                _SharedLimit.controller = ThreadpoolController()
+                # glibc maps each large temporary afresh, which costs a seventh of a small fit, until it
+                # has seen a larger block freed.
+                np.empty(2**21)
             _SharedLimit.limiter = _SharedLimit.controller.limit(limits=1, user_api="blas")
         _SharedLimit.users += 1
     try:

@@ -13,7 +13,7 @@ from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
 from gss_py.model.sampling import with_extremes
 
-_RUNS, _RUN_LENGTH = 10, 200
+_RUNS, _RUN_LENGTH = 10, 100
 _FALSE_ALARM = 5e-4
 
 
@@ -78,7 +78,7 @@ def _interpolation(model: Model) -> str | None:
 def _concurvity(model: Model) -> list[str]:
     design = model.design
     mains = [term for term, written in enumerate(design.formula.terms) if len(written.margins) == 1]
-    values = {term: concurvity(model, term) for term in mains[:50]}
+    values = {term: concurvity(model, term) for term in _nearly_spanned(model, mains)}
     high = [term for term, value in values.items() if value > 0.9]
     if not high:
         return []
@@ -89,6 +89,25 @@ def _concurvity(model: Model) -> list[str]:
         "the first. Predictions hold, but these terms' separate shapes and tests are weakly determined. Drop one, "
         "or test them together."
     ]
+
+
+def _nearly_spanned(model: Model, terms: list[int]) -> list[int]:
+    """The terms that the others could mimic with no penalty at all: a quick bound on their concurvity."""
+    if len(terms) < 2:
+        return []
+    design, problem = model.design, model.problem
+    groups = [problem.columns(*design.parts([term], intercept=False)) for term in terms]
+    positions = np.concatenate(groups)
+    columns = problem.root[int(design.formula.intercept) :, positions]
+    length = np.sqrt(np.einsum("ij,ij->j", columns, columns)) + 1e-300
+    gram = (columns / length).T @ (columns / length) + 1e-10 * np.eye(len(positions))
+    precision, fitted = np.linalg.inv(gram), model.solution.coefficients[positions] * length
+    spanned, start = [], 0
+    for term, group in zip(terms, groups, strict=True):
+        own = slice(start, start := start + len(group))
+        if fitted[own] @ np.linalg.solve(precision[own, own], fitted[own]) < 0.1 * fitted[own] @ gram[own, own] @ fitted[own]:
+            spanned.append(term)
+    return spanned
 
 
 def _sample_residuals(model: Model) -> _Residuals:

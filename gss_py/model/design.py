@@ -93,9 +93,9 @@ class Design:
         assert rows.response is not None
         return rows.response if rows.offset is None else rows.response - rows.offset
 
-    def whitened(self, basis: Basis, rows: Rows) -> np.ndarray:
-        """The engine's rows √w·[T Z y], (n, M + p + 1)."""
-        at = self.locations(rows)
+    def whitened(self, basis: Basis, rows: Rows, at: Locations | None = None) -> np.ndarray:
+        """The engine's rows √w·[T Z y], (n, M + p + 1). `at` holds the rows' locations, if they are at hand."""
+        at = at or self.locations(rows)
         matrix = np.empty((len(rows), self.null_size + sum(basis.ranks) + 1), order="F")
         matrix[:, : self.null_size] = self.null_columns(at) - self.centre
         for which, block in enumerate(self.blocks(basis.ranks)):

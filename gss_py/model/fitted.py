@@ -1,6 +1,7 @@
 """A fitted model: everything that inference, reports and a saved file draw on."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -47,7 +48,7 @@ class Model:
 
     @cached_property
     def gml_solution(self) -> Solution:
-        """The fit with every θ chosen by GML. Tests and diagnostics rest on it, whatever smoothed the model."""
+        """The fit by GML, on which tests and diagnostics rest whatever smoothed the model."""
         if self.options.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
             return self.solution
         return Tuning.by_gml(self.problem).choose(self.problem).solution
@@ -73,6 +74,12 @@ class Model:
     def tuning(self) -> Tuning:
         """The rule that chose θ, for refitting simulated data on the reduced problem."""
         return Tuning(self.options.criterion(), self.fixed, self.options.df)
+
+    def with_notes(self, notes: Iterable[str], solution: Solution | None = None) -> "Model":
+        """The model with more notes. The copy keeps the `solution`, to save solving again."""
+        noted = replace(self, notes=(*self.notes, *notes))
+        vars(noted)["solution"] = solution or self.solution
+        return noted
 
     def training_rows(self, purpose: str) -> Rows:
         if self.rows is None:

@@ -1,7 +1,6 @@
 """From a formula, clean rows and options to a fitted model."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -88,11 +87,9 @@ def _fit(
         weighted=rows.weights is not None,
         dropped=training.dropped,
         rows=training.rows,
-        notes=(),
+        notes=layout.notes,
     )
-    return replace(
-        model, notes=(*layout.notes, *_solver_notes(model, solved, tuning, reducer.exact_response))
-    )
+    return model.with_notes(_solver_notes(model, solved, tuning, reducer.exact_response), solution)
 
 
 def _fixed_theta(design: Design, options: Options, n: int) -> np.ndarray:

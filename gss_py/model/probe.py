@@ -6,11 +6,14 @@ residuals are binned by the ranks of a subspace's variables and cosine-transform
 """
 
 from functools import reduce
+from math import prod
 
 import numpy as np
 from scipy.fft import dctn
 
-from gss_py.spaces.products import Locations, Subspace
+from gss_py.data import Rows
+from gss_py.model.design import Design
+from gss_py.spaces.products import Subspace
 
 # Noise alone reaches this gain in Cp in about 1% of probes.
 _CONVINCING = 9.0
@@ -18,9 +21,9 @@ _MOST_CELLS = 4096
 
 
 class Probe:
-    def __init__(self, at: Locations, weights: np.ndarray | None) -> None:
-        self._at = at
-        self._root_weights = np.ones(at.size) if weights is None else np.sqrt(weights)
+    def __init__(self, design: Design, rows: Rows) -> None:
+        self._at = design.locations(rows)
+        self._root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
         self._ranks: dict[tuple[int, int], tuple[np.ndarray, int]] = {}
 
     def worthwhile(self, subspace: Subspace, residuals: np.ndarray, fitted: int) -> int:
@@ -35,11 +38,12 @@ class Probe:
                 factors.append(part.margin)
             else:
                 axes += [(part.margin, axis) for axis in range(at.points[part.margin].shape[1])]
-        cell, frequencies = np.zeros(at.size, dtype=np.intp), []
+        cell = np.zeros(at.size, dtype=np.intp)
+        frequencies: list[np.ndarray] = []
         for margin in factors:
             frequencies.append(np.ones(at.penalised(margin).levels))
             cell = cell * len(frequencies[-1]) + at.points[margin][:, 0].astype(np.intp)
-        room = min(_MOST_CELLS, at.size // 2) / np.prod([len(f) for f in frequencies])
+        room = min(_MOST_CELLS, at.size // 2) / prod(map(len, frequencies))
         if not axes or room < 2 ** len(axes):
             return 0
         for axis in axes:
@@ -50,7 +54,7 @@ class Probe:
         frequency = reduce(np.multiply.outer, frequencies)
         total = np.bincount(cell, loading * residuals, frequency.size)
         weight = np.bincount(cell, loading * loading, frequency.size)
-        standard = total / np.sqrt(np.maximum(weight, 1e-300) * np.mean(residuals**2) + 1e-300)
+        standard = total / np.sqrt(np.maximum(weight, 1e-300) * (residuals @ residuals / at.size) + 1e-300)
         scores = dctn(standard.reshape(frequency.shape), norm="ortho").ravel()
         beyond = scores[np.argsort(frequency.ravel(), kind="stable")][fitted:]
         gain = np.cumsum(beyond**2 - 2)

@@ -53,6 +53,8 @@ class RankPlanner:
         sample = rows.take(chosen)
         mass = mass if sample.weights is None else mass * sample.weights
         self._at, self._mass = self.design.locations(sample), mass / mass.sum()
+        # When the sample is all the rows, the margins evaluated here serve the passes over them too.
+        self.all_rows = self._at if len(sample) == self.n else None
         self._eigenbases: dict[tuple[int, int], Eigenbasis] = {}
         self._candidates: dict[tuple[int, tuple[Eigenbasis, ...]], _Candidates] = {}
         self.least = np.array([self._least_rank(subspace) for subspace in self.design.subspaces], dtype=int)
@@ -91,6 +93,14 @@ class RankPlanner:
             capped.append(min(rank, len(offer.moments)) > min(limit, offer.trusted))
         return Plan(EigenProducts(self.design.subspaces, bases, tuple(picks)), np.array(capped, dtype=bool))
 
+    def suffices(self, basis: EigenProducts, strength: np.ndarray) -> bool:
+        """Whether the basis has all the features that this strength asks for."""
+        for which, rank in enumerate(basis.ranks):
+            moments = self._offer(which, basis.eigenbases).moments
+            if rank < min(self._rank_for(strength[which] * moments), len(moments)):
+                return False
+        return True
+
     def left_out(self, basis: EigenProducts, strength: np.ndarray) -> np.ndarray:
         """About how many degrees of freedom truncation cost each subspace, (q,)."""
         tails = [
@@ -100,9 +110,14 @@ class RankPlanner:
         return np.array([np.sum(tail / (1 + tail)) for tail in tails])
 
     def _rank_for(self, ratios: np.ndarray) -> int:
-        allowed = self.tolerance**2 * (1 + np.sum(ratios / (1 + ratios)))
-        rank = np.count_nonzero(np.cumsum(np.square(ratios[::-1].clip(max=1e6))) > allowed)
-        return int(_LADDER[np.searchsorted(_LADDER, rank)])
+        # The far tail, below a thousandth of any threshold, changes nothing.
+        ratios = ratios[: np.count_nonzero(ratios > 1e-4)].clip(max=1e6)
+        edf, tail = (ratios / (1 + ratios)).sum(), ratios[::-1]
+        rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
+        if self.n <= _MOMENT_ROWS:
+            # At rows of high leverage, the variance added back for the tail is an overestimate.
+            rank = max(rank, np.count_nonzero(tail.cumsum() > 0.2 + 0.025 * edf))
+        return int(_LADDER[_LADDER.searchsorted(rank)])
 
     def _least_rank(self, subspace: Subspace) -> int:
         """Enough features to test a subspace even when its θ is zero."""

@@ -16,8 +16,10 @@ from gss_py.model.design import Design
 from gss_py.model.options import Options
 from gss_py.model.sampling import chunks
 from gss_py.spaces.basis import Basis
+from gss_py.spaces.products import Locations
 
 _MOST_VALIDATION_CELLS = 60_000_000
+_MOST_KEPT_CELLS = 8_000_000
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -33,9 +35,11 @@ class Reducer:
     rows: Rows
     options: Options
     fixed: np.ndarray
+    at: Locations | None = None
     careful: bool = field(default=False, init=False)
     exact_response: bool = field(default=False, init=False)
     _used_qr: bool = field(default=False, init=False)
+    _kept: dict[int, np.ndarray] = field(default_factory=dict, init=False)
 
     @property
     def total_weight(self) -> float:
@@ -43,14 +47,16 @@ class Reducer:
 
     def problem(self, basis: Basis) -> Problem:
         design, n = self.design, len(self.rows)
-        problem, self._used_qr = condense(
-            lambda chunk: design.whitened(basis, self.rows.take(chunk)),
-            self._chunks(basis),
-            design.null_size,
-            basis.ranks,
-            n,
-            self.careful,
-        )
+        keep = n * (design.null_size + sum(basis.ranks)) <= _MOST_KEPT_CELLS
+        self._kept.clear()
+
+        def build(chunk: slice) -> np.ndarray:
+            matrix = design.whitened(basis, self.rows if self.at else self.rows.take(chunk), self.at)
+            if keep:
+                self._kept[chunk.start] = matrix
+            return matrix
+
+        problem, self._used_qr = condense(build, self._chunks(basis), design.null_size, basis.ranks, n, self.careful)
         self._refuse_collinear(problem)
         return self._above_rounding(problem)
 
@@ -64,16 +70,19 @@ class Reducer:
         self.careful = True
         return True
 
-    def residuals(self, basis: Basis, solution: Solution) -> np.ndarray:
-        """Whitened residuals, (n,)."""
+    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
+        """Whitened residuals at the `chosen` rows, on the basis of the last pass."""
         weights = np.append(-solution.coefficients, 1.0)
-        parts = side_by_side(
-            lambda part: self.design.whitened(basis, self.rows.take(part)) @ weights, self._chunks(basis)
+        if self._kept:
+            return np.concatenate([self._kept[start] @ weights for start in sorted(self._kept)])[chosen]
+        parts = [chosen[part] for part in chunks(len(chosen), len(weights))]
+        return np.concatenate(
+            list(side_by_side(lambda part: self.design.whitened(basis, self.rows.take(part)) @ weights, parts))
         )
-        return np.concatenate(list(parts))
 
     def _chunks(self, basis: Basis) -> list[slice]:
-        return chunks(len(self.rows), self.design.null_size + sum(basis.ranks))
+        n = len(self.rows)
+        return [slice(0, n)] if self.at else chunks(n, self.design.null_size + sum(basis.ranks))
 
     def _criterion(self, basis: Basis) -> Criterion:
         method, n, size = self.options.method, len(self.rows), self.design.null_size

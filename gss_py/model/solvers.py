@@ -16,11 +16,13 @@ from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
 
 _MOST_EXACT_ROWS = 5000
 _MOST_EXACT_CELLS = 100_000_000
-_PILOT_ROWS = 20_000
+_PILOT_ROWS = 1500, 20_000
 _PROBE_ROWS = 200_000
 # The search runs on a basis that would suit a θ this much larger, so that it seldom has to start again.
-_HEADROOM = 3.0
+_HEADROOM = 2.0
 _MOST_ROUNDS = 30
+_FEW_ROWS = 1500
+_ROOMY_RANKS = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,18 +56,19 @@ def solve_exact(reducer: Reducer) -> Solved:
 def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
     """Search on a generous basis, then solve on the one that θ alone determines."""
     weight, n = reducer.total_weight, len(reducer.rows)
+    reducer.at = planner.all_rows
     searched: tuple[EigenProducts, Optimum] | None = None
     theta = reducer.fixed
     if np.isnan(theta).any():
-        start, ranks = None, np.minimum(planner.least * 3 // 2, planner.least + 24)
-        if n > 2 * _PILOT_ROWS:
-            pilot = replace(reducer, rows=reducer.rows.take(spread(n, _PILOT_ROWS)))
+        start, ranks = None, planner.least
+        size = int(np.clip(n // 10, *_PILOT_ROWS))
+        if n > 3 * size:
+            pilot = replace(reducer, rows=reducer.rows.take(spread(n, size)))
             # A rare level may be missing from the sample; then all rows must do.
             with suppress(Collinear):
-                start = _search(pilot, planner, None, ranks)[1].solution.theta
-                ranks = planner.least
+                start = _search(pilot, planner, None, ranks, rough=True)[1].solution.theta
         searched = _search(reducer, planner, start, ranks)
-        theta = searched[1].solution.theta
+        theta = reducer.tuning(searched[0]).finished_theta(searched[1].solution)
 
     # A target for tr A must be met on the final basis, and meeting it may change that basis.
     for _ in range(4):
@@ -94,39 +97,56 @@ def _solve_on(
 
 
 def _search(
-    reducer: Reducer, planner: RankPlanner, theta: np.ndarray | None, ranks: np.ndarray
+    reducer: Reducer, planner: RankPlanner, theta: np.ndarray | None, ranks: np.ndarray, rough: bool = False
 ) -> tuple[EigenProducts, Optimum]:
     """Alternate between θ and the basis until the basis is all that θ, and the residuals, ask for."""
     weight, steps = reducer.total_weight, 0
+    # On few rows, estimates of risk are flat and have many minima, which a bare basis would shift or hide.
+    caution = 1.0
+    if reducer.options.method != "gml" and len(reducer.rows) <= _FEW_ROWS:
+        caution, ranks = 10.0, np.maximum(ranks, np.minimum(4 * planner.least, _ROOMY_RANKS // len(ranks)))
     guess = np.nan_to_num(reducer.fixed) if theta is None else theta
     basis = planner.plan(guess * weight * _HEADROOM, ranks).basis
-    sample = replace(reducer, rows=reducer.rows.take(spread(len(reducer.rows), _PROBE_ROWS)))
-    probe = Probe(reducer.design.locations(sample.rows), sample.rows.weights)
+    probed = spread(len(reducer.rows), _PROBE_ROWS)
+    probe = Probe(reducer.design, reducer.rows.take(probed))
+
+    def grown(solution: Solution) -> EigenProducts | None:
+        """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
+        strength = np.max([solution.theta, *tuning.exchanges(solution)], axis=0) * weight * caution
+        if planner.suffices(basis, strength):
+            return None
+        larger = planner.plan(strength * _HEADROOM, ranks, 4 * ranks).basis
+        return None if _covers(basis, larger) else larger
 
     for _ in range(_MOST_ROUNDS):
-        problem = reducer.problem(basis)
+        problem, searched = reducer.problem(basis), basis
         tuning, ranks = reducer.tuning(basis), np.array(basis.ranks)
-        optimum = tuning.local(problem, theta)
-        if _covers(basis, planner.plan(optimum.solution.theta * weight, planner.least, 3 * ranks).basis):
-            optimum = tuning.look_around(optimum)
-        steps += optimum.steps
-        solution = tuning.finish(optimum.solution)
-        theta, searched = optimum.solution.theta, basis
-        strength = np.maximum(theta, solution.theta) * weight
-        if not _covers(basis, planner.plan(strength, planner.least, 3 * ranks).basis):
-            basis = planner.plan(strength * _HEADROOM, ranks, 4 * ranks).basis
+        # Precision is wasted on a basis that is about to grow, so each stage first asks whether it is.
+        optimum = tuning.local(problem, theta, rough=rough or theta is None)
+        larger = grown(optimum.solution)
+        if larger is None and not rough:
+            steps += optimum.steps
+            start = optimum.solution
+            optimum = tuning.look_around(tuning.local(problem, start.theta) if theta is None else Optimum(start, 0, optimum.converged))
+            larger = None if optimum.solution is start else grown(optimum.solution)
+        steps, theta = steps + optimum.steps, optimum.solution.theta
+        if larger is None and tuning.has_target:
+            larger = grown(tuning.finish(optimum.solution))
+        if larger is not None:
+            basis = larger
             continue
-        if reducer.turn_careful(problem, solution.theta):
+        if reducer.turn_careful(problem, theta):
             continue
         if not reducer.exact_response:
-            residuals = sample.residuals(basis, optimum.solution)
+            residuals = reducer.residuals(basis, optimum.solution, probed)
+            wanted = ranks.copy()
             for which in np.flatnonzero(tuning.free(problem)):
-                found = probe.worthwhile(basis.subspaces[which], residuals, ranks[which] // 2)
-                ranks[which] = max(ranks[which], 5 * found // 2)
-            basis = planner.plan(np.zeros(len(ranks)), ranks).basis
+                wanted[which] = 5 * probe.worthwhile(basis.subspaces[which], residuals, ranks[which] // 2) // 2
+            if (wanted > ranks).any():
+                basis, rough = planner.plan(np.zeros(len(ranks)), np.maximum(ranks, wanted)).basis, False
         if _covers(searched, basis):
-            return searched, Optimum(solution, steps, optimum.converged)
-    return searched, Optimum(solution, steps, False)
+            return searched, replace(optimum, steps=steps)
+    return searched, replace(optimum, steps=steps, converged=False)
 
 
 def _covers(basis: Basis, other: Basis) -> bool:

@@ -12,7 +12,7 @@ from math import factorial
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg import cholesky, svd
+from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 from scipy.special import bernoulli
 
@@ -109,13 +109,12 @@ class Interval(Polynomials, PenalisedMargin):
             # Three sites to a knot interval fix the second moments well enough to order the functions.
             measure = measure.pooled(np.floor(3 * np.interp(u, breaks, np.arange(len(breaks)))))
         values = BSpline.construct_fast(knots, coefficients, 2 * self.m - 1)(measure.sites[:, 0])
-        # Singular values, since their squares span more than double precision for m > 2.
-        _, singular, rotation = svd(values * np.sqrt(measure.mass)[:, None], False, check_finite=False)
-        coefficients = coefficients @ rotation.T
+        eigenvalues, rotation = principal_axes(values * np.sqrt(measure.mass)[:, None])
+        coefficients = coefficients @ rotation
         coefficients *= np.where(coefficients[0] < 0, -1.0, 1.0)
         return SplineBasis(
-            eigenvalues=singular**2,
-            trusted=len(singular) if complete else 2 * size // 3,
+            eigenvalues=eigenvalues,
+            trusted=len(eigenvalues) if complete else 2 * size // 3,
             margin=self,
             knots=knots,
             coefficients=coefficients,
@@ -166,6 +165,17 @@ class SplineBasis(Eigenbasis):
     def absorbed(self) -> float:
         # The kernel has degree 2m, one more than the splines. At the knots that remainder is a constant.
         return self.level_variance
+
+
+def principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenvalues of values′·values, largest first, and their axes; at most one for each row."""
+    eigenvalues, axes = np.linalg.eigh(values.T @ values)
+    eigenvalues, axes = eigenvalues[::-1][: len(values)], axes[:, ::-1][:, : len(values)]
+    if eigenvalues[3 * len(eigenvalues) // 4] > 1e-11 * eigenvalues[0]:
+        return eigenvalues.clip(0), axes
+    # The eigenvalues span nearly all of double precision; their square roots do not.
+    _, singular, rotation = np.linalg.svd(values, full_matrices=False)
+    return singular**2, rotation.T
 
 
 def _spread_knots(u: np.ndarray, mass: np.ndarray, size: int, m: int) -> np.ndarray:
