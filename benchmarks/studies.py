@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 from workloads import main_effects, make
-
-import pandas as pd
 
 _BATCH = 200
 ALTERNATIVES = {
     "0.4 cos 2π(x1 − x2)": lambda a, b: 0.4 * np.cos(2 * np.pi * (a - b)),
-    "2.25 exp(−((x1 − 0.3)² + (x2 − 0.6)²)/0.03)": lambda a, b: 2.25 * np.exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 0.03),
+    "2.25 exp(−((x1 − 0.3)² + (x2 − 0.6)²)/0.03)": lambda a, b: (
+        2.25 * np.exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 0.03)
+    ),
     "2.4 (x1 − ½)(x2 − ½)": lambda a, b: 2.4 * (a - 0.5) * (b - 0.5),
 }
 
@@ -36,7 +37,9 @@ class Study:
         if not saved.exists():
             if not shutil.which("Rscript"):
                 return None
-            batches = (range(start, min(start + _BATCH, self.count)) for start in range(0, self.count, _BATCH))
+            batches = (
+                range(start, min(start + _BATCH, self.count)) for start in range(0, self.count, _BATCH)
+            )
             saved.write_text("".join(map(self._run_r, batches)))
         return np.loadtxt(saved, ndmin=2)
 
@@ -63,7 +66,12 @@ def additive_data(n, seed, correlation=0.0, errors="normal", interaction=None):
 
 
 def _level(n, correlation=0.0, errors="normal", count=2000):
-    return Study(f"level-{n}-{correlation}-{errors}", "level", count, lambda seed: additive_data(n, seed, correlation, errors))
+    return Study(
+        f"level-{n}-{correlation}-{errors}",
+        "level",
+        count,
+        lambda seed: additive_data(n, seed, correlation, errors),
+    )
 
 
 def _power(number, added):
@@ -74,7 +82,9 @@ def _card(n, count):
     return Study(f"coverage-{n}", "coverage", count, lambda seed: make("card", n, seed))
 
 
-LEVEL = {f"{n:,}, {correlation:g}": _level(n, correlation) for n in (60, 200, 5000) for correlation in (0.0, 0.7)}
+LEVEL = {
+    f"{n:,}, {correlation:g}": _level(n, correlation) for n in (60, 200, 5000) for correlation in (0.0, 0.7)
+}
 ROBUSTNESS = {
     "t, 3 df": _level(200, errors="t3", count=1000),
     "σ from 0.4 to 1.6 along x1": _level(200, errors="uneven", count=1000),

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -16,12 +16,18 @@ from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
 from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
+from gss_py.inference.overview import Overview
 from gss_py.inference.profile import profile
 from gss_py.model import prediction
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model
 from gss_py.model.options import Options, choice, flag, number, whole_number
 from gss_py.model.prediction import Query, rows_to_predict
+from gss_py.report.summary import Summary
+from gss_py.report.templating import PathLike
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _MOST_DRAWS = 10_000_000
 
@@ -175,7 +181,7 @@ class Fit:
 
     @property
     def smoothing(self) -> pd.Series:
-        """λ/θ for each penalised subspace; inf where it was shrunk to nothing. It can be passed to `ssanova`."""
+        """λ/θ for each penalised subspace; inf where it was shrunk to nothing. `ssanova` takes it back."""
         return components.smoothing_series(self._model)
 
     @single_threaded_blas()
@@ -320,6 +326,41 @@ class Fit:
     def profile(self) -> pd.DataFrame:
         """The criterion's `score`, and the `edf`, when the overall λ is multiplied by each `factor`."""
         return profile(self._model)
+
+    def summary(self) -> Summary:
+        """The coefficients, terms, tests and notes. It prints, shows in a notebook, and has `to_dict()`."""
+        return Summary(self._overview)
+
+    @single_threaded_blas()
+    def plot(self, terms: str | Iterable[str] | None = None, *, ax: Any = None) -> "Figure":
+        """A figure of every term, or of `terms`. An interaction takes several panels.
+
+        Args:
+            ax: Axes to draw on: one for each panel, or one for each term to get its first panel alone.
+        """
+        from gss_py.report.figures.sheet import plot
+
+        return plot(self._model, range(len(self.terms)) if terms is None else self._find(terms), ax)
+
+    @single_threaded_blas()
+    def report(
+        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
+    ) -> str:
+        """One self-contained HTML page, which is also written to `path` if that is given.
+
+        Args:
+            templates: A folder whose files replace the built-in templates or stylesheet of the same name.
+        """
+        from gss_py.report.pages import Page
+
+        return Page(path, title, templates).of_fit(self._overview)
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @cached_property
+    def _overview(self) -> Overview:
+        return Overview(self._model)
 
     @property
     def _rows(self) -> Rows:

@@ -71,13 +71,15 @@ class Tuning:
     def exchanges(self, solution: Solution) -> list[np.ndarray]:
         """θ with the work of one subspace handed to an idle one that is much like it.
 
-        With correlated or skewed predictors each such choice has a valley of its own, out of any scan's sight.
+        With correlated or skewed predictors each such choice has its own valley, which no scan sees.
         """
         problem, free = solution.problem, self.free(solution.problem)
         size = solution.theta * problem.traces
         alike = (problem.overlaps > _ALIKE) & np.outer(free & (size > 1), free) & (size[:, None] > 100 * size)
         exchanged = []
-        for busy, idle in sorted(np.argwhere(alike).tolist(), key=lambda pair: -problem.overlaps[*pair])[:_MOST_EXCHANGES]:
+        for busy, idle in sorted(np.argwhere(alike).tolist(), key=lambda pair: -problem.overlaps[*pair])[
+            :_MOST_EXCHANGES
+        ]:
             theta = solution.theta.copy()
             theta[busy], theta[idle] = 0.0, size[busy] / problem.traces[idle]
             exchanged.append(theta)

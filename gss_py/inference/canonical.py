@@ -84,7 +84,7 @@ class Canonical:
         )
 
     def _weights(self, grid: np.ndarray) -> np.ndarray:
-        """Each criterion is linear in the squares and the remainder: a row for LMP, then GCV's, then GML's."""
+        """Each criterion is linear in the squares and the remainder: rows for LMP, GCV and GML in turn."""
         eigenvalues = np.append(self.eigenvalues, 0.0)
         ratios = np.outer(grid, eigenvalues)
         kept = 1 / (1 + ratios)

@@ -50,13 +50,14 @@ def _refuse_other_data(first: Model, other: Model, position: int) -> None:
 
     if first.n != other.n:
         raise FitError(
-            f"Fit {position} used {other.n:,} rows and fit 1 used {first.n:,}, so their scores do not compare. "
-            "Drop the rows that have a gap in any model's columns, and fit again."
+            f"Fit {position} used {other.n:,} rows and fit 1 used {first.n:,}, so their scores do not "
+            "compare. Drop the rows that have a gap in any model's columns, and fit again."
         )
     if not np.allclose(contents(first), contents(other), rtol=1e-12, atol=0):
         raise FitError(
-            f"Fit {position} ({other.design.formula.response.text}) and fit 1 ({first.design.formula.response.text}) "
-            "differ in their response or weights, so their scores do not compare. Fit the same ones."
+            f"Fit {position} ({other.design.formula.response.text}) and fit 1 "
+            f"({first.design.formula.response.text}) differ in their response or weights, so their scores "
+            "do not compare. Fit the same ones."
         )
 
 

@@ -1,4 +1,4 @@
-"""Tables of coefficients, terms and subspaces. They come from the reduced problem, with no pass over the rows.
+"""Tables of coefficients, terms and subspaces. They come from the reduced problem, not from the rows.
 
 Sums over the data are weighted when the fit is.
 """

@@ -19,7 +19,7 @@ _FALSE_ALARM = 5e-4
 
 @dataclass(frozen=True, eq=False)
 class _Residuals:
-    """Whitened residuals of the GML fit at some rows. `follows` marks a row that comes next after the last."""
+    """Whitened residuals of the GML fit at some rows. `follows` marks a row next to the one before."""
 
     rows: Rows
     matrix: np.ndarray
@@ -62,14 +62,15 @@ def _interpolation(model: Model) -> str | None:
         by_gml = model.options.method == "gml"
         remedy = "drop terms or give df=" if by_gml else "use method='gml', or method='gcv' with alpha=1.4"
         return (
-            f"The fit nearly interpolates the data ({model.edf:.1f} degrees of freedom for {model.n} rows): λ is "
-            f"close to zero, and sigma and the intervals may be far too small. Unless the data are almost free "
-            f"of noise, {remedy}."
+            f"The fit nearly interpolates the data ({model.edf:.1f} degrees of freedom for {model.n} rows): "
+            "λ is close to zero, and sigma and the intervals may be far too small. Unless the data are "
+            f"almost free of noise, {remedy}."
         )
     unbounded = np.flatnonzero(free & (model.theta * problem.traces > 0.5 * ceiling(problem)))
     if len(unbounded):
+        terms = dict.fromkeys(model.design.term_of(b).label for b in unbounded.tolist())
         return (
-            f"λ went to zero for {listing(dict.fromkeys(model.design.term_of(b).label for b in unbounded))}: the "
+            f"λ went to zero for {listing(terms)}: the "
             "data show no noise there. Check for copied rows, or give df= or smoothing=."
         )
     return None
@@ -85,9 +86,9 @@ def _concurvity(model: Model) -> list[str]:
     described = listing(f"{design.components[term].label} ({values[term]:.2f})" for term in high)
     closest = max(rivals(model, high[0]), key=lambda other: concurvity(model, high[0], [other]))
     return [
-        f"High concurvity: other terms can mimic {described}; {design.components[closest].label} comes closest to "
-        "the first. Predictions hold, but these terms' separate shapes and tests are weakly determined. Drop one, "
-        "or test them together."
+        f"High concurvity: other terms can mimic {described}; {design.components[closest].label} comes "
+        "closest to the first. Predictions hold, but these terms' separate shapes and tests are weakly "
+        "determined. Drop one, or test them together."
     ]
 
 
@@ -105,7 +106,10 @@ def _nearly_spanned(model: Model, terms: list[int]) -> list[int]:
     spanned, start = [], 0
     for term, group in zip(terms, groups, strict=True):
         own = slice(start, start := start + len(group))
-        if fitted[own] @ np.linalg.solve(precision[own, own], fitted[own]) < 0.1 * fitted[own] @ gram[own, own] @ fitted[own]:
+        if (
+            fitted[own] @ np.linalg.solve(precision[own, own], fitted[own])
+            < 0.1 * fitted[own] @ gram[own, own] @ fitted[own]
+        ):
             spanned.append(term)
     return spanned
 
@@ -142,9 +146,10 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
     if excess < threshold:
         return None
     return (
-        f"Residuals of consecutive rows are correlated (about {min(excess / spare, 0.99):.2f}). If the rows are in "
-        "order of time or place, the smoothing is too light, above all by GCV, and tests and intervals are too "
-        "bold. Add a term for the trend or the group, average neighbouring rows, or fix df=."
+        f"Residuals of consecutive rows are correlated (about {min(excess / spare, 0.99):.2f}). If the rows "
+        "are in order of time or place, the smoothing is too light, above all by GCV, and tests and "
+        "intervals are too bold. Add a term for the trend or the group, average neighbouring rows, or fix "
+        "df=."
     )
 
 
@@ -173,8 +178,9 @@ def _uneven_variance(model: Model, residuals: _Residuals) -> str | None:
     if not worst[1]:
         return None
     return (
-        f"The spread of the residuals changes with {worst[1]}, by a factor of about {worst[0]:.1f}. Intervals are "
-        "too narrow where it is large, and tests may mislead. Transform the response (a log, say), or give weights=."
+        f"The spread of the residuals changes with {worst[1]}, by a factor of about {worst[0]:.1f}. "
+        "Intervals are too narrow where it is large, and tests may mislead. Transform the response (a log, "
+        "say), or give weights=."
     )
 
 
@@ -185,7 +191,7 @@ def _leverage(model: Model, residuals: _Residuals) -> str | None:
     if not len(high):
         return None
     return (
-        f"High leverage at {'row' if len(high) == 1 else 'rows'} {listing(residuals.rows.index[high])}: the fit "
-        "there follows that row alone, so an error in it would go unseen. Check the values, transform a skewed "
-        "predictor, or merge rare levels."
+        f"High leverage at {'row' if len(high) == 1 else 'rows'} {listing(residuals.rows.index[high])}: the "
+        "fit there follows that row alone, so an error in it would go unseen. Check the values, transform "
+        "a skewed predictor, or merge rare levels."
     )

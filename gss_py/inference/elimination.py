@@ -82,7 +82,7 @@ class ByGml(Rule):
         start = np.append(without.theta, np.zeros(len(joint.ranks) - kept))
         within = Tuning.by_gml(joint).choose(joint, start).solution
         gain = max(Gml().value(without) - Gml().value(within), 0.0)
-        charge = _CHARGE * max(np.count_nonzero(within.theta[kept:]), 1)
+        charge = _CHARGE * max(int(np.count_nonzero(within.theta[kept:])), 1)
         reason = f"it adds {gain:.1f} to twice the log likelihood, against a charge of {charge:g}"
         return Verdict(gain > charge, (gain - charge,), gain, charge, reason)
 

@@ -107,7 +107,7 @@ class Tester:
                 )
             null_columns, groups = null_columns + [j for group in groups for j in group], []
         unpenalised = [j for group in groups for j in group]
-        columns = [problem.columns(null_columns, kept), problem.columns(unpenalised, tested), [-1]]
+        columns = [problem.columns(null_columns, kept), problem.columns(unpenalised, tested), np.array([-1])]
         ranks = [*(problem.ranks[b] for b in kept), *map(len, groups), *(problem.ranks[b] for b in tested)]
         joint = Problem.from_rows(
             problem.root[:, np.concatenate(columns)], len(null_columns), ranks, problem.n

@@ -109,9 +109,10 @@ def _largest_errors(
     matrix = functionals(model, query, rows.take(with_extremes(rows, _BAND_ROWS)[0])).matrix
     spread = np.sqrt(model.solution.variance(matrix) + mean_variance)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[:, None]
-    used = matrix.any(axis=0)
+    used = np.flatnonzero(matrix.any(axis=0))
+    width = max(matrix.shape)
     matrix, rng, maxima = matrix[:, used] * scale, np.random.default_rng(seed), []
-    for part in chunks(draws, max(len(matrix), len(used))):
+    for part in chunks(draws, width):
         count = len(range(draws)[part])
         errors = matrix @ model.solution.draw_errors(rng, count)[used]
         errors += scale * (np.sqrt(mean_variance) * rng.standard_normal(count))
@@ -128,7 +129,8 @@ def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: 
         )
     if draws * (1 - request.level) < 2:
         raise FitError(
-            f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or more."
+            f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or "
+            "more."
         )
     coefficients = np.column_stack(
         [fit.coefficients for fit, _ in refits(model, draws, request.seed, "Bootstrap")]

@@ -68,8 +68,9 @@ def _fit(
     _refuse_redundant(design, solution.problem)
     if np.isinf(tuning.criterion.value(solution)):
         raise FitError(
-            f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for error, "
-            "or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer terms."
+            f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for "
+            "error, or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer "
+            "terms."
         )
     model = Model(
         design=design,
@@ -113,8 +114,8 @@ def _fixed_theta(design: Design, options: Options, n: int) -> np.ndarray:
                 chosen = []
         if not chosen:
             raise FitError(
-                f"smoothing names {label!r}, which is not a penalised term or subspace.{suggestion(label, labels)} "
-                f"The subspaces are {listing(labels, 8) or 'none'}."
+                f"smoothing names {label!r}, which is not a penalised term or "
+                f"subspace.{suggestion(label, labels)} The subspaces are {listing(labels, 8) or 'none'}."
             )
         ratios[chosen] = value
     return 1 / (n * ratios)
@@ -162,8 +163,9 @@ def _solver_notes(model: Model, solved: Solved, tuning: Tuning, exact_response: 
     notes, solution = [], solved.optimum.solution
     if exact_response:
         notes.append(
-            f"The unpenalised terms fit {model.design.formula.response.text} exactly, so the smooth parts are "
-            "zero, and standard errors and tests reflect only rounding. Check that it is the response you meant."
+            f"The unpenalised terms fit {model.design.formula.response.text} exactly, so the smooth parts "
+            "are zero, and standard errors and tests reflect only rounding. Check that it is the response "
+            "you meant."
         )
     if model.options.df is not None and abs(tuning.shortfall(solution)) > 1e-4:
         raise FitError(
@@ -176,7 +178,7 @@ def _solver_notes(model: Model, solved: Solved, tuning: Tuning, exact_response: 
             f"{model.score**0.5:.4g}. Check sigma, or use method='gml'."
         )
     cut = dict.fromkeys(
-        model.design.term_of(b).label for b in np.flatnonzero(solved.capped & (solved.left_out > 1))
+        model.design.term_of(b).label for b in np.flatnonzero(solved.capped & (solved.left_out > 1)).tolist()
     )
     if cut:
         notes.append(

@@ -56,7 +56,9 @@ class Reducer:
                 self._kept[chunk.start] = matrix
             return matrix
 
-        problem, self._used_qr = condense(build, self._chunks(basis), design.null_size, basis.ranks, n, self.careful)
+        problem, self._used_qr = condense(
+            build, self._chunks(basis), design.null_size, basis.ranks, n, self.careful
+        )
         self._refuse_collinear(problem)
         return self._above_rounding(problem)
 
@@ -77,7 +79,9 @@ class Reducer:
             return np.concatenate([self._kept[start] @ weights for start in sorted(self._kept)])[chosen]
         parts = [chosen[part] for part in chunks(len(chosen), len(weights))]
         return np.concatenate(
-            list(side_by_side(lambda part: self.design.whitened(basis, self.rows.take(part)) @ weights, parts))
+            list(
+                side_by_side(lambda part: self.design.whitened(basis, self.rows.take(part)) @ weights, parts)
+            )
         )
 
     def _chunks(self, basis: Basis) -> list[slice]:
@@ -113,8 +117,8 @@ class Reducer:
             )
             if fold is None or (fold.separation() < 1e-10).any():
                 raise FitError(
-                    "method='kfold' cannot estimate the unpenalised terms without one of its folds: some level "
-                    "or value is too rare. Use method='gcv'."
+                    "method='kfold' cannot estimate the unpenalised terms without one of its folds: some "
+                    "level or value is too rare. Use method='gcv'."
                 )
             training.append(fold)
         return KFold(held_out=tuple(rows[mask] for mask in masks), training=tuple(training))
@@ -140,9 +144,9 @@ class Reducer:
                     "levels never occurs. Merge levels, or drop the term."
                 )
             raise Collinear(
-                f"{owners[column]} is collinear with {listing(partners)}, so their effects cannot be told apart. "
-                "Remove one of them (a smooth term holds its own linear part), or centre values that are huge "
-                "beside their spread."
+                f"{owners[column]} is collinear with {listing(partners)}, so their effects cannot be told "
+                "apart. Remove one of them (a smooth term holds its own linear part), or centre values "
+                "that are huge beside their spread."
             )
 
     def _above_rounding(self, problem: Problem) -> Problem:

@@ -43,9 +43,9 @@ def solve_exact(reducer: Reducer) -> Solved:
     design, count = reducer.design, len(reducer.design.subspaces)
     if count and len(reducer.rows) > most_exact_rows(count):
         raise FitError(
-            f"solver='exact' needs n × n matrices, and takes at most {most_exact_rows(count):,} rows for this "
-            f"formula, not {len(reducer.rows):,}. Use solver='lowrank', which comes within a small fraction of "
-            "a standard error."
+            f"solver='exact' needs n × n matrices, and takes at most {most_exact_rows(count):,} rows for "
+            f"this formula, not {len(reducer.rows):,}. Use solver='lowrank', which comes within a small "
+            "fraction of a standard error."
         )
     basis = KernelSections.at(design.locations(reducer.rows), design.subspaces)
     reducer.careful = True
@@ -127,7 +127,9 @@ def _search(
         if larger is None and not rough:
             steps += optimum.steps
             start = optimum.solution
-            optimum = tuning.look_around(tuning.local(problem, start.theta) if theta is None else Optimum(start, 0, optimum.converged))
+            optimum = tuning.look_around(
+                tuning.local(problem, start.theta) if theta is None else Optimum(start, 0, optimum.converged)
+            )
             larger = None if optimum.solution is start else grown(optimum.solution)
         steps, theta = steps + optimum.steps, optimum.solution.theta
         if larger is None and tuning.has_target:
@@ -141,7 +143,9 @@ def _search(
             residuals = reducer.residuals(basis, optimum.solution, probed)
             wanted = ranks.copy()
             for which in np.flatnonzero(tuning.free(problem)):
-                wanted[which] = 5 * probe.worthwhile(basis.subspaces[which], residuals, ranks[which] // 2) // 2
+                wanted[which] = (
+                    5 * probe.worthwhile(basis.subspaces[which], residuals, ranks[which] // 2) // 2
+                )
             if (wanted > ranks).any():
                 basis, rough = planner.plan(np.zeros(len(ranks)), np.maximum(ranks, wanted)).basis, False
         if _covers(searched, basis):
