@@ -1,7 +1,7 @@
 """`select` and `compare`, and their results."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
@@ -10,11 +10,13 @@ from gss_py.data import training_rows
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, suggestion
 from gss_py.fit import Fit, checked_fit
-from gss_py.formula import parse
+from gss_py.formula import Formula, parse
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
 from gss_py.model.options import Options, choice, number, whole_number
+from gss_py.report import choices
+from gss_py.report.templating import PathLike, Templates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,7 +28,10 @@ class Selection:
     rule: str
     level: float
     seed: int
-    _steps: tuple[Step, ...] = field(repr=False)
+    _steps: tuple[Step, ...]
+    _full: Formula
+    _keep: tuple[str, ...]
+    _draws: int
 
     @property
     def terms(self) -> list[str]:
@@ -39,6 +44,27 @@ class Selection:
         index = pd.RangeIndex(1, len(self._steps) + 1, name="step")
         return pd.DataFrame(
             [asdict(step) for step in self._steps], index, [item.name for item in fields(Step)]
+        )
+
+    @single_threaded_blas()
+    def report(
+        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
+    ) -> str:
+        """The final fit's report, with the steps and the evidence for each pair. See `Fit.report`."""
+        from gss_py.report.pages import Page
+
+        options = {"rule": self.rule, "level": self.level, "keep": list(self._keep), "seed": self.seed}
+        return Page(path, title, templates).of_selection(
+            self.fit._overview, self._full, self._steps, self.table, options, 1 / (self._draws + 1)
+        )
+
+    def _repr_html_(self) -> str:
+        return Templates().render(
+            "notebook.html",
+            formula=self.fit.formula,
+            lines=[choices.selection_sentence(self._full, self.terms, self.rule, self.level)],
+            tables={"Steps": choices.step_table(self.table)},
+            notes=[OPTIMISM, *self.fit.notes],
         )
 
     def __repr__(self) -> str:
@@ -106,13 +132,40 @@ def select(
         parsed.expand(kept) if kept else (),
         whole_number("seed", seed, 0),
     )
-    return Selection(checked_fit(selector.run()), parsed.text, rule, level, seed, tuple(selector.steps))
+    fit = checked_fit(selector.run())
+    return Selection(
+        fit,
+        parsed.text,
+        rule,
+        level,
+        selector.seed,
+        tuple(selector.steps),
+        parsed,
+        tuple(kept),
+        selector.draws,
+    )
 
 
 class Comparison(pd.DataFrame):
     """The table that `compare` gives. It is a DataFrame that can also write a report."""
 
     _metadata = ["_models"]  # noqa: RUF012
+
+    @single_threaded_blas()
+    def report(
+        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
+    ) -> str:
+        """A page that ranks the fits and lists their terms. See `Fit.report`."""
+        from gss_py.report.pages import Page
+
+        return Page(path, title, templates).of_comparison(self._models)
+
+    def _repr_html_(self) -> str | None:
+        """pandas would cut the formulas short."""
+        scores = choices.score_table(self)
+        if scores is None:
+            return super()._repr_html_()
+        return Templates().render("notebook.html", formula="", lines=[], tables={"Scores": scores}, notes=[])
 
 
 @single_threaded_blas()

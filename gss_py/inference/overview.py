@@ -1,0 +1,117 @@
+"""The tables of a summary or a report, and how strong the evidence for each term is."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from gss_py.formula import Smooth
+from gss_py.inference import components
+from gss_py.inference.hypotheses import Outcome, Tester, anova_table
+from gss_py.model.fitted import Model
+
+LEVEL = 0.05
+Grade = Literal["supported", "weak", "none"]
+
+
+def holm(p_values: np.ndarray) -> np.ndarray:
+    """Holm's adjustment, which bounds the chance of any false finding. NaN is no test, and stays NaN."""
+    order = np.argsort(p_values)[: np.count_nonzero(~np.isnan(p_values))]
+    adjusted = np.full(len(p_values), np.nan)
+    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    return adjusted
+
+
+def grade(p_value: float, adjusted: float) -> Grade:
+    return "supported" if adjusted <= LEVEL else "weak" if p_value <= LEVEL else "none"
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What the GML tests say of one term.
+
+    `departure` grades the second question, and is None where that is not a question of its own. `inside`
+    lists the terms of higher order that are built on this one. It is `conditional` if one of them has a
+    margin that is not centred, so that this term is the effect where that margin is zero.
+    """
+
+    term: int
+    presence: Grade
+    departure: Grade | None
+    inside: tuple[int, ...]
+    conditional: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Overview:
+    """`draws` and `seed` are the defaults of `Fit.anova`, so that the two give the same p-values."""
+
+    model: Model
+    draws: int = 9999
+    seed: int = 0
+
+    @property
+    def least_p_value(self) -> float:
+        """The floor of a Monte Carlo p-value."""
+        return 1 / (self.draws + 1)
+
+    @cached_property
+    def outcomes(self) -> dict[tuple[int, str], Outcome]:
+        return Tester(self.model, self.draws, self.seed).every_term()
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        return components.coefficient_table(self.model)
+
+    @cached_property
+    def terms(self) -> pd.DataFrame:
+        return components.component_table(self.model)
+
+    @cached_property
+    def tests(self) -> pd.DataFrame:
+        """The p-values of `Fit.anova`, and the GML ones adjusted over the terms."""
+        table = anova_table(self.model, self.outcomes).drop(columns="edf")
+        table.insert(3, "Holm", holm(table["GML"].to_numpy()))
+        return table.assign(Holm_parametric=holm(table["GML_parametric"].to_numpy()))
+
+    @cached_property
+    def subspaces(self) -> pd.DataFrame:
+        return components.subspace_table(self.model).assign(
+            smoothing=components.smoothing_series(self.model).to_numpy()
+        )
+
+    @cached_property
+    def r_squared(self) -> tuple[float, float]:
+        """As it is, and adjusted."""
+        return components.r_squared(self.model)
+
+    @cached_property
+    def evidence(self) -> list[Evidence]:
+        """For each term, the largest share first."""
+        return [
+            self._evidence(int(term)) for term in np.argsort(-self.terms["share"].to_numpy(), kind="stable")
+        ]
+
+    def _evidence(self, term: int) -> Evidence:
+        design, row = self.model.design, self.tests.iloc[term]
+        columns = [
+            {name for variable in design.variables([k]) for name in variable.columns}
+            for k in range(len(design.components))
+        ]
+        inside = tuple(other for other, names in enumerate(columns) if columns[term] < names)
+        component = design.components[term]
+        return Evidence(
+            term=term,
+            presence=grade(row["GML"], row["Holm"]),
+            departure=grade(row["GML_parametric"], row["Holm_parametric"])
+            if component.null and component.subspaces
+            else None,
+            inside=inside,
+            conditional=any(
+                not isinstance(margin, Smooth) and not set(margin.variables[0].columns) <= columns[term]
+                for other in inside
+                for margin in design.formula.terms[other].margins
+            ),
+        )

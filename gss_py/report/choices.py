@@ -1,0 +1,107 @@
+"""The tables and sentences for a selection and for a comparison of fits."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from gss_py.errors import listing
+from gss_py.formula import Formula
+from gss_py.inference.overview_data import pair_steps
+from gss_py.inference.selection import Step
+from gss_py.report.numbers import NOTHING, counted, fixed, number, p_value, percent, whole
+from gss_py.report.tables import Column, Table
+
+_RULES = {
+    "test": "the GML test, with a chance of {level:g} of keeping any false interaction,",
+    "gcv": "the GCV score",
+    "gml": "the GML likelihood, with a charge for each smoothing parameter,",
+    "signal": "the rule that 95% of the fitted signal must remain",
+}
+_VALUES = {
+    "test": "the p-value of the GML test",
+    "gcv": "the change in the GCV score without the pair",
+    "gml": "what the pair adds to twice the log likelihood",
+    "signal": "the share of the fitted signal that remains without the pair",
+}
+_SCORES = [
+    Column("formula", "Formula"),
+    Column("nobs", "Rows", whole),
+    Column("edf", "edf", fixed, "effective degrees of freedom: the model's size"),
+    Column("sigma", "Sigma", number, "the residual standard deviation"),
+    Column("r_squared", "R²", number, "the share of the variation explained, which favours larger models"),
+    Column("gcv", "GCV", number, "an estimate of the squared error in predicting new rows"),
+    Column("gml", "GML", number, "comparable, and so given, only if all have the same unpenalised part"),
+    Column("aic", "AIC", fixed, "−2 log likelihood + 2(edf + 1)"),
+    Column("delta_aic", "ΔAIC", fixed, "the distance from the lowest AIC"),
+]
+
+
+def step_table(frame: pd.DataFrame) -> Table:
+    return Table(
+        "steps", frame, [Column(key, key.capitalize()) for key in ("term", "action", "reason")], None
+    )
+
+
+def selection_sentence(full: Formula, kept: Sequence[str], rule: str, level: float) -> str:
+    removed = [term.label for term in full.terms if term.label not in kept]
+    how, total = _RULES[rule].format(level=level), counted(len(full.terms), "term")
+    opening = f"Selection by {how} kept {len(kept)} of {total}"
+    if not removed:
+        return f"{opening}."
+    return (
+        f"{opening} and left out {listing(removed, 8)}. A term that was left out did not earn its place "
+        "in these data, which does not show that it has no effect."
+    )
+
+
+def pair_matrix(full: Formula, steps: Sequence[Step], rule: str, least_p: float) -> dict[str, Any]:
+    """A lower triangle. A cell is None where the formula has no such pair."""
+    names, found = pair_steps(full, steps)
+
+    def cell(step: Step | None) -> dict[str, str] | None:
+        if step is None:
+            return None
+        if math.isnan(step.value):
+            value = NOTHING
+        elif rule == "test" or step.action == "screened out":
+            value = p_value(step.value, least_p)
+        else:
+            value = {"gcv": "{:+.2%}".format, "gml": fixed, "signal": percent}[rule](step.value)
+        return {"value": value, "action": step.action}
+
+    return {
+        "columns": names[:-1],
+        "rows": [
+            (names[row], [cell(found.get((row, k))) for k in range(row)]) for row in range(1, len(names))
+        ],
+        "meaning": _VALUES[rule],
+        "screened": rule != "test" and any(step.action == "screened out" for step in found.values()),
+    }
+
+
+def score_table(frame: pd.DataFrame) -> Table | None:
+    """None if the user has changed the frame's columns."""
+    return Table("scores", frame, _SCORES, None) if list(frame) == [item.key for item in _SCORES] else None
+
+
+def comparison_sentences(scores: pd.DataFrame) -> list[str]:
+    best, by_gcv = scores["aic"].idxmin(), scores["gcv"].idxmin()
+    others = scores["delta_aic"].drop(best)
+    close = others.index[others <= 2]
+    sentences = [f"Model {best} has the lowest AIC: {scores.loc[best, 'formula']}."]
+    if len(close):
+        simplest = scores.loc[[best, *close], "edf"].idxmin()
+        subject = f"Model {close[0]} is" if len(close) == 1 else f"Models {listing(close)} are"
+        sentences.append(
+            f"{subject} within 2 of it, so the data do not tell them apart. Of these, "
+            f"model {simplest} has the fewest degrees of freedom."
+        )
+    else:
+        margin = "modest" if others.min() < 10 else "clear"
+        sentences.append(
+            f"The next, model {others.idxmin()}, is {others.min():,.1f} behind: a {margin} margin."
+        )
+    sentences.append("GCV agrees." if by_gcv == best else f"GCV prefers model {by_gcv}.")
+    return sentences

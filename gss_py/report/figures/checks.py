@@ -1,0 +1,76 @@
+"""Draws the diagnostics, and the scores of a comparison."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from gss_py.inference.overview_checks import Residuals
+from gss_py.report.figures import style
+from gss_py.report.figures.style import BLUE, ORANGE
+from gss_py.report.wording import Wording
+
+
+def _frame(ax: Axes, title: str, x_label: str, y_label: str) -> None:
+    style.frame(ax, title, x_label, y_label)
+    style.number_ticks(ax.xaxis, 5)
+    style.number_ticks(ax.yaxis)
+
+
+def _scatter(ax: Axes, residuals: Residuals, along: np.ndarray) -> None:
+    style.zero_line(ax)
+    style.dots(ax, along, residuals.standardised)
+    ax.plot(*residuals.running_mean(along), color=ORANGE, linewidth=1.6, zorder=3)
+
+
+def against_fitted(ax: Axes, residuals: Residuals, wording: Wording) -> None:
+    _frame(ax, "Residuals against fitted values", wording.fitted, wording.residual)
+    _scatter(ax, residuals, residuals.fitted)
+
+
+def against_order(ax: Axes, residuals: Residuals, wording: Wording) -> None:
+    _frame(ax, "Residuals in the order of the rows", "Row", wording.residual)
+    _scatter(ax, residuals, residuals.positions + 1)
+    style.number_ticks(ax.xaxis, 5, integer=True)
+
+
+def quantiles(ax: Axes, residuals: Residuals, wording: Wording) -> None:
+    expected, observed, lower, upper = residuals.quantiles()
+    _frame(ax, "Normal QQ plot", "Normal quantile", wording.residual)
+    some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 60)))
+    ax.fill_between(expected[some], lower[some], upper[some], color=BLUE, alpha=0.16, linewidth=0)
+    ax.plot(expected[[0, -1]], expected[[0, -1]], color=BLUE, linewidth=1)
+    style.dots(ax, expected, observed, style.INK)
+
+
+def autocorrelation(ax: Axes, correlations: np.ndarray, limit: float) -> None:
+    lags = np.arange(1, len(correlations) + 1)
+    _frame(ax, "Autocorrelation of the residuals", "Lag, in rows", "Correlation")
+    style.number_ticks(ax.xaxis, integer=True)
+    ax.axhspan(-limit, limit, color=BLUE, alpha=0.16, linewidth=0)
+    style.zero_line(ax)
+    ax.vlines(lags, 0, correlations, color=style.INK, linewidth=1.2)
+    ax.plot(lags, correlations, "o", color=style.INK, markersize=3.5)
+    # A scale that shrank with the correlations would make trifles look large.
+    reach = 1.1 * max(np.abs(correlations).max(), limit, 0.25)
+    ax.set_ylim(-reach, reach)
+
+
+def criterion(ax: Axes, profile: pd.DataFrame, wording: Wording) -> None:
+    profile = profile[np.isfinite(profile["score"])]
+    exponents, scores = np.log10(profile["factor"].to_numpy()), profile["score"].to_numpy()
+    _frame(ax, f"{wording.score} against λ", "λ, relative to the fit's (smoother →)", wording.score)
+    ax.plot(exponents, scores, color=BLUE, linewidth=1.9)
+    style.decade_ticks(ax.xaxis, exponents)
+    if wording.model.theta.any():
+        chosen = np.abs(exponents).argmin()
+        ax.plot(exponents[chosen], scores[chosen], "o", color=ORANGE, markersize=7, markeredgecolor="white")
+
+
+def aic_differences(ax: Axes, differences: pd.Series) -> None:
+    rank = np.arange(len(differences))
+    _frame(ax, "Distance from the lowest AIC", "Difference in AIC", "")
+    ax.axvspan(0, 2, color=BLUE, alpha=0.16, linewidth=0)
+    ax.hlines(rank, 0, differences, color=style.GREY, linewidth=1.2)
+    ax.plot(differences, rank, "o", color=BLUE, markersize=7, markeredgecolor="white")
+    style.named_ticks(ax.yaxis, rank.tolist(), [f"Model {number}" for number in differences.index])
+    ax.set_ylim(len(rank) - 0.4, -0.6)

@@ -1,0 +1,79 @@
+"""`Fit.plot`: the terms' panels side by side on one figure, or on the user's own axes."""
+
+import io
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gss_py.errors import FitError, listing
+from gss_py.inference.effects import Effects
+from gss_py.inference.effects_panels import Panel
+from gss_py.model.fitted import Model
+from gss_py.report.captions import NO_RANGE
+from gss_py.report.figures.style import PANEL_SIZE
+from gss_py.report.figures.terms import draw
+from gss_py.report.wording import Wording
+
+
+class Sheet(Figure):
+    """A figure that a notebook displays although pyplot does not know of it."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
+
+
+def plot(model: Model, terms: Sequence[int], ax: Any) -> Figure:
+    if not terms:
+        raise FitError("The model has no terms, so there is nothing to plot.")
+    effects = Effects(model)
+    groups = {model.design.components[term].label: effects.panels(term) for term in terms}
+    if not any(groups.values()):
+        raise FitError(f"{listing(groups)} cannot be drawn. {NO_RANGE}")
+    panels = [(label, panel) for label, group in groups.items() for panel in group]
+    if ax is None:
+        targets = _new_axes(len(panels))
+    else:
+        targets = _given_axes(ax)
+        panels = _fitted_to(len(targets), panels, [(label, own[0]) for label, own in groups.items() if own])
+    for target, (label, panel) in zip(targets, panels, strict=False):
+        draw(target, panel, label, Wording(model))
+    assert targets[0].figure is not None
+    # The axes may belong to a subfigure, whose own `figure` is the whole.
+    return targets[0].figure.figure
+
+
+def _new_axes(count: int) -> list[Axes]:
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    size = (PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows)
+    figure = Sheet(figsize=size, layout="constrained", facecolor="white")
+    # A subfigure each, so that one panel's colour bar or legend does not narrow its neighbours.
+    cells = figure.add_gridspec(rows, columns)
+    return [
+        figure.add_subfigure(cells[k], facecolor="white").add_subplot(facecolor="white") for k in range(count)
+    ]
+
+
+def _given_axes(ax: Any) -> list[Axes]:
+    targets = list(np.ravel(np.array(ax, dtype=object)))
+    if not targets or not all(isinstance(target, Axes) for target in targets):
+        raise FitError(f"ax={ax!r} will not do: give a matplotlib Axes, or a list or an array of them.")
+    return targets
+
+
+def _fitted_to(
+    count: int, every: list[tuple[str, Panel]], leading: list[tuple[str, Panel]]
+) -> list[tuple[str, Panel]]:
+    """Every panel if there is room, and otherwise the first of each term."""
+    if count >= len(leading):
+        return every if count >= len(every) else leading
+    raise FitError(
+        f"ax= gives {count} axes for {len(leading)} terms. Choose fewer with terms=, or give "
+        f"{len(every)} axes for all their panels."
+    )

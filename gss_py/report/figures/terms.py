@@ -1,0 +1,196 @@
+"""Draws one panel of a term: a curve, curves by level, points with intervals, or a map."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.ticker import MaxNLocator
+
+from gss_py.inference.effects_axes import Axis
+from gss_py.inference.effects_panels import Curves, Panel, Surface
+from gss_py.report.captions import MOST_NAMED_LEVELS, heading
+from gss_py.report.figures import style
+from gss_py.report.figures.style import BLUE, GREY, INK, places
+from gss_py.report.numbers import position
+from gss_py.report.wording import Wording
+
+_MOST_RUG_MARKS = 400
+_VEIL = 0.85
+
+
+def draw(ax: Axes, panel: Panel, label: str, wording: Wording) -> None:
+    title, quantity = heading(panel, label), wording.quantity(panel.quantity)
+    if isinstance(panel, Surface):
+        style.frame(ax, title, style.axis_label(panel.axes[0]), style.axis_label(panel.axes[1]), grid=False)
+        _surface(ax, panel, quantity)
+    elif panel.axis.is_factor and panel.by is None and not panel.axis.scale.ordered:
+        many = len(panel.x) > MOST_NAMED_LEVELS
+        style.frame(ax, title, quantity, panel.axis.name + f" ({len(panel.x):,} levels, ranked)" * many)
+        _levels(ax, panel)
+    else:
+        style.frame(ax, title, style.axis_label(panel.axis), quantity)
+        (_points if panel.axis.is_factor else _curves)(ax, panel)
+        style.zero_line(ax)
+        style.number_ticks(ax.yaxis)
+        if panel.limits is not None and panel.limits[0] < panel.limits[1]:
+            low, high = panel.limits
+            ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+
+
+def _colours(panel: Curves) -> tuple[str, ...]:
+    if panel.by is None or panel.by.is_factor or len(panel.series) != 3:
+        return style.COLOURS
+    return style.ORDERED_COLOURS
+
+
+def _legend(ax: Axes, panel: Curves, handles: list) -> None:
+    if panel.by is not None:
+        style.legend(ax, handles, [position(*series.held[0]) for series in panel.series], panel.by.name)
+
+
+def _curves(ax: Axes, panel: Curves) -> None:
+    x, handles = places(panel.axis, panel.x), []
+    alpha = 0.28 if panel.by is None else 0.16 if len(panel.series) <= 3 else 0.09
+    for series, colour in zip(panel.series, _colours(panel), strict=False):
+        fit = np.where(series.supported, series.fit, np.nan)
+        handles += ax.plot(x, fit, color=colour, linewidth=1.9 if len(x) < 600 else 1.0, zorder=3)
+        ax.fill_between(
+            x, series.lower, series.upper, series.supported, color=colour, alpha=alpha, lw=0, zorder=2
+        )
+        if not series.supported.all():
+            ax.plot(x, series.fit, color=colour, linewidth=1, linestyle=":", zorder=2.5)
+    if panel.simultaneous is not None:
+        ax.fill_between(x, *panel.simultaneous, color=BLUE, alpha=0.13, linewidth=0, zorder=1.8)
+    if panel.partial is not None:
+        style.dots(ax, places(panel.axis, panel.partial[0]), panel.partial[1])
+    if panel.by is None and panel.axis.values is not None:
+        _rug(ax, panel.axis)
+    ax.margins(x=0.02, y=0.08)
+    style.axis_ticks(ax.xaxis, panel.axis, panel.x)
+    _legend(ax, panel, handles)
+
+
+def _rug(ax: Axes, axis: Axis) -> None:
+    assert axis.values is not None
+    ordered = np.sort(axis.values)
+    marks = np.unique(ordered[np.linspace(0, len(ordered) - 1, _MOST_RUG_MARKS).round().astype(int)])
+    # One broken line is a far smaller picture than hundreds of separate ones.
+    x, y = np.repeat(places(axis, marks), 3), np.tile([0, 0.025, np.nan], len(marks))
+    ax.plot(x, y, transform=ax.get_xaxis_transform(), color=INK, alpha=0.55, linewidth=0.4)
+
+
+def _jitter(count: int) -> np.ndarray:
+    """Evenly scattered offsets, by the golden ratio."""
+    return 0.5 * (np.arange(count) * 0.618034 % 1 - 0.5)
+
+
+def _levels(ax: Axes, panel: Curves) -> None:
+    """Levels run down the side, where long names fit. Many are ranked by their effect."""
+    series, count = panel.series[0], len(panel.x)
+    order = np.argsort(-series.fit, kind="stable") if count > 8 else np.arange(count)
+    rank, fit, lower, upper = np.arange(count), series.fit[order], series.lower[order], series.upper[order]
+    if count > MOST_NAMED_LEVELS:
+        ax.hlines(rank, lower, upper, color="#b3d5e8", linewidth=max(60 / count, 0.4), rasterized=count > 200)
+        ax.plot(fit, rank, "o", color=BLUE, markersize=2.2, markeredgewidth=0, rasterized=count > 200)
+        named = np.linspace(0, count - 1, 9).round().astype(int)
+    else:
+        if panel.partial is not None and count <= 12:
+            level = np.argsort(order)[panel.partial[0].astype(int)]
+            style.dots(ax, panel.partial[1], level + _jitter(len(level)))
+        ax.hlines(rank, lower, upper, color=BLUE, linewidth=2 if count <= 12 else 1.2, zorder=3)
+        ax.plot(
+            fit, rank, "o", color=BLUE, markersize=6 if count <= 12 else 4, markeredgecolor="white", zorder=4
+        )
+        named = rank
+    style.zero_line(ax, vertical=True)
+    style.number_ticks(ax.xaxis, 5)
+    style.named_ticks(
+        ax.yaxis, named.tolist(), [position(panel.axis, level) for level in panel.x[order][named]]
+    )
+    margin = max(0.6, 0.02 * count)
+    ax.set_ylim(count - 1 + margin, -margin)
+
+
+def _points(ax: Axes, panel: Curves) -> None:
+    """Levels run along the bottom. A hollow point is a combination that the data do not have."""
+    count, levels, handles = len(panel.series), len(panel.x), []
+    size = 5 if levels <= 12 else 3
+    for k, (series, colour) in enumerate(zip(panel.series, _colours(panel), strict=False)):
+        x, seen = np.arange(levels) + 0.6 * (k - (count - 1) / 2) / count, series.supported
+        marker: dict[str, Any] = {
+            "marker": style.MARKERS[k],
+            "markersize": size,
+            "linestyle": "",
+            "color": colour,
+            "zorder": 4,
+        }
+        if panel.axis.scale.ordered:
+            ax.plot(x, series.fit, color=colour, linewidth=0.9, zorder=2.5)
+        ax.vlines(
+            x[seen], series.lower[seen], series.upper[seen], color=colour, linewidth=size / 3.5, zorder=3
+        )
+        handles += ax.plot(x[seen], series.fit[seen], **marker)
+        ax.plot(x[~seen], series.fit[~seen], markerfacecolor="white", **marker)
+    if panel.partial is not None and levels <= 12:
+        style.dots(ax, panel.partial[0] + _jitter(panel.partial.shape[1]), panel.partial[1])
+    named = np.arange(0, levels, 1 + (levels - 1) // 20)
+    style.named_ticks(ax.xaxis, named.tolist(), [position(panel.axis, level) for level in panel.x[named]])
+    ax.set_xlim(-0.6, levels - 0.4)
+    ax.grid(False, axis="x")
+    _legend(ax, panel, handles)
+
+
+def _surface(ax: Axes, panel: Surface, quantity: str) -> None:
+    first, second = panel.axes
+    steps = MaxNLocator(16, steps=[1, 2, 2.5, 5, 10], symmetric=True).tick_values(-panel.limit, panel.limit)
+    colours = ScalarMappable(Normalize(steps[0], steps[-1]), style.DIVERGING)
+    (_cells if first.is_factor or second.is_factor else _map)(ax, panel, colours)
+    style.axis_ticks(ax.xaxis, first, panel.x)
+    style.axis_ticks(ax.yaxis, second, panel.y)
+    assert ax.figure is not None
+    bar = ax.figure.colorbar(
+        colours, ax=ax, fraction=0.06, pad=0.03, aspect=22, shrink=1 - 0.3 * panel.geographic
+    )
+    bar.outline.set_visible(False)
+    bar.ax.tick_params(colors="#aab2bd", labelcolor=INK, labelsize=style.SMALL, length=2)
+    bar.set_label(style.wrapped(quantity, 36), fontsize=style.SMALL, color=INK)
+    style.as_typed(bar.ax.yaxis.label)
+    style.number_ticks(bar.ax.yaxis)
+
+
+def _cells(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:
+    x, y = (
+        np.arange(len(grid)) if axis.is_factor else places(axis, grid)
+        for axis, grid in zip(panel.axes, (panel.x, panel.y), strict=True)
+    )
+    values = np.ma.masked_where(panel.support < 0.5, panel.values)
+    ax.pcolormesh(
+        x, y, values, cmap=colours.cmap, clim=colours.get_clim(), shading="nearest", ec="white", lw=0.8
+    )
+    row, column = np.nonzero(values.mask)
+    ax.plot(x[column], y[row], "x", color="#aab2bd", markersize=4)
+    ax.invert_yaxis()
+
+
+def _map(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:
+    x, y = places(panel.axes[0], panel.x), places(panel.axes[1], panel.y)
+    extent = (x[0], x[-1], y[0], y[-1])
+    # Bands are centred on the round values, so that a term near zero is one neutral colour.
+    top = colours.get_clim()[1]
+    levels = np.linspace(-top, top, 22)
+    values = panel.values.clip(-0.999 * top, 0.999 * top)
+    ax.contourf(x, y, values, levels, cmap=colours.cmap, norm=colours.norm, zorder=1)
+    if panel.support.min() < 1:
+        veil = np.ones((*values.shape, 4))
+        veil[..., 3] = _VEIL * (1 - panel.support)
+        ax.imshow(veil, origin="lower", extent=extent, aspect="auto", interpolation="bilinear", zorder=1.3)
+    if panel.sites is not None:
+        at = [places(axis, sites) for axis, sites in zip(panel.axes, panel.sites, strict=True)]
+        ax.plot(*at, "o", color=INK, alpha=0.35, markersize=1.6, markeredgewidth=0, zorder=2)
+    ax.set(xlim=extent[:2], ylim=extent[2:])
+    if panel.geographic:
+        ax.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.3))
+    for spine in ax.spines.values():
+        spine.set(visible=True, color=GREY, linewidth=0.5)

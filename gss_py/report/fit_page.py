@@ -1,0 +1,59 @@
+"""What the templates are given to make the page of a fit."""
+
+from typing import Any
+
+from gss_py.inference.effects import Effects
+from gss_py.inference.overview import Overview
+from gss_py.report import method, pictures, tables
+from gss_py.report.captions import NO_RANGE
+from gss_py.report.findings import BADGES, Findings
+from gss_py.report.summary import rows_used
+from gss_py.report.wording import Wording
+
+
+def fit_context(overview: Overview) -> dict[str, Any]:
+    model = overview.model
+    design, wording, effects = model.design, Wording(model), Effects(model)
+    panels = {term: effects.panels(term) for term in range(len(design.components))}
+    findings, residuals = Findings(overview, panels), effects.residuals
+    figures = [
+        {
+            "label": component.label,
+            "grade": findings.by_term[term].presence,
+            "pictures": pictures.term_pictures(panels[term], component.label, wording),
+        }
+        for term, component in enumerate(design.components)
+    ]
+    checks = [] if residuals is None else pictures.residual_pictures(residuals, wording)
+    return {
+        "title": f"Smoothing-spline ANOVA of {wording.response}",
+        "formula": design.formula.text,
+        "wording": wording,
+        "adequacy": wording.adequacy(overview),
+        "statistics": wording.statistics(overview),
+        "findings": findings.all(),
+        "caveat": findings.caveat(),
+        "badges": BADGES,
+        "notes": model.notes,
+        "rows": rows_used(model),
+        "has_rows": residuals is not None,
+        "sampled": f"{len(residuals.rows):,}"
+        if residuals is not None and len(residuals.rows) < model.n
+        else "",
+        "weights": (model.options.weights or "an array") if model.weighted else "",
+        "offsets": [offset.text for offset in design.formula.offsets],
+        "variables": method.variables(model),
+        "terms": tables.terms(overview),
+        "tests": tables.tests(overview),
+        "coefficients": tables.coefficients(overview),
+        "subspaces": tables.subspaces(overview),
+        "figures": figures,
+        "no_range": NO_RANGE,
+        "diagnostics": checks + pictures.criterion_pictures(wording),
+        "nulls": pictures.null_histograms(overview),
+        "solver": model.solver,
+        "draws": f"{overview.draws:,}",
+        "seed": overview.seed,
+        "call": "fit = " + method.call("ssanova", design.formula.text, model),
+        "versions": method.versions(),
+    }

@@ -1,0 +1,73 @@
+"""The account of the data and the method, with what is needed to repeat a fit."""
+
+import platform
+from collections.abc import Mapping
+from dataclasses import fields
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gss_py._version import __version__
+from gss_py.errors import listing
+from gss_py.inference.overview_data import ranges
+from gss_py.model.fitted import Model
+from gss_py.model.options import Options
+from gss_py.report.numbers import NOTHING, position
+from gss_py.report.tables import Column, Table
+
+
+def variables(model: Model) -> Table:
+    names: list[str] = []
+    records = []
+    for axis, median in ranges(model):
+        levels, kind = axis.scale.levels, str(axis.scale.kind)
+        if axis.is_factor:
+            kind = f"{'ordered ' * axis.scale.ordered}factor, {len(levels):,} levels"
+            values = listing(levels, 6)
+        else:
+            values = (
+                f"{position(axis, axis.low)} to {position(axis, axis.high)}" if axis.is_known else NOTHING
+            )
+        is_response = not names and model.rows is not None
+        names.append(axis.name)
+        records.append(
+            (
+                "response" if is_response else kind,
+                values,
+                NOTHING if np.isnan(median) else position(axis, median),
+            )
+        )
+    frame = pd.DataFrame(records, pd.Index(names, name="variable"), ["kind", "range", "median"])
+    if model.rows is None:
+        return Table("variables", frame, [Column("kind", "Kind"), Column("range", "Range drawn")])
+    return Table("variables", frame, [Column(key, key.capitalize()) for key in frame.columns])
+
+
+def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] | None = None) -> str:
+    """The Python that makes this model from `data`. Arrays and functions appear as names to be supplied."""
+    arguments = {name: _literal(value) for name, value in (leading or {}).items()}
+    for item in fields(Options):
+        value = getattr(model.options, item.name)
+        if item.name == "method" or isinstance(value, np.ndarray) or value != item.default:
+            arguments[item.name] = item.name if isinstance(value, np.ndarray) else _literal(value)
+    if model.weighted and model.options.weights is None:
+        arguments["weights"] = "weights"
+    if model.design.formula.context:
+        arguments["context"] = (
+            f"{{{', '.join(f'{name!r}: {name}' for name in model.design.formula.context)}}}"
+        )
+    lines = [repr(formula), "data", *(f"{name}={value}" for name, value in arguments.items())]
+    return f"gss.{function}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
+
+
+def _literal(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return f"{{{', '.join(f'{key!r}: {_literal(item)}' for key, item in value.items())}}}"
+    return "float('inf')" if value == np.inf else repr(value)
+
+
+def versions() -> str:
+    libraries = [f"{name} {version(name)}" for name in ("numpy", "scipy", "pandas", "matplotlib")]
+    return ", ".join([f"gss_py {__version__}", f"Python {platform.python_version()}", *libraries])

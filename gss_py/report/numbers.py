@@ -1,0 +1,93 @@
+"""How numbers, dates and levels are written."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from gss_py.inference.effects_axes import Axis
+from gss_py.inference.effects_panels import Held
+
+NOTHING = "–"
+# No model's assumptions hold so far into the tail that smaller p-values could be told apart.
+_SMALLEST_P = 1e-16
+
+
+def number(value: float, digits: int = 4) -> str:
+    """To `digits` significant figures, with an exponent only for the very large and the very small."""
+    if math.isnan(value):
+        return NOTHING
+    if value == 0 or math.isinf(value):
+        return f"{value + 0.0:g}"
+    exponent = math.floor(math.log10(abs(float(f"{value:.{digits - 1}e}"))))
+    if -4 <= exponent < 9:
+        return f"{value:,.{max(digits - 1 - exponent, 0)}f}"
+    return f"{value:.{digits - 1}e}"
+
+
+def rough(value: float) -> str:
+    return number(value, 3)
+
+
+def fixed(value: float) -> str:
+    return NOTHING if math.isnan(value) else f"{value:,.2f}"
+
+
+def whole(value: float) -> str:
+    return f"{value:,.0f}"
+
+
+def percent(value: float) -> str:
+    """Never 0% or 100% by rounding alone."""
+    if math.isnan(value):
+        return NOTHING
+    return "<0.1%" if 0 < value < 0.0005 else ">99.9%" if 0.9995 <= value < 1 else f"{value:.1%}"
+
+
+def p_value(value: float, floor: float = 0.0) -> str:
+    """`floor` is the least that a simulation could have given."""
+    if math.isnan(value):
+        return NOTHING
+    if floor and value <= floor * (1 + 1e-9):
+        return f"≤ {floor:.2g}"
+    if value < _SMALLEST_P:
+        return f"< {_SMALLEST_P:g}"
+    return f"{value:.1e}" if value < 1e-4 else f"{value:.4f}" if value < 0.01 else f"{value:.3f}"
+
+
+def p_phrase(value: float, floor: float = 0.0) -> str:
+    text = p_value(value, floor)
+    return f"p {text}" if text[0] in "≤<" else f"p = {text}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def position(axis: Axis, value: float) -> str:
+    """A place on an axis in the user's own terms, as finely as the axis's range calls for."""
+    span, decoded = axis.high - axis.low, axis.scale.decode(np.array([value]))[0]
+    if axis.is_factor:
+        return str(decoded)
+    if axis.scale.kind == "date":
+        form = "%Y-%m-%d" if span > 20 else "%Y-%m-%d %H:%M" if span > 0.02 else "%Y-%m-%d %H:%M:%S"
+        return str(decoded.strftime(form))
+    if axis.scale.kind == "duration":
+        unit, per_day = duration_unit(axis)
+        return f"{rough(value * per_day)} {unit}"
+    if value == round(value) and abs(value) < 1e12:
+        # A year takes no separator.
+        return f"{value:.0f}" if abs(value) < 1e4 else whole(value)
+    text = number(value, 3 + max(0, math.floor(math.log10(abs(value) / span))) if span > 0 else 3)
+    return text.replace(",", "") if abs(value) < 1e4 else text
+
+
+def duration_unit(axis: Axis) -> tuple[str, float]:
+    """The unit that suits the axis, and how many of it make a day."""
+    reach = max(abs(axis.low), abs(axis.high))
+    units = [(name, pd.Timedelta(days=1) / pd.Timedelta(1, name)) for name in ("days", "hours", "minutes")]
+    return next((unit for unit in units if reach * unit[1] >= 3), ("seconds", 86_400.0))
+
+
+def conditions(held: Held) -> str:
+    return ", ".join(f"{axis.name} = {position(axis, value)}" for axis, value in held)

@@ -1,0 +1,122 @@
+"""The pictures of a fit's page, each with its words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gss_py.errors import FitError
+from gss_py.inference import overview_checks
+from gss_py.inference.effects_panels import Panel
+from gss_py.inference.overview import Overview
+from gss_py.inference.overview_checks import NullDistribution, Residuals
+from gss_py.inference.profile import profile
+from gss_py.report import captions
+from gss_py.report.figures import checks, terms
+from gss_py.report.figures.svg import svg
+from gss_py.report.numbers import fixed, p_phrase, rough
+from gss_py.report.wording import Wording
+
+
+@dataclass(frozen=True)
+class Picture:
+    svg: str
+    alt: str
+    caption: str
+
+
+@dataclass(frozen=True)
+class Histogram:
+    """A null distribution, small enough to be drawn by the template in a box of 100 by 30."""
+
+    test: str
+    outline: str
+    mark: float | None
+    observed: str
+    p: str
+
+
+def term_pictures(panels: Sequence[Panel], label: str, wording: Wording) -> list[Picture]:
+    """Panels that share a caption show it once."""
+    texts = [captions.caption(panel, wording) for panel in panels]
+    return [
+        Picture(
+            svg(terms.draw, panel, label, wording),
+            captions.alt_text(panel, label, wording),
+            texts[k] * (texts[k] not in texts[:k]),
+        )
+        for k, panel in enumerate(panels)
+    ]
+
+
+def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
+    correlations, limit = overview_checks.autocorrelation(wording.model)
+    values = residuals.standardised
+    extent = f"They run from {fixed(values.min())} to {fixed(values.max())}."
+    return [
+        Picture(
+            svg(checks.against_fitted, residuals, wording),
+            f"Standardised residuals against fitted values. {extent}",
+            "The line is a running mean. A bend suggests a missing term, and a fan suggests uneven variance.",
+        ),
+        Picture(
+            svg(checks.quantiles, residuals, wording),
+            f"Sorted standardised residuals against normal quantiles. {extent}",
+            "Normal errors stay mostly within the band. Ends that leave it show skewness or heavy tails.",
+        ),
+        Picture(
+            svg(checks.against_order, residuals, wording),
+            f"Standardised residuals in the order of the rows. {extent}",
+            "Drift or waves suggest that the order of the rows carries something that the model lacks.",
+        ),
+        Picture(
+            svg(checks.autocorrelation, correlations, limit),
+            f"Autocorrelation of the residuals by lag. At lag 1 it is {fixed(correlations[0])}.",
+            "Independent errors stay mostly within the band. Positive correlation makes the tests too bold.",
+        ),
+    ]
+
+
+def criterion_pictures(wording: Wording) -> list[Picture]:
+    """None if there is no λ, or if the criterion needs rows that the model does not have."""
+    try:
+        table = profile(wording.model)
+    except FitError:
+        return []
+    where = (
+        "The dot is the fit. Where the curve is flat, the data say little about how smooth to be."
+        if wording.model.theta.any()
+        else "Every penalised part was shrunk to nothing, so the fit lies at the far right."
+    )
+    alt = f"The {wording.score} as all smoothing parameters are scaled together. Its least value is "
+    return [Picture(svg(checks.criterion, table, wording), f"{alt}{rough(table['score'].min())}.", where)]
+
+
+def null_histograms(overview: Overview) -> list[tuple[str, str, list[Histogram]]]:
+    """For each distinct test: the term, the question, and the three statistics."""
+    components = overview.model.design.components
+    return [
+        (
+            components[term].label,
+            "absent" if null == "absent" else "only parametric",
+            [
+                _histogram(item, overview)
+                for item in overview_checks.null_distributions(outcome, overview.model.n)
+            ],
+        )
+        for (term, null), outcome in overview.outcomes.items()
+        if null == "absent" or outcome is not overview.outcomes[term, "absent"]
+    ]
+
+
+def _histogram(null: NullDistribution, overview: Overview) -> Histogram:
+    # Square roots keep the tail visible beside the spike at zero.
+    heights = 28 * np.sqrt(null.counts / max(null.counts.max(), 1))
+    steps = "".join(f"V{30 - height:.1f}h{100 / len(heights):g}" for height in heights)
+    return Histogram(
+        test=null.test,
+        outline=f"M0 30{steps}V30z",
+        mark=round(100 * null.observed / null.reach, 1) if null.observed <= null.reach else None,
+        observed=rough(null.observed),
+        p=p_phrase(null.p_value, overview.least_p_value * (null.test != "LMP")),
+    )

@@ -1,0 +1,158 @@
+"""The summary of a fit: as text, for a notebook, and as plain data."""
+
+import math
+import textwrap
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from gss_py.engine.threads import single_threaded_blas
+from gss_py.errors import listing
+from gss_py.inference.overview import Overview
+from gss_py.model.fitted import Model
+from gss_py.report import tables
+from gss_py.report.numbers import fixed, number
+from gss_py.report.templating import Templates
+from gss_py.report.wording import Wording
+
+_WIDTH = 100
+_STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
+
+
+class Summary:
+    """What `Fit.summary` gives. Print it, display it in a notebook, or call `to_dict`."""
+
+    def __init__(self, overview: Overview) -> None:
+        self._overview = overview
+
+    @single_threaded_blas()
+    def __repr__(self) -> str:
+        overview, model = self._overview, self._overview.model
+        wording, (plain, adjusted) = Wording(model), overview.r_squared
+        blocks = [
+            ["Smoothing-spline ANOVA", f"Formula: {model.design.formula.text}", f"Rows: {rows_used(model)}"]
+        ]
+        if len(overview.coefficients):
+            marks = [_stars(p) for p in overview.coefficients["p_value"]]
+            blocks.append(["Coefficients:", *_lines(tables.coefficients(overview), marks)])
+        if len(overview.terms):
+            marks = [_stars(p) for p in overview.tests["Holm"]]
+            blocks.append(["Terms:", *_lines(tables.terms(overview))])
+            blocks.append(
+                [
+                    f"Tests (p-values; GCV and GML from {overview.draws:,} draws; "
+                    "Holm is GML adjusted over terms):",
+                    *_lines(tables.tests(overview), marks, after=4),
+                    "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1",
+                ]
+            )
+        blocks.append(
+            [
+                f"Sigma: {number(model.sigma)} ({wording.sigma})   Total edf: {fixed(model.edf)}",
+                f"R²: {plain:.4f}   Adjusted R²: {adjusted:.4f}   {wording.score}: {number(model.score)}",
+            ]
+        )
+        if model.notes:
+            notes = [
+                textwrap.fill(n, _WIDTH, initial_indent="- ", subsequent_indent="  ") for n in model.notes
+            ]
+            blocks.append(["Notes:", *notes])
+        return "\n\n".join("\n".join(block) for block in blocks)
+
+    @single_threaded_blas()
+    def _repr_html_(self) -> str:
+        overview, model = self._overview, self._overview.model
+        statistics = [f"{name} {value}" for name, value, _ in Wording(model).statistics(overview)]
+        return Templates().render(
+            "notebook.html",
+            formula=model.design.formula.text,
+            lines=[f"Rows: {rows_used(model)}", " · ".join(statistics)],
+            tables={
+                "Coefficients": tables.coefficients(overview),
+                "Terms": tables.terms(overview),
+                "Tests (p-values)": tables.tests(overview),
+            },
+            notes=model.notes,
+        )
+
+    @single_threaded_blas()
+    def to_dict(self) -> dict[str, Any]:
+        """Plain, unrounded data for strict JSON. A number that is missing or infinite becomes None."""
+        overview, model = self._overview, self._overview.model
+        return {
+            "formula": model.design.formula.text,
+            "method": model.options.method,
+            "solver": model.solver,
+            "nobs": int(model.n),
+            "ndropped": int(model.dropped.total - model.n),
+            "edf": _plain(model.edf),
+            "sigma": _plain(model.sigma),
+            "r_squared": _plain(overview.r_squared[0]),
+            "adjusted_r_squared": _plain(overview.r_squared[1]),
+            "score": _plain(model.score),
+            "converged": bool(model.converged),
+            "coefficients": _records(overview.coefficients),
+            "terms": _records(pd.concat([overview.terms, overview.tests], axis=1)),
+            "subspaces": _records(overview.subspaces),
+            "draws": overview.draws,
+            "seed": overview.seed,
+            "notes": list(model.notes),
+        }
+
+
+def rows_used(model: Model) -> str:
+    dropped = model.dropped
+    gaps = listing(f"{name} ({count:,})" for name, count in dropped.by_column.items())
+    reasons = [
+        f"{count:,} dropped for {reason}"
+        for count, reason in ((dropped.missing, f"gaps in {gaps}"), (dropped.zero_weight, "a zero weight"))
+        if count
+    ]
+    return f"{model.n:,} used, {'; '.join(reasons) or 'none dropped'}"
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value
+
+
+def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:
+    return [
+        {key: _plain(value) for key, value in row.items()} for row in frame.reset_index().to_dict("records")
+    ]
+
+
+def _stars(p_value: float) -> str:
+    return next((stars for limit, stars in _STARS if p_value <= limit), "")
+
+
+def _width(text: str) -> int:
+    """The columns that text takes in a terminal."""
+    return sum(1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text)
+
+
+def _lines(table: tables.Table, marks: Sequence[str] = (), after: int | None = None) -> list[str]:
+    """Aligned columns, with `marks` following the column numbered `after`, or the last."""
+    cells = [
+        ["", *(column.heading for column in table.columns)],
+        *([label, *row] for label, row in table.rows),
+    ]
+    widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
+    lines, marked = [], after or len(table.columns)
+    for row, mark in zip(cells, ["", *(marks or [""] * len(table))], strict=False):
+        gaps = [" " * (width - _width(cell)) for width, cell in zip(widths, row, strict=True)]
+        padded = [row[0] + gaps[0], *(gap + cell for gap, cell in zip(gaps[1:], row[1:], strict=True))]
+        padded[marked] += f" {mark:<3}"
+        lines.append("  ".join(padded).rstrip())
+    if table.groups:
+        heading, start = " " * widths[0], 1
+        for name, count in table.groups:
+            heading += (
+                "  " + f" {name} ".center(sum(widths[start : start + count]) + 2 * count - 2, "-") + " " * 4
+            )
+            start += count
+        lines.insert(0, heading.rstrip())
+    return lines + [f"… and {table.hidden:,} more"] * bool(table.hidden)
