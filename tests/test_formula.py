@@ -39,6 +39,14 @@ GRAMMAR = {
     "s(t, domain=('2020-01-01', '2021-01-01T12:00'), m='auto', k=9)": ["s(t)"],
     "s(x, domain=(-1e-8, 2*np.pi)) + offset(log(n)) - 1": ["s(x)"],
     "s + s(s) + lin(lin) + C + C(C)": ["s", "s(s)", "lin(lin)", "C", "C(C)"],
+    "s(a, b, m=3) + s(t, period='1 year') + ti(s(b, a), t)": ["s(a, b)", "s(t)", "ti(s(a, b), t)"],
+    "s(a, b, kind='sphere')*s(t)": ["s(a, b)", "s(t)", "ti(s(a, b), t)"],
+    "te(s(a, b, kind='matern', nu=2.5, range=3, scale=True), t)": ["s(a, b)", "s(t)", "ti(s(a, b), t)"],
+    "s(x, operator=D * harmonic(12)) + s(t, operator=-D + 1e-9)": ["s(x)", "s(t)"],
+    "s(x, m=3, by=z) + s(x) + s(x, by=C(g, levels=[2, 1]))": ["s(x)", "s(x, by=z)", "s(x, by=C(g))"],
+    "te(a, b, by=g)": ["s(a, by=g)", "s(b, by=g)", "ti(a, b, by=g)"],
+    "s(a, m=3) + ti(s(a), by=z) + s(a, by=w):s(b)": ["s(a)", "s(a, by=z)", "ti(a, b, by=w)"],
+    "jump(x, at=3) + jump(x, 3.0) + jump(t, at='2020-01-01', order=1)": ["jump(x)", "jump(t)"],
 }
 BARE = [
     "s",
@@ -112,6 +120,10 @@ def test_algebra_agrees_with_formulaic(text):
         ("s(a, m=3) + ti(a, b, k=5)", [[{"m": 3}], [{"m": 3, "k": 5}, {"k": 5}]]),
         ("ti(s(a, m=1), b, m=3)", [[{"m": 1}, {"m": 3}]]),
         ("te(a, b, m=1)", [[{"m": 1}], [{"m": 1}], [{"m": 1}, {"m": 1}]]),
+        ("s(a, period=7) + s(a, by=g)", [[{"period": 7}], [{"period": 7}, {}]]),
+        ("s(a, period=7) + s(a, m=1, by=g)", [[{"period": 7}], [{"m": 1}, {}]]),
+        ("s(a, b, m=3) + ti(s(b, a), t)", [[{"m": 3}], [{"m": 3}, {}]]),
+        ("s(a, b, m=3) + ti(s(a, b, k=9), t)", [[{"m": 3}], [{"k": 9}, {}]]),
         ("poly(a, 3)", [[{"degree": 3, "raw": False}]]),
         ("C(g, contr.sum)", [[{"contrasts": "sum"}]]),
         ("C(g, contrasts=Helmert())", [[{"contrasts": "helmert"}]]),
@@ -189,6 +201,36 @@ def test_look_ups():
     for label in ["1", "", "s(", "offset(z)", 3, None]:
         with pytest.raises(FormulaError):
             formula.expand(label)
+
+
+@pytest.mark.parametrize(
+    ("text", "coefficients"),
+    [
+        ("D**2", (0, 0, 1)),
+        ("2*D^2 - 6*D + 1", (0.5, -3, 1)),
+        ("exponential(-2)", (2, 1)),
+        ("D * harmonic(np.pi)", (0, 4, 0, 1)),
+        ("(D / 2 + 1)**2", (4, 4, 1)),
+    ],
+)
+def test_operators(text, coefficients):
+    assert options(f"s(x, operator={text})")[0][0]["operator"].coefficients == pytest.approx(coefficients)
+
+
+def test_a_kernel_is_spelt_by_its_name_in_the_context():
+    formula = parse("y ~ s(a, kernel=own)", {"own": np.minimum, "unused": np.maximum})
+    assert dict(formula.context) == {"own": np.minimum}
+    assert formula.with_terms(formula.terms).text == "y ~ s(a, kernel=own)"
+
+
+def test_several_jumps_in_one_variable_are_labelled_by_place():
+    formula = parse("y ~ jump(x, at=3) + jump(x, at=3, order=1) + jump(t, at=0.5)")
+    assert labels(formula.terms) == ["jump(x, at=3)", "jump(x, at=3, order=1)", "jump(t)"]
+    assert [formula.find(label) for label in labels(formula.terms)] == list(formula.terms)
+    assert formula.find("jump(t, at=0.5)").label == "jump(t)"
+    for label in ["jump(x)", "jump(t, at=1)"]:
+        with pytest.raises(FormulaError, match="has no term"):
+            formula.find(label)
 
 
 def test_the_largest_formulas_parse():

@@ -13,7 +13,7 @@ from gss_py.formula.calls import Draft, Reader
 from gss_py.formula.expression import Expression
 from gss_py.formula.grammar import Step
 from gss_py.formula.syntax import Syntax
-from gss_py.formula.terms import Term
+from gss_py.formula.terms import Term, is_by
 from gss_py.formula.tokens import Span
 
 MAX_TERMS = 2_000
@@ -75,10 +75,13 @@ class Algebra:
         elif operand.calls("offset"):
             result.offsets[self._reader.offset(operand)] = operand.span
         elif operand.calls("te"):
-            margins = self._reader.margins(operand)
+            drafts = self._reader.margins(operand)
+            margins = [draft for draft in drafts if not is_by(draft.margin)]
             _check_size(2 ** len(margins) - 1, operand.span)
             for order in range(1, len(margins) + 1):
-                self._include(result, combinations(margins, order))
+                self._include(
+                    result, (some + drafts[len(margins) :] for some in combinations(margins, order))
+                )
         else:
             self._include(result, [self._reader.margins(operand)])
         return result

@@ -13,7 +13,7 @@ from gss_py.formula.syntax import Syntax
 from gss_py.formula.terms import Margin, Parametric, Smooth
 from gss_py.formula.tokens import Span
 
-MAX_DEGREE = 20
+MAX_DEGREE, MAX_JUMP_ORDER = 20, 3
 
 _CODINGS = ("treatment", "sum", "helmert", "diff", "poly")
 _CONTRASTS = {word: name for name in _CODINGS for word in (f"contr.{name}", name.capitalize(), name)}
@@ -42,10 +42,15 @@ class Reader:
     def margins(self, syntax: Syntax) -> tuple[Draft, ...]:
         """The margins of one name or call; for te(), those of its highest term."""
         if syntax.calls("ti", "te"):
-            return self._tensor(syntax)
-        margin = self._smooth(syntax, {}) if syntax.calls("s") else self._parametric(syntax)
-        plain = isinstance(margin, Smooth) and not margin.options
-        return (Draft(margin, margin.key, syntax.span, "plain" if plain else "fixed"),)
+            return (*self._tensor(syntax), *self._by(syntax))
+        if not syntax.calls("s"):
+            parametric = self._jump(syntax) if syntax.calls("jump") else self._parametric(syntax)
+            return (Draft(parametric, parametric.key, syntax.span, "fixed"),)
+        margin, by = self._smooth(syntax, {}), self._by(syntax)
+        return (
+            Draft(margin, margin.key, syntax.span, "fixed" if margin.options else "bare" if by else "plain"),
+            *by,
+        )
 
     def offset(self, call: Syntax) -> Expression:
         return self._number(bind(call, ("x",), "offset(log(n))")["x"])
@@ -77,16 +82,14 @@ class Reader:
         options = {**shared, **smooth_options(call, self.checker)}
         if not call.arguments:
             raise call.span.error("s() needs a variable, as in s(x).")
-        if len(call.arguments) > 1:
-            if call.arguments[1].kind == "literal":
-                raise call.arguments[1].span.error(
-                    "The options of s() are named, as in s(x, m=3) or s(x, k=10)."
-                )
-            variables = ", ".join(argument.span.text for argument in call.arguments)
-            raise call.span.error(
-                f"s() of several variables is not supported. Write te({variables}) for a smooth surface."
-            )
-        return _smooth_of(self.variable(call.arguments[0]), options)
+        variables: list[Expression] = []
+        for argument in call.arguments:
+            if variables and argument.kind == "literal":
+                raise argument.span.error("The options of s() are named, as in s(x, m=3) or s(x, k=10).")
+            if (variable := self.variable(argument)) in variables:
+                raise argument.span.error(f"{variable.text} is in this s() twice. Drop one.")
+            variables.append(variable)
+        return Smooth.of(tuple(variables), options)
 
     def _tensor(self, call: Syntax) -> tuple[Draft, ...]:
         shared = smooth_options(call, self.checker)
@@ -95,24 +98,58 @@ class Reader:
         drafts: dict[Hashable, Draft] = {}
         for argument in call.arguments:
             margin: Margin
+            mode: Literal["bare", "fixed"] = "fixed" if argument.calls("s", "lin") else "bare"
             if argument.calls("s"):
+                if "by" in argument.keywords:
+                    raise argument.keywords["by"].span.error(
+                        f"by= belongs to the whole term. Write {call.value}(a, b, by=z)."
+                    )
                 margin = self._smooth(argument, shared)
+                if len(margin.variables) > 1 and not argument.keywords:
+                    mode = "bare"  # There is no other way to name a margin of several variables.
             elif argument.calls("lin"):
                 margin = self._parametric(argument)
             else:
-                margin = _smooth_of(self.variable(argument), shared)
+                margin = Smooth.of((self.variable(argument),), shared)
             if margin.key in drafts:
                 raise argument.span.error(
                     f"{margin.variables[0].text} is a margin twice. A variable cannot interact with itself; "
                     "drop one."
                 )
-            mode: Literal["bare", "fixed"] = "fixed" if argument.calls("s", "lin") else "bare"
             drafts[margin.key] = Draft(margin, margin.key, argument.span, mode)
         if shared and not any(isinstance(draft.margin, Smooth) for draft in drafts.values()):
             raise call.span.error(
                 "No margin here is smooth, so the options have nothing to act on. Drop them."
             )
         return tuple(drafts.values())
+
+    def _by(self, call: Syntax) -> tuple[Draft, ...]:
+        if "by" not in call.keywords:
+            return ()
+        syntax = call.keywords["by"].value
+        variable = self.variable(syntax)
+        margin = Parametric(variable, variable.text, "by")
+        return (Draft(margin, margin.key, syntax.span, "fixed"),)
+
+    def _jump(self, call: Syntax) -> Parametric:
+        """`at` may be missing, as it is in a label."""
+        given = bind(call, ("x", "at", "order"), "jump(x, at=3), or jump(x, at=3, order=1) for a kink")
+        variable = self._number(given["x"])
+        order = self.checker.constant(given["order"]) if "order" in given else 0
+        if type(order) is not int or not 0 <= order <= MAX_JUMP_ORDER:
+            raise given["order"].span.error(
+                "order is the derivative that breaks: 0 for a step, 1 for a kink, and at most "
+                f"{MAX_JUMP_ORDER}."
+            )
+        options: dict[str, Any] = {"order": order}
+        if "at" in given:
+            at = self.checker.constant(given["at"])
+            if isinstance(at, bool) or not _is_label(at):
+                raise given["at"].span.error(
+                    'at is one finite number, or a date such as "2020-03-01". Write a jump() for each break.'
+                )
+            options["at"] = int(at) if isinstance(at, float) and at.is_integer() and abs(at) < 1e15 else at
+        return Parametric(variable, f"jump({variable.text})", "jump", FrozenMapping(options))
 
     def _parametric(self, syntax: Syntax) -> Parametric:
         if syntax.calls("lin"):
@@ -183,10 +220,6 @@ class Reader:
         if not _is_label(base):
             raise given[option].span.error('The base is one level, as in contr.treatment("b").')
         return {"contrasts": name, "base": base}
-
-
-def _smooth_of(variable: Expression, options: Mapping[str, Any]) -> Smooth:
-    return Smooth((variable,), FrozenMapping(options), f"s({variable.text})")
 
 
 def _is_label(value: object) -> bool:

@@ -1,7 +1,7 @@
 """Admit syntax as an expression or as a constant. Whatever is not listed is refused."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from gss_py.formula.hints import FUNCTION_HINTS
 from gss_py.formula.syntax import Syntax
 from gss_py.formula.tokens import Span
 
-_TERM_FUNCTIONS = ("s", "ti", "te", "lin", "offset", "C", "poly", "center", "scale")
+_TERM_FUNCTIONS = ("s", "ti", "te", "lin", "offset", "jump", "C", "poly", "center", "scale")
 _NUMPY = ("np.", "numpy.")
 
 
@@ -62,6 +62,13 @@ class Checker:
         except DataError as error:
             raise syntax.span.error(str(error)) from error
         return int(value) if isinstance(value, float) and value.is_integer() else value
+
+    def function(self, name: str) -> Callable[..., Any] | None:
+        """The context's function of this name, if it has one."""
+        if not callable(self._context.get(name)):
+            return None
+        self.used[name] = self._context[name]
+        return self._context[name]
 
     def _is_constant(self, name: str) -> bool:
         if name not in self._context or callable(self._context[name]):

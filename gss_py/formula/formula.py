@@ -1,5 +1,6 @@
 """A parsed formula, and look-ups among its terms."""
 
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,10 +11,13 @@ from gss_py.formula.algebra import Algebra, Product, Sum, key_of, term_of
 from gss_py.formula.calls import Draft, Reader
 from gss_py.formula.expression import Expression
 from gss_py.formula.grammar import postfix
-from gss_py.formula.options import FrozenMapping, check_together
+from gss_py.formula.kinds import check_together
+from gss_py.formula.options import FrozenMapping
 from gss_py.formula.syntax import Cursor
-from gss_py.formula.terms import Margin, Parametric, Smooth, Term, spell_variable
+from gss_py.formula.terms import Margin, Parametric, Smooth, Term, is_by, spell_variable
 from gss_py.formula.tokens import Span, tokenize
+
+_TWO_CYCLES = " For a trend and a cycle in one column, write s(t) + s(t % 12, period=12)."
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,10 @@ class Formula:
     def _own(self, wanted: Term) -> Term:
         if wanted.key in self._by_key:
             return self._by_key[wanted.key]
+        # A label leaves out where its jump is, if there is only one.
+        matches = [term for term in self.terms if _loose_key(term, wanted) == wanted.key]
+        if len(matches) == 1:
+            return matches[0]
         # A term in the same columns is nearer than one that is merely spelt alike.
         alike = [term.label for term in self.terms if _columns(term) == _columns(wanted)]
         labels = (term.label for term in self.terms)
@@ -138,26 +146,66 @@ def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[
         product[0].key: product[0].margin for product in right.products.values() if len(product) == 1
     }
 
+    margins = {draft.key: draft.margin for product in right.products.values() for draft in product}
+    jumps = Counter(margin.label for margin in margins.values() if _is_jump(margin))
+
     def settled(draft: Draft) -> Margin:
         margin = draft.margin
         if isinstance(margin, Parametric):
-            return replace(margin, variable=reader.with_levels(margin.variable))
-        options = margin.options
+            if _is_jump(margin) and "at" not in margin.options:
+                raise draft.span.error("jump() needs the place of the break, as in jump(x, at=3).")
+            label = margin.spelling if _is_jump(margin) and jumps[margin.label] > 1 else margin.label
+            return replace(margin, variable=reader.with_levels(margin.variable), label=label)
+        variables, options = margin.variables, margin.options
         if draft.mode == "bare" and draft.key in main_effects:
-            options = FrozenMapping({**main_effects[draft.key].options, **options})
-        check_together(options, draft.span)
-        return Smooth(tuple(map(reader.with_levels, margin.variables)), options, margin.label)
+            main = main_effects[draft.key]
+            variables, options = main.variables, {**main.options, **options}
+        check_together(options, len(variables), draft.span)
+        return Smooth.of(tuple(map(reader.with_levels, variables)), options)
 
+    for product in right.products.values():
+        _check_product(product)
     terms = {key: Term.of(tuple(map(settled, product))) for key, product in right.products.items()}
     for repeat in repeats:
         if term := terms.get(key_of(repeat)):
             options = {margin.key: margin.options for margin in term.margins}
             for draft in repeat:
-                if settled(draft).options != options[draft.key]:
+                own, other = settled(draft).options, options[draft.key]
+                if own != other:
+                    cycles = _TWO_CYCLES if own.get("period") != other.get("period") else ""
                     raise draft.span.error(
-                        f"{term.label} is in the formula twice, with different options. Keep one of the two."
+                        f"{term.label} is in the formula twice, with different options. Keep one of the "
+                        f"two.{cycles}"
                     )
     return tuple(sorted(terms.values(), key=lambda term: len(term.margins)))
+
+
+def _check_product(product: Product) -> None:
+    by = [draft for draft in product if is_by(draft.margin)]
+    if by and sum(isinstance(draft.margin, Parametric) for draft in product) > 1:
+        raise by[-1].span.error(
+            "A term with by= can have no other unpenalised margin. Write s(x):a:b, or by=a * b for numbers."
+        )
+    seen: set[Expression] = set()
+    for draft in product:
+        if isinstance(draft.margin, Smooth) or draft in by:
+            for variable in draft.margin.variables:
+                if variable in seen:
+                    raise draft.span.error(
+                        f"{variable.text} is in two margins of one term, and cannot interact with itself. "
+                        "Drop one."
+                    )
+                seen.add(variable)
+
+
+def _is_jump(margin: Margin) -> bool:
+    return isinstance(margin, Parametric) and margin.transform == "jump"
+
+
+def _loose_key(term: Term, wanted: Term) -> frozenset[Hashable]:
+    """The term's key, with a jump standing for any in `wanted` that has its variable and no place."""
+    loose = {m.variables: m.key for m in wanted.margins if _is_jump(m) and "at" not in m.options}
+    return frozenset(loose.get(m.variables, m.key) if _is_jump(m) else m.key for m in term.margins)
 
 
 def _check_response_is_apart(response: Expression, right: Sum) -> None:

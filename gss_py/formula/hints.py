@@ -1,9 +1,6 @@
 """What to say about spellings from mgcv, R and patsy, and about things that a formula cannot do."""
 
-_PERIODIC = (
-    "Periodic splines are not supported. Use s(x), or harmonics such as "
-    "sin(2 * np.pi * x / 24) + cos(2 * np.pi * x / 24)."
-)
+_PERIODIC = "Write s(x, period=24) for a periodic spline."
 _WHOLE_COLUMN = (
     "{name}() depends on the whole column, so a row's prediction would change with the rows beside it. "
 )
@@ -16,7 +13,7 @@ _FUNCTIONS = {
     ),
     ("min", "max"): _WHOLE_COLUMN + "To compare within a row, write {name}imum(a, b).",
     ("poly", "center", "scale"): _WHOLE_COLUMN + "It can only be a term of its own, as in y ~ {name}(x).",
-    ("s", "ti", "te", "lin", "offset"): (
+    ("s", "ti", "te", "lin", "offset", "jump"): (
         "{name}() is a term, and cannot go inside an expression. Join terms with '+', ':' or '*'."
     ),
     ("C",): "C() must be outermost, as in C(g) or s(C(g)). Move the arithmetic inside it, or drop it.",
@@ -26,18 +23,12 @@ _FUNCTIONS = {
     ("factor", "as.factor"): "Write C(g) to treat a column as a factor.",
     ("Q",): "Put the name in backticks, as in `body mass`.",
     ("cbind",): "cbind() is not supported. The response is one column or expression.",
-    ("jump",): "jump() is not supported. Write I(x > 3) for a step, or maximum(x - 3, 0) for a kink.",
     ("power", "pow"): "Write a power as x**2.",
     ("ln",): "Write log(x) for the natural logarithm.",
 }
 FUNCTION_HINTS = {name: hint.format(name=name) for names, hint in _FUNCTIONS.items() for name in names}
 
 OPTION_HINTS = {
-    "period": _PERIODIC,
-    "scale": "scale= is not supported. Drop it: s() and ti() do not depend on the units of a variable.",
-    "kind": "kind= is not supported. Use s(x) for a polynomial spline, and te(a, b) for a surface.",
-    "operator": "operator= is not supported. Use m= to choose the derivative that is penalised.",
-    "by": "by= is not supported. Write s(x) + z + s(x):z for a number z, or te(x, g) for a factor g.",
     "shape": "Shape constraints are not supported. Drop shape= to fit the curve without them.",
     "bs": "bs= is mgcv's. Drop it: s(x) is a cubic smoothing spline, and m= sets another order.",
     "fx": "fx= is mgcv's. Every s() is penalised; write poly(x, 3) for an unpenalised curve.",
@@ -51,6 +42,9 @@ OPTION_HINTS = {
 BASIS_HINTS = {
     "cc": f"bs= is mgcv's. {_PERIODIC}",
     "cp": f"bs= is mgcv's. {_PERIODIC}",
+    "tp": "bs= is mgcv's. Drop it: s(x, y) is a thin-plate spline, and s(x) is its like on a line.",
+    "sos": 'bs= is mgcv\'s. Write s(lat, lon, kind="sphere") for a spline on the sphere.',
+    "gp": 'bs= is mgcv\'s. Write s(x, y, kind="matern") for kriging.',
     "re": "bs= is mgcv's. Write s(g) for a random intercept, or s(C(g)) if g holds numbers.",
     "fs": "bs= is mgcv's. Write te(x, g) for a shrunken curve at each level of g.",
 }

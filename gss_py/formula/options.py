@@ -2,16 +2,20 @@
 
 import math
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
 from gss_py.errors import listing, suggestion
 from gss_py.formula.checker import Checker
 from gss_py.formula.hints import BASIS_HINTS, OPTION_HINTS
+from gss_py.formula.kinds import HIGHEST_ORDER
+from gss_py.formula.operators import read_operator
 from gss_py.formula.syntax import Syntax
 from gss_py.formula.tokens import Span
 
-DEFAULT_ORDER, MAX_ORDER = 2, 4
+_NAMED_KINDS = ("sphere", "matern")
+_LARGEST_NU = 10
 
 
 class FrozenMapping(Mapping[str, Any]):
@@ -36,10 +40,24 @@ class FrozenMapping(Mapping[str, Any]):
         return repr(self._items)
 
 
+@dataclass(frozen=True, repr=False)
+class Kernel:
+    """A function from the context. It is spelt by its name there."""
+
+    name: str
+    function: Callable[..., Any]
+
+    def __repr__(self) -> str:
+        return self.name
+
+
 def _order(value: Any, span: Span) -> int | str:
-    if value == "auto" or (type(value) is int and 1 <= value <= MAX_ORDER):
+    if value == "auto" or (type(value) is int and 1 <= value <= HIGHEST_ORDER):
         return value
-    raise span.error('m is the order of the penalised derivative: 1, 2, 3, 4 or "auto".')
+    raise span.error(
+        'm is the order of the penalised derivative: 1, 2, 3, 4 or "auto". Periodic and thin-plate '
+        f"splines take up to {HIGHEST_ORDER}."
+    )
 
 
 def _rank(value: Any, span: Span) -> int:
@@ -70,37 +88,84 @@ def _are_dates_in_order(low: Any, high: Any) -> bool:
         return False
 
 
-# A new option is a line here, and one fewer in OPTION_HINTS.
-SMOOTH_OPTIONS: dict[str, Callable[[Any, Span], Any]] = {"m": _order, "domain": _domain, "k": _rank}
+def _is_positive(value: Any) -> bool:
+    return type(value) in (int, float) and 0 < value < math.inf
+
+
+def _period(value: Any, span: Span) -> float | str:
+    if isinstance(value, str) or _is_positive(value):
+        return value
+    raise span.error('period is a positive number, or for dates a time span such as "24h" or "1 year".')
+
+
+def _kind(value: Any, span: Span) -> str:
+    if value in _NAMED_KINDS:
+        return value
+    raise span.error(
+        f'kind is "sphere" or "matern".{suggestion(value, _NAMED_KINDS)} Without it, s(x, y) is a '
+        "thin-plate spline and s(x, period=24) a periodic one."
+    )
+
+
+def _scale(value: Any, span: Span) -> bool:
+    if isinstance(value, bool):
+        return value
+    raise span.error("scale is True, to standardise each axis, or False, to keep the units given.")
+
+
+def _nu(value: Any, span: Span) -> float:
+    if _is_positive(value) and 0.25 <= value <= _LARGEST_NU:
+        return float(value)
+    raise span.error(f"nu is the Matérn smoothness, from 0.25 to {_LARGEST_NU}. 0.5, 1.5 and 2.5 are usual.")
+
+
+def _range(value: Any, span: Span) -> float:
+    if _is_positive(value):
+        return float(value)
+    raise span.error("range is a positive distance. Leave it out to have it estimated.")
+
+
+def _kernel(syntax: Syntax, checker: Checker) -> Kernel:
+    function = checker.function(syntax.value) if syntax.kind == "name" else None
+    if function is None:
+        raise syntax.span.error(
+            'kernel is the name of a function in context: write kernel=f and pass context={"f": f}.'
+        )
+    return Kernel(syntax.value, function)
+
+
+_CONSTANTS: dict[str, Callable[[Any, Span], Any]] = {
+    "m": _order,
+    "domain": _domain,
+    "k": _rank,
+    "period": _period,
+    "kind": _kind,
+    "scale": _scale,
+    "nu": _nu,
+    "range": _range,
+}
+_OTHERS: dict[str, Callable[[Syntax, Checker], Any]] = {"operator": read_operator, "kernel": _kernel}
 
 
 def smooth_options(call: Syntax, checker: Checker) -> dict[str, Any]:
-    """The validated options that a call of s(), ti() or te() gives."""
+    """The validated options that a call of s(), ti() or te() gives. by= is a margin, and not among them."""
     options = {}
     for name, keyword in call.keywords.items():
-        if name not in SMOOTH_OPTIONS:
+        if name in _OTHERS:
+            options[name] = _OTHERS[name](keyword.value, checker)
+        elif name in _CONSTANTS:
+            value = checker.constant(keyword.value)
+            if name in ("m", "k", "period") and isinstance(value, tuple) and not call.calls("s"):
+                raise keyword.value.span.error(
+                    f"One {name} serves every margin. To vary it, write ti(s(a, {name}=3), s(b, {name}=4))."
+                )
+            options[name] = _CONSTANTS[name](value, keyword.value.span)
+        elif name != "by":
             hint = BASIS_HINTS.get(keyword.value.value) if name == "bs" else None
             raise keyword.span.error(
-                hint or OPTION_HINTS.get(name) or _unknown(name, call, [*SMOOTH_OPTIONS])
+                hint or OPTION_HINTS.get(name) or _unknown(name, call, [*_CONSTANTS, *_OTHERS, "by"])
             )
-        value = checker.constant(keyword.value)
-        if name in ("m", "k") and isinstance(value, tuple) and not call.calls("s"):
-            raise keyword.value.span.error(
-                f"One {name} serves every margin. To vary it, write ti(s(a, {name}=3), s(b, {name}=4))."
-            )
-        options[name] = SMOOTH_OPTIONS[name](value, keyword.value.span)
     return options
-
-
-def check_together(options: Mapping[str, Any], span: Span) -> None:
-    """The rules that bind a margin's options to each other, once it has all of them."""
-    order = options.get("m", DEFAULT_ORDER)
-    highest = MAX_ORDER if order == "auto" else order
-    if options.get("k", math.inf) <= highest:
-        raise span.error(
-            f"k={options['k']} leaves nothing to smooth: k counts the polynomial functions too, and "
-            f"m={order!r} can take {highest}. Use k={highest + 1} or more, or a lower m."
-        )
 
 
 def bind(call: Syntax, names: tuple[str, ...], usage: str, *, required: int = 1) -> dict[str, Syntax]:
@@ -120,4 +185,4 @@ def bind(call: Syntax, names: tuple[str, ...], usage: str, *, required: int = 1)
 def _unknown(name: str, call: Syntax, known: list[str]) -> str:
     if not known:
         return f"{call.value}() takes no options. Drop {name}=."
-    return f"{call.value}() has no option {name!r}.{suggestion(name, known)} It takes {listing(known)}."
+    return f"{call.value}() has no option {name!r}.{suggestion(name, known)} It takes {listing(known, 12)}."

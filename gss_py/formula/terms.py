@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from gss_py.formula.expression import Expression
+from gss_py.formula.kinds import kind_of
 from gss_py.formula.options import FrozenMapping
 from gss_py.formula.tokens import spell_value
 
@@ -21,9 +22,18 @@ class Smooth:
     options: Mapping[str, Any]
     label: str
 
+    @classmethod
+    def of(cls, variables: tuple[Expression, ...], options: Mapping[str, Any]) -> "Smooth":
+        return cls(variables, FrozenMapping(options), f"s({', '.join(v.text for v in variables)})")
+
+    @property
+    def kind(self) -> str:
+        """A key of `kinds.KINDS`. A factor's effect counts as "polynomial", since only the data tell."""
+        return kind_of(self.options, len(self.variables))
+
     @property
     def key(self) -> Hashable:
-        return ("s", *(variable.text for variable in self.variables))
+        return ("s", *sorted(variable.text for variable in self.variables))
 
     @property
     def spelling(self) -> str:
@@ -33,11 +43,14 @@ class Smooth:
 
 @dataclass(frozen=True)
 class Parametric:
-    """An unpenalised margin. `options` holds degree and raw for poly(), or contrasts and base for C()."""
+    """An unpenalised margin, or with the transform "by" the variable that by= names.
+
+    `options` holds degree and raw for poly(), contrasts and base for C(), or at and order for jump().
+    """
 
     variable: Expression
     label: str
-    transform: Literal["poly", "center", "scale"] | None = None
+    transform: Literal["poly", "center", "scale", "jump", "by"] | None = None
     options: Mapping[str, Any] = field(default_factory=FrozenMapping)
 
     @property
@@ -46,10 +59,14 @@ class Parametric:
 
     @property
     def key(self) -> Hashable:
-        return (self.transform, self.variable.text)
+        place = (self.options.get("at"), self.options["order"]) if self.transform == "jump" else ()
+        return (self.transform, self.variable.text, *place)
 
     @property
     def spelling(self) -> str:
+        if self.transform == "jump":
+            order = f", order={self.options['order']}" if self.options["order"] else ""
+            return f"jump({self.variable.text}, at={spell_value(self.options['at'])}{order})"
         if self.transform == "poly":
             raw = ", raw=True" if self.options["raw"] else ""
             text = f"poly({self.variable.text}, {self.options['degree']}{raw})"
@@ -65,16 +82,26 @@ Margin = Smooth | Parametric
 
 @dataclass(frozen=True)
 class Term:
-    """A product of margins."""
+    """A product of margins. The variable of by= comes last."""
 
     label: str
     margins: tuple[Margin, ...]
 
     @classmethod
     def of(cls, margins: tuple[Margin, ...]) -> "Term":
-        if _is_pure_interaction(margins):
-            return cls(f"ti({', '.join(margin.variables[0].text for margin in margins)})", margins)
-        return cls(":".join(margin.label for margin in margins), margins)
+        own = tuple(margin for margin in margins if not is_by(margin))
+        by = tuple(margin for margin in margins if is_by(margin))
+        if _is_pure_interaction(own):
+            words = (margin.label if margin.variables[1:] else margin.variables[0].text for margin in own)
+            label = f"ti({', '.join(words)})"
+        else:
+            label = ":".join(margin.label for margin in own)
+        return cls(f"{label[:-1]}, by={by[0].label})" if by else label, own + by)
+
+    @property
+    def by(self) -> Parametric | None:
+        last = self.margins[-1]
+        return last if isinstance(last, Parametric) and is_by(last) else None
 
     @property
     def key(self) -> frozenset[Hashable]:
@@ -86,17 +113,22 @@ class Term:
 
     def spell(self, with_options: set[Hashable]) -> str:
         """The term in full, beside main effects of which those `with_options` must not lend it theirs."""
-        words = []
-        pure = _is_pure_interaction(self.margins)
-        for margin in self.margins:
+        words, own = [], self.margins[:-1] if self.by else self.margins
+        pure = _is_pure_interaction(own)
+        for margin in own:
             word = margin.spelling
-            if isinstance(margin, Smooth) and not margin.options:
+            if isinstance(margin, Smooth) and not margin.options and len(margin.variables) == 1:
                 if margin.key in with_options:
                     word = word if pure else f"ti({word})"
                 elif pure:
                     word = spell_variable(margin.variables[0])
             words.append(word)
-        return f"ti({', '.join(words)})" if pure else ":".join(words)
+        text = f"ti({', '.join(words)})" if pure else ":".join(words)
+        return f"{text[:-1]}, by={spell_variable(self.by.variable)})" if self.by else text
+
+
+def is_by(margin: Margin) -> bool:
+    return isinstance(margin, Parametric) and margin.transform == "by"
 
 
 def spell_variable(variable: Expression, coding: Mapping[str, Any] | None = None) -> str:

@@ -7,8 +7,12 @@ from gss_py.errors import FitError, listing, suggestion
 from gss_py.formula import Expression
 from gss_py.model.design import Component, Design
 from gss_py.model.options import whole_number
+from gss_py.spaces.capped import uncapped
+from gss_py.spaces.lspline import LSpline
 from gss_py.spaces.margin import PenalisedMargin
+from gss_py.spaces.matern import Matern
 from gss_py.spaces.products import Derivative
+from gss_py.spaces.supplied import Supplied
 
 _HIGHEST_ORDER = 8
 
@@ -73,10 +77,26 @@ def refuse_too_rough(
     design: Design, component: Component, derivative: Derivative, with_variance: bool
 ) -> None:
     for j, orders in derivative.items():
-        margin = design.margins[j]
-        if isinstance(margin, PenalisedMargin) and sum(orders) > max(margin.differentiable[with_variance], 0):
-            lacks = "an infinite posterior variance" if with_variance else "no value at the data"
+        margin = uncapped(design.margins[j])
+        if not isinstance(margin, PenalisedMargin) or sum(orders) <= max(
+            margin.differentiable[with_variance], 0
+        ):
+            continue
+        if isinstance(margin, Supplied):
             raise FitError(
-                f"The derivative of order {sum(orders)} of {component.label} has {lacks}: the spline is not smooth "
-                "enough. Refit with a larger m; an interval needs m above the order."
+                f"{component.label} has no derivative, because those of kernel={margin.name} are not known. "
+                "Take differences of predictions."
             )
+        lacks = "an infinite posterior variance" if with_variance else "no value at the data"
+        remedy = (
+            "nu"
+            if isinstance(margin, Matern)
+            else "order of operator"
+            if isinstance(margin, LSpline)
+            else "m"
+        )
+        raise FitError(
+            f"The derivative of order {sum(orders)} of {component.label} has {lacks}: the spline is not "
+            f"smooth enough, and allows order {margin.differentiable[with_variance]} at most. Refit with a "
+            f"larger {remedy}."
+        )

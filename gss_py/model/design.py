@@ -17,7 +17,8 @@ from gss_py.spaces.products import Derivative, Locations, Subspace
 class Component:
     """A term as laid out: its products of margins, its columns of T, its subspaces.
 
-    `names` label the columns of a wholly parametric term, and are empty for any other.
+    `names` label the columns of a wholly parametric term, and are empty for any other. `indicators` are the
+    margins, one for each level of a by= factor, that take that factor's place in the subspaces.
     """
 
     label: str
@@ -25,10 +26,11 @@ class Component:
     null: tuple[int, ...]
     subspaces: tuple[int, ...]
     names: tuple[str, ...]
+    indicators: tuple[int, ...] = ()
 
     @property
     def members(self) -> list[int]:
-        return list(dict.fromkeys(j for members in self.products for j in members))
+        return list(dict.fromkeys(j for members in (*self.products, self.indicators) for j in members))
 
     def null_columns(self, at: Locations, derivative: Derivative) -> np.ndarray:
         parts = [at.null_product(members, derivative) for members in self.products]
@@ -94,7 +96,7 @@ class Design:
         return rows.response if rows.offset is None else rows.response - rows.offset
 
     def whitened(self, basis: Basis, rows: Rows, at: Locations | None = None) -> np.ndarray:
-        """The engine's rows √w·[T Z y], (n, M + p + 1). `at` holds the rows' locations, if they are at hand."""
+        """The engine's rows √w·[T Z y], (n, M + p + 1). `at` holds the rows' locations, if at hand."""
         at = at or self.locations(rows)
         matrix = np.empty((len(rows), self.null_size + sum(basis.ranks) + 1), order="F")
         matrix[:, : self.null_size] = self.null_columns(at) - self.centre

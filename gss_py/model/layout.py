@@ -1,8 +1,8 @@
 """Lays a formula's terms out as products of margins, with the columns and subspaces of each."""
 
+import itertools
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from itertools import combinations, product
 from math import prod
 
 import numpy as np
@@ -10,13 +10,18 @@ import numpy as np
 from gss_py.data import Rows, Schema
 from gss_py.errors import FitError, listing
 from gss_py.formula import Formula, Parametric, Smooth, Term
+from gss_py.model.codings import codings
 from gss_py.model.design import Component, Design
-from gss_py.model.margins import Built, parametric_margin, smooth_margin
-from gss_py.spaces.margin import Measure, PenalisedMargin
+from gss_py.model.margins import Built, level_margins, parametric_margin, points_of
+from gss_py.model.smooths import Chosen, smooth_margin
+from gss_py.spaces.capped import uncapped
+from gss_py.spaces.lspline import LSpline
+from gss_py.spaces.margin import Measure, PenalisedMargin, distinct_rows
 from gss_py.spaces.products import Subspace, subspaces_of
 
 MOST_COLUMNS = 6000
 _MOST_PRODUCTS = 1000
+_MOST_CURVES = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,18 +42,17 @@ class Layout:
         return cls(design, {j: margin.measure(points[j], rows.weights) for j, margin in margins})
 
 
-def lay_out(formula: Formula, schema: Schema, rows: Rows, orders: Mapping[str, int]) -> Layout:
-    """`orders` gives m for each smooth, by label, that has m="auto"."""
+def lay_out(formula: Formula, schema: Schema, rows: Rows, chosen: Chosen) -> Layout:
     _refuse_too_many_products(formula, schema)
     built: list[Built] = []
     positions: dict[Hashable, int] = {}
 
     def position(spec: Smooth | Parametric, every_level: bool) -> int:
-        key = spec.label, repr(sorted(spec.options.items())), every_level
+        key = spec.label, spec.key, repr(sorted(spec.options.items())), every_level
         if key not in positions:
             positions[key] = len(built)
             if isinstance(spec, Smooth):
-                built.append(smooth_margin(spec, rows, schema, orders.get(spec.label)))
+                built.append(smooth_margin(spec, rows, schema, chosen))
             else:
                 built.append(parametric_margin(spec, rows, schema, every_level))
         return positions[key]
@@ -57,16 +61,21 @@ def lay_out(formula: Formula, schema: Schema, rows: Rows, orders: Mapping[str, i
     subspaces: list[Subspace] = []
     labels: list[str] = []
     width = int(formula.intercept)
-    for term, codings in zip(formula.terms, _codings(formula, schema), strict=True):
-        products = [tuple(position(spec, every) for spec, every in coding) for coding in codings]
+    for term, coded in zip(formula.terms, codings(formula, schema), strict=True):
+        products = [tuple(position(spec, every) for spec, every in coding) for coding in coded]
+        # Each level of a by= factor has subspaces of its own, and so its own smoothness.
+        levels = _by_level(term, products[-1], rows, built, schema)
+        indicators = tuple(range(len(built), len(built) + len(levels)))
+        built += levels
+        penalised = [(*products[-1][:-1], j) for j in indicators] or products
         margins = [item.margin for item in built]
         size = sum(prod(margins[j].null_size for j in members) for members in products)
         if width + size > MOST_COLUMNS:
             raise FitError(
-                f"{term.label} brings the unpenalised columns to {width + size:,}; the limit is {MOST_COLUMNS:,}. "
-                "Merge rare levels, or drop the term."
+                f"{term.label} brings the unpenalised columns to {width + size:,}; the limit is "
+                f"{MOST_COLUMNS:,}. Merge rare levels, or drop the term."
             )
-        own = [subspace for members in products for subspace in subspaces_of(margins, members)]
+        own = [subspace for members in penalised for subspace in subspaces_of(margins, members)]
         parametric = all(isinstance(spec, Parametric) for spec in term.margins)
         components.append(
             Component(
@@ -77,9 +86,10 @@ def lay_out(formula: Formula, schema: Schema, rows: Rows, orders: Mapping[str, i
                 names=tuple(name for members in products for name in _names(built, members))
                 if parametric
                 else (),
+                indicators=indicators,
             )
         )
-        labels += _subspace_labels(term, own, built)
+        labels += _subspace_labels(term, own, built, indicators)
         subspaces += own
         width += size
     _refuse_too_few_rows(len(rows), width, components)
@@ -102,62 +112,38 @@ def lay_out(formula: Formula, schema: Schema, rows: Rows, orders: Mapping[str, i
     )
 
 
-def _codings(formula: Formula, schema: Schema) -> list[list[list[tuple[Smooth | Parametric, bool]]]]:
-    """For each term, products of (margin, whether a factor gets every level) that span it once.
-
-    A term with factors spans one piece for each subset of them, coded by contrasts. Pieces that an
-    earlier term spans are left out, and two pieces that differ by one factor merge into its indicators.
-    """
-    spanned: set[tuple[frozenset[str], frozenset[str]]] = set()
-    if formula.intercept:
-        spanned.add((frozenset(), frozenset()))
-    codings = []
-    for term in formula.terms:
-        names = [_identity(spec) for spec in term.margins]
-        factors = [
-            name
-            for name, spec in zip(names, term.margins, strict=True)
-            if isinstance(spec, Parametric) and schema.variables[spec.variable.text].kind == "factor"
-        ]
-        others = frozenset(names) - set(factors)
-        subsets = [frozenset(some) for k in range(len(factors) + 1) for some in combinations(factors, k)]
-        # With nothing new, the term is kept whole, for the check of collinearity to name it.
-        new = [some for some in subsets if (others, some) not in spanned] or subsets[-1:]
-        spanned.update((others, some) for some in subsets)
-        if all(isinstance(spec, Smooth) and spec.options.get("m") != 1 for spec in term.margins):
-            spanned.add((frozenset(name.removeprefix("smooth ") for name in names), frozenset()))
-        pieces = [dict.fromkeys(some, False) for some in new]
-        for factor in factors:
-            for piece in [piece for piece in pieces if factor not in piece]:
-                if {**piece, factor: False} in pieces:
-                    pieces.remove({**piece, factor: False})
-                    piece[factor] = True
-        codings.append(
-            [
-                [
-                    (spec, piece.get(name, False))
-                    for name, spec in zip(names, term.margins, strict=True)
-                    if name in others or name in piece
-                ]
-                for piece in pieces
-            ]
+def _by_level(
+    term: Term, product: tuple[int, ...], rows: Rows, built: list[Built], schema: Schema
+) -> list[Built]:
+    """The levels of the term's by= factor, if it has one and each level can have a curve."""
+    if term.by is None or schema.variables[term.by.variable.text].kind != "factor":
+        return []
+    name, levels = term.by.variable.text, schema.variables[term.by.variable.text].levels
+    remedy = f"Merge levels, or write te(x, {name}), which shrinks the curves together."
+    if len(levels) > _MOST_CURVES:
+        raise FitError(
+            f"{term.label} has a curve for each of {len(levels):,} levels; the limit is {_MOST_CURVES}. "
+            f"{remedy}"
         )
-    return codings
-
-
-def _identity(spec: Smooth | Parametric) -> str:
-    if isinstance(spec, Smooth):
-        return "smooth " + ", ".join(variable.text for variable in spec.variables)
-    if spec.transform:
-        return spec.label
-    return spec.variable.inner.text if spec.variable.is_factor else spec.variable.text
+    for item in (built[j] for j in product[:-1] if built[j].margin.null_size):
+        sites = distinct_rows(points_of(rows, (term.by.variable, *item.variables)))[0]
+        counts = np.bincount(sites[:, 0].astype(int))
+        if counts.min() <= item.margin.null_size:
+            raise FitError(
+                f"Level {levels[counts.argmin()]!r} of {name} has too few distinct values of "
+                f"{listing(item.variables)} for a curve of its own in {term.label}: {counts.min()}, where "
+                f"{item.margin.null_size + 1} are needed. {remedy}"
+            )
+    return level_margins(term.by, schema)
 
 
 def _names(built: list[Built], members: tuple[int, ...]) -> list[str]:
-    return [":".join(names[::-1]) for names in product(*(built[j].names for j in members[::-1]))]
+    return [":".join(names[::-1]) for names in itertools.product(*(built[j].names for j in members[::-1]))]
 
 
-def _subspace_labels(term: Term, subspaces: list[Subspace], built: list[Built]) -> list[str]:
+def _subspace_labels(
+    term: Term, subspaces: list[Subspace], built: list[Built], indicators: tuple[int, ...]
+) -> list[str]:
     if len(subspaces) == 1:
         return [term.label]
 
@@ -166,8 +152,13 @@ def _subspace_labels(term: Term, subspaces: list[Subspace], built: list[Built]) 
         if penalised:
             return "levels" if isinstance(margin, PenalisedMargin) and margin.levels else "smooth"
         if names:
-            return built[position].variables[0].text
-        return "linear" if margin.null_size == 1 else "polynomial"
+            return names[0] if position in indicators else built[position].variables[0].text
+        if isinstance(uncapped(margin), LSpline):
+            return "parametric"
+        return "linear" if margin.null_size == len(built[position].variables) else "polynomial"
+
+    if len(subspaces) == len(indicators):
+        return [f"{term.label}[{built[j].names[0]}]" for j in indicators]
 
     return [
         f"{term.label}[{', '.join(describe(p.margin, p.penalised) for p in parts)}]" for parts in subspaces
@@ -185,8 +176,9 @@ def _refuse_too_many_products(formula: Formula, schema: Schema) -> None:
     }
     if sum(counts.values()) > _MOST_PRODUCTS:
         raise FitError(
-            f"The formula has {sum(counts.values()):,} subspaces, {max(counts, key=counts.__getitem__)} the most; the "
-            f"limit is {_MOST_PRODUCTS:,}. Use interactions of lower order, or let gss.select screen them."
+            f"The formula has {sum(counts.values()):,} subspaces, {max(counts, key=counts.__getitem__)} the "
+            f"most; the limit is {_MOST_PRODUCTS:,}. Use interactions of lower order, or let gss.select "
+            "screen them."
         )
 
 

@@ -15,6 +15,10 @@ from gss_py.model.derivatives import checked_derivative, expand, refuse_too_roug
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.sampling import chunks
+from gss_py.model.smooths import refuse_off_the_globe
+from gss_py.spaces.capped import uncapped
+from gss_py.spaces.interval import Polynomials
+from gss_py.spaces.sphere import Sphere
 
 INTERCEPT = "Intercept"
 # The kernel's diagonal less the features' squares is rounding error below this share of the diagonal.
@@ -74,13 +78,18 @@ def rows_to_predict(
     new = prediction_rows(design.schema, variables, query.offsets, data, unseen=unseen, weights=weights)
     members = {j for term in query.terms for j in design.components[term].members}
     points = design.locations(new.rows).points
+    for j in members:
+        if isinstance(uncapped(design.margins[j]), Sphere):
+            refuse_off_the_globe(design.inputs[j], points[j])
     outside = {j: design.margins[j].outside(points[j]) for j in sorted(members)}
     names = dict.fromkeys(v.text for j, beyond in outside.items() if beyond.any() for v in design.inputs[j])
     if names:
         count = int(reduce(np.logical_or, outside.values()).sum())
+        margins = [uncapped(design.margins[j]) for j, beyond in outside.items() if beyond.any()]
+        how = " as a polynomial (a straight line for m=2)" * all(isinstance(m, Polynomials) for m in margins)
         warn(
             f"{count:,} of {len(new.index):,} rows lie outside the domain of {listing(names)}. The fit is "
-            "extrapolated there as a polynomial (a straight line for m=2), which the data cannot check."
+            f"extrapolated there{how}, which the data cannot check."
         )
     return new
 

@@ -139,9 +139,9 @@ class RankPlanner:
         if self.design.null_size + ranks.sum() > MOST_COLUMNS:
             widest = self.design.term_of(int(ranks.argmax())).label
             raise FitError(
-                f"The {len(self.design.components)} terms need at least {self.design.null_size + ranks.sum():,} "
-                f"columns, {widest} the most; the limit is {MOST_COLUMNS:,}. Merge rare levels, drop terms, "
-                "or let gss.select screen the interactions."
+                f"The {len(self.design.components)} terms need at least "
+                f"{self.design.null_size + ranks.sum():,} columns, {widest} the most; the limit is "
+                f"{MOST_COLUMNS:,}. Merge rare levels, drop terms, or let gss.select screen the interactions."
             )
 
     def _is_coarse(self, margin: int, size: int, highest: int) -> bool:

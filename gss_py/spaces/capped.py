@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin
+from gss_py.spaces.margin import Eigenbasis, Margin, Measure, Orders, PenalisedMargin
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,3 +58,7 @@ class Capped(PenalisedMargin):
 
     def _functions(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         return self.basis.evaluate(points, orders, self.basis.trusted)
+
+
+def uncapped(margin: Margin) -> Margin:
+    return margin.whole if isinstance(margin, Capped) else margin

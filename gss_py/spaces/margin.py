@@ -12,6 +12,16 @@ import numpy as np
 Orders = tuple[int, ...]
 
 
+def distinct_rows(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct points in sorted order, and which of them each point is. `np.unique` is slower."""
+    order = np.lexsort(points.T[::-1])
+    ordered, first = points[order], np.ones(len(points), dtype=bool)
+    first[1:] = (ordered[1:] != ordered[:-1]).any(axis=1)
+    which = np.empty(len(points), dtype=np.intp)
+    which[order] = np.cumsum(first) - 1
+    return ordered[first], which
+
+
 @dataclass(frozen=True, eq=False)
 class Measure:
     """Where a margin's data lie: `sites` (s, d), and the `mass` (s,) at each, which sums to 1."""
@@ -23,8 +33,8 @@ class Measure:
     def of(cls, points: np.ndarray, weights: np.ndarray | None) -> "Measure":
         """The distinct points, in sorted order."""
         if points.shape[1] > 1:
-            sites, which = np.unique(points, axis=0, return_inverse=True)
-            mass = np.bincount(which.ravel(), weights)
+            sites, which = distinct_rows(points)
+            mass = np.bincount(which, weights)
         elif weights is None:
             sites, mass = np.unique(points[:, 0], return_counts=True)
         else:

@@ -39,9 +39,13 @@ class Nominal(PenalisedMargin):
 
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
         mass = np.bincount(measure.sites[:, 0].astype(int), measure.mass, self.count)
-        contrasts = helmert(self.count)
-        eigenvalues, rotation = eigh((contrasts * mass) @ contrasts.T)
-        return LevelBasis(eigenvalues[::-1].clip(0), self.count - 1, contrasts.T @ rotation[:, ::-1])
+        effects = self.unit_effects()
+        eigenvalues, rotation = eigh((effects.T * mass) @ effects, driver="evd")
+        return LevelBasis(eigenvalues[::-1].clip(0), self.count - 1, effects @ rotation[:, ::-1])
+
+    def unit_effects(self) -> np.ndarray:
+        """Effects that sum to zero and are orthonormal in the penalty, (levels, levels − 1)."""
+        return helmert(self.count).T
 
 
 @dataclass(frozen=True, eq=False)

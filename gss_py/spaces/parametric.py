@@ -1,6 +1,7 @@
-"""Margins without a penalty: powers of a number, and the contrasts of a factor."""
+"""Margins without a penalty: powers of a number, the contrasts of a factor, and breaks."""
 
 from dataclasses import dataclass
+from math import factorial
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -54,3 +55,21 @@ class Coding(Margin):
         if (position < 0).any():
             values[position < 0] = self.table.mean(axis=0)
         return values
+
+
+@dataclass(frozen=True, eq=False)
+class Jump(Margin):
+    """(x − at)ᵏ/k! from `at` on, and 0 before: its derivative of order k = `order` steps up by 1 there."""
+
+    at: float
+    order: int
+
+    @property
+    def null_size(self) -> int:
+        return 1
+
+    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        degree = self.order - orders[0]
+        if degree < 0:
+            return np.zeros((len(points), 1))
+        return np.where(points >= self.at, (points - self.at) ** degree / factorial(degree), 0.0)

@@ -1,0 +1,102 @@
+"""Eigenfunctions for any kernel, from its sections at space-filling sites.
+
+With LL′ = R(sites, sites), the functions L⁻¹R(sites, ·) are orthonormal in the penalty. Rotating them to
+be orthogonal over the data gives z(x) = C′R(sites, x).
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh, solve_triangular
+from scipy.linalg.lapack import dpstrf
+
+from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin, distinct_rows
+from gss_py.spaces.sites import pooled, space_filling
+
+MOST_SITES = 8192
+# Up to this many sites, all are used: the basis is then exact at the data, and still cheap.
+_FEW_SITES = 256
+_BLOCK_CELLS = 100_000
+_KERNEL_ROUNDING = 1e-14
+
+Sections = Callable[[np.ndarray, Orders], np.ndarray]
+
+
+def in_blocks(work: Callable[[np.ndarray], np.ndarray], points: np.ndarray, width: int) -> np.ndarray:
+    """`work` on so few points at a time that `width` numbers for each stay in the cache."""
+    size = max(_BLOCK_CELLS // max(width, 1), 128)
+    return np.concatenate([work(points[start : start + size]) for start in range(0, len(points) or 1, size)])
+
+
+class Sectioned(PenalisedMargin):
+    """A margin whose eigenfunctions come from its kernel's sections."""
+
+    @property
+    @abstractmethod
+    def smoothness(self) -> float:
+        """The p for which the variance that a site leaves unexplained at distance r grows like rᵖ."""
+
+    @abstractmethod
+    def embed(self, points: np.ndarray) -> np.ndarray:
+        """Coordinates, of about unit size, in which near points are near in the Euclidean sense."""
+
+    @abstractmethod
+    def locate(self, embedded: np.ndarray) -> np.ndarray:
+        """The points nearest to these coordinates: the inverse of `embed`."""
+
+    def sections(self, sites: np.ndarray) -> Sections:
+        """`kernel` with its sites fixed, for margins that can then do some of the work once."""
+        return lambda points, orders: self.kernel(points, orders, sites)
+
+    def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
+        """The distinct points, pooled if they are very many."""
+        whole = Measure.of(points, weights)
+        if len(whole.mass) <= MOST_SITES:
+            return whole
+        cells = pooled(Measure(self.embed(whole.sites), whole.mass), MOST_SITES)
+        return Measure(self.locate(cells.sites), cells.mass)
+
+    def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
+        sites, plain, count = measure.sites, (0,) * measure.sites.shape[1], 3 * size // 2
+        complete = len(sites) <= max(count, _FEW_SITES)
+        if not complete:
+            sites = sites[space_filling(Measure(self.embed(sites), measure.mass), count, self.smoothness)]
+        kernel = self.kernel(sites, plain, sites)
+        root, pivots, rank, _ = dpstrf(kernel, _KERNEL_ROUNDING * kernel.diagonal().max(), lower=1)
+        sites, root = sites[pivots[:rank] - 1], np.tril(root[:rank, :rank])
+
+        sections, moments = self.sections(sites), np.zeros((rank, rank))
+        for start in range(0, len(measure.mass), 1024):
+            block = slice(start, start + 1024)
+            values = sections(measure.sites[block], plain).T * np.sqrt(measure.mass[block])
+            values = solve_triangular(root, values, lower=True, check_finite=False)
+            moments += values @ values.T
+        eigenvalues, rotation = eigh(moments, driver="evd", check_finite=False)
+        rotation = (rotation * np.where(rotation[:1] < 0, -1.0, 1.0))[:, ::-1]
+        coefficients = solve_triangular(root, rotation, lower=True, trans="T", check_finite=False)
+        return SectionBasis(
+            eigenvalues=eigenvalues[::-1].clip(0),
+            trusted=rank if complete else min(rank, 2 * size // 3),
+            margin=self,
+            sites=sites,
+            coefficients=coefficients,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class SectionBasis(Eigenbasis):
+    """z(x) = C′R(sites, x), with `sites` (s, d) and C = `coefficients`, (s, s)."""
+
+    margin: Sectioned
+    sites: np.ndarray
+    coefficients: np.ndarray
+
+    def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
+        sections = self.margin.sections(self.sites)
+        coefficients = np.ascontiguousarray(self.coefficients[:, :count])
+        # Stations and hours of the day repeat, and each needs working out only once.
+        distinct, which = distinct_rows(points)
+        values = in_blocks(lambda block: sections(block, orders) @ coefficients, distinct, len(self.sites))
+        return values[which]
