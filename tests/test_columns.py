@@ -14,7 +14,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from gss_py.data import Scale, Schema, prediction_rows, training_rows
+from gss_py.data import Scale, prediction_rows, training_rows
 from gss_py.errors import DataError
 from gss_py.formula import parse
 
@@ -347,7 +347,6 @@ def test_batches_that_do_not_suit_the_schema(trained_on, x, message):
 def test_one_value_is_encoded_and_decoded(scale, value, number):
     assert scale.encode(value) == number
     assert scale.encode(scale.decode(np.array([number]))[0]) == number
-    assert Scale.from_dict(json.loads(json.dumps(scale.to_dict()))) == scale
 
 
 @pytest.mark.parametrize(
@@ -373,12 +372,6 @@ def test_a_value_that_does_not_suit_its_scale(scale, value):
 def test_decoding_gaps_and_the_population():
     assert Scale("factor", ("a", "b")).decode(np.array([1, -1, np.nan])).tolist() == ["b", None, None]
     assert Scale("date").decode(np.array([np.nan, 0])).isna().tolist() == [True, False]
-
-
-def test_a_schema_survives_json():
-    data = {"y": [1, 2], "g": np.array([4, 5]), "t": TOKYO.ffill(), "b": [True, False]}
-    schema = training_rows(parse("y ~ C(g) + t + b"), data).schema
-    assert Schema.from_dict(json.loads(json.dumps(schema.to_dict()))) == schema
 
 
 def test_polars_needs_no_pyarrow_and_is_not_imported():

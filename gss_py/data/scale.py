@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Literal, Self
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -54,18 +54,6 @@ class Scale:
             return times.to_dates(np.atleast_1d(values), self.timezone)
         return times.to_durations(np.atleast_1d(values)) if self.kind == "duration" else values
 
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "kind": self.kind,
-            "levels": list(self.levels),
-            "ordered": self.ordered,
-            "timezone": self.timezone,
-        }
-
-    @classmethod
-    def from_dict(cls, plain: Mapping[str, Any]) -> Self:
-        return cls(plain["kind"], tuple(plain["levels"]), plain["ordered"], plain["timezone"])
-
     def _encode_level(self, label: Label) -> float:
         [position] = level_positions([label], self.levels)
         if position < 0:
@@ -106,16 +94,3 @@ class Schema:
 
     columns: Mapping[str, Scale]
     variables: Mapping[str, Scale]
-
-    def to_dict(self) -> dict[str, Any]:
-        return {
-            "columns": {name: scale.to_dict() for name, scale in self.columns.items()},
-            "variables": {text: scale.to_dict() for text, scale in self.variables.items()},
-        }
-
-    @classmethod
-    def from_dict(cls, plain: Mapping[str, Any]) -> Self:
-        return cls(
-            {name: Scale.from_dict(scale) for name, scale in plain["columns"].items()},
-            {text: Scale.from_dict(scale) for text, scale in plain["variables"].items()},
-        )

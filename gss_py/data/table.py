@@ -54,6 +54,15 @@ def open_table(data: Any, wanted: Iterable[str]) -> Table:
     )
 
 
+def under_names(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    """A file's frame, in which the wanted columns that differ by case or spaces also go by these names."""
+    names, frame = list(frame.columns), frame.copy(deep=False)
+    for name in wanted:
+        if name not in names and _matches(name, names, loose=True):
+            frame[name] = frame[names[_find(name, names, loose=True)]]
+    return frame
+
+
 def _from_pandas(frame: pd.DataFrame, wanted: list[str], loose: bool) -> Table:
     keys = frame.columns.tolist()
     names, index = [str(key) for key in keys], frame.index
@@ -104,12 +113,17 @@ def _assemble(entries: dict[str, Any], names: list[str], index: pd.Index, labell
     return Table(columns, names, index, labelled)
 
 
-def _find(name: str, names: list[str], loose: bool = False) -> int:
-    """The position of a column. A loose match, for files, ignores letter case and surrounding spaces."""
+def _matches(name: str, names: list[str], loose: bool) -> list[int]:
+    """A loose match, for files, ignores letter case and surrounding spaces."""
     found = [position for position, other in enumerate(names) if other == name]
     if not found and loose:
         folded = name.strip().casefold()
         found = [position for position, other in enumerate(names) if other.strip().casefold() == folded]
+    return found
+
+
+def _find(name: str, names: list[str], loose: bool = False) -> int:
+    found = _matches(name, names, loose)
     if len(found) == 1:
         return found[0]
     if found:

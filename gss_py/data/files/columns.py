@@ -14,6 +14,7 @@ from gss_py.data.files.options import Options, spelling
 from gss_py.errors import DataError, warn
 
 _TRUTH = {"true": True, "false": False}
+_CODE = re.compile(r"0\d+|\d{16,}")
 _TWO_LETTER_CODE = re.compile("[A-Z]{2}")
 
 
@@ -54,6 +55,11 @@ class _Column:
         """The values of `dayfirst` that some cell needs in order to be a date."""
         return {not dayfirst for dayfirst, reading in self.dates.items() if None in reading}
 
+    @property
+    def holds_codes(self) -> bool:
+        words = [str(cell) for cell in self.values]
+        return all(word.isdecimal() for word in words) and any(map(_CODE.fullmatch, words))
+
     def cite(self, value: int) -> str:
         """One of the values, and where it first occurs."""
         row = int(np.argmax(self.codes == np.flatnonzero(self.is_value)[value]))
@@ -65,8 +71,13 @@ class _Column:
         return pd.Series(parsed, dtype=dtype).reindex(positions).reset_index(drop=True)
 
 
-def typed_frame(cells: Cells, options: Options, is_needed: Callable[[str], bool]) -> pd.DataFrame:
-    """The frame of these cells. An ambiguous column that is not needed stays text."""
+def typed_frame(
+    cells: Cells, options: Options, is_needed: Callable[[str], bool], keep_codes: bool = False
+) -> pd.DataFrame:
+    """The frame of these cells. An ambiguous column that is not needed stays text.
+
+    With `keep_codes`, so do digits that a number would not spell the same, such as 007.
+    """
     untyped = {
         position: _Column(cells, position)
         for position, column in enumerate(cells.columns)
@@ -78,7 +89,9 @@ def typed_frame(cells: Cells, options: Options, is_needed: Callable[[str], bool]
     for column in untyped.values():
         needed = is_needed(column.name)
         try:
-            if column.numerals:
+            if keep_codes and column.holds_codes:
+                typed[column.name] = column.spread([str(cell) for cell in column.values])
+            elif column.numerals:
                 typed[column.name] = _numbers(column, options.decimal, marks)
             elif column.dates:
                 typed[column.name] = _dates(column, options.dayfirst, orders)

@@ -32,11 +32,17 @@ class _PlainColumns:
     mark: str
 
 
-def read_cells(layout: Layout, decimal: str | None) -> Cells:
-    """The file's cells: by pandas if the file is long and regular, and otherwise row by row."""
+def read_cells(layout: Layout, decimal: str | None, keep_codes: bool = False) -> Cells:
+    """The file's cells: by pandas if the file is long and regular, and otherwise row by row.
+
+    With `keep_codes`, whole numbers are left as text, since any of them may be a code such as 007.
+    """
     source = str(layout.path)
     plain = _plain_columns(layout, decimal)
-    columns = _read_regular(layout, plain) if plain.numeric else None
+    in_bulk = bool(plain.numeric)
+    if keep_codes:
+        plain = _PlainColumns(plain.numeric - plain.whole, set(), plain.mark)
+    columns = _read_regular(layout, plain) if in_bulk else None
     if columns is None:
         with layout.open_data() as text:
             rows = split_rows(text, layout.delimiter, layout.lines_above_data + 1, source)

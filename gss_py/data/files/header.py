@@ -33,6 +33,14 @@ class Header:
     row: Row
 
 
+class NoRows(DataError):
+    """The file has names and nothing below them, which is an error only where rows are needed."""
+
+    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.names = [name for name in names if name]
+
+
 def usual_width(rows: Sequence[Row]) -> int:
     """The commonest number of cells. A tie goes to the later rows, which are less likely to be a title."""
     return Counter(len(row.cells) for row in reversed(rows)).most_common(1)[0][0]
@@ -48,9 +56,10 @@ def find_header(rows: Sequence[Row], given: int | None, source: str, unit: str) 
         at = 0
     else:
         raise DataError(f"{spelling('header_row', given)} points at a blank {unit} of {source}.")
+    names = [" ".join(tidy(str(cell)).splitlines()) for cell in rows[at].cells]
     if at == len(rows) - 1:
-        raise DataError(f"{source} has no rows of data below the names on {unit} {rows[at].line}.")
-    return Header([" ".join(tidy(str(cell)).splitlines()) for cell in rows[at].cells], rows[at])
+        raise NoRows(f"{source} has no rows of data below the names on {unit} {rows[at].line}.", names)
+    return Header(names, rows[at])
 
 
 def _is_value(cell: Cell) -> bool:

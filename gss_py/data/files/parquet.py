@@ -5,6 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from gss_py.data.files.cells import tidy
+from gss_py.data.files.header import NoRows
 from gss_py.data.files.names import refuse_duplicates
 from gss_py.data.files.source import import_extra
 from gss_py.errors import DataError
@@ -22,7 +23,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     except (arrow.ArrowException, OSError) as error:
         raise DataError(f"{path} is damaged or is not a Parquet file: {error}") from error
     if frame.empty:
-        raise DataError(f"{path} has no rows of data.")
+        raise NoRows(f"{path} has no rows of data.", [tidy(str(name)) for name in frame])
     for field in table.schema:
         if arrow.types.is_decimal(field.type) and field.name in frame:
             frame[field.name] = frame[field.name].astype(float)

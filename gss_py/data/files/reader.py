@@ -4,7 +4,7 @@ import os
 import zlib
 from collections.abc import Collection
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -12,13 +12,19 @@ from gss_py.data.files.cells import Cells, tidy
 from gss_py.data.files.columns import typed_frame
 from gss_py.data.files.delimited import read_cells
 from gss_py.data.files.excel import read_sheet
+from gss_py.data.files.header import NoRows
 from gss_py.data.files.layout import detect_layout
-from gss_py.data.files.names import named_columns
+from gss_py.data.files.names import named_columns, refuse_duplicates
 from gss_py.data.files.options import Options
 from gss_py.data.files.parquet import read_parquet
 from gss_py.data.files.source import detect_format, local_file
 from gss_py.data.files.totals import without_totals
 from gss_py.errors import DataError
+
+
+class Numbered(NamedTuple):
+    frame: pd.DataFrame
+    lines: pd.Index  # each row's line as an editor or a spreadsheet shows it; in Parquet, its count from 1
 
 
 def read_table(
@@ -51,7 +57,7 @@ def read_table(
     header_row
         The line or row that holds the names, counted from 1.
     """
-    return _read(path, Options(encoding, delimiter, decimal, dayfirst, sheet, header_row), None)
+    return _read(path, Options(encoding, delimiter, decimal, dayfirst, sheet, header_row), None).frame
 
 
 def read_columns(path: str | os.PathLike[str], names: Collection[str], **options: Any) -> pd.DataFrame:
@@ -59,39 +65,60 @@ def read_columns(path: str | os.PathLike[str], names: Collection[str], **options
 
     Names match whatever their case and outer spaces. One that the file lacks is no error.
     """
-    return _read(path, Options(**options), {_folded(name) for name in names})
+    return read_numbered(path, names, **options).frame
+
+
+def read_numbered(
+    path: str | os.PathLike[str], names: Collection[str], *, to_copy: bool = False, **options: Any
+) -> Numbered:
+    """`read_columns`, with each row's place in the file.
+
+    A table that is read `to_copy` into another file may have no rows, keeps the zeros of codes such as 007,
+    and needs its encoding to be sure for every column.
+    """
+    try:
+        return _read(path, Options(**options), {_folded(name) for name in names}, to_copy)
+    except NoRows as error:
+        if not to_copy:
+            raise
+        refuse_duplicates(error.names, str(path))
+        return Numbered(pd.DataFrame(columns=error.names), pd.RangeIndex(0))
 
 
 def _folded(name: str) -> str:
     return tidy(name).casefold()
 
 
-def _read(path: str | os.PathLike[str], options: Options, needed: set[str] | None) -> pd.DataFrame:
+def _read(
+    path: str | os.PathLike[str], options: Options, needed: set[str] | None, to_copy: bool = False
+) -> Numbered:
     try:
         file = local_file(path)
         kind = detect_format(file)
         if kind == "parquet":
             options.refuse(*vars(options), because=f"{file} is a Parquet file")
-            return read_parquet(file)
+            frame = read_parquet(file)
+            return Numbered(frame, pd.RangeIndex(1, len(frame) + 1))
         if kind == "excel":
             options.refuse("encoding", "delimiter", because=f"{file} is a workbook")
             cells = read_sheet(file, options)
         else:
             options.refuse("sheet", because=f"{file} is a text file")
-            cells = _read_text(file, options, needed)
+            cells = _read_text(file, options, needed, to_copy)
     except (OSError, EOFError, zlib.error) as error:
         reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
         raise DataError(f"{path} cannot be read: {reason}.") from error
     cells = without_totals(named_columns(cells))
-    return typed_frame(cells, options, lambda name: needed is None or _folded(name) in needed)
+    frame = typed_frame(cells, options, lambda name: needed is None or _folded(name) in needed, to_copy)
+    return Numbered(frame, pd.Index(cells.lines))
 
 
-def _read_text(file: Path, options: Options, needed: set[str] | None) -> Cells:
+def _read_text(file: Path, options: Options, needed: set[str] | None, to_copy: bool) -> Cells:
     layout = detect_layout(file, options)
     doubt = layout.encoding.doubt
-    if doubt and needed is None:
+    if doubt and (needed is None or to_copy):
         raise DataError(doubt)
-    cells = read_cells(layout, options.decimal)
+    cells = read_cells(layout, options.decimal, to_copy)
     if doubt and needed is not None and _needs_more_than_ascii(cells, needed):
         raise DataError(doubt)
     return cells

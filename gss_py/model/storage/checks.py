@@ -1,0 +1,122 @@
+"""Whether the parts of a loaded model fit together, so that a bad file fails at the door."""
+
+from collections.abc import Iterator
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from gss_py.data import Rows
+from gss_py.model.design import Design
+from gss_py.model.fitted import Model
+from gss_py.model.options import METHODS
+from gss_py.model.storage.damage import require
+from gss_py.spaces.margin import PenalisedMargin
+from gss_py.spaces.products import Locations
+
+# Far above what any margin takes, and low enough that evaluating one stays cheap.
+_HIGHEST_ORDER = 32
+
+
+def check_model(model: Any) -> Model:
+    require(isinstance(model, Model), "it holds no model")
+    require(model.options.method in METHODS, f"its method is {model.options.method!r}")
+    require(
+        0 <= model.sigma < np.inf and 0 < model.total_weight < np.inf, "its sigma or weight is impossible"
+    )
+    _check_parts(model)
+    _check_design(model.design)
+    _check_problem(model)
+    if model.rows is not None:
+        _check_rows(model.rows, model)
+    _try_basis(model)
+    return model
+
+
+def _check_parts(model: Model) -> None:
+    for part in _parts([model.design.margins, model.design.centre, model.basis, model.problem.root]):
+        if isinstance(part, np.ndarray):
+            require(np.isfinite(part).all(), "it holds an array with infinite or missing values")
+        for order in (getattr(part, name, 0) for name in ("m", "order")):
+            require(0 <= order <= _HIGHEST_ORDER, f"it has a margin of order {order}")
+
+
+def _parts(pending: list[Any]) -> Iterator[Any]:
+    """Everything that these values hold, each once."""
+    seen = set()
+    while pending:
+        if id(value := pending.pop()) in seen:
+            continue
+        seen.add(id(value))
+        yield value
+        if isinstance(value, tuple | dict):
+            pending += value.values() if isinstance(value, dict) else value
+        elif is_dataclass(value):
+            pending += (getattr(value, field.name) for field in fields(value))
+
+
+def _check_design(design: Design) -> None:
+    formula, components = design.formula, design.components
+    labels = [term.label for term in formula.terms]
+    require([item.label for item in components] == labels, "its terms are not those of its formula")
+    read = {name for variable in (*formula.variables, *formula.offsets) for name in variable.columns}
+    require(read == design.schema.columns.keys(), "its columns are not those of its formula")
+    null, subspaces = design.parts(range(len(components)))
+    require(
+        design.centre.ndim == 1
+        and null == list(range(design.null_size))
+        and subspaces == list(range(len(design.subspaces)))
+        and len(design.subspace_labels) == len(subspaces),
+        "its terms do not account for its columns and subspaces",
+    )
+    for margin, variables in zip(design.margins, design.inputs, strict=True):
+        levels = [len(design.schema.variables[variable.text].levels) for variable in variables]
+        if isinstance(margin, PenalisedMargin) and margin.levels:
+            require(margin.levels in levels, f"the levels of {variables[0].text} do not match its effects")
+
+
+def _check_problem(model: Model) -> None:
+    design, problem = model.design, model.problem
+    require(
+        problem.null_size == design.null_size
+        and problem.ranks == model.basis.ranks
+        and model.basis.subspaces == design.subspaces
+        and problem.root.ndim == 2
+        and problem.root.shape[1] == design.null_size + sum(problem.ranks) + 1
+        and design.null_size < min(len(problem.root), problem.n),
+        f"its cross-products, of shape {problem.root.shape}, do not match its terms",
+    )
+    for name in ("theta", "fixed", "left_out"):
+        require(getattr(model, name).shape == (len(design.subspaces),), f"its {name} has the wrong shape")
+    require(np.isfinite(model.theta).all() and (model.theta >= 0).all(), "its theta is impossible")
+
+
+def _check_rows(rows: Rows, model: Model) -> None:
+    schema = model.design.schema
+    require(
+        rows.values.keys() == schema.variables.keys()
+        and rows.columns.keys() == schema.columns.keys()
+        and rows.response is not None
+        and (rows.weights is not None) == model.weighted
+        and (rows.offset is not None) == bool(model.design.formula.offsets),
+        "its rows lack some columns",
+    )
+    require(rows.index.size == model.n, f"its index does not have {model.n:,} labels")
+    for array in _parts([dict(rows.values), dict(rows.columns), rows.response, rows.weights, rows.offset]):
+        if isinstance(array, np.ndarray):
+            require(array.shape == (model.n,), f"a column of its rows does not have {model.n:,} values")
+            require(np.isfinite(array).all(), "its rows have infinite or missing values")
+
+
+def _try_basis(model: Model) -> None:
+    """Evaluating everything at one point shows any mismatch among a margin's own arrays."""
+    design = model.design
+    if any(callable(part) for part in _parts([design.margins])):
+        # A user's kernel need not be defined at an arbitrary point; `check_functions` tries it.
+        return
+    points = {j: np.zeros((1, len(variables))) for j, variables in enumerate(design.inputs)}
+    at = Locations(design.margins, points, 1)
+    with np.errstate(all="ignore"):
+        require(design.null_columns(at).shape == (1, design.null_size), "its margins do not match its terms")
+        for which, rank in enumerate(model.basis.ranks):
+            model.basis.write(which, at, {}, np.empty((1, rank), order="F"))
