@@ -6,10 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.data import Rows, Schema
-from gss_py.formula import Expression, Formula
+from gss_py.formula import Expression, Formula, Smooth
 from gss_py.model.margins import points_of
 from gss_py.spaces.basis import Basis
+from gss_py.spaces.capped import uncapped
 from gss_py.spaces.margin import Margin
+from gss_py.spaces.matern import Matern
+from gss_py.spaces.parametric import Coding, Jump, Powers
 from gss_py.spaces.products import Derivative, Locations, Subspace
 
 
@@ -75,6 +78,23 @@ class Design:
 
     def term_of(self, subspace: int) -> Component:
         return next(component for component in self.components if subspace in component.subspaces)
+
+    def chosen(self) -> dict[str, dict[str, float]]:
+        """The options that the data chose, by their margin's label: m for m="auto", and a Matérn range."""
+        found: dict[str, dict[str, float]] = {}
+        for term, component in zip(self.formula.terms, self.components, strict=True):
+            margins = {
+                self.inputs[j]: self.margins[j]
+                for j in component.members
+                if not isinstance(self.margins[j], Powers | Coding | Jump)
+            }
+            for spec in (spec for spec in term.margins if isinstance(spec, Smooth)):
+                margin = uncapped(margins[spec.variables])
+                if isinstance(margin, Matern) and "range" not in spec.options:
+                    found[spec.label] = {"range": margin.range}
+                elif spec.options.get("m") == "auto":
+                    found[spec.label] = {"m": vars(margin)["m"]}
+        return found
 
     def locations(self, rows: Rows) -> Locations:
         """The rows as points of every margin whose variables they hold."""
