@@ -5,20 +5,38 @@ import subprocess
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
-from workloads import main_effects, make
+from workloads import bumps, main_effects, make
 
 _BATCH = 200
+
+
+def wave(a, b):
+    return 0.4 * np.cos(2 * np.pi * (a - b))
+
+
+def peak(a, b):
+    return 2.25 * np.exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 0.03)
+
+
+def product(a, b):
+    return 2.4 * (a - 0.5) * (b - 0.5)
+
+
+def varying_slope(a, b):
+    return 1.1 * (a - 0.5) * np.sin(2 * np.pi * b)
+
+
 ALTERNATIVES = {
-    "0.4 cos 2π(x1 − x2)": lambda a, b: 0.4 * np.cos(2 * np.pi * (a - b)),
-    "2.25 exp(−((x1 − 0.3)² + (x2 − 0.6)²)/0.03)": lambda a, b: (
-        2.25 * np.exp(-((a - 0.3) ** 2 + (b - 0.6) ** 2) / 0.03)
-    ),
-    "2.4 (x1 − ½)(x2 − ½)": lambda a, b: 2.4 * (a - 0.5) * (b - 0.5),
+    "0.4 cos 2π(x1 − x2)": wave,
+    "2.25 exp(−((x1 − 0.3)² + (x2 − 0.6)²)/0.03)": peak,
+    "2.4 (x1 − ½)(x2 − ½)": product,
+    "1.1 (x1 − ½) sin 2πx2": varying_slope,
 }
 
 
@@ -65,21 +83,24 @@ def additive_data(n, seed, correlation=0.0, errors="normal", interaction=None):
     return pd.DataFrame({"x1": x1, "x2": x2, "x3": x3, "y": y})
 
 
+def curve_data(shape, n, seed):
+    rng = np.random.default_rng([seed, n])
+    x = rng.uniform(size=n)
+    truth = {"sin 2πx": np.sin(2 * np.pi * x), "two bumps": 0.4 * bumps(x), "a line": x}[shape]
+    return pd.DataFrame({"x1": x, "y": truth + rng.normal(size=n), "truth": truth})
+
+
 def _level(n, correlation=0.0, errors="normal", count=2000):
-    return Study(
-        f"level-{n}-{correlation}-{errors}",
-        "level",
-        count,
-        lambda seed: additive_data(n, seed, correlation, errors),
-    )
+    draw = partial(additive_data, n, correlation=correlation, errors=errors)
+    return Study(f"level-{n}-{correlation}-{errors}", "level", count, draw)
 
 
 def _power(number, added):
-    return Study(f"power-{number}", "power", 1000, lambda seed: additive_data(200, seed, interaction=added))
+    return Study(f"power-{number}", "power", 1000, partial(additive_data, 200, interaction=added))
 
 
 def _card(n, count):
-    return Study(f"coverage-{n}", "coverage", count, lambda seed: make("card", n, seed))
+    return Study(f"coverage-{n}", "coverage", count, partial(make, "card", n))
 
 
 LEVEL = {
@@ -91,4 +112,13 @@ ROBUSTNESS = {
 }
 POWER = {label: _power(number, added) for number, (label, added) in enumerate(ALTERNATIVES.items())}
 COVERAGE = {"500": _card(500, 200), "20,000": _card(20_000, 50)}
-SELECTION = Study("selection", "selection", 200, lambda seed: make("pairs", 500, seed))
+SELECTION = Study("selection", "selection", 200, partial(make, "pairs", 500))
+BANDS = {
+    f"{shape}, n = {n:,}": Study("bands", "", 500, partial(curve_data, shape, n))
+    for shape in ("sin 2πx", "two bumps", "a line")
+    for n in (100, 2000)
+}
+CONVERGENCE = {
+    (name, n): Study("convergence", "", 100, partial(make, name, n))
+    for name, n in [("additive", 100), ("pairs", 500)]
+}

@@ -8,7 +8,7 @@
 from gss_py._version import __version__
 from gss_py.data import read_table
 from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
-from gss_py.fit import Fit, ssanova
+from gss_py.fit import Fit, load, ssanova
 from gss_py.selection import Selection, compare, select
 
 __all__ = [
@@ -21,6 +21,7 @@ __all__ = [
     "Selection",
     "__version__",
     "compare",
+    "load",
     "read_table",
     "select",
     "ssanova",

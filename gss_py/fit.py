@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 import pandas as pd
+from scipy.interpolate import PPoly
 
 from gss_py.data import NewRows, Rows, training_rows
 from gss_py.engine.threads import single_threaded_blas
-from gss_py.errors import FitError, warn
+from gss_py.errors import FitError, listing, warn
 from gss_py.formula import parse
 from gss_py.inference import components
 from gss_py.inference.coverage import Coverage, coverage
@@ -18,7 +19,9 @@ from gss_py.inference.hypotheses import NULLS, Tester, anova_table
 from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
 from gss_py.inference.overview import Overview
 from gss_py.inference.profile import profile
-from gss_py.model import prediction
+from gss_py.inference.speckman import speckman_table
+from gss_py.model import prediction, storage
+from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model
 from gss_py.model.options import Options, choice, flag, number, whole_number
@@ -58,9 +61,10 @@ def ssanova(
         sigma: The known error standard deviation, for "ubr" and "discrepancy".
         weights: Precisions, as a column's name or an array. A zero drops the row.
         smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
+            0 interpolates.
         df: A target for tr A, the intercept included.
         folds: The number of folds for "kfold"; 10 if not given.
-        solver: "auto", "exact" (n × n kernels) or "lowrank".
+        solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
         missing: "drop" rows with gaps, or "raise" an error.
         context: Functions and constants that the formula may use.
     """
@@ -79,6 +83,11 @@ def ssanova(
     return checked_fit(
         fit_model(parsed, training_rows(parsed, data, weights=weights, missing=missing), options)
     )
+
+
+def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "Fit":
+    """Open a file that `Fit.save` wrote. `context` gives again any functions that its formula calls."""
+    return Fit(storage.load(path, context=context))
 
 
 def checked_fit(model: Model) -> "Fit":
@@ -155,6 +164,11 @@ class Fit:
         return self._model.steps
 
     @property
+    def chosen(self) -> dict[str, dict[str, float]]:
+        """Options that the data chose, by margin: `m` for m="auto", and a Matérn `range`."""
+        return self._model.design.chosen()
+
+    @property
     def notes(self) -> list[str]:
         """Every warning that the fit raised."""
         return list(self._model.notes)
@@ -185,6 +199,11 @@ class Fit:
         return components.smoothing_series(self._model)
 
     @single_threaded_blas()
+    def speckman(self) -> pd.DataFrame:
+        """The Denby–Speckman estimates of the parametric terms at this smoothing, as in `coefficients`."""
+        return speckman_table(self._model)
+
+    @single_threaded_blas()
     def components(self) -> pd.DataFrame:
         """A row for each term.
 
@@ -210,6 +229,7 @@ class Fit:
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
+        versus: Mapping[str, Any] | None = None,
     ) -> pd.Series:
         """One value for each row of `data`, or of the rows fitted; NaN where an input is missing.
 
@@ -218,9 +238,10 @@ class Fit:
             scale: "response" or "link", which agree for Gaussian errors.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+            versus: Subtract the prediction with these values in place, such as {"group": "control"}.
         """
         query = self._query(terms, scale, derivative, unseen)
-        new = rows_to_predict(self._model, query, data, unseen)
+        new = rows_to_predict(self._model, query, data, unseen, versus=versus)
         return pd.Series(
             _scattered(prediction.predict(self._model, query, new.rows), new), new.index, name="fit"
         )
@@ -236,6 +257,7 @@ class Fit:
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
+        versus: Mapping[str, Any] | None = None,
         weights: Any = None,
         unconditional: bool = False,
         with_mean: bool = True,
@@ -271,7 +293,7 @@ class Fit:
             )
         if kind == "observation" and weights is None and model.options.weights in _names(data):
             weights = model.options.weights
-        new = rows_to_predict(model, query, data, unseen, weights)
+        new = rows_to_predict(model, query, data, unseen, weights, versus)
         values = _scattered(intervals(model, query, new.rows, request), new)
         return pd.DataFrame(values, new.index, ["fit", "se", "lower", "upper"])
 
@@ -326,6 +348,23 @@ class Fit:
     def profile(self) -> pd.DataFrame:
         """The criterion's `score`, and the `edf`, when the overall λ is multiplied by each `factor`."""
         return profile(self._model)
+
+    @single_threaded_blas()
+    def spline(self, term: str | None = None) -> PPoly:
+        """An s(x) term as SciPy's piecewise polynomial in x. Without `term`, the whole of `y ~ s(x)`."""
+        found = range(len(self.terms)) if term is None else self._find(term)
+        if len(found) != 1:
+            raise FitError(
+                f"spline() takes one term. Name one of {listing(self.terms, 10) or 'a model with some'}."
+            )
+        whole = term is None and self._model.design.formula.intercept
+        return piecewise_polynomial(
+            self._model, found[0], self.coefficients["estimate"].iloc[0] if whole else 0.0
+        )
+
+    def save(self, path: PathLike, *, rows: bool = True) -> None:
+        """Write the model to one file for `load`. `rows=False` leaves the training rows out."""
+        storage.save(self._model, path, rows=flag("rows", rows))
 
     def summary(self) -> Summary:
         """The coefficients, terms, tests and notes. It prints, shows in a notebook, and has `to_dict()`."""

@@ -1,6 +1,7 @@
 """New rows, encoded as the training rows were."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,9 +13,9 @@ from gss_py.data.encoding import apply_scale
 from gss_py.data.factors import row_labels
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Scale, Schema
-from gss_py.data.table import columns_read, open_table
+from gss_py.data.table import Table, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names
-from gss_py.errors import DataError, suggestion
+from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
 
 
@@ -22,6 +23,16 @@ class NewRows(NamedTuple):
     rows: Rows  # the complete ones
     complete: np.ndarray  # which of the given rows those are
     index: pd.Index  # of all the given rows
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PairedRows(Rows):
+    """Rows whose prediction is wanted less that at the `baseline` rows."""
+
+    baseline: Rows
+
+    def take(self, indexer: slice | np.ndarray) -> "PairedRows":
+        return PairedRows(**vars(super().take(indexer)), baseline=self.baseline.take(indexer))
 
 
 def prediction_rows(
@@ -32,8 +43,12 @@ def prediction_rows(
     *,
     unseen: str = "raise",
     weights: Any = None,
+    versus: Any = None,
 ) -> NewRows:
-    """The rows that have all that these expressions read. With unseen="population", a new level is −1."""
+    """The rows that have all that these expressions read. With unseen="population", a new level is −1.
+
+    `versus` maps columns to the values that they take in the baseline of `PairedRows`.
+    """
     if unseen not in ("raise", "population"):
         hint = suggestion(unseen, ["raise", "population"])
         raise DataError(f'unseen must be "raise" or "population", not {unseen!r}.{hint}')
@@ -47,30 +62,45 @@ def prediction_rows(
         if column is not None and column.gaps is not None:
             complete &= ~column.gaps
     positions, index = table.locate(complete)
-    raw = {name: table.columns[name].select(positions, index) for name in names}
+    precisions = None if weighting is None else positive_weights(weighting.select(positions, index))
 
-    floats = {name: apply_scale(raw[name], schema.columns[name], allow_unseen) for name in names}
-    new_labels = {
-        name: _labels_with_unseen(raw[name], floats[name], schema.columns[name])
-        for name in names
-        if schema.columns[name].kind == "factor" and (floats[name] < 0).any()
-    }
-    columns = Encoded(floats, schema.columns, index, new_labels)
-    rows = Rows(
-        values={
+    def encoded(given: Mapping[str, Column]) -> Rows:
+        raw = {name: given[name].select(positions, index) for name in names}
+        floats = {name: apply_scale(raw[name], schema.columns[name], allow_unseen) for name in names}
+        new_labels = {
+            name: _labels_with_unseen(raw[name], floats[name], schema.columns[name])
+            for name in names
+            if schema.columns[name].kind == "factor" and (floats[name] < 0).any()
+        }
+        columns = Encoded(floats, schema.columns, index, new_labels)
+        values = {
             variable.text: _encode_variable(
                 variable, schema.variables[variable.text], raw, columns, allow_unseen
             )
             for variable in variables
-        },
-        columns=floats,
-        response=None,
-        weights=None if weighting is None else positive_weights(weighting.select(positions, index)),
-        offset=columns.total_offset(offsets),
-        index=index,
-        new_labels=new_labels,
-    )
+        }
+        return Rows(values, floats, None, precisions, columns.total_offset(offsets), index, new_labels)
+
+    rows = encoded(table.columns)
+    if versus is not None:
+        rows = PairedRows(**vars(rows), baseline=encoded(table.columns | _baseline(table, names, versus)))
     return NewRows(rows, complete, table.locate(None)[1])
+
+
+def _baseline(table: Table, names: list[str], versus: Any) -> dict[str, Column]:
+    if not isinstance(versus, Mapping) or not versus:
+        raise DataError(
+            f"versus={versus!r} will not do: map columns to values, as in versus={{'g': 'control'}}."
+        )
+    for name, value in versus.items():
+        if name not in names:
+            raise DataError(
+                f"versus names {name!r}, which these terms do not use.{suggestion(name, names)} Their "
+                f"columns are {listing(names, 10) or 'none'}."
+            )
+        if np.ndim(value) or pd.isna(value):
+            raise DataError(f"versus gives {value!r} for {name!r}. Give one value, which is not missing.")
+    return {name: table.beside(f"versus[{name!r}]", value) for name, value in versus.items()}
 
 
 def _labels_with_unseen(column: Column, positions: np.ndarray, scale: Scale) -> np.ndarray:

@@ -4,13 +4,14 @@ It works in φ = log(1 + θτ), with τ a subspace's trace. That is log θ for a
 linear in θ near zero, so θ = 0 is an ordinary bound, which a step can reach and leave.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from gss_py.engine.criteria import Criterion
 from gss_py.engine.problem import Problem
-from gss_py.engine.solution import Solution, solve
+from gss_py.engine.solution import FEATURES_LIMIT, ROWS_LIMIT, Solution, solve
 
 # θτ stands at this value for zero during the search, which keeps the derivatives in θ computable.
 NEAR_ZERO = 1e-7
@@ -27,11 +28,16 @@ class Optimum:
 
 def ceiling(problem: Problem) -> float:
     """The largest θτ at which double precision still gives the fit."""
-    return 1e13 if problem.is_wide else 1e22
+    return ROWS_LIMIT if problem.is_wide else FEATURES_LIMIT
 
 
 def descend(
-    problem: Problem, criterion: Criterion, theta: np.ndarray, free: np.ndarray, rough: bool = False
+    problem: Problem,
+    criterion: Criterion,
+    theta: np.ndarray,
+    free: np.ndarray,
+    rough: bool = False,
+    solver: Callable[[Problem, np.ndarray], Solution] = solve,
 ) -> Optimum:
     """The local minimum downhill of `theta`, moving only the subspaces marked `free`.
 
@@ -45,7 +51,7 @@ def descend(
     def at(phi: np.ndarray) -> tuple[Solution, float]:
         trial = theta.copy()
         trial[free] = np.expm1(phi) / traces
-        solution = solve(problem, trial)
+        solution = solver(problem, trial)
         return solution, criterion.value(solution)
 
     phi = np.log1p(theta[free] * traces).clip(lower, upper)

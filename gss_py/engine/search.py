@@ -118,7 +118,7 @@ class Tuning:
         """
         if self.criterion.by_likelihood or rival_df - residual_df < max(_MANY_DF, n - rival_df):
             return 0.0
-        return 2 * n * (2 / max(residual_df, 1e-9) - 2 / rival_df) ** 0.5
+        return 2 * n * (2 / max(residual_df, 1e-9) - 2 / max(rival_df, 1e-9)) ** 0.5
 
     def _improves(self, candidate: Solution, incumbent: Solution) -> bool:
         n, value = candidate.problem.n, self.criterion.value
@@ -131,7 +131,8 @@ class Tuning:
         """The best local minimum among increasing `steps`."""
         values, complexity = line.profile(self.criterion, steps)
         padded = np.concatenate([[np.inf], values, [np.inf]])
-        best, *rougher = np.flatnonzero((values <= padded[:-2]) & (values <= padded[2:]))
+        lowest = (values <= padded[:-2]) & (values <= padded[2:]) & np.isfinite(values)
+        best, *rougher = np.flatnonzero(lowest) if lowest.any() else [0]
         for i in rougher:
             handicap = self._handicap(line.start.problem.n, complexity[i], complexity[best])
             if values[i] + handicap + _WORTH_A_JUMP < values[best]:

@@ -19,10 +19,13 @@ from gss_py.engine.problem import Problem, triangle
 
 # Beyond this signal-to-noise ratio in one subspace, forming I + DGD would round the I away.
 GRAM_LIMIT = 1e10
+# Beyond these, double precision no longer gives the fit by rows, and by features.
+ROWS_LIMIT, FEATURES_LIMIT = 1e13, 1e22
 
 
 def solve(problem: Problem, theta: np.ndarray) -> "Solution":
-    return ByRows(problem, theta) if problem.is_wide else ByFeatures(problem, theta)
+    by_rows = problem.is_wide and (theta * problem.traces).max() < 2 * ROWS_LIMIT
+    return ByRows(problem, theta) if by_rows else ByFeatures(problem, theta)
 
 
 class Solution(ABC):

@@ -44,11 +44,16 @@ def single_threaded_blas() -> Iterator[None]:
                 _SharedLimit.limiter.restore_original_limits()
 
 
-def side_by_side(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` on every core, in order, with only a few results in memory at a time."""
+def side_by_side(
+    work: Callable[[Item], Result], items: Iterable[Item], long: bool = False
+) -> Iterator[Result]:
+    """`map` on every core, in order, with only a few results in memory at a time.
+
+    A thread is worth starting for two items, or for one that is `long`.
+    """
     items = list(items)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, len(items) // 2, 8)
+    workers = min(cores, len(items) if long else len(items) // 2, 8)
     if workers < 2:
         yield from map(work, items)
         return

@@ -9,6 +9,7 @@ Large LMP, and small GCV or GML, speak against b = 0.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,6 +18,8 @@ from gss_py.inference.quadratic_forms import chance_positive
 TESTS = ("LMP", "GCV", "GML")
 _BLOCK = 10_000
 _SLAB = 1024
+# LMP weighs each score by its eigenvalue, so a steep spectrum blinds it more than the other two.
+_TEMPERED_LMP, _TEMPERED = 0.5, 0.7
 
 
 class NullScores:
@@ -45,12 +48,25 @@ class NullScores:
 
 @dataclass(frozen=True, eq=False)
 class Canonical:
-    """Positive `eigenvalues`, largest first, their squared scores, and the `remainder` of Σz²."""
+    """The kernel's positive `spectrum`, largest first, its squared scores, and the `remainder` of Σz².
 
-    eigenvalues: np.ndarray
+    If `tempered`, the λⱼ are a power of the spectrum: the alternative is rougher than the kernel.
+    """
+
+    spectrum: np.ndarray
     squares: np.ndarray
     remainder: float
     size: int
+    tempered: bool = False
+
+    @cached_property
+    def eigenvalues(self) -> np.ndarray:
+        return self.spectrum**_TEMPERED if self.tempered else self.spectrum
+
+    @cached_property
+    def lmp_weights(self) -> np.ndarray:
+        """λⱼ for LMP, and a zero for the remainder."""
+        return np.append(self.spectrum**_TEMPERED_LMP if self.tempered else self.spectrum, 0.0)
 
     @property
     def spare_df(self) -> int:
@@ -73,8 +89,8 @@ class Canonical:
         )
 
     def lmp_p_value(self) -> float:
-        ratio = self.eigenvalues @ self.squares / (self.squares.sum() + self.remainder)
-        weights = np.append(self.eigenvalues, 0.0) - ratio
+        ratio = self.lmp_weights[:-1] @ self.squares / (self.squares.sum() + self.remainder)
+        weights = self.lmp_weights - ratio
         return chance_positive(weights, np.append(np.ones(len(self.eigenvalues)), self.spare_df))
 
     def _grid(self, spacing: float, reach: float) -> np.ndarray:
@@ -90,7 +106,7 @@ class Canonical:
         kept = 1 / (1 + ratios)
         gcv = np.square(kept * (self.size / (kept[:, :-1].sum(axis=1) + self.spare_df))[:, None])
         gml = kept * np.exp(np.log1p(ratios).sum(axis=1) / self.size)[:, None]
-        return np.vstack([eigenvalues * (self.size / eigenvalues.sum()), gcv, gml])
+        return np.vstack([self.lmp_weights * (self.size / self.lmp_weights.sum()), gcv, gml])
 
     @staticmethod
     def _statistics(weights: np.ndarray, squares: np.ndarray, remainder: np.ndarray) -> np.ndarray:

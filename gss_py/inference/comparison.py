@@ -14,7 +14,9 @@ from gss_py.model.sampling import spread
 
 def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     """A row for each model. `gml` is NaN unless all have the same unpenalised part."""
-    for position, model in enumerate(models[1:], start=2):
+    for position, model in enumerate(models, start=1):
+        if model.interpolates:
+            raise FitError(f"Fit {position} has smoothing=0, so it has no residuals to score. Leave it out.")
         _refuse_other_data(models[0], model, position)
     shared = all(_same_null_space(models[0], model) for model in models[1:])
     records = [

@@ -18,25 +18,35 @@ from gss_py.model.prediction import INTERCEPT
 _PLIANT = 300.0
 
 
-def coefficient_table(model: Model, level: float = 0.95) -> pd.DataFrame:
+def coefficient_table(model: Model) -> pd.DataFrame:
     design = model.design
-    named = [(INTERCEPT, 0)] * design.formula.intercept
-    named += [
-        pair for item in design.components if item.names for pair in zip(item.names, item.null, strict=True)
-    ]
+    named = [(INTERCEPT, 0)] * design.formula.intercept + parametric_columns(model)
     rows, known = np.zeros((len(named), model.problem.root.shape[1] - 1)), np.zeros(len(named))
     rows[np.arange(len(named)), np.array([column for _, column in named], dtype=int)] = 1.0
     if design.formula.intercept:
         rows[0, : design.null_size] -= design.centre
         known[0] = design.response_centre
-    estimate = rows @ model.solution.coefficients + known
-    se = model.sigma * np.sqrt(model.solution.variance(rows))
-    reach = t_quantile(level, model.error_df) * se
+    estimate, variance = rows @ model.solution.coefficients, model.solution.variance(rows)
+    if model.curve is not None:
+        estimate[0], variance[0] = model.curve.intercept
+    return estimate_table(model, [name for name, _ in named], estimate + known, variance)
+
+
+def parametric_columns(model: Model) -> list[tuple[str, int]]:
+    """The name and the position in T of each column of a wholly parametric term."""
+    named = (item for item in model.design.components if item.names)
+    return [pair for item in named for pair in zip(item.names, item.null, strict=True)]
+
+
+def estimate_table(
+    model: Model, names: list[str], estimate: np.ndarray, variance: np.ndarray
+) -> pd.DataFrame:
+    """Standard errors, 95% limits and p-values, from the variances over σ²."""
+    se = model.sigma * np.sqrt(variance)
+    reach = t_quantile(0.95, model.error_df) * se
     p_value = np.maximum(2 * stdtr(min(model.error_df, 1e12), -np.abs(estimate) / se), 1e-300)
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
-    return pd.DataFrame(
-        {**columns, "p_value": p_value}, index=pd.Index([name for name, _ in named], name="term")
-    )
+    return pd.DataFrame({**columns, "p_value": p_value}, index=pd.Index(names, name="term"))
 
 
 def term_values(model: Model, terms: Iterable[int], centred: bool = True) -> np.ndarray:
@@ -60,9 +70,7 @@ def component_table(model: Model) -> pd.DataFrame:
     variation = np.array([np.sum(term_values(model, [term]) ** 2) for term in terms])
     columns = {
         "edf": [len(item.null) + edf[list(item.subspaces)].sum() for item in components],
-        "norm": [
-            np.linalg.norm(term_values(model, [term], False)) / np.sqrt(model.total_weight) for term in terms
-        ],
+        "norm": [_norm(model, term) for term in terms],
         "penalty": [penalties[list(item.subspaces)].sum() for item in components],
         "share": variation / (variation.sum() or 1.0),
         "concurvity": [concurvity(model, term) for term in terms],
@@ -77,9 +85,11 @@ def subspace_table(model: Model) -> pd.DataFrame:
     fitted = [
         problem.root[:, block] @ model.solution.coefficients[block] for block in design.blocks(problem.ranks)
     ]
+    if model.curve is not None:
+        fitted = [model.curve.weighted_values(penalised_part=True)]
     columns = {
         "term": [design.term_of(b).label for b in range(len(fitted))],
-        "theta": model.theta,
+        "theta": np.where(model.interpolates & (model.theta > 0), np.inf, model.theta),
         "rank": np.array(problem.ranks, dtype=int),
         "edf": model.solution.subspace_edf(),
         "penalty": _penalties(model),
@@ -91,6 +101,8 @@ def subspace_table(model: Model) -> pd.DataFrame:
 
 def smoothing_series(model: Model) -> pd.Series:
     ratios = np.divide(1, model.n * model.theta, out=np.full(len(model.theta), np.inf), where=model.theta > 0)
+    if model.interpolates:
+        ratios[model.theta > 0] = 0.0
     return pd.Series(ratios, index=pd.Index(model.design.subspace_labels, name="subspace"), name="smoothing")
 
 
@@ -98,7 +110,8 @@ def r_squared(model: Model) -> tuple[float, float]:
     """The share of the response's variation that the fit explains: as it is, and adjusted for tr A."""
     constant = int(model.design.formula.intercept)
     unexplained = min(model.solution.rss / np.sum(model.problem.root[constant:, -1] ** 2), 1.0)
-    return float(1 - unexplained), float(1 - unexplained * (model.n - constant) / model.solution.residual_df)
+    spare = model.error_df if model.interpolates else model.solution.residual_df
+    return float(1 - unexplained), float(1 - unexplained * (model.n - constant) / spare)
 
 
 def rivals(model: Model, term: int) -> list[int]:
@@ -144,6 +157,13 @@ def _smooth(model: Model, values: np.ndarray, terms: Sequence[int], least: float
     return solve(problem, np.maximum(model.theta[subspaces], floor))
 
 
+def _norm(model: Model, term: int) -> float:
+    values = model.curve.weighted_values() if model.curve else term_values(model, [term], centred=False)
+    return float(np.linalg.norm(values) / np.sqrt(model.total_weight))
+
+
 def _penalties(model: Model) -> np.ndarray:
     """‖P_β f‖² of Wahba 10.1.9, (q,)."""
+    if model.curve is not None:
+        return np.array([model.curve.fit.penalty])
     return model.solution.coefficients[model.problem.null_size :] ** 2 @ model.problem.membership

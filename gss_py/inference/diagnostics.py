@@ -12,6 +12,8 @@ from gss_py.inference.components import concurvity, rivals
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
 from gss_py.model.sampling import with_extremes
+from gss_py.spaces.capped import uncapped
+from gss_py.spaces.interval import Polynomials
 
 _RUNS, _RUN_LENGTH = 10, 100
 _FALSE_ALARM = 5e-4
@@ -30,7 +32,7 @@ class _Residuals:
 
 
 def diagnose(model: Model) -> list[str]:
-    notes = [_convergence(model), _interpolation(model), *_concurvity(model)]
+    notes = [_convergence(model), _interpolation(model), *_crowding(model), *_concurvity(model)]
     problem = model.problem
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
     if model.gml_solution.residual_df > max(10, 0.25 * model.n) and problem.response[:-1].any() | (
@@ -74,6 +76,25 @@ def _interpolation(model: Model) -> str | None:
             "data show no noise there. Check for copied rows, or give df= or smoothing=."
         )
     return None
+
+
+def _crowding(model: Model) -> list[str]:
+    """A spline's penalty on a stretch s of its domain is s²ᵐ⁻¹ of the whole, and can be lost to rounding."""
+    design, notes = model.design, []
+    rows = model.training_rows("diagnostics")
+    for margin, (variable, *_) in zip(map(uncapped, design.margins), design.inputs, strict=True):
+        if not isinstance(margin, Polynomials):
+            continue
+        values = np.unique(rows.values[variable.text][:: 1 + len(rows) // 2000])
+        spare = max(1, len(values) // 10)
+        share = (values[-1 - spare] - values[spare]) / margin.width if len(values) > 5 else 1.0
+        if share < max(1e-7, 1e-11 ** (1 / (2 * margin.m - 1))):
+            notes.append(
+                f"Most values of {variable.text} lie within {share:.1g} of its range, too close for the "
+                "spline to resolve, so the curve may be too flat among them. Drop the far values, or "
+                "transform it."
+            )
+    return list(dict.fromkeys(notes))
 
 
 def _concurvity(model: Model) -> list[str]:

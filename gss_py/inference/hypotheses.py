@@ -1,11 +1,15 @@
 """Tests of some terms beside the others, by reduction to the one-parameter problem of Wahba 6.3.
 
 The null model is fitted by GML, and its marginal covariance whitens the data. The tested subspaces, each
-scaled to unit trace after whitening, add up to one kernel, which is diagonalised.
+scaled to a set trace after whitening, add up to one kernel, which is diagonalised.
+
+The traces are 1, except in a product of curves such as ti(a, b). With equal traces its four lowest functions
+take nearly all the weight, and the tests are weak against a plain product and a local feature alike. So its
+unpenalised columns get 2, its mixed subspaces ¼ each, and its eigenvalues are tempered.
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -19,10 +23,12 @@ from gss_py.engine.solution import Solution
 from gss_py.errors import FitError, listing
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.resampling import responses, with_spare_row
+from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 
 NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11
+_PLAIN_PRODUCT, _MIXED = 2.0, 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,11 +47,16 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
-    """`joint` has the null model's T, then as subspaces the null model's, the tested T's, the tested ones."""
+    """`joint` has the null model's T, then as subspaces the null model's, the tested T's, the tested ones.
+
+    `start` is a guess at the null model's θ. `traces` weigh the rest; the first `unpenalised` are T's.
+    """
 
     joint: Problem
     start: np.ndarray
     unpenalised: int
+    traces: tuple[float, ...]
+    tempered: bool
 
     @cached_property
     def null_problem(self) -> Problem:
@@ -63,27 +74,29 @@ class Hypothesis:
         return Tuning.by_gml(problem).local(problem, start).solution
 
     def reduced(self, null_fit: Solution) -> Canonical | None:
-        """The canonical problem, or None if the null model already spans all that is tested."""
+        """The canonical problem, or None if the null model leaves nothing to test or nothing to explain."""
         joint, kept = self.joint, len(self.start)
         directions = []
-        for which in range(kept, len(joint.ranks)):
+        for which, share in enumerate(self.traces, kept):
             columns = joint.features[:, joint.blocks[which]]
             if which < kept + self.unpenalised:
                 # Made orthonormal after whitening, so that units and contrasts do not matter.
                 line = Line.along(null_fit, np.linalg.qr(columns)[0])
-                columns = line.directions / np.sqrt(line.eigenvalues * len(line.eigenvalues))
-                directions.append(columns)
+                directions.append(line.directions / np.sqrt(line.eigenvalues * len(line.eigenvalues) / share))
             elif joint.traces[which] > 0:
                 trace = np.vdot(columns, null_fit.residuals_of(columns))
                 if trace > 1e-13 * joint.traces[which]:
-                    directions.append(columns / np.sqrt(trace))
+                    directions.append(columns * np.sqrt(share / trace))
         if not sum(columns.shape[1] for columns in directions):
             return None
         line, size = Line.along(null_fit, np.hstack(directions)), joint.n - joint.null_size
         resolved = np.flatnonzero(line.eigenvalues > _RESOLVED * line.eigenvalues[-1])[::-1][:size]
         squares = line.scores[resolved] ** 2 / line.eigenvalues[resolved]
         remainder = max(null_fit.penalised_rss - squares.sum(), 1e-16 * null_fit.penalised_rss)
-        return Canonical(line.eigenvalues[resolved], squares, remainder * (size > len(resolved)), size)
+        remainder *= size > len(resolved)
+        if not squares.any():
+            return None
+        return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered)
 
 
 class Tester:
@@ -99,20 +112,31 @@ class Tester:
         null_columns, kept = design.parts(term for term in among if term not in terms)
         tested = design.parts(terms)[1]
         groups = [design.components[term].null for term in terms if design.components[term].null]
+        products = [term for term in terms if _is_product_of_curves(design, term)]
+        traces = [
+            _PLAIN_PRODUCT if term in products else 1.0 for term in terms if design.components[term].null
+        ]
         if null == "parametric":
             if not tested:
                 raise FitError(
                     f"{listing(design.components[term].label for term in terms)} has no penalised part, so "
                     "null='parametric' leaves nothing to test. Use null='absent'."
                 )
-            null_columns, groups = null_columns + [j for group in groups for j in group], []
+            null_columns, groups, traces = null_columns + [j for group in groups for j in group], [], []
+        traces += [
+            _MIXED if term in products and not all(part.penalised for part in design.subspaces[b]) else 1.0
+            for term in terms
+            for b in design.components[term].subspaces
+        ]
         unpenalised = [j for group in groups for j in group]
         columns = [problem.columns(null_columns, kept), problem.columns(unpenalised, tested), np.array([-1])]
         ranks = [*(problem.ranks[b] for b in kept), *map(len, groups), *(problem.ranks[b] for b in tested)]
         joint = Problem.from_rows(
             problem.root[:, np.concatenate(columns)], len(null_columns), ranks, problem.n
         )
-        return Hypothesis(joint, self.model.gml_solution.theta[kept], len(groups))
+        return Hypothesis(
+            joint, self.model.gml_solution.theta[kept], len(groups), tuple(traces), bool(products)
+        )
 
     def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
         hypothesis = self.hypothesis(terms, null, among)
@@ -127,7 +151,7 @@ class Tester:
     def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
         """The parametric bootstrap: simulate from the null fit, and repeat the whole test on each draw."""
         given = self.hypothesis(terms, null)
-        hypothesis = Hypothesis(with_spare_row(given.joint), given.start, given.unpenalised)
+        hypothesis = replace(given, joint=with_spare_row(given.joint))
         problem = hypothesis.null_problem
 
         def statistics(null_fit: Solution) -> np.ndarray:
@@ -157,6 +181,12 @@ class Tester:
                     self.test([term], "parametric") if component.null else outcomes[term, "absent"]
                 )
         return outcomes
+
+
+def _is_product_of_curves(design: Design, term: int) -> bool:
+    component = design.components[term]
+    penalised = [sum(part.penalised for part in design.subspaces[b]) for b in component.subspaces]
+    return bool(component.null) and max(penalised, default=0) > 1
 
 
 def anova_table(model: Model, outcomes: dict[tuple[int, str], Outcome]) -> pd.DataFrame:

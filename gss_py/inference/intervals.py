@@ -6,10 +6,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gss_py.data import Rows
+from gss_py.data.prediction import PairedRows
 from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
-from gss_py.inference.resampling import refits
+from gss_py.inference.resampling import refits, refuse_beyond_basis
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Functionals, Query, functionals, over_chunks
 from gss_py.model.sampling import canonical_order, chunks, with_extremes
@@ -43,8 +44,13 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     draws = request.draws or DEFAULT_DRAWS.get(request.kind, 0)
     if request.kind == "bootstrap":
         return _bootstrap(model, query, rows, request, draws)
-    if request.kind == "observation" and query != Query.of(model.design):
-        raise FitError("kind='observation' is for the whole prediction. Leave out terms= and derivative=.")
+    paired = isinstance(rows, PairedRows)
+    if request.kind == "observation" and (paired or query != Query.of(model.design)):
+        raise FitError(
+            "kind='observation' is for the whole prediction. Leave out terms=, derivative= and versus=."
+        )
+    if paired or request.unconditional:
+        refuse_beyond_basis(model, "versus=" if paired else "unconditional=True")
     neighbours = _neighbours(model) if request.unconditional else []
     fit, variance = over_chunks(model, query, rows, lambda part: _moments(model, neighbours, part), True).T
     if request.kind == "observation":
@@ -52,9 +58,12 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
-    mean_variance = 1 / model.total_weight if centred and request.with_mean else 0.0
+    mean_variance = 1 / model.total_weight if centred and request.with_mean and not paired else 0.0
     multiplier = t_quantile(request.level, model.error_df)
-    if request.kind == "simultaneous" and len(rows):
+    if request.kind == "simultaneous" and len(rows) and model.outruns_basis:
+        # Šidák's bound holds whatever the correlations.
+        multiplier = t_quantile(request.level ** (1 / len(rows)), model.error_df)
+    elif request.kind == "simultaneous" and len(rows):
         maxima = _largest_errors(model, query, rows, mean_variance, draws, request.seed)
         multiplier = max(multiplier, float(np.quantile(maxima, request.level)))
     reach = multiplier * np.sqrt(variance + model.sigma**2 * mean_variance)
@@ -66,7 +75,7 @@ def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.
 
     def given(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         variance = solution.variance(part.matrix) + part.left_out @ model.theta
-        return part.matrix @ solution.coefficients, model.sigma**2 * variance
+        return part.matrix @ solution.coefficients, model.sigma**2 * variance.clip(0)
 
     mean, variance = given(model.solution)
     extra = np.zeros_like(variance)

@@ -1,16 +1,20 @@
 """The criterion as a function of the overall λ, with the estimated θ's kept in proportion."""
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from gss_py.engine.newton import ceiling
 from gss_py.engine.solution import solve
 from gss_py.errors import FitError
+from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.fitted import Model
 from gss_py.model.layout import Layout
 from gss_py.model.ranks import RankPlanner
 from gss_py.model.reduction import Reducer
 from gss_py.model.sampling import canonical_order
+from gss_py.spaces.basis import KernelSections
 
 _MOST_ROWS = 20_000
 
@@ -23,14 +27,16 @@ def profile(model: Model) -> pd.DataFrame:
     problem, basis, criterion = model.problem, model.basis, model.options.criterion()
     if not problem.traces.any():
         raise FitError("The model has no penalised term, so there is no λ to profile.")
+    if model.interpolates:
+        raise FitError("With smoothing=0 there is no λ to profile. Leave smoothing out.")
     shape = model.theta if model.theta.any() else 1 / np.where(problem.traces > 0, problem.traces, np.inf)
     # A truncated basis is accurate only for a little less smoothing than it was made for.
-    decades = 4 if model.solver == "exact" else 1
+    decades = 4 if isinstance(basis, KernelSections) else 1
     validated = model.options.method in ("loocv", "kfold")
     if validated or (model.rows is not None and model.n <= _MOST_ROWS):
         rows = model.training_rows("cross-validation")
         reducer = Reducer(model.design, rows.take(canonical_order(rows)), model.options, model.fixed)
-        if model.solver == "lowrank":
+        if not isinstance(basis, KernelSections):
             decades = 3 if len(shape) == 1 else 2
             planner = RankPlanner(Layout.of(model.design, reducer.rows), reducer.rows)
             strength = shape * model.total_weight * 10.0 ** (decades - 0.5)
@@ -39,6 +45,7 @@ def profile(model: Model) -> pd.DataFrame:
         criterion = reducer.tuning(basis).criterion
     largest = (shape * problem.traces).max()
     factors = 10 ** np.arange(-decades, max(np.log10(largest), 0) + 2, 0.25)
-    fits = [(f, solve(problem, shape / f)) for f in factors if largest / f <= ceiling(problem)]
+    solver = partial(CurveSolution, curve=model.curve) if model.curve and model.outruns_basis else solve
+    fits = ((f, solver(problem, shape / f)) for f in factors if largest / f <= ceiling(problem))
     records = [(f, model.n - fit.residual_df, criterion.score(fit)) for f, fit in fits]
     return pd.DataFrame(records, columns=["factor", "edf", "score"])

@@ -6,6 +6,7 @@ import numpy as np
 
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
+from gss_py.errors import FitError
 from gss_py.model.fitted import Model
 from gss_py.progress import progress
 
@@ -28,8 +29,21 @@ def responses(
         yield mean + sigma * noise
 
 
+def refuse_beyond_basis(model: Model, task: str) -> None:
+    if model.outruns_basis:
+        raise FitError(
+            f"{task} works on a finite basis, and this exact curve, with {model.edf:,.0f} degrees of "
+            "freedom, is too rough for one. Use more smoothing, or plain intervals."
+        )
+
+
 def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Solution, float]]:
     """Fits, with their σ̂, to data simulated from the model. θ is chosen again by the model's own rule."""
+    if model.interpolates:
+        raise FitError(
+            f"{task} simulates noise, and with smoothing=0 the model has none. Leave smoothing out."
+        )
+    refuse_beyond_basis(model, task)
     problem, tuning = with_spare_row(model.problem), model.tuning
     mean = problem.root[:, :-1] @ model.solution.coefficients
     for response in responses(mean, model.sigma, model.n, draws, seed, task):

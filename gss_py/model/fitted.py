@@ -12,6 +12,8 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
+from gss_py.model.curve import Curve
+from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.design import Design
 from gss_py.model.options import Options
 from gss_py.spaces.basis import Basis, KernelSections
@@ -22,7 +24,7 @@ class Model:
     """Arrays of length q have an element for each subspace.
 
     `fixed` is θ where the user held it and NaN elsewhere. `rows` are in the data's order, and are None
-    in a model saved without them.
+    in a model saved without them. `curve` is the fit itself when the linear-time solver made it.
     """
 
     design: Design
@@ -41,9 +43,12 @@ class Model:
     dropped: Dropped
     rows: Rows | None
     notes: tuple[str, ...]
+    curve: Curve | None = None
 
     @cached_property
     def solution(self) -> Solution:
+        if self.curve is not None:
+            return CurveSolution(self.problem, self.theta, self.curve)
         return solve(self.problem, self.theta)
 
     @cached_property
@@ -64,11 +69,23 @@ class Model:
     @property
     def error_df(self) -> float:
         """The degrees of freedom of σ̂, for Student's t; infinite when σ was given."""
+        if self.interpolates:
+            return self.n - self.problem.null_size
         return np.inf if self.options.sigma is not None else max(self.solution.residual_df, 1.0)
 
     @property
     def solver(self) -> str:
-        return "exact" if isinstance(self.basis, KernelSections) else "lowrank"
+        return "exact" if self.curve or isinstance(self.basis, KernelSections) else "lowrank"
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether smoothing=0 was asked for. θ then stands at a value too large to tell from infinity."""
+        return self.options.interpolates
+
+    @property
+    def outruns_basis(self) -> bool:
+        """Whether the fit has detail that draws on the reduced problem would lack."""
+        return isinstance(self.solution, CurveSolution) and (self.interpolates or self.solution.is_coarse)
 
     @property
     def tuning(self) -> Tuning:

@@ -1,21 +1,27 @@
 """From a formula, clean rows and options to a fitted model."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from gss_py.data import Rows, Training
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
+from gss_py.engine.solution import FEATURES_LIMIT, Solution
 from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth
+from gss_py.model.curve_solution import CurveSolution
+from gss_py.model.curve_solver import lone_curve, solve_curve
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
-from gss_py.model.layout import lay_out
+from gss_py.model.layout import Layout, lay_out
 from gss_py.model.options import Options
+from gss_py.model.ranges import with_ranges
 from gss_py.model.ranks import RankPlanner
 from gss_py.model.reduction import Reducer
 from gss_py.model.sampling import canonical_order
+from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank
 
 _QUICK_EXACT_ROWS = 2000
@@ -25,7 +31,9 @@ def fit_model(formula: Formula, training: Training, options: Options) -> Model:
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
     rows = training.rows.take(canonical_order(training.rows))
-    return _fit(formula, training, rows, options, _choose_orders(formula, training, rows, options))
+    orders = _choose_orders(formula, training, rows, options)
+    chosen = with_ranges(formula, rows, orders, options.solver, partial(_fit, formula, training))
+    return _fit(formula, training, rows, options, chosen)
 
 
 def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Options) -> dict[str, int]:
@@ -48,23 +56,15 @@ def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Op
     return orders
 
 
-def _fit(
-    formula: Formula, training: Training, rows: Rows, options: Options, orders: Mapping[str, int]
-) -> Model:
+def _fit(formula: Formula, training: Training, rows: Rows, options: Options, orders: Chosen) -> Model:
     _refuse_overflow(formula, rows)
     layout = lay_out(formula, training.schema, rows, orders)
     design, n = layout.design, len(rows)
-    reducer = Reducer(design, rows, options, _fixed_theta(design, options, n))
+    reducer = Reducer(design, rows, options, _fixed_theta(design, rows, options))
     _refuse_unreachable(design, options, reducer.fixed, n)
-    if options.solver == "exact":
-        solved = solve_exact(reducer)
-    else:
-        solved = solve_low_rank(reducer, RankPlanner(layout, rows))
-        affordable = n <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(design.subspaces)))
-        if options.solver == "auto" and affordable and solved.capped.any():
-            solved = solve_exact(reducer)
-
+    solved = _solve(reducer, layout)
     solution, tuning = solved.optimum.solution, reducer.tuning(solved.basis)
+    _refuse_inaccurate(design, solution, options)
     _refuse_redundant(design, solution.problem)
     if np.isinf(tuning.criterion.value(solution)):
         raise FitError(
@@ -89,12 +89,40 @@ def _fit(
         dropped=training.dropped,
         rows=training.rows,
         notes=layout.notes,
+        curve=solution.curve if isinstance(solution, CurveSolution) else None,
     )
     return model.with_notes(_solver_notes(model, solved, tuning, reducer.exact_response), solution)
 
 
-def _fixed_theta(design: Design, options: Options, n: int) -> np.ndarray:
+def _solve(reducer: Reducer, layout: Layout) -> Solved:
+    solver, rows = reducer.options.solver, reducer.rows
+    if solver == "lowrank":
+        return solve_low_rank(reducer, RankPlanner(layout, rows))
+    if solver == "auto" and not reducer.options.interpolates:
+        solved = solve_low_rank(reducer, RankPlanner(layout, rows))
+        affordable = len(rows) <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
+        if not solved.capped.any() or not (affordable or lone_curve(reducer)):
+            return solved
+    curve = lone_curve(reducer)
+    return solve_exact(reducer) if curve is None else solve_curve(reducer, RankPlanner(layout, rows), curve)
+
+
+def _fixed_theta(design: Design, rows: Rows, options: Options) -> np.ndarray:
     """θ = 1/(n·smoothing) where the user holds it, and NaN where it is to be estimated."""
+    ratios = _fixed_ratios(design, options)
+    if not options.interpolates:
+        return 1 / (len(rows) * ratios)
+    if not np.isin(ratios, [0, np.inf]).all():
+        raise FitError(
+            "smoothing=0 interpolates, which leaves nothing for other smoothed terms to fit. Give 0 for "
+            "all of them, or a small positive number."
+        )
+    at, weights = design.locations(rows), np.ones(len(rows)) if rows.weights is None else rows.weights
+    largest = max(weights @ at.variance(subspace, {}, {}, {}) for subspace in design.subspaces)
+    return np.where(ratios == 0, FEATURES_LIMIT / largest, 0.0)
+
+
+def _fixed_ratios(design: Design, options: Options) -> np.ndarray:
     labels, smoothing = design.subspace_labels, options.smoothing
     ratios = np.full(len(labels), np.nan)
     if not isinstance(smoothing, Mapping):
@@ -103,7 +131,7 @@ def _fixed_theta(design: Design, options: Options, n: int) -> np.ndarray:
                 "smoothing= has nothing to act on: the formula has no penalised term. Leave it out."
             )
         ratios[:] = np.nan if smoothing is None else smoothing
-        return 1 / (n * ratios)
+        return ratios
     squeezed = {label.replace(" ", ""): [b] for b, label in enumerate(labels)}
     for label, value in smoothing.items():
         chosen = squeezed.get(label.replace(" ", ""))
@@ -118,7 +146,7 @@ def _fixed_theta(design: Design, options: Options, n: int) -> np.ndarray:
                 f"subspace.{suggestion(label, labels)} The subspaces are {listing(labels, 8) or 'none'}."
             )
         ratios[chosen] = value
-    return 1 / (n * ratios)
+    return ratios
 
 
 def _refuse_overflow(formula: Formula, rows: Rows) -> None:
@@ -142,6 +170,25 @@ def _refuse_unreachable(design: Design, options: Options, fixed: np.ndarray, n: 
         raise FitError(
             f"df={options.df:g} is out of reach: it must be at least {design.null_size}, the number of "
             f"unpenalised columns with the intercept, and below the {n} rows."
+        )
+
+
+def _refuse_inaccurate(design: Design, solution: Solution, options: Options) -> None:
+    terms, spread = (
+        listing(item.label for item in design.components),
+        np.linalg.norm(solution.problem.root[:, -1]),
+    )
+    if options.interpolates and solution.rss**0.5 > 1e-6 * spread + 1e-90:
+        raise FitError(
+            f"smoothing=0 interpolates, but {terms} cannot pass through every row: rows at the same or "
+            "almost the same place differ in their response. Average those rows, or give a small positive "
+            "smoothing."
+        )
+    if isinstance(solution, CurveSolution) and not solution.curve.mismatch <= 1e-5:
+        raise FitError(
+            f"The exact spline of {terms} is beyond double precision: its gaps are too uneven for "
+            f"m={solution.curve.m} and so little smoothing. Use a smaller m, more smoothing, or "
+            "solver='lowrank'."
         )
 
 

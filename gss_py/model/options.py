@@ -77,7 +77,7 @@ class Options:
             raise FitError(f"folds={raw.folds!r} has no part in method={method!r}. Use method='kfold'.")
         if raw.df is not None and method == "discrepancy":
             raise FitError("df= and method='discrepancy' each set the overall smoothing. Give only one.")
-        return cls(
+        checked = cls(
             method=method,
             alpha=alpha,
             sigma=None if raw.sigma is None else number("sigma", raw.sigma, 0),
@@ -88,6 +88,15 @@ class Options:
             weights=raw.weights if isinstance(raw.weights, str) else None,
             missing=raw.missing,
         )
+        if checked.interpolates and method != "gml":
+            raise FitError(
+                f"smoothing=0 leaves no residuals for method={method!r} to judge. Leave method out."
+            )
+        return checked
+
+    @property
+    def interpolates(self) -> bool:
+        return 0 in (self.smoothing.values() if isinstance(self.smoothing, Mapping) else [self.smoothing])
 
     @property
     def has_target(self) -> bool:
@@ -107,9 +116,9 @@ def _smoothing(given: Any) -> float | dict[str, float] | None:
 
 
 def _ratio(name: str, value: Any) -> float:
-    if isinstance(value, Real) and not isinstance(value, bool) and float(value) > 0:
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
         return float(value)
     raise FitError(
-        f"{name}={value!r} will not do: give λ/θ as a positive number (inf removes the penalised part), "
-        "or a mapping like fit.smoothing."
+        f"{name}={value!r} will not do: give λ/θ as a number (0 interpolates, inf removes the penalised "
+        "part), or a mapping like fit.smoothing."
     )

@@ -6,11 +6,14 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gss_py.data import NewRows, Rows, prediction_rows
+from gss_py.data.prediction import PairedRows
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError, listing, warn
 from gss_py.formula import Expression
+from gss_py.model.curve_values import curve_moments
 from gss_py.model.derivatives import checked_derivative, expand, refuse_too_rough
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
@@ -67,21 +70,30 @@ class Functionals:
 
 
 def rows_to_predict(
-    model: Model, query: Query, data: Any, unseen: str = "raise", weights: Any = None
+    model: Model, query: Query, data: Any, unseen: str = "raise", weights: Any = None, versus: Any = None
 ) -> NewRows:
     """The new data's rows, or the training rows, with one warning if any lie outside a domain."""
     design = model.design
     if data is None:
         rows = model.training_rows("predicting at the data fitted")
-        return NewRows(rows, np.ones(len(rows), dtype=bool), rows.index)
+        if versus is None:
+            return NewRows(rows, np.ones(len(rows), dtype=bool), rows.index)
+        columns = {name: design.schema.columns[name].decode(x) for name, x in rows.columns.items()}
+        data = pd.DataFrame(columns).set_axis(rows.index)
     variables = design.variables(query.terms)
-    new = prediction_rows(design.schema, variables, query.offsets, data, unseen=unseen, weights=weights)
+    new = prediction_rows(
+        design.schema, variables, query.offsets, data, unseen=unseen, weights=weights, versus=versus
+    )
     members = {j for term in query.terms for j in design.components[term].members}
-    points = design.locations(new.rows).points
+    sides = [new.rows, new.rows.baseline] if isinstance(new.rows, PairedRows) else [new.rows]
+    located = [design.locations(side).points for side in sides]
+    points = {j: np.concatenate([side[j] for side in located]) for j in members}
     for j in members:
         if isinstance(uncapped(design.margins[j]), Sphere):
             refuse_off_the_globe(design.inputs[j], points[j])
-    outside = {j: design.margins[j].outside(points[j]) for j in sorted(members)}
+    outside = {
+        j: design.margins[j].outside(points[j]).reshape(len(sides), -1).any(axis=0) for j in sorted(members)
+    }
     names = dict.fromkeys(v.text for j, beyond in outside.items() if beyond.any() for v in design.inputs[j])
     if names:
         count = int(reduce(np.logical_or, outside.values()).sum())
@@ -95,6 +107,51 @@ def rows_to_predict(
 
 
 def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = False) -> Functionals:
+    part = _on_basis(model, query, rows, with_variance)
+    if model.curve is not None:
+        # What the finite basis misses of the exact curve is known, so it is put back.
+        mean, variance = _on_curve(model, query, rows, with_variance and not isinstance(rows, PairedRows))
+        left_out = part.left_out
+        if with_variance and model.theta[0] and not isinstance(rows, PairedRows):
+            left_out = (variance - model.solution.variance(part.matrix))[:, None] / model.theta
+        part = Functionals(part.matrix, mean - part.matrix @ model.solution.coefficients, left_out)
+    if not isinstance(rows, PairedRows):
+        return part
+    baseline = functionals(model, query, rows.baseline)
+    matrix, left_out = part.matrix - baseline.matrix, part.left_out
+    if with_variance:
+        # The two remainders are the same where the features are, and are taken as independent elsewhere.
+        left_out = left_out + _on_basis(model, query, rows.baseline, True).left_out
+        for which, block in enumerate(model.design.blocks(model.basis.ranks)):
+            left_out[:, which] *= matrix[:, block].any(axis=1)
+    return Functionals(matrix, part.known - baseline.known, left_out)
+
+
+def _on_curve(model: Model, query: Query, rows: Rows, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:
+    """The mean, and the variance over σ², from the linear-time solver."""
+    design, pieces = model.design, []
+    for component in (design.components[term] for term in query.terms):
+        for factor, derivative in expand(design, component, query.derivative):
+            refuse_too_rough(design, component, derivative, with_variance)
+            pieces.append((_weight(design, query, factor, rows), derivative[0][0]))
+    intercepts = 0 if query.derivative else query.intercept - len(query.terms)
+    points = design.locations(rows).points.get(0, np.zeros((len(rows), 1)))
+    mean, variance = curve_moments(model, points, pieces, intercepts, with_variance)
+    return mean + _known(design, query, rows), variance
+
+
+def _weight(design: Design, query: Query, factor: Expression, rows: Rows) -> np.ndarray:
+    return rows.evaluate(factor, design.schema) if query.derivative else np.ones(len(rows))
+
+
+def _known(design: Design, query: Query, rows: Rows) -> np.ndarray:
+    known = np.full(len(rows), design.response_centre if query.intercept and not query.derivative else 0.0)
+    for offset in query.offsets:
+        known += rows.evaluate(reduce(Expression.derivative, query.derivative, offset), design.schema)
+    return known
+
+
+def _on_basis(model: Model, query: Query, rows: Rows, with_variance: bool) -> Functionals:
     design, basis, size = model.design, model.basis, len(rows)
     at, blocks = design.locations(rows), design.blocks(basis.ranks)
     matrix = np.zeros((size, design.null_size + sum(basis.ranks)), order="F")
@@ -103,7 +160,7 @@ def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = Fa
         pieces = []
         for factor, derivative in expand(design, component, query.derivative):
             refuse_too_rough(design, component, derivative, with_variance)
-            weight = rows.evaluate(factor, design.schema) if query.derivative else np.ones(size)
+            weight = _weight(design, query, factor, rows)
             pieces.append((weight, derivative))
             matrix[:, list(component.null)] += weight[:, None] * component.null_columns(at, derivative)
         for which in component.subspaces:
@@ -122,14 +179,10 @@ def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = Fa
                     for second, right in pieces
                 )
                 left_out[:, which] = (1 - _ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
-    known = np.zeros(size)
     if query.intercept and not query.derivative:
         matrix[:, 0] = 1.0
         matrix[:, : design.null_size] -= design.centre
-        known += design.response_centre
-    for offset in query.offsets:
-        known += rows.evaluate(reduce(Expression.derivative, query.derivative, offset), design.schema)
-    return Functionals(matrix, known, left_out.clip(0))
+    return Functionals(matrix, _known(design, query, rows), left_out.clip(0))
 
 
 def over_chunks(
@@ -148,12 +201,18 @@ def over_chunks(
 
 
 def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
+    if model.curve is not None and not isinstance(rows, PairedRows):
+        return _on_curve(model, query, rows, False)[0]
     coefficients = model.solution.coefficients
     return over_chunks(model, query, rows, lambda part: part.matrix @ coefficients + part.known)
 
 
 def leverage(model: Model, rows: Rows) -> np.ndarray:
     """The diagonal of A at some training rows."""
-    solution = model.solution
-    variance = over_chunks(model, Query.of(model.design), rows, lambda part: solution.variance(part.matrix))
+    solution, whole = model.solution, Query.of(model.design)
+    if model.curve is None:
+        variance = over_chunks(model, whole, rows, lambda part: solution.variance(part.matrix))
+    else:
+        parts = chunks(len(rows), 1)
+        variance = np.concatenate([_on_curve(model, whole, rows.take(part), True)[1] for part in parts])
     return variance if rows.weights is None else variance * rows.weights

@@ -73,7 +73,7 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
     # A target for tr A must be met on the final basis, and meeting it may change that basis.
     for _ in range(4):
         plan = planner.plan(theta * weight, planner.least)
-        solution = _solve_on(plan, reducer, theta, searched)
+        solution = solve_on(plan, reducer, theta, searched)
         if not reducer.options.has_target:
             break
         solution = reducer.tuning(plan.basis).finish(solution)
@@ -84,9 +84,10 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
     return Solved(plan.basis, optimum, planner.left_out(plan.basis, theta * weight), plan.capped)
 
 
-def _solve_on(
-    plan: Plan, reducer: Reducer, theta: np.ndarray, searched: tuple[EigenProducts, Optimum] | None
+def solve_on(
+    plan: Plan, reducer: Reducer, theta: np.ndarray, searched: tuple[EigenProducts, Optimum] | None = None
 ) -> Solution:
+    """The fit at θ on the plan's basis, with no new pass over the rows if the `searched` basis holds it."""
     basis = plan.basis
     if searched and searched[0].eigenbases == basis.eigenbases and _covers(searched[0], basis):
         return solve(searched[1].solution.problem.truncated(basis.ranks), theta)
