@@ -99,7 +99,9 @@ class SSANOVARegressor(RegressorMixin, BaseEstimator):
             validate_data(self, X, y, reset=reset, skip_check_array=True)
             columns = [X.iloc[:, j] if hasattr(X, "iloc") else X[name] for j, name in enumerate(X.columns)]
         else:
-            validate_data(self, X := _checked_array(self, X), y, reset=reset, skip_check_array=True)
+            validate_data(
+                self, X := _checked_array(self, X, 2 if reset else 0), y, reset=reset, skip_check_array=True
+            )
             columns = list(X.T)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
         return dict(zip(names, columns, strict=True))
@@ -120,9 +122,14 @@ class SSANOVARegressor(RegressorMixin, BaseEstimator):
         return formula
 
 
-def _checked_array(estimator: BaseEstimator, X: Any) -> np.ndarray:
+def _checked_array(estimator: BaseEstimator, X: Any, least_rows: int) -> np.ndarray:
     # NumPy would make text of all the values in rows that mix numbers and labels, "nan" included.
     mixed = isinstance(X, list | tuple) and np.asarray(X).dtype.kind == "U"
     return check_array(
-        X, dtype=object if mixed else None, ensure_all_finite=False, estimator=estimator, input_name="X"
+        X,
+        dtype=object if mixed else None,
+        ensure_all_finite=False,
+        ensure_min_samples=least_rows,
+        estimator=estimator,
+        input_name="X",
     )

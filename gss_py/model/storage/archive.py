@@ -1,5 +1,6 @@
 """The container: a zip of model.json and arrays/0.npy, arrays/1.npy and so on."""
 
+import io
 import json
 import math
 import zipfile
@@ -51,9 +52,10 @@ def read(file: Path, accept: Callable[[Any], Document]) -> tuple[Document, list[
     with stream, _opened(stream) as archive, blaming_the_file():
         _refuse_oversized(archive, file.stat().st_size)
         try:
-            document = accept(json.loads(archive.read(_DOCUMENT)))
+            document = accept(json.loads(_unpacked(archive, _DOCUMENT)))
             count = sum(name.startswith("arrays/") and name.endswith(".npy") for name in archive.namelist())
-            return document, [_read_array(archive, f"arrays/{number}.npy") for number in range(count)]
+            names = [f"arrays/{number}.npy" for number in range(count)]
+            return document, [_read_array(name, _unpacked(archive, name)) for name in names]
         except _ZIP_FAULTS as error:
             raise Damaged(f"it cannot be unpacked ({error})") from error
 
@@ -86,13 +88,19 @@ def _refuse_oversized(archive: zipfile.ZipFile, size: int) -> None:
     require(methods <= {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}, "it is packed by an unusual method")
 
 
-def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
-    """NumPy would take as much memory as the header asks for, so that is checked against the member first."""
+def _unpacked(archive: zipfile.ZipFile, name: str) -> bytes:
+    """No more than the declared size, which has been checked; reading all of that verifies the checksum."""
     with archive.open(name) as member:
-        require(npy.read_magic(member) == (1, 0), f"{name} is of an unknown kind")
-        shape, _, dtype = npy.read_array_header_1_0(member)
-        require(dtype.kind in NUMERIC_KINDS, f"{name} holds {dtype} values instead of numbers")
-        size = member.tell() + math.prod(shape) * dtype.itemsize
-        require(size == archive.getinfo(name).file_size, f"{name} does not hold an array of shape {shape}")
-        member.seek(0)
-        return npy.read_array(member, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)
+        return member.read(archive.getinfo(name).file_size + 1)
+
+
+def _read_array(name: str, content: bytes) -> np.ndarray:
+    """NumPy would take as much memory as the header asks for, so that is checked against the member first."""
+    stream = io.BytesIO(content)
+    require(npy.read_magic(stream) == (1, 0), f"{name} is of an unknown kind")
+    shape, _, dtype = npy.read_array_header_1_0(stream)
+    require(dtype.kind in NUMERIC_KINDS, f"{name} holds {dtype} values instead of numbers")
+    size = stream.tell() + math.prod(shape) * dtype.itemsize
+    require(size == len(content), f"{name} does not hold an array of shape {shape}")
+    stream.seek(0)
+    return npy.read_array(stream, allow_pickle=False).astype(dtype.newbyteorder("="), copy=False)

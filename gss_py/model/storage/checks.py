@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Rows
+from gss_py.model.curve import Curve
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.options import METHODS
 from gss_py.model.storage.damage import require
+from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.interval import SplineBasis
 from gss_py.spaces.margin import PenalisedMargin
 from gss_py.spaces.products import Locations
 
@@ -34,11 +37,31 @@ def check_model(model: Any) -> Model:
 
 
 def _check_parts(model: Model) -> None:
-    for part in _parts([model.design.margins, model.design.centre, model.basis, model.problem.root]):
+    for part in _parts([model.design.margins, model.design.centre, model.basis, model.problem, model.curve]):
         if isinstance(part, np.ndarray):
             require(np.isfinite(part).all(), "it holds an array with infinite or missing values")
         for order in (getattr(part, name, 0) for name in ("m", "order")):
             require(0 <= order <= _HIGHEST_ORDER, f"it has a margin of order {order}")
+        require(_shapes_agree(part), f"the arrays of its {type(part).__name__} do not match")
+
+
+def _shapes_agree(part: Any) -> bool:
+    """The relations that evaluation takes on trust, for speed."""
+    match part:
+        case SplineBasis(margin=margin, knots=knots, coefficients=coefficients):
+            shape = len(knots) - 2 * margin.m, len(part.eigenvalues)
+            ordered = knots.ndim == 1 and (np.diff(knots) >= 0).all()
+            return bool(ordered and shape[0] >= 2 * margin.m and coefficients.shape == shape)
+        case Curve(knots=knots, weights=weights, means=means):
+            return knots.shape == weights.shape == means.shape == (knots.size,) and knots.size > 2
+        case EigenProducts():
+            return all(
+                row.min(initial=0) >= 0
+                and (not item.penalised or (row < len(part.eigenbases[item.margin].eigenvalues)).all())
+                for subspace, pick in zip(part.subspaces, part.picks, strict=True)
+                for item, row in zip(subspace, pick, strict=True)
+            )
+    return True
 
 
 def _parts(pending: list[Any]) -> Iterator[Any]:
@@ -88,6 +111,7 @@ def _check_problem(model: Model) -> None:
     )
     for name in ("theta", "fixed", "left_out"):
         require(getattr(model, name).shape == (len(design.subspaces),), f"its {name} has the wrong shape")
+    require(model.curve is None or len(design.subspaces) == 1, "its curve does not match its terms")
     require(np.isfinite(model.theta).all() and (model.theta >= 0).all(), "its theta is impossible")
 
 
@@ -106,6 +130,12 @@ def _check_rows(rows: Rows, model: Model) -> None:
         if isinstance(array, np.ndarray):
             require(array.shape == (model.n,), f"a column of its rows does not have {model.n:,} values")
             require(np.isfinite(array).all(), "its rows have infinite or missing values")
+    for arrays, scales in ((rows.values, schema.variables), (rows.columns, schema.columns)):
+        for name, scale in scales.items():
+            known = scale.kind != "factor" or 0 <= arrays[name].min() <= arrays[name].max() < len(
+                scale.levels
+            )
+            require(known, f"its rows have a level that {name} lacks")
 
 
 def _try_basis(model: Model) -> None:

@@ -5,6 +5,7 @@ A class may move or be renamed in Python, but its name here is part of the forma
 
 from gss_py.data import Dropped, Rows, Scale, Schema
 from gss_py.engine.problem import Problem
+from gss_py.model.curve import Curve
 from gss_py.model.design import Component, Design
 from gss_py.model.fitted import Model
 from gss_py.model.options import Options
@@ -29,6 +30,7 @@ CLASSES: dict[str, type] = {
     "model": Model,
     "options": Options,
     "problem": Problem,
+    "curve": Curve,
     "design": Design,
     "component": Component,
     "part": Part,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from tokenize import TokenError
 
 from gss_py.errors import GssError
 
@@ -13,6 +14,8 @@ _SURPRISES = (
     LookupError,
     MemoryError,
     RecursionError,
+    SyntaxError,
+    TokenError,
     TypeError,
     ValueError,
 )

@@ -1,0 +1,132 @@
+"""The regressor inside scikit-learn's own tools."""
+
+import inspect
+import pickle
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from sklearn.base import clone
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.exceptions import NotFittedError
+from sklearn.linear_model import LinearRegression
+from sklearn.metrics import r2_score
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import gss_py as gss
+from gss_py.sklearn import SSANOVARegressor
+
+rng = np.random.default_rng(0)
+X = pd.DataFrame({"a": rng.uniform(size=150), "b": rng.uniform(size=150), "g": np.resize(list("pqr"), 150)})
+X.index = rng.permutation(150) // 2
+Y = (np.sin(6 * X.a) + X.b + (X.g == "q") + rng.normal(0, 0.2, 150)).to_numpy()
+FORMULA = "y ~ s(a) + b + g"
+NUMBERS = X[["a", "b"]]
+
+# Folds and scikit-learn's own samples are extrapolated to, which rightly warns.
+pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+
+
+def direct(formula=FORMULA, rows=slice(None), **options):
+    return gss.ssanova(formula, X.assign(y=Y).iloc[rows], **options)
+
+
+def test_it_takes_every_option_of_ssanova_with_its_default():
+    def defaults(function):
+        return {name: item.default for name, item in inspect.signature(function).parameters.items()}
+
+    own, expected = defaults(SSANOVARegressor), defaults(gss.ssanova)
+    del own["unseen"], expected["data"], expected["weights"]
+    assert own == expected
+
+
+@pytest.mark.parametrize(
+    ("formula", "convert"),
+    [
+        (FORMULA, lambda frame: frame),
+        ("s(a) + b + g", lambda frame: frame.assign(y=0.0)),
+        ("~ s(a) + b + g", lambda frame: pl.DataFrame(frame.to_dict("list"))),
+        ("price ~ s(x0) + x1 + x2", lambda frame: frame.to_numpy()),
+        ("s(x0) + x1 + x2", lambda frame: frame.to_numpy().tolist()),
+        ("s(x0) + x1 + x2", lambda frame: frame.set_axis([5, 6, 7], axis=1)),
+    ],
+)
+def test_frames_and_arrays_give_the_fit_of_ssanova(formula, convert):
+    model = SSANOVARegressor(formula, method="gcv", alpha=1.4).fit(convert(X), pd.Series(Y))
+    expected = direct(method="gcv", alpha=1.4).fitted
+    np.testing.assert_allclose(model.predict(convert(X)), expected, atol=1e-8)
+
+
+def test_a_column_named_y_can_be_a_predictor():
+    model = SSANOVARegressor("s(a) + y + g").fit(X.rename(columns={"b": "y"}), Y)
+    np.testing.assert_allclose(model.fit_.fitted, direct().fitted, atol=1e-8)
+
+
+def test_sample_weight_is_matched_by_position():
+    weights = pd.Series(np.random.default_rng(1).uniform(0, 2, 150), index=np.arange(150)[::-1])
+    model = SSANOVARegressor("a + b").fit(NUMBERS, Y, sample_weight=weights)
+    expected = LinearRegression().fit(NUMBERS, Y, sample_weight=weights)
+    np.testing.assert_allclose(model.predict(NUMBERS), expected.predict(NUMBERS), atol=1e-10)
+
+
+def test_cross_val_score_equals_a_loop_over_the_folds():
+    folds = KFold(3)
+    expected = [r2_score(Y[test], direct(rows=train).predict(X.iloc[test])) for train, test in folds.split(X)]
+    np.testing.assert_allclose(cross_val_score(SSANOVARegressor(FORMULA), X, Y, cv=folds), expected)
+
+
+def test_grid_search_finds_the_curve():
+    grid = {"formula": ["y ~ a + b + g", FORMULA], "method": ["gml", "gcv"]}
+    search = GridSearchCV(SSANOVARegressor("y ~ a"), grid, cv=3, error_score="raise").fit(X, Y)
+    assert search.best_params_["formula"] == FORMULA
+    assert search.best_estimator_.fit_.terms == ["s(a)", "b", "g"]
+
+
+@pytest.mark.parametrize(("output", "formula"), [("default", "s(x0) + x1"), ("pandas", "s(a) + b")])
+def test_a_pipeline_that_rescales_changes_nothing(output, formula):
+    pipeline = make_pipeline(StandardScaler().set_output(transform=output), SSANOVARegressor(formula))
+    np.testing.assert_allclose(
+        pipeline.fit(NUMBERS, Y).predict(NUMBERS), direct("y ~ s(a) + b").fitted, atol=1e-5
+    )
+
+
+def test_a_transformed_response_is_left_to_scikit_learn():
+    with pytest.raises(gss.FormulaError, match="TransformedTargetRegressor"):
+        SSANOVARegressor("log(y) ~ s(a)").fit(X, np.exp(Y))
+    model = TransformedTargetRegressor(SSANOVARegressor(FORMULA), func=np.log, inverse_func=np.exp)
+    np.testing.assert_allclose(model.fit(X, np.exp(Y)).predict(X), np.exp(direct().fitted), rtol=1e-5)
+
+
+def test_cloning_and_pickling():
+    model = SSANOVARegressor("s(root(a))", smoothing={"s(root(a))": 1e-5}, context={"root": np.cbrt}).fit(
+        X, Y
+    )
+    assert clone(model).get_params() == model.get_params()
+    with pytest.raises(NotFittedError):
+        clone(model).predict(X)
+    np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+
+
+def test_gaps_and_new_levels():
+    gappy = X.assign(a=X.a.mask(np.arange(150) == 3))
+    model = SSANOVARegressor(FORMULA).fit(gappy, Y)
+    assert model.fit_.nobs == 149
+    assert np.flatnonzero(np.isnan(model.predict(gappy))).tolist() == [3]
+    with pytest.raises(gss.DataError, match="has not seen"):
+        model.predict(X.assign(g="new"))
+    assert np.isfinite(model.set_params(unseen="population").predict(X.assign(g="new"))).all()
+
+
+NOT_APPLICABLE = {
+    "check_sample_weight_equivalence_on_dense_data": "Weights are precisions, not counts of repeated rows.",
+    "check_regressors_train": "It takes any `alpha` for a ridge penalty, and sets it to 0.01.",
+}
+
+
+@parametrize_with_checks([SSANOVARegressor("s(x0)")], expected_failed_checks=lambda _: NOT_APPLICABLE)
+def test_scikit_learns_own_checks(estimator, check):
+    check(estimator)
