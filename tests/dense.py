@@ -214,6 +214,7 @@ def statistics(eigenvalues, z, tempered=False):
     squares = z**2 / np.sum(z**2, axis=0)
     local, eigenvalues = (eigenvalues**0.5, eigenvalues**0.7) if tempered else (eigenvalues, eigenvalues)
     kept = 1 / (1 + np.outer(np.append(0, np.logspace(-4, 16, 500)), eigenvalues))
-    gcv = (kept / kept.mean(axis=1, keepdims=True)) ** 2 @ squares
+    # Near interpolation GCV rests on one or two scores, so its search ends at half the degrees of freedom.
+    gcv = ((kept / kept.mean(axis=1, keepdims=True)) ** 2)[kept.mean(axis=1) >= 0.5] @ squares
     gml = kept / np.exp(np.log(kept).mean(axis=1, keepdims=True)) @ squares
     return np.array([local @ squares / local.mean(), gcv.min(axis=0), gml.min(axis=0)])

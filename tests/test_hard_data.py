@@ -238,6 +238,15 @@ def test_hard_designs_give_the_textbook_spline(name, method):
         assert_close(exact.fitted, dense.fitted, 1e-5)
 
 
+@pytest.mark.parametrize("method", ["gml", "gcv"])
+@pytest.mark.parametrize("n", [40, 100])
+def test_one_copied_row_changes_little(n, method):
+    """With a copied row, GCV falls to zero at interpolation."""
+    data = curve(n)
+    plain, copied = (gss.ssanova("y ~ s(x1)", d, method=method) for d in (data, pd.concat([data, data[:1]])))
+    assert copied.edf == pytest.approx(plain.edf, abs=1)
+
+
 @every_solver
 def test_ties_broken_by_rounding_are_ties(solver):
     tied, broken = (gss.ssanova("y ~ s(x1)", doses(jitter), solver=solver) for jitter in (0, 1e-12))

@@ -66,6 +66,7 @@ def test_the_null_mass_at_infinite_lambda():
 )
 def test_against_the_dense_reduction(terms, null, weights):
     """In a product of curves the plain product counts double and the mixed subspaces a quarter."""
+    data = observed(DATA, DATA.truth, 1 / np.sqrt(DATA.w)) if weights else DATA
     tested = [
         (0.25 if "linear" in label else 1, K)
         for term in terms
@@ -74,17 +75,17 @@ def test_against_the_dense_reduction(terms, null, weights):
     if null == "absent":
         tested += [(len(TERMS[t]), null_columns(TERMS[t], DATA, {})) for t in terms if t != "s(g)"]
         kept = {term: margins for term, margins in TERMS.items() if term not in terms}
-        smaller = gss.ssanova("y ~ " + " + ".join(kept), DATA, weights=weights, solver="exact")
+        smaller = gss.ssanova("y ~ " + " + ".join(kept), data, weights=weights, solver="exact")
     else:
         kept, held = TERMS, dict.fromkeys(terms, np.inf)
-        smaller = gss.ssanova(FULL, DATA, weights=weights, solver="exact", smoothing=held)
-    null_fit = Dense(kept, DATA, weights).at(smaller.subspaces().theta)
+        smaller = gss.ssanova(FULL, data, weights=weights, solver="exact", smoothing=held)
+    null_fit = Dense(kept, data, weights).at(smaller.subspaces().theta)
     eigenvalues, z = canonical(null_fit, tested)
     tempered = "ti(x1, x2)" in terms
     expected = statistics(eigenvalues, z, tempered)
     drawn = statistics(eigenvalues, np.random.default_rng(0).normal(size=(len(z), 5000)), tempered)
     chances = [np.mean(drawn[0] >= expected[0]), *np.mean(expected[1:] + 1e-12 >= drawn[1:].T, axis=0)]
-    table = gss.ssanova(FULL, DATA, weights=weights, solver="exact").test(terms, null=null)
+    table = gss.ssanova(FULL, data, weights=weights, solver="exact").test(terms, null=null)
     np.testing.assert_allclose(table.statistic, expected, rtol=1e-3)
     np.testing.assert_allclose(table.p_value, chances, atol=0.025)
 
@@ -120,6 +121,12 @@ def test_a_set_of_terms_shows_what_each_alone_hides():
     fit = gss.ssanova("y ~ s(x1) + s(x2)", data)
     assert min(fit.test(term).p_value.min() for term in fit.terms) > 0.01
     assert fit.test(fit.terms).p_value.max() <= 1e-4
+
+
+@pytest.mark.parametrize("n", [40, 100, 160])
+def test_the_gcv_test_keeps_its_power_on_few_rows(n):
+    fit = gss.ssanova("y ~ s(x1)", curve(n))
+    assert fit.test("s(x1)", null="parametric").p_value[1:].max() < 0.002
 
 
 @pytest.mark.parametrize("refit", [False, True])

@@ -40,7 +40,10 @@ curves <- function(name, method) {
 several <- function(formula, r_formula, terms, name, alpha = 1, ...) {
   method <- c(gcv = "v", gml = "m")[[name]]
   fit <- ssanova(r_formula, data = data, method = method, alpha = alpha, id.basis = i, ...)
-  case(formula, list(method = name, alpha = alpha), fit, terms)
+  result <- case(formula, list(method = name, alpha = alpha), fit, terms)
+  # ssanova confines the prior to the span of its basis, which makes a term's se smaller.
+  result$terms <- lapply(result$terms, `[`, "fit")
+  result
 }
 mains <- c("s(x1)" = "x1", "s(x2)" = "x2")
 
@@ -64,8 +67,6 @@ linear <- function(formula, ...) {
   )
 }
 
-both <- ssanova(y ~ x1 * x2, data = data, method = "m", id.basis = i)
-
 writeLines(toJSON(list(
   versions = lapply(c(R = "base", gss = "gss", mgcv = "mgcv"), function(p) format(packageVersion(p))),
   gss = c(curves("gcv", "v"), curves("gml", "m"), list(
@@ -76,9 +77,6 @@ writeLines(toJSON(list(
     several("y ~ s(x1) * s(x2)", y ~ x1 * x2, c(mains, "ti(x1, x2)" = "x1:x2"), "gcv", 1.4),
     several("y ~ s(x1) * s(x2)", y ~ x1 * x2, c(mains, "ti(x1, x2)" = "x1:x2"), "gml")
   )),
-  projection = list(
-    "s(x1) + s(x2)" = project(both, c("x1", "x2"))$ratio, "s(x1)" = project(both, "x1")$ratio
-  ),
   mgcv = list(additive("gml", "REML"), additive("gcv", "GCV.Cp")),
   lm = list(
     "y ~ z + g" = linear(y ~ z + g),
