@@ -9,6 +9,7 @@ import pandas as pd
 from scipy.interpolate import PPoly
 
 from gss_py.data import NewRows, Rows, training_rows
+from gss_py.data.prediction import has_column
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, listing, warn
 from gss_py.formula import parse
@@ -291,8 +292,8 @@ class Fit:
             raise FitError(
                 "weights= gives the precision of new data's observations. Pass data and kind='observation'."
             )
-        if kind == "observation" and weights is None and model.options.weights in _names(data):
-            weights = model.options.weights
+        if kind == "observation" and weights is None and data is not None and model.options.weights:
+            weights = model.options.weights if has_column(data, model.options.weights) else None
         new = rows_to_predict(model, query, data, unseen, weights, versus)
         values = _scattered(intervals(model, query, new.rows, request), new)
         return pd.DataFrame(values, new.index, ["fit", "se", "lower", "upper"])
@@ -439,7 +440,3 @@ def _scattered(values: np.ndarray, new: NewRows) -> np.ndarray:
     result = np.full((len(new.complete), *values.shape[1:]), np.nan)
     result[new.complete] = values
     return result
-
-
-def _names(data: Any) -> list[Any]:
-    return list(data if isinstance(data, Mapping) else getattr(data, "columns", ()))

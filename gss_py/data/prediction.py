@@ -1,5 +1,6 @@
 """New rows, encoded as the training rows were."""
 
+import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -85,6 +86,14 @@ def prediction_rows(
     if versus is not None:
         rows = PairedRows(**vars(rows), baseline=encoded(table.columns | _baseline(table, names, versus)))
     return NewRows(rows, complete, table.locate(None)[1])
+
+
+def has_column(data: Any, name: str) -> bool:
+    """Whether `prediction_rows` would find this column. In a file, case and spaces do not matter."""
+    names = open_table(data, []).names
+    if isinstance(data, str | os.PathLike):
+        return name.strip().casefold() in [other.strip().casefold() for other in names]
+    return name in names
 
 
 def _baseline(table: Table, names: list[str], versus: Any) -> dict[str, Column]:

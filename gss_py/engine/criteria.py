@@ -5,9 +5,13 @@ from dataclasses import dataclass
 from math import exp, inf, isnan, sqrt
 from typing import Any, ClassVar
 
+import numpy as np
+
 from gss_py.engine.jets import Jet, log
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
+
+_LEAST_SPARE_DF = 1e-6
 
 
 class Criterion(ABC):
@@ -61,13 +65,14 @@ class Gml(Criterion):
 
 @dataclass(frozen=True)
 class Gcv(Criterion):
-    """(RSS/n) / (1 − α tr A/n)²."""
+    """(RSS/n) / (1 − α tr A/n)². Very near interpolation both parts are rounding, and it has no value."""
 
     alpha: float = 1.0
 
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
         spare = complexity * (self.alpha / problem.n) + (1 - self.alpha)
-        return (log(misfit) + log(spare) * -2) * problem.n
+        value = (log(misfit) + log(spare) * -2) * problem.n
+        return value if isinstance(value, Jet) else np.where(complexity > _LEAST_SPARE_DF, value, np.nan)
 
     def score(self, solution: Solution) -> float:
         return exp(self.value(solution) / solution.problem.n) / solution.problem.n

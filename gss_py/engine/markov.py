@@ -59,8 +59,8 @@ class Links:
         return self.noise.shape[-1]
 
     def at(self, where: slice) -> "Links":
-        arrays = (array[..., where] for array in (self.transition, self.shift, self.noise))
-        return Links(*arrays, seen=self.seen.at(where))  # type: ignore[misc]
+        arrays = self.transition[..., where], self.shift[..., where], self.noise[..., where]
+        return Links(*arrays, self.seen.at(where))
 
     def observed(self, weights: np.ndarray, values: np.ndarray) -> tuple["Links", float]:
         """The links ending in an observation of the state's first element, and what that adds to log det."""

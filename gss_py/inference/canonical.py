@@ -5,6 +5,9 @@ With N scores in all, of which those with λⱼ = 0 enter only through their sum
     LMP = N Σλⱼzⱼ² / (Σλⱼ Σzⱼ²),     GCV = min V(γ)/V(0),     GML = min M(γ)/M(0).
 
 Large LMP, and small GCV or GML, speak against b = 0.
+
+Near interpolation V(γ) rests on a score or two, and its chance minima would swamp the null's tail. So once a
+fit leaves only a share s < ½ of the degrees of freedom, its gain 1 − V(γ)/V(0) is multiplied by (2s)².
 """
 
 from collections.abc import Iterator
@@ -104,7 +107,8 @@ class Canonical:
         eigenvalues = np.append(self.eigenvalues, 0.0)
         ratios = np.outer(grid, eigenvalues)
         kept = 1 / (1 + ratios)
-        gcv = np.square(kept * (self.size / (kept[:, :-1].sum(axis=1) + self.spare_df))[:, None])
+        spare = (kept[:, :-1].sum(axis=1, keepdims=True) + self.spare_df) / self.size
+        gcv = 1 + np.minimum(2 * spare, 1) ** 2 * (np.square(kept / spare) - 1)
         gml = kept * np.exp(np.log1p(ratios).sum(axis=1) / self.size)[:, None]
         return np.vstack([self.lmp_weights * (self.size / self.lmp_weights.sum()), gcv, gml])
 

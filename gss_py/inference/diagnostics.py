@@ -32,7 +32,10 @@ class _Residuals:
 
 
 def diagnose(model: Model) -> list[str]:
-    notes = [_convergence(model), _interpolation(model), *_crowding(model), *_concurvity(model)]
+    rough = _interpolation(model)
+    notes = [_convergence(model), rough, *_crowding(model)]
+    # An interpolant can mimic anything.
+    notes += [] if rough or model.interpolates else _concurvity(model)
     problem = model.problem
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
     if model.gml_solution.residual_df > max(10, 0.25 * model.n) and problem.response[:-1].any() | (

@@ -25,6 +25,8 @@ from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.resampling import responses, with_spare_row
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
+from gss_py.model.fitting import for_testing
+from gss_py.model.reduction import rounding_of_response
 
 NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11
@@ -94,8 +96,6 @@ class Hypothesis:
         squares = line.scores[resolved] ** 2 / line.eigenvalues[resolved]
         remainder = max(null_fit.penalised_rss - squares.sum(), 1e-16 * null_fit.penalised_rss)
         remainder *= size > len(resolved)
-        if not squares.any():
-            return None
         return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered)
 
 
@@ -103,7 +103,7 @@ class Tester:
     """Tests on one model. They share its GML fit, as a starting point, and their random draws."""
 
     def __init__(self, model: Model, draws: int = 9999, seed: int = 0) -> None:
-        self.model, self.scores = model, NullScores(draws, seed)
+        self.model, self.scores = for_testing(model), NullScores(draws, seed)
 
     def hypothesis(self, terms: Sequence[int], null: str, among: Iterable[int] | None = None) -> Hypothesis:
         """That `terms` are absent, or no more than parametric, in the model of the terms `among`."""
@@ -134,6 +134,10 @@ class Tester:
         joint = Problem.from_rows(
             problem.root[:, np.concatenate(columns)], len(null_columns), ranks, problem.n
         )
+        if np.linalg.norm(joint.response) <= 2 * rounding_of_response(
+            design, problem, self.model.total_weight
+        ):
+            traces = []
         return Hypothesis(
             joint, self.model.gml_solution.theta[kept], len(groups), tuple(traces), bool(products)
         )

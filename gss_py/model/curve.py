@@ -12,6 +12,7 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from gss_py.engine.markov import Information, Links, inverted, look_ahead, times
+from gss_py.engine.problem import triangle
 from gss_py.engine.threads import side_by_side
 from gss_py.spaces.interval import scaled_bernoulli
 
@@ -158,7 +159,7 @@ class Sweep:
         """−log det⁺(I − A)."""
         curve = self.curve
         polynomials = _taylor(curve.knots, curve.m)[0] * np.sqrt(curve.weights)
-        unsmoothed = 2 * np.log(np.abs(np.linalg.qr(polynomials.T, mode="r").diagonal())).sum()
+        unsmoothed = 2 * np.log(triangle(polynomials.T).diagonal()).sum()
         return self._log_det + inverted(self.ahead.precision[..., :1])[1] - float(unsmoothed)
 
     def between(self, u: np.ndarray) -> Information:

@@ -1,6 +1,7 @@
 """From a formula, clean rows and options to a fitted model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,6 +24,7 @@ from gss_py.model.reduction import Reducer
 from gss_py.model.sampling import canonical_order
 from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank
+from gss_py.spaces.basis import KernelSections
 
 _QUICK_EXACT_ROWS = 2000
 
@@ -34,6 +36,21 @@ def fit_model(formula: Formula, training: Training, options: Options) -> Model:
     orders = _choose_orders(formula, training, rows, options)
     chosen = with_ranges(formula, rows, orders, options.solver, partial(_fit, formula, training))
     return _fit(formula, training, rows, options, chosen)
+
+
+def for_testing(model: Model) -> Model:
+    """The model, or its GML fit if the user's choice of smoothing may have left the basis too coarse."""
+    options = model.options
+    held = options.smoothing is not None or options.df is not None or options.sigma is not None
+    if not held or model.rows is None or isinstance(model.basis, KernelSections):
+        return model
+    rows, free = model.rows.take(canonical_order(model.rows)), np.full(len(model.theta), np.nan)
+    reducer = Reducer(model.design, rows, Options(), free)
+    solved = solve_low_rank(reducer, RankPlanner(Layout.of(model.design, rows), rows))
+    problem, theta = solved.optimum.solution.problem, solved.optimum.solution.theta
+    return replace(
+        model, basis=solved.basis, problem=problem, theta=theta, fixed=free, options=Options(), curve=None
+    )
 
 
 def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Options) -> dict[str, int]:

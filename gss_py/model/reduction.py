@@ -27,6 +27,12 @@ class Collinear(FitError):
     """The unpenalised columns are not independent on these rows."""
 
 
+def rounding_of_response(design: Design, problem: Problem, total_weight: float) -> float:
+    """The length below which residuals are only the rounding of y."""
+    magnitude = np.linalg.norm(problem.root[:, -1]) + abs(design.response_centre) * np.sqrt(total_weight)
+    return max(16 * _EPSILON * float(magnitude), 1e-99)
+
+
 @dataclass(eq=False)
 class Reducer:
     """Reduces one set of rows on any basis. It remembers when cross-products proved too coarse."""
@@ -152,13 +158,11 @@ class Reducer:
     def _above_rounding(self, problem: Problem) -> Problem:
         """If T fits y to rounding, leave only a remainder of that size, which no subspace can fit."""
         size = problem.null_size
-        magnitude = np.linalg.norm(problem.root[:, -1]) + abs(self.design.response_centre) * np.sqrt(
-            self.total_weight
-        )
-        self.exact_response = bool(np.linalg.norm(problem.response) <= 16 * _EPSILON * magnitude)
+        rounding = rounding_of_response(self.design, problem, self.total_weight)
+        self.exact_response = bool(np.linalg.norm(problem.response) <= rounding)
         if not self.exact_response:
             return problem
         root = np.vstack([problem.root, np.zeros(problem.root.shape[1])])
         root[size:, -1] = 0.0
-        root[-1, -1] = max(_EPSILON * magnitude, 1e-100)
+        root[-1, -1] = rounding / 16
         return Problem(root, size, problem.ranks, problem.n)
