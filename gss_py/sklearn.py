@@ -84,9 +84,8 @@ class SSANOVARegressor(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> np.ndarray:
         """One value for each row; NaN where a value that the formula reads is missing."""
         check_is_fitted(self, "fit_")
-        return self.fit_.predict(self._columns(X, "no_validation", reset=False), unseen=self.unseen).to_numpy(
-            copy=True
-        )
+        data = self._columns(X, "no_validation", reset=False)
+        return self.fit_.predict(data, unseen=self.unseen).to_numpy(copy=True)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -96,7 +95,8 @@ class SSANOVARegressor(RegressorMixin, BaseEstimator):
     def _columns(self, X: Any, y: Any, reset: bool) -> dict[str, Any]:
         """A frame's columns keep their types, which one array could not hold."""
         if hasattr(X, "columns"):
-            validate_data(self, X, y, reset=reset, skip_check_array=True)
+            # Older scikit-learn finds the names of a pandas frame only.
+            validate_data(self, pd.DataFrame(columns=list(X.columns)), y, reset=reset, skip_check_array=True)
             columns = [X.iloc[:, j] if hasattr(X, "iloc") else X[name] for j, name in enumerate(X.columns)]
         else:
             validate_data(

@@ -323,6 +323,12 @@ def test_an_ascii_console_gets_readable_text_and_a_pipe_gets_utf8():
     assert "männlich" in data.decode("utf-8")
 
 
+def test_a_formula_typed_under_an_ascii_locale(run):
+    trial().rename(columns={"dose": "dosé"}).to_csv("accents.csv", index=False)
+    escaped = "dosé".encode().decode("ascii", "surrogateescape")
+    assert json.loads(run(f'fit accents.csv "y ~ s({escaped})" --json')[0])["formula"] == "y ~ s(dosé)"
+
+
 def test_a_closed_pipe_ends_quietly_and_loses_no_file():
     with process("fit", "trial.csv", FORMULA, "--save", "m.gss") as child:
         child.stdout.close()

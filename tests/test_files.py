@@ -284,6 +284,8 @@ def test_a_row_of_totals_is_left_out(read):
         ('x,g\n1,a\n2,"b', {}, "Line 3.*quotation mark"),
         (bytes(range(256)), {}, "binary"),
         (CLEAN * 200 + "\0", {}, "binary"),
+        ("x,g\n" + "1,north\n" * 20 + "2,south\0\n", {}, "Line 22 .* zero byte"),
+        ("x,g\n1,北京市\n2,上海市\n".encode("gbk"), {}, "'北京市' in gbk"),
         (CLEAN.encode() + b"4,5,caf\xe9\n", {}, "partly UTF-8.*line 5"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-12], {}, "damaged or cut short"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1", {}, r"old \(\.xls\)"),

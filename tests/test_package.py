@@ -21,7 +21,7 @@ PUBLIC = {
     "gss_py.sklearn": "SSANOVARegressor",
     "Fit": "anova chosen coefficients components converged coverage edf fitted formula interval iterations "
     "leverage ndropped nobs notes plot predict profile project report residuals save score sigma smoothing "
-    "subspaces summary terms test",
+    "speckman spline subspaces summary terms test",
 }
 
 

@@ -15,7 +15,7 @@ from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import parametrize_with_checks
+from sklearn.utils.estimator_checks import check_estimator
 
 import gss_py as gss
 from gss_py.sklearn import SSANOVARegressor
@@ -127,6 +127,6 @@ NOT_APPLICABLE = {
 }
 
 
-@parametrize_with_checks([SSANOVARegressor("s(x0)")], expected_failed_checks=lambda _: NOT_APPLICABLE)
-def test_scikit_learns_own_checks(estimator, check):
-    check(estimator)
+def test_scikit_learns_own_checks():
+    results = check_estimator(SSANOVARegressor("s(x0)"), expected_failed_checks=NOT_APPLICABLE, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 40

@@ -61,7 +61,8 @@ fit = gss_py.load(sys.argv[1])
 sys.stdout.buffer.write(pickle.dumps(({results})))
 """
     root = Path(gss.__file__).parent.parent
-    child = subprocess.run([sys.executable, "-c", script, path], capture_output=True, check=True, cwd=root)
+    child = subprocess.run([sys.executable, "-c", script, path], capture_output=True, cwd=root)
+    assert child.returncode == 0, child.stderr.decode()
     summary, test, band, report = pickle.loads(child.stdout)
     assert summary == fit.summary().to_dict()
     assert_frame_equal(test, fit.test("s(a)"), check_exact=True)

@@ -141,7 +141,17 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_fitting(command("fit", "Fit a formula and print its summary."), FIXING)
     _add_fitting(command("select", "Reduce a formula to the terms that the data support."), SELECTING)
     _add_predicting(command("predict", "Add a saved model's predictions to a table."))
-    return parser.parse_args(argv)
+    arguments = parser.parse_args(argv)
+    for name in vars(arguments).keys() & {"formula", "weights", "keep", "terms", "sheet", "title"}:
+        setattr(arguments, name, _as_typed(getattr(arguments, name)))
+    return arguments
+
+
+def _as_typed(value: Any) -> Any:
+    """Under an ASCII locale Python leaves other letters as escaped bytes. Paths must keep those."""
+    if isinstance(value, list):
+        return [_as_typed(item) for item in value]
+    return value and value.encode("utf-8", "surrogateescape").decode("utf-8", "replace")
 
 
 def given(arguments: argparse.Namespace, *tables: Options) -> dict[str, Any]:

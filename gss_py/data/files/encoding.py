@@ -22,6 +22,8 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _CONTROL = re.compile(rb"[\x00-\x08\x0e-\x19]")
+_EAST_ASIAN = ("gbk", "cp950", "cp932", "cp949")
+_TWO_WIDE_CHARACTERS = re.compile(rb"[\x80-\xff].[\x80-\xff].")
 _WORD = re.compile(rb"[A-Za-z\x80-\xff]+")
 
 
@@ -45,7 +47,7 @@ def detect_encoding(path: Path, given: str | None) -> Encoding:
         )
     known = marked or given or _unmarked_utf16(start)
     if known is None and len(_CONTROL.findall(start)) > len(start) // 100:
-        raise _not_text(path)
+        raise DataError(f"{path} is binary or damaged: it is not a text table, an .xlsx workbook or Parquet.")
     name = known or "utf-8"
     line = _first_undecodable_line(path, name)
     if line is None:
@@ -56,10 +58,6 @@ def detect_encoding(path: Path, given: str | None) -> Encoding:
             f"another encoding. Name the right one, such as {spelling('encoding', 'cp1252')}."
         )
     return _code_page(path)
-
-
-def _not_text(path: Path) -> DataError:
-    return DataError(f"{path} is binary or damaged: it is not a text table, an .xlsx workbook or Parquet.")
 
 
 def _unmarked_utf16(start: bytes) -> str | None:
@@ -76,13 +74,20 @@ def _first_undecodable_line(path: Path, name: str) -> int | None:
             while block := text.read(BLOCK_SIZE):
                 # pandas would silently end a cell at a zero byte.
                 if "\0" in block:
-                    raise _not_text(path)
+                    raise DataError(
+                        f"Line {_first_line_with(chr(0), path, name)} of {path} has a zero byte (NUL), so "
+                        "the file is binary or damaged. If an export pads cells with these, remove them."
+                    )
     except UnicodeDecodeError:
-        with io.TextIOWrapper(open_bytes(path), name, errors="replace") as text:
-            return next((number for number, line in enumerate(text, 1) if "\ufffd" in line), 1)
+        return _first_line_with("\ufffd", path, name)
     except UnicodeError:  # UTF-16 or UTF-32 was named, and the file has no byte-order mark
         return 1
     return None
+
+
+def _first_line_with(character: str, path: Path, name: str) -> int:
+    with io.TextIOWrapper(open_bytes(path), name, errors="replace") as text:
+        return next((number for number, line in enumerate(text, 1) if character in line), 1)
 
 
 def _non_ascii_words(path: Path) -> dict[bytes, int]:
@@ -114,6 +119,8 @@ def _code_page(path: Path) -> Encoding:
         return Encoding(pages[0])
     examples = pages[:3] or ["cp1252", "cp1250", "cp1251", "cp850", "mac-roman"]
     word = max(words, key=lambda word: len({word.decode(page, "replace") for page in examples}))
+    if not pages and _TWO_WIDE_CHARACTERS.search(word):
+        examples += [page for page in _EAST_ASIAN if _first_undecodable_line(path, page) is None]
     readings = ", ".join(f"{word.decode(page, 'replace')!r} in {page}" for page in examples)
     doubt = (
         f"{path} is not UTF-8, and its code page cannot be told: line {words[word]} reads {readings}. "
