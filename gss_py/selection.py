@@ -15,8 +15,9 @@ from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
 from gss_py.model.options import Options, choice, number, whole_number
+from gss_py.model.storage.paths import PathLike
 from gss_py.report import choices
-from gss_py.report.templating import PathLike, Templates
+from gss_py.report.templating import Templates
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -1,85 +1,100 @@
 """Each term on a grid, for its figure. The kind of panel follows from the term's variables."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import product
 
 import numpy as np
-import pandas as pd
-from scipy.spatial import KDTree
-from scipy.special import fdtri
 
 from gss_py.data import Rows
+from gss_py.inference import effects_support as support
 from gss_py.inference.effects_axes import Axes, Axis
-from gss_py.inference.effects_panels import Curves, Held, Panel, Quantity, Series, Surface
-from gss_py.inference.intervals import Request, intervals, t_quantile
-from gss_py.inference.overview_checks import Residuals
+from gss_py.inference.effects_panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
+from gss_py.inference.effects_values import Values, rows_at
+from gss_py.inference.overview_checks import MOST_POINTS
 from gss_py.model.fitted import Model
-from gss_py.model.prediction import Query, functionals, predict
+from gss_py.model.prediction import Query, predict
 from gss_py.model.sampling import spread
-from gss_py.spaces.parametric import Powers
+from gss_py.spaces.parametric import Jump, Powers
 
-BAND_DRAWS = 2000
-_LEVEL = 0.95
-_MOST_SERIES, _MOST_PANELS, _MOST_CELLS = 6, 4, 20
-_MOST_SITES = 500
-# A map fades between these distances from the nearest row, as shares of the axes.
-_NEAR, _FAR = 0.06, 0.14
+MOST_PANELS = 4
+_MOST_SERIES, _MOST_OTHERS, _MOST_CELLS = 6, 40, 20
+_MOST_RESIDUALS, _GROUPS = 20_000, 30
+# Residuals that spread this many times wider than the band would flatten the curve.
+_SWAMPED = 4
 
 
 class Effects:
     def __init__(self, model: Model) -> None:
         self.model, self.design, self.axes = model, model.design, Axes(model)
 
-    @cached_property
-    def residuals(self) -> Residuals | None:
-        return None if self.model.rows is None else Residuals.sample(self.model)
-
     def panels(self, term: int) -> list[Panel]:
         """The term itself comes first. The list is empty if the range of a variable is not known."""
         axes = self.axes.of_term(term)
-        per = next((axis for axis in axes[:0:-1] if self._is_proportional(term, axis)), None)
-        if per is None and len(axes) > 1 and self._is_proportional(term, axes[0]):
-            per = axes[0]
+        per = next((axis for axis in axes[::-1] if len(axes) > 1 and self._is_proportional(term, axis)), None)
         shown = [axis for axis in axes if axis is not per]
         if not all(axis.is_known for axis in shown):
             return []
+        family = self._family(axes)
         if len(axes) == 1:
-            return [self._main_effect(term, axes[0])]
-        family = self._family(term, axes)
+            return self._main_effects(term, axes[0], family)
+        joint = len(self.design.components[term].members) == 1
         if per is None:
-            quantity = Quantity("term", (term,))
+            quantity = Quantity("term", (term,), joint and self.design.formula.intercept)
         else:
             quantity = Quantity("slope", tuple(k for k in family if self._is_proportional(k, per)), per=per)
         panels = self._views(quantity, shown)
-        repeats = per is None and family == (term,) and isinstance(panels[0], Curves)
-        if len(axes) == 2 and not repeats and all(axis.is_known for axis in axes):
-            centred = not all(self._is_centred(k) for k in family)
-            panels.append(self._curves(Quantity("combined", family, centred), axes[0], axes[1]))
+        if len(axes) > 2 or not all(axis.is_known for axis in axes):
+            return panels
+        if joint:
+            return [*panels, self._surface(replace(quantity, role="error"), (axes[0], axes[1]))]
+        if axes[0].periodic and per is None and not axes[1].is_factor:
+            return panels + self._changing_cycle(family, *axes)
+        combined = Quantity("combined", family, self.design.formula.intercept)
+        if per is not None or family != (term,) or isinstance(panels[0], Surface):
+            panels.append(self._curves(combined, axes[0], axes[1]))
+        if per is None and len(axes[1].scale.levels) == 2 and not axes[0].is_factor:
+            panels.append(self._difference(family, *axes))
         return panels
 
-    def _main_effect(self, term: int, axis: Axis) -> Curves:
-        component = self.design.components[term]
-        quantity = Quantity("term", (term,), centred=bool(component.names) and not axis.is_factor)
-        curves = self._curves(quantity, axis)
-        simultaneous = partial = None
-        if quantity.centred:
-            # Scheffé's band, over the term's columns and the mean.
-            size, series = len(component.null) + 1, curves.series[0]
-            df = min(self.model.error_df, 1e9)
-            widening = np.sqrt(size * fdtri(size, df, _LEVEL)) / t_quantile(_LEVEL, df)
+    def _main_effects(self, term: int, axis: Axis, family: tuple[int, ...]) -> list[Panel]:
+        """A jump is measured from the level before it, and is shown again with the curve that it breaks."""
+        intercept = self.design.formula.intercept
+        is_jump = isinstance(self.design.margins[self.design.components[term].members[0]], Jump)
+        quantities = [Quantity("term", (term,), intercept and not (axis.is_factor or is_jump))]
+        if is_jump and len(family) > 1:
+            quantities.append(Quantity("total", family, intercept))
+        return [self._main_effect(quantity, axis) for quantity in quantities]
+
+    def _main_effect(self, quantity: Quantity, axis: Axis) -> Curves:
+        curves, values = self._curves(quantity, axis), Values(self.model, quantity)
+        series, simultaneous = curves.series[0], None
+        if not axis.is_factor:
+            widening = values.widening(rows_at(quantity, {axis: curves.x}))
             simultaneous = series.fit + np.outer([-1, 1], widening * (series.upper - series.fit))
-        elif not axis.is_factor:
-            request = Request("simultaneous", _LEVEL, draws=BAND_DRAWS)
-            simultaneous = intervals(self.model, Query((term,)), _rows({axis.text: curves.x}), request).T[2:]
-        if self.residuals is not None:
-            rows = self.residuals.rows
-            values = predict(self.model, Query((term,)), rows) + self.residuals.working
-            if quantity.centred:
-                values -= self._mean_row(quantity, rows) @ self.model.solution.coefficients
-            partial = np.array([axis.wrapped(rows.values[axis.text]), values])
+        partial = self._partial(values, axis, series.upper.max() - series.lower.min())
         return replace(curves, simultaneous=simultaneous, partial=partial)
+
+    def _partial(self, values: Values, axis: Axis, height: float) -> Partial | None:
+        if self.model.rows is None:
+            return None
+        rows, residuals = self._residuals
+        few = spread(len(rows), MOST_POINTS)
+        if len(rows) < 5 * _GROUPS or np.ptp(residuals[few]) < _SWAMPED * height:
+            some = rows.take(few)
+            return Partial(axis.wrapped(some.values[axis.text]), values.at(some) + residuals[few])
+        if axis.is_factor:
+            return None
+        x, weights = axis.wrapped(rows.values[axis.text]), rows.weights
+        edges = np.quantile(x, np.arange(1, _GROUPS) / _GROUPS, method="nearest")
+        group = np.unique(np.union1d(edges, axis.breaks).searchsorted(x, "right"), return_inverse=True)[1]
+        weights = np.ones(len(x)) if weights is None else weights
+        x, y = (
+            np.bincount(group, weights * v) / np.bincount(group, weights)
+            for v in (x, values.at(rows) + residuals)
+        )
+        return Partial(x, y, grouped=True)
 
     def _views(self, quantity: Quantity, axes: Sequence[Axis]) -> list[Panel]:
         """Two axes are drawn, the next two make panels on one scale, and any others are held."""
@@ -87,78 +102,91 @@ class Effects:
             return [self._curves(quantity, axes[0])]
         first, second, *rest = axes
         if len(rest) == 1:
-            choices = [rest[0].picks(3, _MOST_PANELS)]
+            choices = [rest[0].picks(3, MOST_PANELS)]
         else:
             # Not at the median: an interaction is near zero where any of its margins is.
             choices = [axis.picks(2, 2)[0 if k < 2 else -1 :] for k, axis in enumerate(rest)]
         conditions = [tuple(zip(rest, values, strict=True)) for values in product(*choices)]
         if second.is_factor and not first.is_factor:
             curves = [self._curves(quantity, first, second, held) for held in conditions]
-            ends = np.hstack(
-                [
-                    np.where(item.supported, [item.lower, item.upper], item.fit)
-                    for panel in curves
-                    for item in panel.series
-                ]
-            )
+            ends = np.hstack([np.ravel(panel.extent()) for panel in curves])
             return [replace(panel, limits=(ends.min(), ends.max())) for panel in curves]
-        surfaces = [self._surface(quantity, first, second, held) for held in conditions]
+        surfaces = [self._surface(quantity, (first, second), held) for held in conditions]
         return [replace(panel, limit=max(other.limit for other in surfaces)) for panel in surfaces]
 
     def _curves(self, quantity: Quantity, axis: Axis, by: Axis | None = None, held: Held = ()) -> Curves:
         size = int(np.clip(10 * self._edf(quantity), 160, 1500) if by is None else 160)
-        x = axis.grid(size, None if by is None else _MOST_CELLS)
-        slices: list[Held] = [()] if by is None else [((by, value),) for value in by.picks(3, _MOST_SERIES)]
-        grids = [_placed(quantity, {axis.text: x}, (*own, *held)) for own in slices]
-        rows = _rows({text: np.concatenate([grid[text] for grid in grids]) for text in grids[0]})
-        bands = np.split(self._bands(quantity, rows), len(slices), axis=1)
-        series = [
-            Series(own, band[0], band[1], band[2], _supported(axis, x, (*own, *held)))
-            for own, band in zip(slices, bands, strict=True)
-        ]
-        return Curves(quantity, axis, x, tuple(series), by, held)
+        x, values = axis.grid(size, None if by is None else _MOST_CELLS), Values(self.model, quantity)
+        picks = np.empty(0) if by is None else by.picks(3, _MOST_SERIES)
+        slices: list[Held] = [()] if by is None else [((by, value),) for value in picks]
+        series = []
+        for own in slices:
+            fit, lower, upper = values.band(rows_at(quantity, {axis: x}, (*own, *held)))
+            series.append(Series(own, fit, lower, upper, support.along(axis, x, (*own, *held))))
+        others = []
+        if by is not None and by.is_factor and not axis.is_factor:
+            for level in np.setdiff1d(by.grid(0, _MOST_OTHERS), picks)[: _MOST_OTHERS - len(picks)]:
+                where = ((by, level), *held)
+                fit = values.at(rows_at(quantity, {axis: x}, where))
+                others.append(np.where(support.along(axis, x, where), fit, np.nan))
+        return Curves(quantity, axis, x, tuple(series), by, held, others=tuple(others))
 
-    def _surface(self, quantity: Quantity, first: Axis, second: Axis, held: Held) -> Surface:
-        size = int(np.clip(6 * np.sqrt(self._edf(quantity)), 50, 90))
-        x, y = first.grid(size, _MOST_CELLS), second.grid(size, _MOST_CELLS)
+    def _surface(self, quantity: Quantity, axes: tuple[Axis, Axis], held: Held = ()) -> Surface:
+        size, values = int(np.clip(6 * np.sqrt(self._edf(quantity)), 50, 90)), Values(self.model, quantity)
+        x, y = (axis.grid(size, _MOST_CELLS) for axis in axes)
         places = np.array(np.meshgrid(x, y)).reshape(2, -1)
-        rows = _rows(_placed(quantity, {first.text: places[0], second.text: places[1]}, held))
-        values = predict(self.model, Query(quantity.terms), rows)
-        support, sites = np.ones(len(values)), None
-        if first.values is not None and second.values is not None:
-            sites = np.array([first.values, second.values])[:, _near(held, len(first.values))]
-            units = np.array([1 if axis.is_factor else axis.high - axis.low for axis in (first, second)])
-            distance = KDTree(sites.T / units).query(places.T / units, distance_upper_bound=_FAR)[0]
-            support = ((_FAR - distance) / (_FAR - _NEAR)).clip(0, 1)
-            sites = sites[:, spread(sites.shape[1], _MOST_SITES)]
-        among = np.flatnonzero(support >= support.max() / 2)
-        fit, _, upper = self._bands(quantity, rows.take(among[spread(len(among), 100)]))
-        # Full colour is never less than the uncertainty, so that a term fitted to noise looks pale.
-        limit = max(np.abs(values[among]).max(), np.median(upper - fit)) or self.model.sigma or 1.0
+        rows = rows_at(quantity, dict(zip(axes, places, strict=True)), held)
+        weight, sites = support.across(axes, places, held)
+        among = np.flatnonzero(weight >= weight.max() / 2)
+        if quantity.role == "error":
+            fit, _, upper = values.band(rows)
+            heights, least = upper - fit, 0.0
+        else:
+            fit, _, upper = values.band(rows.take(among[spread(len(among), 100)]))
+            # Full colour is well beyond the uncertainty, so that a term fitted to noise looks pale.
+            heights, least = values.at(rows), 2 * np.median(upper - fit)
+        limit = max(np.abs(heights[among]).max(), least) or self.model.sigma or 1.0
         shape = len(y), len(x)
         return Surface(
-            quantity, (first, second), x, y, values.reshape(shape), support.reshape(shape), limit, sites, held
+            quantity, axes, x, y, heights.reshape(shape), weight.reshape(shape), limit, sites, held
         )
 
-    def _bands(self, quantity: Quantity, rows: Rows) -> np.ndarray:
-        """The fit and its pointwise limits, (3, len(rows))."""
-        model, query = self.model, Query(quantity.terms)
-        if not quantity.centred:
-            request = Request(level=_LEVEL, with_mean=quantity.per is None)
-            return intervals(model, query, rows, request).T[[0, 2, 3]]
-        part = functionals(model, query, rows, with_variance=True)
-        matrix = part.matrix - self._mean_row(quantity, rows)
-        variance = model.solution.variance(matrix) + part.left_out @ model.theta + 1 / model.total_weight
-        reach = t_quantile(_LEVEL, model.error_df) * model.sigma * np.sqrt(variance)
-        return matrix @ model.solution.coefficients + np.outer([0, -1, 1], reach)
+    def _changing_cycle(self, family: tuple[int, ...], cycle: Axis, other: Axis) -> list[Panel]:
+        """The cycle at three values of the other variable, without its trend; and the cycle's swing.
 
-    def _mean_row(self, quantity: Quantity, grid: Rows) -> np.ndarray:
-        """The functional that gives the mean over the data, or over the grid if there are none."""
-        rows = grid if self.residuals is None else self.residuals.rows
-        matrix = functionals(self.model, Query(quantity.terms), rows).matrix
-        return np.average(matrix, axis=0, weights=rows.weights)
+        The swing is f(peak) − f(trough). Its limits take the places of the fitted peak and trough as known.
+        """
+        terms = tuple(k for k in family if any(axis.text == cycle.text for axis in self.axes.of_term(k)))
+        swing = Quantity("swing", terms, within=cycle)
+        phases, x, values = cycle.grid(120), other.grid(60), Values(self.model, swing)
+        places = np.array(np.meshgrid(phases, x)).reshape(2, -1)
+        heights = values.at(rows_at(swing, {cycle: places[0], other: places[1]})).reshape(len(x), -1)
+        peaks, troughs = (
+            rows_at(swing, {cycle: phases[where], other: x})
+            for where in (heights.argmax(1), heights.argmin(1))
+        )
+        fit, lower, upper = values.contrast((1, peaks), (-1, troughs))
+        first, last = slice(1), slice(-1, None)
+        change = values.contrast(
+            (1, peaks.take(last)), (-1, troughs.take(last)), (-1, peaks.take(first)), (1, troughs.take(first))
+        )
+        series = Series((), fit, lower.clip(0), upper, np.ones(len(x), dtype=bool))
+        return [
+            self._curves(Quantity("cycle", terms, within=cycle), cycle, other),
+            Curves(swing, other, x, (series,), change=change[:, 0]),
+        ]
 
-    def _family(self, term: int, axes: Sequence[Axis]) -> tuple[int, ...]:
+    def _difference(self, family: tuple[int, ...], axis: Axis, factor: Axis) -> Curves:
+        """The second of two levels less the first."""
+        terms = tuple(k for k in family if any(own.text == factor.text for own in self.axes.of_term(k)))
+        quantity, x = Quantity("difference", terms, within=factor), axis.grid(160)
+        levels: list[Held] = [((factor, 0.0),), ((factor, 1.0),)]
+        first, second = (rows_at(quantity, {axis: x}, held) for held in levels)
+        fit, lower, upper = Values(self.model, quantity).contrast((1, second), (-1, first))
+        both = support.along(axis, x, levels[0]) & support.along(axis, x, levels[1])
+        return Curves(quantity, axis, x, (Series((), fit, lower, upper, both),))
+
+    def _family(self, axes: Sequence[Axis]) -> tuple[int, ...]:
         """The terms that are functions of these axes alone. A trend is not one of the place in a cycle."""
         periodic = {axis.text: axis.periodic for axis in axes}
         return tuple(
@@ -178,15 +206,10 @@ class Effects:
             if any(variable.text == axis.text for variable in self.design.inputs[j])
         ]
         probe = np.array([[0.0], [1.0]])
-        return (
-            len(margins) == 1
-            and isinstance(margins[0], Powers)
-            and np.array_equal(margins[0].null(probe, (0,)), probe)
+        return bool(margins) and all(
+            isinstance(margin, Powers) and np.array_equal(margin.null(probe, (0,)), probe)
+            for margin in margins
         )
-
-    def _is_centred(self, term: int) -> bool:
-        members = self.design.components[term].members
-        return not any(isinstance(self.design.margins[j], Powers) for j in members)
 
     def _edf(self, quantity: Quantity) -> float:
         return float(self._subspace_edf[self.design.parts(quantity.terms)[1]].sum().clip(0))
@@ -195,30 +218,7 @@ class Effects:
     def _subspace_edf(self) -> np.ndarray:
         return self.model.solution.subspace_edf()
 
-
-def _rows(values: Mapping[str, np.ndarray]) -> Rows:
-    size = len(next(iter(values.values())))
-    return Rows(
-        {text: column.copy() for text, column in values.items()}, {}, None, None, None, pd.RangeIndex(size)
-    )
-
-
-def _placed(quantity: Quantity, moving: dict[str, np.ndarray], held: Held) -> dict[str, np.ndarray]:
-    """A slope is the value of its terms where their variable is 1."""
-    size = len(next(iter(moving.values())))
-    fixed = held if quantity.per is None else (*held, (quantity.per, 1.0))
-    return {**moving, **{axis.text: np.full(size, value) for axis, value in fixed}}
-
-
-def _near(held: Held, size: int) -> np.ndarray:
-    return reduce(np.logical_and, [axis.near(value) for axis, value in held], np.ones(size, dtype=bool))
-
-
-def _supported(axis: Axis, x: np.ndarray, held: Held) -> np.ndarray:
-    if axis.values is None or not held:
-        return np.ones(len(x), dtype=bool)
-    values = axis.values[_near(held, len(axis.values))]
-    if axis.is_factor or not len(values):
-        return np.isin(x, values)
-    slack = _NEAR * (axis.high - axis.low)
-    return (x >= values.min() - slack) & (x <= values.max() + slack)
+    @cached_property
+    def _residuals(self) -> tuple[Rows, np.ndarray]:
+        rows = self.model.training_rows("partial residuals").take(spread(self.model.n, _MOST_RESIDUALS))
+        return rows, rows.response - predict(self.model, Query.of(self.design), rows)

@@ -9,11 +9,15 @@ from gss_py.data import Scale
 from gss_py.formula import Expression
 from gss_py.model.fitted import Model
 from gss_py.model.sampling import spread
-from gss_py.spaces.capped import Capped
-from gss_py.spaces.margin import Margin
-from gss_py.spaces.parametric import Powers
+from gss_py.spaces.capped import uncapped
+from gss_py.spaces.parametric import Jump, Powers
+from gss_py.spaces.periodic import Periodic
+from gss_py.spaces.projected import Projected
+from gss_py.spaces.sphere import Sphere
 
 _MOST_ROWS = 50_000
+# Sites that leave no gap of this many degrees are drawn all round the globe, or from pole to pole.
+_OPEN_SEA = 90
 _PICKS = {2: (0.2, 0.8), 3: (0.1, 0.5, 0.9)}
 
 
@@ -26,7 +30,8 @@ def name_of(variable: Expression) -> str:
 class Axis:
     """`values` are those of a sample of rows, the same for all axes, and are None without rows.
 
-    `low` and `high` are NaN if the model holds nothing that tells the range.
+    `low` and `high` are NaN if the model holds nothing that tells the range. `breaks` are the places of
+    jumps. `isotropic` axes share a unit of distance, and on a sphere `compass` is "NS" or "EW".
     """
 
     text: str
@@ -36,6 +41,9 @@ class Axis:
     high: float
     values: np.ndarray | None
     periodic: bool = False
+    breaks: tuple[float, ...] = ()
+    isotropic: bool = False
+    compass: str = ""
 
     @property
     def is_factor(self) -> bool:
@@ -50,12 +58,17 @@ class Axis:
         return self.values is not None and self.scale.kind == "number" and not (self.values % 1).any()
 
     def wrapped(self, values: np.ndarray) -> np.ndarray:
-        return self.low + (values - self.low) % (self.high - self.low) if self.periodic else values
+        """The end of a cycle stays at the end, so that month 12 is not drawn as month 0."""
+        if not self.periodic and self.compass != "EW":
+            return values
+        period = self.high - self.low if self.periodic else 360
+        return np.where(values == self.high, values, self.low + (values - self.low) % period)
 
     def grid(self, size: int, most_levels: int | None = None) -> np.ndarray:
-        """`size` equally spaced numbers, or a factor's commonest levels in their order."""
+        """`size` equally spaced numbers and both sides of each break, or a factor's commonest levels."""
         if not self.is_factor:
-            return np.linspace(self.low, self.high, size)
+            sides = np.r_[self.breaks, np.nextafter(self.breaks, -np.inf)]
+            return np.union1d(np.linspace(self.low, self.high, size), sides)
         count = len(self.scale.levels)
         if self.scale.ordered and most_levels and count > most_levels:
             return np.linspace(0, count - 1, most_levels).round()
@@ -90,14 +103,17 @@ class Axes:
         ranked = []
         for variable in design.variables([term]):
             members = [j for j in design.components[term].members if variable in design.inputs[j]]
-            margins = [_whole(design.margins[j]) for j in members]
-            axis = self.variables[variable.text]
-            periods = [getattr(margin, "period", 0.0) for margin in margins]
-            if all(periods):
+            margins = [uncapped(design.margins[j]) for j in members]
+            axis, inputs = self.variables[variable.text], design.inputs[members[0]]
+            periods = [margin.period for margin in margins if isinstance(margin, Periodic)]
+            if len(periods) == len(margins):
                 axis = _one_period(axis, max(periods))
-            joint = max(len(design.inputs[j]) for j in members)
-            rank = (-joint, len(axis.scale.levels) > 0, -len(axis.scale.levels), not axis.periodic)
-            ranked.append(((*rank, isinstance(margins[0], Powers)), axis))
+            elif isinstance(margins[0], Sphere):
+                axis = _on_globe(*(self.variables[own.text] for own in inputs))[inputs.index(variable)]
+            elif isinstance(margins[0], Projected) and len(inputs) > 1:
+                axis = replace(axis, isotropic=bool(np.ptp(margins[0].frame.scale) == 0))
+            rank = (-len(inputs), axis.is_factor, -len(axis.scale.levels), not axis.periodic)
+            ranked.append(((*rank, isinstance(margins[0], Powers), axis.compass == "NS"), axis))
         return [axis for _, axis in sorted(ranked, key=lambda pair: pair[0])]
 
     @cached_property
@@ -116,13 +132,23 @@ class Axes:
             low, high = 0, len(scale.levels) - 1
         else:
             low, high = self._range_without_rows(variable)
-        return Axis(variable.text, name_of(variable), scale, float(low), float(high), values)
+        design = self.model.design
+        margins = zip(design.margins, design.inputs, strict=True)
+        breaks = tuple(
+            margin.at for margin, inputs in margins if isinstance(margin, Jump) and variable in inputs
+        )
+        return Axis(variable.text, name_of(variable), scale, float(low), float(high), values, breaks=breaks)
 
     def _range_without_rows(self, variable: Expression) -> tuple[float, float]:
         """A margin's domain or, for a parametric term, the mean give or take two standard deviations."""
         design = self.model.design
-        own = {j: _whole(design.margins[j]) for j, inputs in enumerate(design.inputs) if variable in inputs}
-        for margin in own.values():
+        own = {j: uncapped(design.margins[j]) for j, inputs in enumerate(design.inputs) if variable in inputs}
+        for j, margin in own.items():
+            k = design.inputs[j].index(variable)
+            if isinstance(margin, Projected):
+                return margin.frame.lower[k], margin.frame.upper[k]
+            if isinstance(margin, Sphere):
+                return ((-90, 90), (-180, 180))[k]
             if hasattr(margin, "lower") and hasattr(margin, "upper"):
                 return margin.lower, margin.upper
         for j, margin in own.items():
@@ -144,15 +170,45 @@ class Axes:
         return mean, np.sqrt(np.sum(root[constant:, column] ** 2) / self.model.total_weight)
 
 
-def _whole(margin: Margin) -> Margin:
-    return margin.whole if isinstance(margin, Capped) else margin
-
-
 def _one_period(axis: Axis, period: float) -> Axis:
-    """From a multiple of the period if the data lie in that cycle or span several; else from their start."""
+    """From a multiple of the period, unless the data are one cycle of numbers that starts elsewhere."""
     start = axis.low if axis.is_known else 0.0
-    multiple = np.floor(start / period) * period
-    if axis.scale.kind != "date" and not multiple + period < axis.high <= start + period:
+    # 1970 began on a Thursday, and a week is drawn from Monday.
+    origin = _midnight(axis) - 3 * (period == 7) if axis.scale.kind == "date" else 0.0
+    multiple = origin + np.floor((start - origin) / period) * period
+    if axis.scale.kind == "date" or not multiple + period < axis.high <= start + period:
         start = multiple
-    cycle = replace(axis, low=float(start), high=float(start + period), periodic=True)
-    return replace(cycle, values=None if axis.values is None else cycle.wrapped(axis.values))
+    return _rewrapped(replace(axis, low=float(start), high=float(start + period), periodic=True, breaks=()))
+
+
+def _midnight(axis: Axis) -> float:
+    """The midnight, on the data's own clocks, with which 1970 began."""
+    offset = axis.scale.decode(np.array([axis.low if axis.is_known else 0.0]))[0].utcoffset()
+    return -offset.total_seconds() / 86_400 if offset else 0.0
+
+
+def _on_globe(latitude: Axis, longitude: Axis) -> tuple[Axis, Axis]:
+    """The map is cut at the widest gap in longitude, so that a region on the date line stays whole."""
+    west, width = 0.0 if longitude.high > 180 else -180.0, 360.0
+    if longitude.values is not None:
+        around = np.sort((longitude.values + 180) % 360 - 180)
+        gaps = np.diff(around, prepend=around[-1] - 360)
+        if gaps.max() > _OPEN_SEA:
+            # The margin keeps rounding from wrapping the westernmost site to the far side.
+            west, width = around[gaps.argmax()] - 1e-9, 360 - gaps.max() + 2e-9
+    south, north = latitude.low, latitude.high
+    if width == 360 and north - south > 180 - _OPEN_SEA:
+        south, north = -90.0, 90.0
+    # Sites along one meridian or one parallel still need a map with two sides.
+    wider, taller = max(0, (north - south) / 8 - width / 2), max(0, width / 16 - (north - south) / 2)
+    south, north = max(south - taller, -90.0), min(north + taller, 90.0)
+    return (
+        replace(latitude, low=south, high=north, isotropic=True, compass="NS"),
+        _rewrapped(
+            replace(longitude, low=west - wider, high=west + width + wider, isotropic=True, compass="EW")
+        ),
+    )
+
+
+def _rewrapped(axis: Axis) -> Axis:
+    return replace(axis, values=None if axis.values is None else axis.wrapped(axis.values))

@@ -1,5 +1,6 @@
 """What a panel of a term's figure shows, as numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -10,19 +11,36 @@ from gss_py.inference.effects_axes import Axis
 Held = tuple[tuple[Axis, float], ...]
 # The share of a curve's ups and downs that may go against its description.
 _WOBBLE = 0.1
+# A curve that wobbles still has a direction if its ends span this share of its range.
+_NET = 0.75
+Role = Literal["term", "combined", "total", "slope", "error", "cycle", "swing", "difference"]
 
 
 @dataclass(frozen=True)
 class Quantity:
-    """The sum of some `terms`: the term alone, combined with those it is built on, or the slope in `per`.
+    """What is drawn of the sum of some `terms`. A `centred` sum is taken about its mean over the data.
 
-    A `centred` sum is taken about its mean, because a parametric term's zero may lie far from the data.
+    term, error: the term alone, and half the width of its interval.
+    combined, total: an interaction with its main effects, and a jump with the curve that it breaks.
+    slope: the change for a unit of `per`.
+    cycle, swing: the terms that repeat `within` a period, and their range over it.
+    difference: between the two levels `within` a factor.
     """
 
-    role: Literal["term", "combined", "slope"]
+    role: Role
     terms: tuple[int, ...]
     centred: bool = False
     per: Axis | None = None
+    within: Axis | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Partial:
+    """Partial residuals or, if `grouped`, their means over groups of neighbours."""
+
+    x: np.ndarray
+    y: np.ndarray
+    grouped: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +54,28 @@ class Series:
     supported: np.ndarray
 
 
+@dataclass(frozen=True)
+class Course:
+    """From `start` to `end` a curve "rises", "falls", "peaks", "dips" or "varies", by `size`.
+
+    It "climbs" or "sinks" if it rises or falls with ups and downs on the way. One of several is "flat" if it
+    moves less than its own uncertainty.
+    """
+
+    shape: str
+    size: float
+    start: float
+    end: float
+    peak: float
+    trough: float
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """Values along one axis, with a series for each of some values of `by`.
 
-    `simultaneous` holds limits, (2, len(x)); `partial` holds the places and values of partial residuals.
+    `simultaneous` holds limits, (2, len(x)). `others` are the curves of further levels of `by`. `change`
+    is the last value less the first, with its limits, (3,).
     """
 
     quantity: Quantity
@@ -50,24 +85,40 @@ class Curves:
     by: Axis | None = None
     held: Held = ()
     simultaneous: np.ndarray | None = None
-    partial: np.ndarray | None = None
+    partial: Partial | None = None
     limits: tuple[float, float] | None = None
+    others: tuple[np.ndarray, ...] = ()
+    change: np.ndarray | None = None
 
-    def course(self) -> tuple[Literal["rises", "falls", "peaks", "dips", "varies"], float]:
-        """The shape of the first series over the middle 90% of the data, and where it turns."""
-        x, y = self.x, self.series[0].fit
-        if self.axis.values is not None and not self.axis.periodic:
-            low, high = np.quantile(self.axis.values, [0.05, 0.95])
-            middle = (x >= low) & (x <= high)
-            x, y = (x[middle], y[middle]) if middle.sum() > 2 else (x, y)
+    def extent(self) -> tuple[float, float]:
+        """The lowest and the highest value that is drawn."""
+        ends = [np.where(item.supported, [item.lower, item.upper], item.fit) for item in self.series]
+        values = np.vstack([*ends, *self.others])
+        return np.nanmin(values), np.nanmax(values)
+
+    def course(self, which: int = 0) -> Course:
+        """Of a series, over the stretch that has data. For a lone one, that is the middle 90% or a cycle."""
+        x, y, supported = self.x, self.series[which].fit, self.series[which].supported
+        if self.by is not None:
+            x, y = (x[supported], y[supported]) if supported.any() else (x, y)
+        elif self.axis.values is not None and not self.axis.periodic:
+            low, high = np.quantile(self.axis.values, [0.05, 0.95], method="nearest")
+            if low < high:
+                x = np.concatenate([[low], x[(x > low) & (x < high)], [high]])
+                y = np.interp(x, self.x, y)
         enough = (1 - _WOBBLE) * np.abs(np.diff(y)).sum()
-        if abs(y[-1] - y[0]) > enough:
-            return "rises" if y[-1] > y[0] else "falls", np.nan
-        if 2 * y.max() - y[0] - y[-1] > enough:
-            return "peaks", float(x[y.argmax()])
-        if y[0] + y[-1] - 2 * y.min() > enough:
-            return "dips", float(x[y.argmin()])
-        return "varies", np.nan
+        shape, size = "varies", np.ptp(y)
+        if size <= np.median(self.series[which].upper - self.series[which].fit) * (self.by is not None):
+            shape = "flat"
+        elif abs(y[-1] - y[0]) > enough and not self.axis.periodic:
+            shape, size = "rises" if y[-1] > y[0] else "falls", abs(y[-1] - y[0])
+        elif 2 * y.max() - y[0] - y[-1] > enough:
+            shape = "peaks"
+        elif y[0] + y[-1] - 2 * y.min() > enough:
+            shape = "dips"
+        elif abs(y[-1] - y[0]) > _NET * size:
+            shape, size = "climbs" if y[-1] > y[0] else "sinks", abs(y[-1] - y[0])
+        return Course(shape, size, x[0], x[-1], x[y.argmax()], x[y.argmin()])
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +137,19 @@ class Surface:
     limit: float
     sites: np.ndarray | None
     held: Held = ()
-    geographic: bool = False
 
 
 Panel = Curves | Surface
+
+
+def extremes(surfaces: Sequence[Surface]) -> list[tuple[float, Held]]:
+    """The lowest and the highest value among the data, each with its place."""
+    values, support = np.array([[item.values, item.support] for item in surfaces]).swapaxes(0, 1)
+    among = np.ma.masked_where(support < 0.99 * support.max(), values)
+    found = []
+    for flat in (among.argmin(), among.argmax()):
+        which, row, column = np.unravel_index(flat, among.shape)
+        surface = surfaces[int(which)]
+        place = zip(surface.axes, (surface.x[column], surface.y[row]), strict=True)
+        found.append((surface.values[row, column], (*place, *surface.held)))
+    return found

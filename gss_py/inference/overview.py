@@ -7,10 +7,13 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gss_py.formula import Smooth
+from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
 from gss_py.model.fitted import Model
+from gss_py.spaces.margin import Margin
+from gss_py.spaces.nominal import Nominal
+from gss_py.spaces.parametric import Coding
 
 LEVEL = 0.05
 Grade = Literal["supported", "weak", "none"]
@@ -28,13 +31,18 @@ def grade(p_value: float, adjusted: float) -> Grade:
     return "supported" if adjusted <= LEVEL else "weak" if p_value <= LEVEL else "none"
 
 
+def _has_every_level(margin: Margin) -> bool:
+    return isinstance(margin, Coding) and margin.null_size == len(margin.table)
+
+
 @dataclass(frozen=True)
 class Evidence:
     """What the GML tests say of one term.
 
     `departure` grades the second question, and is None where that is not a question of its own. `inside`
     lists the terms of higher order that are built on this one. It is `conditional` if one of them has a
-    margin that is not centred, so that this term is the effect where that margin is zero.
+    margin that is not centred, so that this term is the effect where that margin is zero. An interaction is
+    `inclusive` if it also holds main effects that the formula lacks, as s(x, by=g) does without s(x).
     """
 
     term: int
@@ -42,6 +50,7 @@ class Evidence:
     departure: Grade | None
     inside: tuple[int, ...]
     conditional: bool
+    inclusive: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,13 +103,32 @@ class Overview:
             self._evidence(int(term)) for term in np.argsort(-self.terms["share"].to_numpy(), kind="stable")
         ]
 
+    def between_levels(self, term: int) -> float | None:
+        """σ√θ: for a random intercept, the standard deviation of the population that its levels come from."""
+        design = self.model.design
+        component = design.components[term]
+        if [type(design.margins[j]) for j in component.members] != [Nominal]:
+            return None
+        return float(self.model.sigma * np.sqrt(self.model.theta[component.subspaces[0]]))
+
+    def _is_centred(self, margin: Smooth | Parametric) -> bool:
+        if isinstance(margin, Smooth):
+            return True
+        return (
+            margin.transform == "by"
+            and self.model.design.schema.variables[margin.variable.text].kind == "factor"
+        )
+
     def _evidence(self, term: int) -> Evidence:
         design, row = self.model.design, self.tests.iloc[term]
         columns = [
             {name for variable in design.variables([k]) for name in variable.columns}
             for k in range(len(design.components))
         ]
-        inside = tuple(other for other, names in enumerate(columns) if columns[term] < names)
+        orders = [len(written.margins) for written in design.formula.terms]
+        inside = tuple(
+            k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
+        )
         component = design.components[term]
         return Evidence(
             term=term,
@@ -109,8 +137,10 @@ class Overview:
             if component.null and component.subspaces
             else None,
             inside=inside,
+            inclusive=len(component.products) > 1
+            or any(_has_every_level(design.margins[j]) for j in component.products[0]),
             conditional=any(
-                not isinstance(margin, Smooth) and not set(margin.variables[0].columns) <= columns[term]
+                not self._is_centred(margin) and not set(margin.variables[0].columns) <= columns[term]
                 for other in inside
                 for margin in design.formula.terms[other].margins
             ),

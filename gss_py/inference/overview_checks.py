@@ -1,13 +1,14 @@
 """The numbers behind a report's diagnostics. They take a bounded sample of the rows, whatever n is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy.special import betaincinv, ndtri
 
-from gss_py.data import Rows
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.hypotheses import Outcome
+from gss_py.inference.profile import profile
 from gss_py.model import prediction
 from gss_py.model.fitted import Model
 from gss_py.model.sampling import spread
@@ -15,16 +16,15 @@ from gss_py.model.sampling import spread
 MOST_POINTS = 1500
 _RUNS, _RUN_LENGTH = 10, 500
 _BINS = 32
+_LARGE_BASIS = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """At the rows in `positions`. `working` is on the terms' scale; `standardised` has variance near 1."""
+    """At the rows in `positions`. `standardised` has variance near 1."""
 
     positions: np.ndarray
-    rows: Rows
     fitted: np.ndarray
-    working: np.ndarray
     standardised: np.ndarray
 
     @classmethod
@@ -35,7 +35,7 @@ class Residuals:
         whitened = working if rows.weights is None else working * np.sqrt(rows.weights)
         deviation = model.sigma * np.sqrt((1 - prediction.leverage(model, rows)).clip(1e-6))
         standardised = np.divide(whitened, deviation, out=np.zeros(len(rows)), where=deviation > 0)
-        return cls(positions, rows, fitted, working, standardised)
+        return cls(positions, fitted, standardised)
 
     @classmethod
     def sample(cls, model: Model) -> "Residuals":
@@ -55,6 +55,13 @@ class Residuals:
         rank = np.arange(1, count + 1)
         limits = [ndtri(betaincinv(rank, count + 1 - rank, tail)) for tail in (0.025, 0.975)]
         return np.array([ndtri((rank - 0.375) / (count + 0.25)), np.sort(self.standardised), *limits])
+
+
+def criterion_profile(model: Model) -> pd.DataFrame:
+    """With the rows, the profile makes a larger basis to reach rougher fits. For a large one that is slow."""
+    if sum(model.problem.ranks) > _LARGE_BASIS and model.options.method not in ("loocv", "kfold"):
+        model = replace(model, rows=None)
+    return profile(model)
 
 
 def autocorrelation(model: Model) -> tuple[np.ndarray, float]:

@@ -2,61 +2,92 @@
 
 import numpy as np
 
+from gss_py.inference.effects import MOST_PANELS
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Curves, Panel, Surface
-from gss_py.report.numbers import conditions, position, rough
+from gss_py.report import shapes
+from gss_py.report.numbers import conditions, rough
+from gss_py.report.prose import code, plain, var
 from gss_py.report.wording import Wording
 
 MOST_NAMED_LEVELS = 24
 NO_RANGE = "The model was saved without its rows, and does not hold the range of every variable in this term."
+_SUBHEADINGS = {
+    "term": "The term alone",
+    "combined": "With its main effects",
+    "total": "With the curve that it breaks",
+    "slope": "The slope",
+    "error": "Its uncertainty",
+    "cycle": "How the cycle changes",
+    "swing": "The size of the cycle",
+    "difference": "The difference between the levels",
+}
 
 
 def heading(panel: Panel, label: str) -> str:
-    if panel.quantity.role == "combined":
-        label = f"{label} with its main effects" if len(panel.quantity.terms) > 1 else f"{label}, in slices"
-    return f"{label} at {conditions(panel.held)}" if panel.held else label
+    if panel.held:
+        return f"{label} at {conditions(panel.held)}"
+    return label if panel.quantity.role == "term" else f"{label}: {subheading(panel).lower()}"
+
+
+def subheading(panel: Panel) -> str:
+    """For a page, where the term's label already stands above its panels."""
+    if panel.held:
+        return f"At {conditions(panel.held)}"
+    if panel.quantity.role == "combined" and len(panel.quantity.terms) == 1:
+        return "In slices"
+    return _SUBHEADINGS[panel.quantity.role]
 
 
 def caption(panel: Panel, wording: Wording) -> str:
-    sentences = [_quantity(panel, wording), _marks(panel), *_omissions(panel)]
-    return " ".join(sentence for sentence in sentences if sentence)
+    return " ".join(filter(None, [_quantity(panel, wording), _shrinkage(panel, wording), *_omissions(panel)]))
 
 
 def alt_text(panel: Panel, label: str, wording: Wording) -> str:
     what = f"{heading(panel, label)}. {wording.quantity(panel.quantity)}"
     if isinstance(panel, Surface):
-        values = panel.values[panel.support >= panel.support.max() / 2]
-        return f"{what}, as a map over {panel.axes[0].name} and {panel.axes[1].name}. {_range(values)}"
-    by = f", for {len(panel.series)} values of {panel.by.name}" if panel.by else ""
-    shape = "" if panel.by or panel.axis.is_factor else f" It {course(panel)}."
-    return f"{what}, against {panel.axis.name}{by}.{shape} {_range(np.array([s.fit for s in panel.series]))}"
-
-
-def course(panel: Curves) -> str:
-    """What the curve does, as a verb with its object."""
-    shape, turn = panel.course()
-    name = panel.axis.name
-    if shape in ("peaks", "dips"):
-        return f"is {'highest' if shape == 'peaks' else 'lowest'} near {name} = {position(panel.axis, turn)}"
-    return f"goes both up and down with {name}" if shape == "varies" else f"{shape} with {name}"
-
-
-def _range(values: np.ndarray) -> str:
-    return f"The values run from {rough(values.min())} to {rough(values.max())}."
+        where = f"as a map over {panel.axes[0].name} and {panel.axes[1].name}"
+        return plain(f"{what}, {where}. {shapes.of_surfaces([panel], 'it')}")
+    if panel.by is None:
+        describe = shapes.of_levels if panel.axis.is_factor else shapes.of_curve
+        return plain(f"{what}, against {panel.axis.name}. {describe(panel, 'it')}")
+    values = np.array([series.fit for series in panel.series])
+    return (
+        f"{what}, against {panel.axis.name}, for {len(values)} values of {panel.by.name}. "
+        f"The values run from {rough(values.min())} to {rough(values.max())}."
+    )
 
 
 def _quantity(panel: Panel, wording: Wording) -> str:
     quantity, components = panel.quantity, wording.model.design.components
-    terms = " + ".join(components[term].label for term in quantity.terms)
+    terms = code(" + ".join(components[term].label for term in quantity.terms))
     if quantity.per is not None:
-        return f"The slope in {quantity.per.name}, from {terms}."
-    centred = ", about its mean" * quantity.centred
-    if quantity.role == "combined":
-        return f"Slices of {terms}{centred}. Without an interaction they would be parallel."
-    return f"The term{centred}." if centred else ""
+        return f"The slope in {var(quantity.per.name)}, from {terms}."
+    if isinstance(panel, Curves) and panel.by is None and quantity.role == "term" and panel.axis.is_factor:
+        is_reference = panel.series[0].lower == panel.series[0].upper
+        return "The level without a bar is the reference." * int(is_reference.sum() == 1)
+    return {
+        "combined": f"Slices of {terms}. Without an interaction they would be parallel.",
+        "total": f"The sum {terms}.",
+        "cycle": f"Slices of {terms}. Without an interaction they would coincide.",
+        "swing": "The highest point of the cycle less the lowest.",
+        "error": "Half the width of the pointwise 95% interval. Darker is less certain.",
+        "difference": f"From {terms}.",
+    }.get(quantity.role, "")
 
 
-def _marks(panel: Panel) -> str:
+def _shrinkage(panel: Panel, wording: Wording) -> str:
+    """Intervals are given the smoothing, so they have no width for a term that it removed."""
+    null, subspaces = wording.model.design.parts(panel.quantity.terms, intercept=False)
+    if null or wording.model.theta[subspaces].any():
+        return ""
+    return "The smoothing shrank this to nothing. The figure cannot show how large it might really be."
+
+
+def marks(panel: Panel) -> str:
+    """How to read the panel."""
+    if panel.quantity.role == "error":
+        return ""
     if isinstance(panel, Surface):
         colours = "Red is above zero and blue below."
         if panel.sites is None:
@@ -77,7 +108,10 @@ def _marks(panel: Panel) -> str:
     if panel.simultaneous is None:
         return "Bands are pointwise 95% intervals." + " Dotted stretches have no data near." * gaps
     bands = "The inner band is a pointwise 95% interval; the outer one covers the whole curve at once."
-    return bands + " Dots are partial residuals, and ticks mark the data." * (panel.partial is not None)
+    if panel.partial is None:
+        return bands
+    points = "Rings are means of neighbouring" if panel.partial.grouped else "Dots are"
+    return f"{bands} {points} partial residuals, and ticks mark the data."
 
 
 def _omissions(panel: Panel) -> list[str]:
@@ -85,12 +119,18 @@ def _omissions(panel: Panel) -> list[str]:
     if isinstance(panel, Surface):
         shown = [(panel.axes[0], len(panel.x)), (panel.axes[1], len(panel.y))]
     else:
-        shown = [(panel.axis, len(panel.x)), *([(panel.by, len(panel.series))] if panel.by else [])]
+        shown = [
+            (panel.axis, len(panel.x)),
+            *([(panel.by, len(panel.series) + len(panel.others))] if panel.by else []),
+        ]
+    shown += [(axis, MOST_PANELS if len(panel.held) == 1 else 2) for axis, _ in panel.held]
     notes = [
-        f"Only {count} of the {len(axis.scale.levels):,} levels of {axis.name} are shown."
+        f"Only {count} of the {len(axis.scale.levels):,} levels of {var(axis.name)} are shown."
         for axis, count in shown
         if count < len(axis.scale.levels)
     ]
     if isinstance(panel, Curves) and panel.axis.is_factor and len(panel.x) > MOST_NAMED_LEVELS:
         notes.append("Only some levels are named.")
+    if isinstance(panel, Curves) and panel.others:
+        notes.append("Thin grey lines are the levels that the legend does not name.")
     return notes

@@ -11,6 +11,7 @@ from gss_py.formula import Formula
 from gss_py.inference.overview_data import pair_steps
 from gss_py.inference.selection import Step
 from gss_py.report.numbers import NOTHING, counted, fixed, number, p_value, percent, whole
+from gss_py.report.prose import code, codes
 from gss_py.report.tables import Column, Table
 
 _RULES = {
@@ -51,7 +52,7 @@ def selection_sentence(full: Formula, kept: Sequence[str], rule: str, level: flo
     if not removed:
         return f"{opening}."
     return (
-        f"{opening} and left out {listing(removed, 8)}. A term that was left out did not earn its place "
+        f"{opening} and left out {codes(removed, 8)}. A term that was left out did not earn its place "
         "in these data, which does not show that it has no effect."
     )
 
@@ -90,7 +91,7 @@ def comparison_sentences(scores: pd.DataFrame) -> list[str]:
     best, by_gcv = scores["aic"].idxmin(), scores["gcv"].idxmin()
     others = scores["delta_aic"].drop(best)
     close = others.index[others <= 2]
-    sentences = [f"Model {best} has the lowest AIC: {scores.loc[best, 'formula']}."]
+    sentences = [f"Model {best} has the lowest AIC: {code(scores.loc[best, 'formula'])}."]
     if len(close):
         simplest = scores.loc[[best, *close], "edf"].idxmin()
         subject = f"Model {close[0]} is" if len(close) == 1 else f"Models {listing(close)} are"

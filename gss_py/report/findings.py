@@ -4,14 +4,20 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from gss_py.errors import listing
+from gss_py.formula import Smooth
 from gss_py.inference.effects_axes import name_of
-from gss_py.inference.effects_panels import Curves, Panel
+from gss_py.inference.effects_panels import Curves, Panel, Surface
 from gss_py.inference.overview import Evidence, Overview
-from gss_py.report.captions import course
-from gss_py.report.numbers import counted, p_phrase, percent, rough
+from gss_py.report import shapes
+from gss_py.report.numbers import approximate, counted, p_phrase, percent, position
+from gss_py.report.prose import code, codes, var
 from gss_py.report.wording import Wording
+from gss_py.spaces.parametric import Jump
 
 BADGES = {"supported": "Supported", "weak": "Weak evidence", "none": "No evidence"}
+_MOST_DESCRIBED = 4
+# With fewer levels than this, their spread is too poorly known to quote.
+_POPULATION = 8
 
 
 @dataclass(frozen=True)
@@ -26,7 +32,7 @@ class Finding:
 class Findings:
     def __init__(self, overview: Overview, panels: Mapping[int, Sequence[Panel]]) -> None:
         self.overview, self.panels = overview, panels
-        self.design, self.response = overview.model.design, Wording(overview.model).response
+        self.design, self.response = overview.model.design, var(Wording(overview.model).response)
         self.by_term = {item.term: item for item in overview.evidence}
 
     def all(self) -> list[Finding]:
@@ -46,10 +52,39 @@ class Findings:
             these = "this term" if len(rest) == 1 else "any of these terms"
             text = (
                 f"The data give no evidence for {these}, given the others. That does not show that there "
-                "is no effect: a small one could go unseen, and the figures show how large it could be."
+                "is no effect: a small one could go unseen."
             )
             findings.append(Finding("none", tuple(map(self._label, rest)), text))
         return findings
+
+    def verdict(self) -> str:
+        """Which terms matter, which are curved and which interactions hold, for a model of several."""
+        supported = [item for item in self.overview.evidence if item.presence == "supported"]
+        count = len(self.by_term)
+        if count < 2:
+            return ""
+        if not supported:
+            return f"The data support none of the {count} terms, each given the others."
+        some = f"{len(supported)} of the {count}"
+        if len(supported) == count:
+            some = "both" if count == 2 else f"all {count}"
+        which = "; the largest is" if len(supported) > 1 else ":"
+        sentences = [f"The data support {some} terms{which} {code(self._label(supported[0].term))}."]
+        curved = [
+            item.term for item in supported if item.departure == "supported" and self._is_line(item.term)
+        ]
+        if curved:
+            verb = "is" if len(curved) == 1 else "are"
+            sentences.append(f"{codes(map(self._label, curved))} {verb} curved.")
+        interactions = [
+            term for term, item in self.by_term.items() if self._is_interaction(term) and not item.inclusive
+        ]
+        held = [self._label(item.term) for item in supported if item.term in interactions]
+        if held:
+            sentences.append(f"There is evidence of interaction in {codes(held)}.")
+        elif interactions:
+            sentences.append("No interaction is supported.")
+        return " ".join(sentences)
 
     def caveat(self) -> str:
         count = len(self.by_term)
@@ -84,28 +119,44 @@ class Findings:
         margins = self.design.formula.terms[item.term].margins
         names = self._names(item.term)
         the = "The" if capital else "the"
+        if jump := self._jump(item.term):
+            return (
+                f"{the} curve of {self.response} against {names[0]} has a {'bend' if jump.order else 'step'}"
+            )
+        if item.inclusive and len(names) > 1:
+            return f"{self.response} is associated with {listing(names)} taken together"
+        if item.inclusive:
+            return f"{the} levels of {names[0]} do not all have an effect of zero"
         if len(names) == 1 or not self._is_interaction(item.term):
             axis = self.design.schema.variables[margins[0].variables[0].text]
             verb = "differs between the levels of" if axis.kind == "factor" else "is associated with"
+            if getattr(margins[0], "kind", None) == "periodic":
+                verb = "follows a cycle in"
             return f"{self.response} {verb} {listing(names)}"
-        if len(names) == 2:
-            return f"{the} association of {self.response} with {names[0]} depends on {names[1]}"
-        return f"{the} joint association of {self.response} with {listing(names[:-1])} depends on {names[-1]}"
+        groups = [listing(var(name_of(variable)) for variable in margin.variables) for margin in margins]
+        swing = self.panels[item.term][-1].quantity if self.panels[item.term] else None
+        if swing and swing.role == "swing" and swing.within:
+            other = next((name for name in groups if name != var(swing.within.name)), groups[0])
+            return f"{the} cycle of {self.response} in {var(swing.within.name)} changes with {other}"
+        joint = "joint " * (len(groups) > 2)
+        return (
+            f"{the} {joint}association of {self.response} with {listing(groups[:-1])} depends on {groups[-1]}"
+        )
 
     def _shape(self, item: Evidence) -> str:
-        """The direction is left unsaid where the term is only the effect at some other variable's zero."""
-        panels, component = self.panels[item.term], self.design.components[item.term]
-        first = panels[0] if len(panels) == 1 else None
-        is_curve = isinstance(first, Curves) and first.by is None and not first.axis.is_factor
-        sentences = []
-        if isinstance(first, Curves) and is_curve and first.quantity.role == "term" and not item.conditional:
-            sentences.append(self._direction(item, first))
+        sentences = [self._description(item)]
         if item.departure is not None:
-            p, straight = self._p(item.term, "GML_parametric"), is_curve and len(component.null) == 1
-            if straight and self._is_line(item.term):
+            p = self._p(item.term, "GML_parametric")
+            more, less = "goes beyond its parametric part", "its parametric part"
+            if getattr(self.design.formula.terms[item.term].margins[0], "kind", None) == "lspline":
+                more, less = (
+                    "departs from the functions that its operator leaves unpenalised",
+                    "the operator's own model",
+                )
+            elif self._is_line(item.term):
                 more, less = "is curved", "a straight line"
-            else:
-                more, less = "goes beyond its parametric part", "its parametric part"
+            elif self._is_linear_in_each(item.term):
+                more, less = "is curved", "a straight line in each variable"
             sentences.append(
                 {
                     "supported": f"The relationship {more} ({p}).",
@@ -113,29 +164,71 @@ class Findings:
                     "none": f"The data do not show that more than {less} is needed ({p}).",
                 }[item.departure]
             )
-        return " ".join(sentences)
+        return " ".join(filter(None, sentences))
 
-    def _direction(self, item: Evidence, curves: Curves) -> str:
-        component, axis = self.design.components[item.term], curves.axis
-        spec = self.design.formula.terms[item.term].margins[0]
-        if len(component.names) == 1 and getattr(spec, "transform", None) in (None, "center"):
-            row = self.overview.coefficients.loc[component.names[0]]
-            step = "unit" if axis.scale.kind == "number" else "day"
-            return (
-                f"One more {step} of {axis.name} goes with a change of {rough(row['estimate'])} in "
-                f"{self.response} (95% interval {rough(row['lower'])} to {rough(row['upper'])})."
+    def _description(self, item: Evidence) -> str:
+        """The direction is left unsaid where the term is only the effect at some other variable's zero."""
+        panels, component = self.panels[item.term], self.design.components[item.term]
+        if not panels or item.conditional:
+            return ""
+        first, subject = panels[0], "the fitted effect"
+        surfaces = [
+            panel for panel in panels if isinstance(panel, Surface) and panel.quantity == first.quantity
+        ]
+        if (jump := self._jump(item.term)) and isinstance(first, Curves):
+            what = (
+                self.response
+                if not jump.order
+                else "the slope"
+                if jump.order == 1
+                else f"derivative {jump.order}"
             )
-        where = "Within a cycle" if axis.periodic else "Over most of the data"
-        return f"{where}, the fitted effect {course(curves)}."
+            where = f"{var(first.axis.name)} = {position(first.axis, jump.at)}"
+            return f"At {where}, {what} changes by {self._coefficient(item.term)}."
+        if first.quantity.per is not None:
+            subject = f"the slope in {var(first.quantity.per.name)}"
+        elif self._is_interaction(item.term):
+            return self._interaction(panels, surfaces)
+        if isinstance(first, Surface):
+            return shapes.of_surfaces(surfaces, subject)
+        if first.by is not None:
+            return ""
+        if first.axis.is_factor:
+            spread = self.overview.between_levels(item.term) if len(first.x) >= _POPULATION else None
+            between = (
+                f" The standard deviation between levels is about {approximate(spread)}." if spread else ""
+            )
+            return shapes.of_levels(first, subject) + between
+        spec = self.design.formula.terms[item.term].margins[0]
+        is_slope = len(component.names) == 1 and getattr(spec, "transform", None) in (None, "center")
+        if first.quantity.per is not None or not is_slope:
+            return shapes.of_curve(first, subject)
+        step = "unit" if first.axis.scale.kind == "number" else "day"
+        return (
+            f"One more {step} of {var(first.axis.name)} goes with a change in {self.response} of "
+            f"{self._coefficient(item.term)}."
+        )
+
+    def _interaction(self, panels: Sequence[Panel], surfaces: Sequence[Surface]) -> str:
+        for panel in (panel for panel in panels[::-1] if isinstance(panel, Curves) and not panel.held):
+            if panel.quantity.role == "swing":
+                return shapes.of_swing(panel)
+            if panel.by and 0 < len(panel.by.scale.levels) <= _MOST_DESCRIBED and not panel.axis.is_factor:
+                return shapes.of_each_level(panel)
+        return shapes.of_interaction(surfaces) if surfaces else ""
+
+    def _coefficient(self, term: int) -> str:
+        row = self.overview.coefficients.loc[self.design.components[term].names[0]]
+        return shapes.interval(row["estimate"], row["lower"], row["upper"])
 
     def _hierarchy(self, item: Evidence) -> str:
         above = self._supported_above(item)
         if item.conditional:
-            others = listing(map(self._label, item.inside))
+            others = codes(map(self._label, item.inside))
             return f"This holds at the baseline of the other variables in {others}, so read them together."
         if not above:
             return ""
-        others = listing(map(self._label, above))
+        others = codes(map(self._label, above))
         if item.presence == "supported":
             return f"This is an average, which {others} {'modifies' if len(above) == 1 else 'modify'}."
         return f"Even so, the evidence for {others} shows a role for {listing(self._names(item.term))}."
@@ -143,15 +236,31 @@ class Findings:
     def _supported_above(self, item: Evidence) -> list[int]:
         return [other for other in item.inside if self.by_term[other].presence == "supported"]
 
+    def _jump(self, term: int) -> Jump | None:
+        margin, *others = (self.design.margins[j] for j in self.design.components[term].members)
+        return margin if isinstance(margin, Jump) and not others else None
+
     def _is_interaction(self, term: int) -> bool:
-        return len(self.design.components[term].products[0]) > 1
+        return len(self.design.formula.terms[term].margins) > 1
 
     def _is_line(self, term: int) -> bool:
-        """Whether the one unpenalised function is a straight line, which an L-spline's need not be."""
-        return "operator" not in self.design.formula.terms[term].margins[0].options
+        """Whether the term's unpenalised part is one straight line, which an L-spline's need not be."""
+        first, *others = self.design.formula.terms[term].margins
+        is_single = len(self.design.components[term].null) == 1 and not others
+        return is_single and len(self._names(term)) == 1 and "operator" not in first.options
+
+    def _is_linear_in_each(self, term: int) -> bool:
+        """Whether every smooth margin leaves just its linear functions unpenalised."""
+        return all(
+            margin.kind in ("polynomial", "thinplate")
+            and margin.options.get("m", 2) == 2
+            and len(margin.variables) < 4
+            for margin in self.design.formula.terms[term].margins
+            if isinstance(margin, Smooth)
+        )
 
     def _names(self, term: int) -> list[str]:
-        return list(dict.fromkeys(map(name_of, self.design.variables([term]))))
+        return list(dict.fromkeys(var(name_of(variable)) for variable in self.design.variables([term])))
 
     def _label(self, term: int) -> str:
         return self.design.components[term].label

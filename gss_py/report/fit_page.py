@@ -4,6 +4,7 @@ from typing import Any
 
 from gss_py.inference.effects import Effects
 from gss_py.inference.overview import Overview
+from gss_py.inference.overview_checks import Residuals
 from gss_py.report import method, pictures, tables
 from gss_py.report.captions import NO_RANGE
 from gss_py.report.findings import BADGES, Findings
@@ -15,12 +16,14 @@ def fit_context(overview: Overview) -> dict[str, Any]:
     model = overview.model
     design, wording, effects = model.design, Wording(model), Effects(model)
     panels = {term: effects.panels(term) for term in range(len(design.components))}
-    findings, residuals = Findings(overview, panels), effects.residuals
+    findings = Findings(overview, panels)
+    residuals = None if model.rows is None or model.interpolates else Residuals.sample(model)
+    said: set[str] = set()
     figures = [
         {
             "label": component.label,
             "grade": findings.by_term[term].presence,
-            "pictures": pictures.term_pictures(panels[term], component.label, wording),
+            "pictures": pictures.term_pictures(panels[term], component.label, wording, said),
         }
         for term, component in enumerate(design.components)
     ]
@@ -31,14 +34,16 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "wording": wording,
         "adequacy": wording.adequacy(overview),
         "statistics": wording.statistics(overview),
+        "verdict": findings.verdict(),
         "findings": findings.all(),
         "caveat": findings.caveat(),
         "badges": BADGES,
         "notes": model.notes,
         "rows": rows_used(model),
-        "has_rows": residuals is not None,
-        "sampled": f"{len(residuals.rows):,}"
-        if residuals is not None and len(residuals.rows) < model.n
+        "has_rows": model.rows is not None,
+        "interpolates": model.interpolates,
+        "sampled": f"{len(residuals.positions):,}"
+        if residuals is not None and len(residuals.positions) < model.n
         else "",
         "weights": (model.options.weights or "an array") if model.weighted else "",
         "offsets": [offset.text for offset in design.formula.offsets],
@@ -46,11 +51,14 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "terms": tables.terms(overview),
         "tests": tables.tests(overview),
         "coefficients": tables.coefficients(overview),
+        "has_contrasts": any("[T." in name for name in overview.coefficients.index),
         "subspaces": tables.subspaces(overview),
         "figures": figures,
         "no_range": NO_RANGE,
-        "diagnostics": checks + pictures.criterion_pictures(wording),
+        "diagnostics": [] if model.interpolates else checks + pictures.criterion_pictures(wording),
         "nulls": pictures.null_histograms(overview),
+        "has_intercept": design.formula.intercept,
+        "chosen": method.chosen(model),
         "solver": model.solver,
         "draws": f"{overview.draws:,}",
         "seed": overview.seed,

@@ -15,6 +15,7 @@ from gss_py.inference.overview_data import ranges
 from gss_py.model.fitted import Model
 from gss_py.model.options import Options
 from gss_py.report.numbers import NOTHING, position
+from gss_py.report.prose import code
 from gss_py.report.tables import Column, Table
 
 
@@ -43,6 +44,16 @@ def variables(model: Model) -> Table:
     if model.rows is None:
         return Table("variables", frame, [Column("kind", "Kind"), Column("range", "Range drawn")])
     return Table("variables", frame, [Column(key, key.capitalize()) for key in frame.columns])
+
+
+def chosen(model: Model) -> str:
+    """The options that the data chose, as a sentence."""
+    found = [
+        f"{name} = {value:.3g} for {code(label)}"
+        for label, options in model.design.chosen().items()
+        for name, value in options.items()
+    ]
+    return f"The data also chose {listing(found, len(found))}." if found else ""
 
 
 def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] | None = None) -> str:

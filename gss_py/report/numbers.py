@@ -29,6 +29,10 @@ def rough(value: float) -> str:
     return number(value, 3)
 
 
+def approximate(value: float) -> str:
+    return number(float(f"{value:.2g}"), 2)
+
+
 def fixed(value: float) -> str:
     return NOTHING if math.isnan(value) else f"{value:,.2f}"
 
@@ -57,7 +61,7 @@ def p_value(value: float, floor: float = 0.0) -> str:
 
 def p_phrase(value: float, floor: float = 0.0) -> str:
     text = p_value(value, floor)
-    return f"p {text}" if text[0] in "≤<" else f"p = {text}"
+    return (f"p {text}" if text[0] in "≤<" else f"p = {text}").replace(" ", "\N{NO-BREAK SPACE}")
 
 
 def counted(count: int, noun: str) -> str:
@@ -69,6 +73,12 @@ def position(axis: Axis, value: float) -> str:
     span, decoded = axis.high - axis.low, axis.scale.decode(np.array([value]))[0]
     if axis.is_factor:
         return str(decoded)
+    if axis.compass:
+        angle = (value + 180) % 360 - 180
+        side = "" if round(angle, 6) % 180 == 0 else axis.compass[int(angle < 0)]
+        return f"{round(abs(angle), max(0, 2 - math.floor(math.log10(span)))):g}°{side}"
+    if axis.scale.kind == "date" and (forms := cycle_forms(axis)):
+        return str(decoded.strftime(forms[0]))
     if axis.scale.kind == "date":
         form = "%Y-%m-%d" if span > 20 else "%Y-%m-%d %H:%M" if span > 0.02 else "%Y-%m-%d %H:%M:%S"
         return str(decoded.strftime(form))
@@ -80,6 +90,13 @@ def position(axis: Axis, value: float) -> str:
         return f"{value:.0f}" if abs(value) < 1e4 else whole(value)
     text = number(value, 3 + max(0, math.floor(math.log10(abs(value) / span))) if span > 0 else 3)
     return text.replace(",", "") if abs(value) < 1e4 else text
+
+
+def cycle_forms(axis: Axis) -> tuple[str, str] | None:
+    """How a date within a yearly, weekly or daily cycle is written: in a sentence, and at a tick."""
+    period = axis.high - axis.low
+    forms = {365: ("%d %B", "%b"), 7: ("%A %H:00", "%a"), 1: ("%H:%M", "%H:%M")}
+    return forms.get(math.floor(max(period, 1) + 1e-6)) if axis.periodic and period > 0.1 else None
 
 
 def duration_unit(axis: Axis) -> tuple[str, float]:

@@ -14,6 +14,7 @@ from gss_py.inference.overview import Overview
 from gss_py.inference.overview_data import edf_by_model
 from gss_py.inference.selection import OPTIMISM, Step
 from gss_py.model.fitted import Model
+from gss_py.model.storage.paths import PathLike, output_path, writing
 from gss_py.report import choices, method
 from gss_py.report.figures import checks
 from gss_py.report.figures.svg import svg
@@ -21,7 +22,7 @@ from gss_py.report.fit_page import fit_context
 from gss_py.report.numbers import fixed
 from gss_py.report.pictures import Picture
 from gss_py.report.tables import Column, Table
-from gss_py.report.templating import PathLike, Templates, destination, write
+from gss_py.report.templating import Templates
 from gss_py.report.wording import Wording
 
 
@@ -72,9 +73,13 @@ class Page:
         """The arguments are checked before the figures are drawn."""
         if self.title is not None and not isinstance(self.title, str):
             raise GssError(f"title={self.title!r} will not do: give text.")
-        file, templates = destination(self.path), Templates(self.templates)
+        file, templates = None if self.path is None else output_path(self.path), Templates(self.templates)
         values = context()
-        return write(templates.render(template, **{**values, "title": self.title or values["title"]}), file)
+        page = templates.render(template, **{**values, "title": self.title or values["title"]})
+        if file is not None:
+            with writing(file) as stream:
+                stream.write(page.encode("utf-8", "replace"))
+        return page
 
 
 def _comparison_context(models: Sequence[Model]) -> dict[str, Any]:

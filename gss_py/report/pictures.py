@@ -10,7 +10,6 @@ from gss_py.inference import overview_checks
 from gss_py.inference.effects_panels import Panel
 from gss_py.inference.overview import Overview
 from gss_py.inference.overview_checks import NullDistribution, Residuals
-from gss_py.inference.profile import profile
 from gss_py.report import captions
 from gss_py.report.figures import checks, terms
 from gss_py.report.figures.svg import svg
@@ -36,17 +35,18 @@ class Histogram:
     p: str
 
 
-def term_pictures(panels: Sequence[Panel], label: str, wording: Wording) -> list[Picture]:
-    """Panels that share a caption show it once."""
-    texts = [captions.caption(panel, wording) for panel in panels]
-    return [
-        Picture(
-            svg(terms.draw, panel, label, wording),
-            captions.alt_text(panel, label, wording),
-            texts[k] * (texts[k] not in texts[:k]),
-        )
-        for k, panel in enumerate(panels)
-    ]
+def term_pictures(panels: Sequence[Panel], label: str, wording: Wording, said: set[str]) -> list[Picture]:
+    """A page explains each kind of mark once, and `said` collects those. Panels share a caption likewise."""
+    pictures, own = [], set[str]()
+    for panel in panels:
+        parts = [(captions.caption(panel, wording), own), (captions.marks(panel), said)]
+        caption = " ".join(text for text, seen in parts if text and text not in seen)
+        for text, seen in parts:
+            seen.add(text)
+        title = captions.subheading(panel) if len(panels) > 1 else ""
+        alt = captions.alt_text(panel, label, wording)
+        pictures.append(Picture(svg(terms.draw, panel, title, wording), alt, caption))
+    return pictures
 
 
 def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
@@ -72,7 +72,8 @@ def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
         Picture(
             svg(checks.autocorrelation, correlations, limit),
             f"Autocorrelation of the residuals by lag. At lag 1 it is {fixed(correlations[0])}.",
-            "Independent errors stay mostly within the band. Positive correlation makes the tests too bold.",
+            "Independent errors stay mostly within the band. Smoothing itself makes the first lags a little "
+            "negative; positive ones make the tests too bold.",
         ),
     ]
 
@@ -80,7 +81,7 @@ def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
 def criterion_pictures(wording: Wording) -> list[Picture]:
     """None if there is no λ, or if the criterion needs rows that the model does not have."""
     try:
-        table = profile(wording.model)
+        table = overview_checks.criterion_profile(wording.model)
     except FitError:
         return []
     where = (

@@ -104,7 +104,8 @@ class Summary:
 
 def rows_used(model: Model) -> str:
     dropped = model.dropped
-    gaps = listing(f"{name} ({count:,})" for name, count in dropped.by_column.items())
+    several = len(dropped.by_column) > 1
+    gaps = listing(f"{name} ({count:,})" if several else name for name, count in dropped.by_column.items())
     reasons = [
         f"{count:,} dropped for {reason}"
         for count, reason in ((dropped.missing, f"gaps in {gaps}"), (dropped.zero_weight, "a zero weight"))

@@ -1,15 +1,13 @@
-"""Finds the templates, fills them, and writes the page."""
+"""Finds the templates and fills them."""
 
 import base64
-import os
-import shutil
-import uuid
 from pathlib import Path
 from typing import Any
 
 from gss_py.errors import GssError, listing
-
-PathLike = str | os.PathLike[str]
+from gss_py.model.storage.paths import PathLike as PathLike
+from gss_py.model.storage.paths import as_path
+from gss_py.report import prose
 
 
 def _built_in() -> Path:
@@ -34,7 +32,7 @@ class Templates:
 
         built_in = jinja2.FileSystemLoader(_built_in())
         loaders = [built_in, jinja2.PrefixLoader({"default": built_in})]
-        self._folder = None if folder is None else _as_path("templates", folder)
+        self._folder = None if folder is None else as_path(folder)
         if self._folder is not None:
             _refuse_idle_folder(self._folder, built_in.list_templates())
             loaders.insert(0, jinja2.FileSystemLoader(self._folder))
@@ -46,7 +44,7 @@ class Templates:
             trim_blocks=True,
             lstrip_blocks=True,
         )
-        self._environment.filters["data_url"] = data_url
+        self._environment.filters.update(data_url=data_url, prose=prose.html)
 
     def render(self, name: str, /, **context: Any) -> str:
         try:
@@ -73,54 +71,3 @@ def _refuse_idle_folder(folder: Path, names: list[str]) -> None:
         raise GssError(
             f"{folder} holds no file that replaces a template. Give it one of {listing(names, len(names))}."
         )
-
-
-def _as_path(option: str, given: Any) -> Path:
-    if not isinstance(given, str | os.PathLike) or not str(given) or "\0" in str(given):
-        raise GssError(f"{option}={given!r} will not do: give a path.")
-    return Path(os.path.expanduser(given))  # noqa: PTH111 (pathlib's raises for a name such as "~draft.html")
-
-
-def destination(path: PathLike | None) -> Path | None:
-    """The file to write, checked before the work of making the page."""
-    if path is None:
-        return None
-    file = _as_path("path", path)
-    try:
-        if file.is_dir():
-            raise GssError(f"{file} is a folder. Give a file's name, such as {file / 'report.html'}.")
-        if not file.parent.is_dir():
-            raise GssError(f"The report cannot be written to {file}: there is no folder {file.parent}.")
-    except OSError as error:
-        raise _unwritable(file, error) from error
-    return file
-
-
-def write(page: str, file: Path | None) -> str:
-    if file is not None:
-        try:
-            _replace(file, page.encode("utf-8", "replace"))
-        except OSError as error:
-            raise _unwritable(file, error) from error
-    return page
-
-
-def _replace(file: Path, content: bytes) -> None:
-    """All or nothing, so that a failed write leaves an earlier report whole."""
-    if file.exists() and not file.is_file():
-        # A pipe or a device cannot be replaced.
-        file.write_bytes(content)
-        return
-    target = file.resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        draft.write_bytes(content)
-        if target.exists():
-            shutil.copymode(target, draft)
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
-def _unwritable(file: Path, error: OSError) -> GssError:
-    return GssError(f"The report cannot be written to {file}: {error.strerror}.")

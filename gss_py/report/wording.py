@@ -7,6 +7,7 @@ from gss_py.inference.effects_panels import Quantity
 from gss_py.inference.overview import Overview
 from gss_py.model.fitted import Model
 from gss_py.report.numbers import fixed, number, percent, rough
+from gss_py.report.prose import var
 
 _CRITERIA = {
     "gml": ("GML", "generalised maximum likelihood (GML, also known as REML)"),
@@ -68,19 +69,34 @@ class Wording:
         if quantity.per is not None:
             step = quantity.per.name if quantity.per.scale.kind == "number" else f"day of {quantity.per.name}"
             return f"Change in {self.response} per {'unit of ' * (step == quantity.per.name)}{step}"
-        return f"{'Combined effect' if quantity.role == 'combined' else 'Effect'} on {self.response}"
+        if quantity.role == "difference" and quantity.within is not None:
+            first, second = quantity.within.scale.levels
+            return f"{self.response} for {second} less {first}"
+        names = {
+            "combined": "Combined effect on",
+            "total": "Combined effect on",
+            "error": "Margin of error in",
+            "swing": "Peak-to-trough swing in",
+        }
+        return f"{names.get(quantity.role, 'Effect on')} {self.response}"
 
     def adequacy(self, overview: Overview) -> str:
         """How well the model fits, in a sentence."""
         model, formula = self.model, self.model.design.formula
         spread = f"The {self.sigma} is {rough(model.sigma)}."
         if not model.design.components:
-            return f"The model has no terms, so it says nothing of how {self.response} varies. {spread}"
+            return f"The model has no terms, so it says nothing of how {var(self.response)} varies. {spread}"
+        if model.interpolates:
+            return (
+                f"With no smoothing, the fit follows {var(self.response)} in these {model.n:,} "
+                "rows as closely as it can. That says nothing of how well it would predict."
+            )
         what = "variation in" if formula.intercept else "sum of squares about zero of"
         beyond = " beyond the offset" if formula.offsets else ""
         return (
-            f"The model accounts for {percent(overview.r_squared[0])} of the {what} {self.response}{beyond} "
-            f"in these {model.n:,} rows, using {model.edf:.1f} effective degrees of freedom. {spread}"
+            f"The model accounts for {percent(overview.r_squared[0])} of the {what} {var(self.response)}"
+            f"{beyond} in these {model.n:,} rows, using {model.edf:.1f} effective degrees of freedom. "
+            f"{spread}"
         )
 
     def statistics(self, overview: Overview) -> list[tuple[str, str, str]]:

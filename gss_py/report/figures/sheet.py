@@ -13,8 +13,8 @@ from gss_py.errors import FitError, listing
 from gss_py.inference.effects import Effects
 from gss_py.inference.effects_panels import Panel
 from gss_py.model.fitted import Model
-from gss_py.report.captions import NO_RANGE
-from gss_py.report.figures.style import PANEL_SIZE
+from gss_py.report.captions import NO_RANGE, heading
+from gss_py.report.figures.style import PANEL_SIZE, settle
 from gss_py.report.figures.terms import draw
 from gss_py.report.wording import Wording
 
@@ -42,10 +42,12 @@ def plot(model: Model, terms: Sequence[int], ax: Any) -> Figure:
         targets = _given_axes(ax)
         panels = _fitted_to(len(targets), panels, [(label, own[0]) for label, own in groups.items() if own])
     for target, (label, panel) in zip(targets, panels, strict=False):
-        draw(target, panel, label, Wording(model))
-    assert targets[0].figure is not None
+        draw(target, panel, heading(panel, label), Wording(model))
     # The axes may belong to a subfigure, whose own `figure` is the whole.
-    return targets[0].figure.figure
+    figure = targets[0].figure.figure
+    if ax is None and any(target.get_aspect() != "auto" for target in targets):
+        settle(figure)
+    return figure
 
 
 def _new_axes(count: int) -> list[Axes]:

@@ -10,11 +10,13 @@ from matplotlib import dates
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis as Ruler
+from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, ScalarFormatter
+from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, MultipleLocator, ScalarFormatter
 
 from gss_py.inference.effects_axes import Axis
-from gss_py.report.numbers import duration_unit, position
+from gss_py.report.numbers import cycle_forms, duration_unit, position
 
 PANEL_SIZE = (4.7, 3.4)
 INK, GREY, FAINT = "#1f2933", "#6b7785", "#e6e9ed"
@@ -91,20 +93,27 @@ def axis_ticks(ruler: Ruler, axis: Axis, grid: np.ndarray) -> None:
         named_ticks(ruler, range(len(grid)), [position(axis, level) for level in grid])
     elif axis.scale.kind == "date":
         _date_ticks(ruler, axis)
+    elif axis.compass:
+        ruler.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
+        ruler.set_major_formatter(FuncFormatter(lambda value, _: position(axis, value)))
     else:
         reach = max(abs(axis.low), abs(axis.high))
         number_ticks(ruler, 6 if 0.01 < reach < 1e4 else 4, integer=axis.is_whole)
+        if axis.periodic and axis.scale.kind == "number" and (axis.high - axis.low) % 4 == 0:
+            ruler.set_major_locator(MultipleLocator((axis.high - axis.low) / 4))
 
 
 def _date_ticks(ruler: Ruler, axis: Axis) -> None:
     zone = _zone(axis)
     locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
-    # The year of a cycle, and the day of a daily one, are arbitrary.
-    formatter = dates.ConciseDateFormatter(locator, zone, show_offset=not axis.periodic, usetex=False)
-    if axis.periodic:
-        formatter.zero_formats = formatter.formats
     ruler.set_major_locator(locator)
-    ruler.set_major_formatter(formatter)
+    # The year of a yearly cycle, and the day of a daily one, are arbitrary.
+    if forms := cycle_forms(axis):
+        ruler.set_major_formatter(dates.DateFormatter(forms[1], zone, usetex=False))
+        if forms[1] == "%a":
+            ruler.set_major_locator(dates.DayLocator(tz=zone))
+    else:
+        ruler.set_major_formatter(dates.ConciseDateFormatter(locator, zone, usetex=False))
     ruler.get_offset_text().set(fontsize=SMALL, color=INK)
 
 
@@ -153,6 +162,21 @@ def dots(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str = GREY) -> None:
     crowd = np.clip(len(x) / 150, 1, 10)
     style = {"markersize": 3.6 / crowd**0.25, "alpha": 0.55 / crowd**0.25, "markeredgewidth": 0}
     ax.plot(x, y, "o", color=colour, zorder=1.5, rasterized=len(x) > 400, **style)
+
+
+def settle(figure: Figure) -> None:
+    """Lay the figure out once and for all, as if no map were true to scale.
+
+    matplotlib's layout counts a map's spare room as margin, and then cuts off its title when that room goes.
+    """
+    aspects = [(ax, ax.get_aspect()) for ax in figure.axes]
+    for ax in figure.axes:
+        ax.set_aspect("auto")
+    ConstrainedLayoutEngine().execute(figure)
+    if figure.get_layout_engine():
+        figure.set_layout_engine("none")
+    for ax, aspect in aspects:
+        ax.set_aspect(aspect)
 
 
 def zero_line(ax: Axes, vertical: bool = False) -> None:

@@ -4,27 +4,22 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
-from matplotlib.ticker import MaxNLocator
 
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Curves, Panel, Surface
-from gss_py.report.captions import MOST_NAMED_LEVELS, heading
-from gss_py.report.figures import style
+from gss_py.report.captions import MOST_NAMED_LEVELS
+from gss_py.report.figures import maps, style
 from gss_py.report.figures.style import BLUE, GREY, INK, places
 from gss_py.report.numbers import position
 from gss_py.report.wording import Wording
 
 _MOST_RUG_MARKS = 400
-_VEIL = 0.85
 
 
-def draw(ax: Axes, panel: Panel, label: str, wording: Wording) -> None:
-    title, quantity = heading(panel, label), wording.quantity(panel.quantity)
+def draw(ax: Axes, panel: Panel, title: str, wording: Wording) -> None:
+    quantity = wording.quantity(panel.quantity)
     if isinstance(panel, Surface):
-        style.frame(ax, title, style.axis_label(panel.axes[0]), style.axis_label(panel.axes[1]), grid=False)
-        _surface(ax, panel, quantity)
+        maps.draw(ax, panel, title, quantity)
     elif panel.axis.is_factor and panel.by is None and not panel.axis.scale.ordered:
         many = len(panel.x) > MOST_NAMED_LEVELS
         style.frame(ax, title, quantity, panel.axis.name + f" ({len(panel.x):,} levels, ranked)" * many)
@@ -32,7 +27,8 @@ def draw(ax: Axes, panel: Panel, label: str, wording: Wording) -> None:
     else:
         style.frame(ax, title, style.axis_label(panel.axis), quantity)
         (_points if panel.axis.is_factor else _curves)(ax, panel)
-        style.zero_line(ax)
+        if panel.quantity.role != "swing":
+            style.zero_line(ax)
         style.number_ticks(ax.yaxis)
         if panel.limits is not None and panel.limits[0] < panel.limits[1]:
             low, high = panel.limits
@@ -63,8 +59,13 @@ def _curves(ax: Axes, panel: Curves) -> None:
             ax.plot(x, series.fit, color=colour, linewidth=1, linestyle=":", zorder=2.5)
     if panel.simultaneous is not None:
         ax.fill_between(x, *panel.simultaneous, color=BLUE, alpha=0.13, linewidth=0, zorder=1.8)
-    if panel.partial is not None:
-        style.dots(ax, places(panel.axis, panel.partial[0]), panel.partial[1])
+    for other in panel.others:
+        ax.plot(x, other, color="#aab2bd", linewidth=0.6, zorder=1.7)
+    if panel.partial is not None and panel.partial.grouped:
+        at = places(panel.axis, panel.partial.x)
+        ax.plot(at, panel.partial.y, "o", color=GREY, markerfacecolor="white", markersize=3.8, zorder=2.2)
+    elif panel.partial is not None:
+        style.dots(ax, places(panel.axis, panel.partial.x), panel.partial.y)
     if panel.by is None and panel.axis.values is not None:
         _rug(ax, panel.axis)
     ax.margins(x=0.02, y=0.08)
@@ -97,8 +98,8 @@ def _levels(ax: Axes, panel: Curves) -> None:
         named = np.linspace(0, count - 1, 9).round().astype(int)
     else:
         if panel.partial is not None and count <= 12:
-            level = np.argsort(order)[panel.partial[0].astype(int)]
-            style.dots(ax, panel.partial[1], level + _jitter(len(level)))
+            level = np.argsort(order)[panel.partial.x.astype(int)]
+            style.dots(ax, panel.partial.y, level + _jitter(len(level)))
         ax.hlines(rank, lower, upper, color=BLUE, linewidth=2 if count <= 12 else 1.2, zorder=3)
         ax.plot(
             fit, rank, "o", color=BLUE, markersize=6 if count <= 12 else 4, markeredgecolor="white", zorder=4
@@ -134,63 +135,9 @@ def _points(ax: Axes, panel: Curves) -> None:
         handles += ax.plot(x[seen], series.fit[seen], **marker)
         ax.plot(x[~seen], series.fit[~seen], markerfacecolor="white", **marker)
     if panel.partial is not None and levels <= 12:
-        style.dots(ax, panel.partial[0] + _jitter(panel.partial.shape[1]), panel.partial[1])
+        style.dots(ax, panel.partial.x + _jitter(len(panel.partial.x)), panel.partial.y)
     named = np.arange(0, levels, 1 + (levels - 1) // 20)
     style.named_ticks(ax.xaxis, named.tolist(), [position(panel.axis, level) for level in panel.x[named]])
     ax.set_xlim(-0.6, levels - 0.4)
     ax.grid(False, axis="x")
     _legend(ax, panel, handles)
-
-
-def _surface(ax: Axes, panel: Surface, quantity: str) -> None:
-    first, second = panel.axes
-    steps = MaxNLocator(16, steps=[1, 2, 2.5, 5, 10], symmetric=True).tick_values(-panel.limit, panel.limit)
-    colours = ScalarMappable(Normalize(steps[0], steps[-1]), style.DIVERGING)
-    (_cells if first.is_factor or second.is_factor else _map)(ax, panel, colours)
-    style.axis_ticks(ax.xaxis, first, panel.x)
-    style.axis_ticks(ax.yaxis, second, panel.y)
-    assert ax.figure is not None
-    bar = ax.figure.colorbar(
-        colours, ax=ax, fraction=0.06, pad=0.03, aspect=22, shrink=1 - 0.3 * panel.geographic
-    )
-    bar.outline.set_visible(False)
-    bar.ax.tick_params(colors="#aab2bd", labelcolor=INK, labelsize=style.SMALL, length=2)
-    bar.set_label(style.wrapped(quantity, 36), fontsize=style.SMALL, color=INK)
-    style.as_typed(bar.ax.yaxis.label)
-    style.number_ticks(bar.ax.yaxis)
-
-
-def _cells(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:
-    x, y = (
-        np.arange(len(grid)) if axis.is_factor else places(axis, grid)
-        for axis, grid in zip(panel.axes, (panel.x, panel.y), strict=True)
-    )
-    values = np.ma.masked_where(panel.support < 0.5, panel.values)
-    ax.pcolormesh(
-        x, y, values, cmap=colours.cmap, clim=colours.get_clim(), shading="nearest", ec="white", lw=0.8
-    )
-    row, column = np.nonzero(values.mask)
-    ax.plot(x[column], y[row], "x", color="#aab2bd", markersize=4)
-    ax.invert_yaxis()
-
-
-def _map(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:
-    x, y = places(panel.axes[0], panel.x), places(panel.axes[1], panel.y)
-    extent = (x[0], x[-1], y[0], y[-1])
-    # Bands are centred on the round values, so that a term near zero is one neutral colour.
-    top = colours.get_clim()[1]
-    levels = np.linspace(-top, top, 22)
-    values = panel.values.clip(-0.999 * top, 0.999 * top)
-    ax.contourf(x, y, values, levels, cmap=colours.cmap, norm=colours.norm, zorder=1)
-    if panel.support.min() < 1:
-        veil = np.ones((*values.shape, 4))
-        veil[..., 3] = _VEIL * (1 - panel.support)
-        ax.imshow(veil, origin="lower", extent=extent, aspect="auto", interpolation="bilinear", zorder=1.3)
-    if panel.sites is not None:
-        at = [places(axis, sites) for axis, sites in zip(panel.axes, panel.sites, strict=True)]
-        ax.plot(*at, "o", color=INK, alpha=0.35, markersize=1.6, markeredgewidth=0, zorder=2)
-    ax.set(xlim=extent[:2], ylim=extent[2:])
-    if panel.geographic:
-        ax.set_aspect(1 / max(np.cos(np.radians(y.mean())), 0.3))
-    for spine in ax.spines.values():
-        spine.set(visible=True, color=GREY, linewidth=0.5)

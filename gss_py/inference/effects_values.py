@@ -1,0 +1,95 @@
+"""The values of a sum of terms, with their 95% limits, at places that are not rows of the data."""
+
+from collections.abc import Mapping
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import Rows
+from gss_py.inference.effects_axes import Axis
+from gss_py.inference.effects_panels import Held, Quantity
+from gss_py.inference.intervals import t_quantile
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import Functionals, Query, functionals, over_chunks, predict
+
+_LEVEL = 0.95
+_BAND_DRAWS, _BAND_PLACES = 2000, 500
+
+
+def rows_at(quantity: Quantity, moving: Mapping[Axis, np.ndarray], held: Held = ()) -> Rows:
+    """A slope is the value of its terms where their variable is 1."""
+    size = len(next(iter(moving.values())))
+    fixed = held if quantity.per is None else (*held, (quantity.per, 1.0))
+    values = {axis.text: np.array(column, dtype=float) for axis, column in moving.items()}
+    values |= {axis.text: np.full(size, value) for axis, value in fixed}
+    return Rows(values, {}, None, None, None, pd.RangeIndex(size))
+
+
+class Values:
+    """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data.
+
+    Its variance also has that of the overall mean, σ²/Σw, so that a line's band does not pinch to a point.
+    """
+
+    def __init__(self, model: Model, quantity: Quantity) -> None:
+        self.model, self.quantity, self.query = model, quantity, Query(quantity.terms)
+
+    def at(self, rows: Rows) -> np.ndarray:
+        return predict(self.model, self.query, rows) - self._mean @ self.model.solution.coefficients
+
+    def band(self, rows: Rows) -> np.ndarray:
+        """The fit and its pointwise limits, (3, len(rows))."""
+
+        def moments(part: Functionals) -> np.ndarray:
+            return self._moments(part.matrix - self._mean, part.known, part.left_out, self._mean_variance)
+
+        return self._limits(over_chunks(self.model, self.query, rows, moments, with_variance=True))
+
+    def contrast(self, *signed: tuple[int, Rows]) -> np.ndarray:
+        """As `band`, for Σ sign·f(rows). What the basis leaves out is taken as independent between places."""
+        parts = [(sign, functionals(self.model, self.query, rows, True)) for sign, rows in signed]
+        matrix = np.sum([sign * part.matrix for sign, part in parts], axis=0)
+        left_out = np.sum([part.left_out for _, part in parts], axis=0)
+        return self._limits(self._moments(matrix, np.zeros(len(matrix)), left_out, 0.0))
+
+    def widening(self, rows: Rows) -> float:
+        """How much wider than the pointwise band one must be to hold the whole curve, by posterior draws."""
+        model, rng = self.model, np.random.default_rng(0)
+        some = rows.take(slice(None, None, 1 + len(rows) // _BAND_PLACES))
+        matrix = functionals(model, self.query, some).matrix - self._mean
+        errors = matrix @ model.solution.draw_errors(rng, _BAND_DRAWS)
+        errors += np.sqrt(self._mean_variance) * rng.standard_normal(_BAND_DRAWS)
+        deviation = np.sqrt(model.solution.variance(matrix) + self._mean_variance).clip(1e-150)
+        df = min(model.error_df, 1e12)
+        maxima = np.abs(errors / deviation[:, None]).max(axis=0) / np.sqrt(
+            rng.chisquare(df, _BAND_DRAWS) / df
+        )
+        return max(float(np.quantile(maxima, _LEVEL)) / t_quantile(_LEVEL, df), 1.0)
+
+    def _moments(
+        self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float
+    ) -> np.ndarray:
+        solution = self.model.solution
+        variance = solution.variance(matrix) + left_out @ self.model.theta + extra
+        return np.column_stack([matrix @ solution.coefficients + known, variance])
+
+    def _limits(self, moments: np.ndarray) -> np.ndarray:
+        reach = t_quantile(_LEVEL, self.model.error_df) * self.model.sigma * np.sqrt(moments[:, 1].clip(0))
+        return moments[:, 0] + np.outer([0, -1, 1], reach)
+
+    @property
+    def _mean_variance(self) -> float:
+        return self.quantity.centred / self.model.total_weight
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        """The functional that gives f̄. The first row of the reduced problem is the constant direction."""
+        design, problem = self.model.design, self.model.problem
+        mean = np.zeros(problem.root.shape[1] - 1)
+        if self.quantity.centred:
+            null, subspaces = design.parts(self.quantity.terms, intercept=False)
+            columns = problem.columns(null, subspaces)
+            mean[columns] = problem.root[0, columns] / problem.root[0, 0]
+            mean[null] += design.centre[null]
+        return mean
