@@ -6,6 +6,9 @@
 Both install what they need into .venv beside this file. Delete that folder to start afresh.
 """
 
+# So that an older Python gets as far as the message about its version.
+from __future__ import annotations
+
 import hashlib
 import os
 import subprocess
