@@ -31,7 +31,8 @@ def warn(message: str) -> None:
     """Raise a `GssWarning` that points at the first line outside this package."""
     frame: FrameType | None = sys._getframe()
     level = 1
-    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "gss_py":
+    inside = ("gss_py", "contextlib", "functools")
+    while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GssWarning, stacklevel=level)
 

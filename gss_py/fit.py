@@ -25,7 +25,7 @@ from gss_py.model import prediction, storage
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model
-from gss_py.model.options import Options, choice, flag, number, whole_number
+from gss_py.model.options import Options, choice, entry_point, flag, number, whole_number
 from gss_py.model.prediction import Query, rows_to_predict
 from gss_py.report.summary import Summary
 from gss_py.report.templating import PathLike
@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _MOST_DRAWS = 10_000_000
 
 
-@single_threaded_blas()
+@entry_point
 def ssanova(
     formula: str,
     data: Any,
@@ -86,6 +86,7 @@ def ssanova(
     )
 
 
+@entry_point
 def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "Fit":
     """Open a file that `Fit.save` wrote. `context` gives again any functions that its formula calls."""
     return Fit(storage.load(path, context=context))
@@ -199,12 +200,12 @@ class Fit:
         """λ/θ for each penalised subspace; inf where it was shrunk to nothing. `ssanova` takes it back."""
         return components.smoothing_series(self._model)
 
-    @single_threaded_blas()
+    @entry_point
     def speckman(self) -> pd.DataFrame:
         """The Denby–Speckman estimates of the parametric terms at this smoothing, as in `coefficients`."""
         return speckman_table(self._model)
 
-    @single_threaded_blas()
+    @entry_point
     def components(self) -> pd.DataFrame:
         """A row for each term.
 
@@ -221,7 +222,7 @@ class Fit:
         """
         return components.subspace_table(self._model)
 
-    @single_threaded_blas()
+    @entry_point
     def predict(
         self,
         data: Any = None,
@@ -247,7 +248,7 @@ class Fit:
             _scattered(prediction.predict(self._model, query, new.rows), new), new.index, name="fit"
         )
 
-    @single_threaded_blas()
+    @entry_point
     def interval(
         self,
         data: Any = None,
@@ -298,7 +299,7 @@ class Fit:
         values = _scattered(intervals(model, query, new.rows, request), new)
         return pd.DataFrame(values, new.index, ["fit", "se", "lower", "upper"])
 
-    @single_threaded_blas()
+    @entry_point
     def coverage(self, level: float = 0.95, draws: int = 200, seed: int = 0) -> Coverage:
         """The intervals' average coverage when data are simulated from this fit and refitted.
 
@@ -306,7 +307,7 @@ class Fit:
         """
         return coverage(self._model, number("level", level, 0, 1), *_simulation(draws, seed))
 
-    @single_threaded_blas()
+    @entry_point
     def test(
         self,
         terms: str | Iterable[str],
@@ -327,7 +328,7 @@ class Fit:
         tester = Tester(self._model, *_simulation(draws, seed))
         return (tester.bootstrap(chosen, null) if flag("refit", refit) else tester.test(chosen, null)).table()
 
-    @single_threaded_blas()
+    @entry_point
     def anova(self, *, draws: int = 9999, seed: int = 0) -> pd.DataFrame:
         """For each term, its `edf` and the p-values of both questions.
 
@@ -336,7 +337,7 @@ class Fit:
         """
         return anova_table(self._model, Tester(self._model, *_simulation(draws, seed)).every_term())
 
-    @single_threaded_blas()
+    @entry_point
     def project(self, terms: str | Iterable[str]) -> pd.Series:
         """The Kullback–Leibler projection of the fit on these terms.
 
@@ -345,12 +346,12 @@ class Fit:
         """
         return components.projection(self._model, self._find(terms))
 
-    @single_threaded_blas()
+    @entry_point
     def profile(self) -> pd.DataFrame:
         """The criterion's `score`, and the `edf`, when the overall λ is multiplied by each `factor`."""
         return profile(self._model)
 
-    @single_threaded_blas()
+    @entry_point
     def spline(self, term: str | None = None) -> PPoly:
         """An s(x) term as SciPy's piecewise polynomial in x. Without `term`, the whole of `y ~ s(x)`."""
         found = range(len(self.terms)) if term is None else self._find(term)
@@ -363,6 +364,7 @@ class Fit:
             self._model, found[0], self.coefficients["estimate"].iloc[0] if whole else 0.0
         )
 
+    @entry_point
     def save(self, path: PathLike, *, rows: bool = True) -> None:
         """Write the model to one file for `load`. `rows=False` leaves the training rows out."""
         storage.save(self._model, path, rows=flag("rows", rows))
@@ -371,7 +373,7 @@ class Fit:
         """The coefficients, terms, tests and notes. It prints, shows in a notebook, and has `to_dict()`."""
         return Summary(self._overview)
 
-    @single_threaded_blas()
+    @entry_point
     def plot(self, terms: str | Iterable[str] | None = None, *, ax: Any = None) -> "Figure":
         """A figure of every term, or of `terms`. An interaction takes several panels.
 
@@ -382,7 +384,7 @@ class Fit:
 
         return plot(self._model, range(len(self.terms)) if terms is None else self._find(terms), ax)
 
-    @single_threaded_blas()
+    @entry_point
     def report(
         self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
     ) -> str:

@@ -6,6 +6,7 @@ from functools import cached_property, reduce
 from typing import TypeVar
 
 import numpy as np
+from scipy.linalg import qr_multiply
 from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf, dtrtri
 
 from gss_py.engine.threads import side_by_side
@@ -98,6 +99,14 @@ class Problem:
         return inner / np.outer(length, length)
 
     @cached_property
+    def without_rounding(self) -> np.ndarray:
+        """[F z], rotated, less the rows where F is only rounding. A huge θ would fit z with that rounding."""
+        length = np.linalg.norm(self.root[:, self.null_size : -1], axis=0) + 1e-300
+        response, rows, pivots = qr_multiply(self.features / length, self.response, pivoting=True)
+        real = np.abs(rows.diagonal()) > 1e-13
+        return np.column_stack([rows[:, np.argsort(pivots)] * length, response])[real]
+
+    @cached_property
     def null_inverse(self) -> np.ndarray:
         """R_T⁻¹, (M, M), where R_T′R_T = T′T."""
         size = self.null_size
@@ -147,7 +156,7 @@ class Problem:
         root = self.root.copy()
         root[:, -1] = response
         changed = replace(self, root=root)
-        stale = {"root", "response", "null_regression"}
+        stale = {"root", "response", "null_regression", "without_rounding"}
         vars(changed).update({name: value for name, value in vars(self).items() if name not in stale})
         return changed
 

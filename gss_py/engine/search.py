@@ -133,8 +133,12 @@ class Tuning:
         padded = np.concatenate([[np.inf], values, [np.inf]])
         lowest = (values <= padded[:-2]) & (values <= padded[2:]) & np.isfinite(values)
         best, *rougher = np.flatnonzero(lowest) if lowest.any() else [0]
+        n = line.start.problem.n
+        if len(rougher) and complexity[-1] < 0.2 * n and values[-1] < values[-2] - 0.25 * n:
+            # A few copied rows send RSS to zero while they keep their degrees of freedom. That is no valley.
+            rougher = [i for i in rougher if self.criterion.by_likelihood or i < len(values) - 1]
         for i in rougher:
-            handicap = self._handicap(line.start.problem.n, complexity[i], complexity[best])
+            handicap = self._handicap(n, complexity[i], complexity[best])
             if values[i] + handicap + _WORTH_A_JUMP < values[best]:
                 best = i
         return int(best)

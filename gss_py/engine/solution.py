@@ -127,6 +127,8 @@ class ByFeatures(Solution):
             self.factor, failed = dpotrf(matrix.T, overwrite_a=True)
         if failed:
             data = np.column_stack([problem.features * self.scale, problem.response])
+            if size and (theta * problem.traces).max() > ROWS_LIMIT:
+                data = problem.without_rounding * np.append(self.scale, 1.0)
             root = triangle(np.vstack([data, np.eye(size, size + 1)]))
             self.factor, rotated = np.asfortranarray(root[:size, :size]), root[:size, size:]
         else:

@@ -11,6 +11,7 @@ from gss_py.errors import listing
 from gss_py.inference.components import concurvity, rivals
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
+from gss_py.model.reduction import rounding_of_response
 from gss_py.model.sampling import with_extremes
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
@@ -33,14 +34,13 @@ class _Residuals:
 
 def diagnose(model: Model) -> list[str]:
     rough = _interpolation(model)
-    notes = [_convergence(model), rough, *_crowding(model)]
+    notes = [rough or _convergence(model), *_crowding(model)]
     # An interpolant can mimic anything.
     notes += [] if rough or model.interpolates else _concurvity(model)
-    problem = model.problem
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
-    if model.gml_solution.residual_df > max(10, 0.25 * model.n) and problem.response[:-1].any() | (
-        not problem.ranks
-    ):
+    fit = model.gml_solution
+    noisy = fit.rss**0.5 > 1e4 * rounding_of_response(model.design, model.problem, model.total_weight)
+    if noisy and not _unbounded(model, fit.theta) and fit.residual_df > max(10, 0.25 * model.n):
         residuals = _sample_residuals(model)
         notes += [
             _autocorrelation(model, residuals),
@@ -71,14 +71,18 @@ def _interpolation(model: Model) -> str | None:
             "λ is close to zero, and sigma and the intervals may be far too small. Unless the data are "
             f"almost free of noise, {remedy}."
         )
-    unbounded = np.flatnonzero(free & (model.theta * problem.traces > 0.5 * ceiling(problem)))
-    if len(unbounded):
-        terms = dict.fromkeys(model.design.term_of(b).label for b in unbounded.tolist())
+    if terms := _unbounded(model, np.where(free, model.theta, 0.0)):
         return (
             f"λ went to zero for {listing(terms)}: the "
             "data show no noise there. Check for copied rows, or give df= or smoothing=."
         )
     return None
+
+
+def _unbounded(model: Model, theta: np.ndarray) -> list[str]:
+    """The terms whose θ ran to the limit of double precision."""
+    found = np.flatnonzero(theta * model.problem.traces > 0.5 * ceiling(model.problem))
+    return list(dict.fromkeys(model.design.term_of(b).label for b in found.tolist()))
 
 
 def _crowding(model: Model) -> list[str]:
@@ -162,18 +166,23 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
     values, leverage = residuals.values, residuals.leverage
     spare = np.sum(1 - leverage[later])
     observed = values[later] @ values[later - 1] / max(values @ values, 1e-300) * np.sum(1 - leverage)
-    threshold = max(0.15 * spare, 3.3 * np.sqrt(spare))
-    if observed + leverage[later].sum() < threshold:
+
+    def is_high(added_back: float) -> bool:
+        # A smoother that runs along the rows takes up correlation, and narrows the statistic's null with it.
+        narrowing = max(1 - 2 * added_back / len(later), 0.5)
+        return observed + added_back > narrowing * max(0.15 * spare, 3.3 * np.sqrt(spare))
+
+    if not is_high(leverage[later].sum()):
         return None
     together = model.gml_solution.variance(residuals.matrix[later] + residuals.matrix[later - 1])
-    excess = observed + np.sum(together - leverage[later] - leverage[later - 1]) / 2
-    if excess < threshold:
+    added_back = np.sum(together - leverage[later] - leverage[later - 1]) / 2
+    if not is_high(added_back):
         return None
     return (
-        f"Residuals of consecutive rows are correlated (about {min(excess / spare, 0.99):.2f}). If the rows "
-        "are in order of time or place, the smoothing is too light, above all by GCV, and tests and "
-        "intervals are too bold. Add a term for the trend or the group, average neighbouring rows, or fix "
-        "df=."
+        "Residuals of consecutive rows are correlated (about "
+        f"{min((observed + added_back) / spare, 0.99):.2f} even after smoothing). If the rows are in order "
+        "of time or place, the smoothing is too light, above all by GCV, and tests and intervals are too "
+        "bold. Add a term for the trend or the group, average neighbouring rows, or fix df=."
     )
 
 

@@ -42,6 +42,11 @@ def t_quantile(level: float, df: float) -> float:
 def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.ndarray:
     """Columns fit, se, lower and upper, (n, 4)."""
     draws = request.draws or DEFAULT_DRAWS.get(request.kind, 0)
+    if draws and draws * (1 - request.level) < 2:
+        raise FitError(
+            f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or "
+            "more."
+        )
     if request.kind == "bootstrap":
         return _bootstrap(model, query, rows, request, draws)
     paired = isinstance(rows, PairedRows)
@@ -135,11 +140,6 @@ def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: 
     if request.unconditional:
         raise FitError(
             "kind='bootstrap' already chooses the smoothing afresh in every draw. Leave out unconditional=."
-        )
-    if draws * (1 - request.level) < 2:
-        raise FitError(
-            f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or "
-            "more."
         )
     coefficients = np.column_stack(
         [fit.coefficients for fit, _ in refits(model, draws, request.seed, "Bootstrap")]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from math import ceil
 
 from gss_py.data import Schema, Training
+from gss_py.errors import FitError
 from gss_py.formula import Formula, Smooth, Term
 from gss_py.inference.elimination import RULES, ByTest, Verdict
 from gss_py.inference.hypotheses import Tester
@@ -81,6 +82,11 @@ class Selector:
         self.pair_level = level / max(len(self.candidates), 1)
         # Enough draws that about twenty of them lie beyond the strictest limit.
         self.draws = max(9999, min(ceil(20 * len(formula.terms) / level), 200_000))
+        if rule == "test" and level * self.draws < 2 * len(formula.terms):
+            raise FitError(
+                f"level={level:g}, shared among {len(formula.terms)} terms, is beyond what {self.draws:,} "
+                f"draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
+            )
         self.steps: list[Step] = []
 
     def run(self) -> Model:

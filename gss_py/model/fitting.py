@@ -84,6 +84,10 @@ def _fit(formula: Formula, training: Training, rows: Rows, options: Options, ord
     _refuse_inaccurate(design, solution, options)
     _refuse_redundant(design, solution.problem)
     if np.isinf(tuning.criterion.value(solution)):
+        if options.alpha > 1 and options.alpha * (n - solution.residual_df) >= n:
+            raise FitError(
+                f"alpha={options.alpha:g} times tr A exceeds the {n} rows, so GCV has no value. Lower it."
+            )
         raise FitError(
             f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for "
             "error, or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer "
@@ -200,6 +204,12 @@ def _refuse_inaccurate(design: Design, solution: Solution, options: Options) -> 
             f"smoothing=0 interpolates, but {terms} cannot pass through every row: rows at the same or "
             "almost the same place differ in their response. Average those rows, or give a small positive "
             "smoothing."
+        )
+    beyond = (solution.theta * solution.problem.traces > 10 * FEATURES_LIMIT).any()
+    if beyond and not isinstance(solution, CurveSolution):
+        raise FitError(
+            f"The smoothing of {terms} is too light for double precision. Give a larger smoothing, or "
+            "smoothing=0 to interpolate."
         )
     if isinstance(solution, CurveSolution) and not solution.curve.mismatch <= 1e-5:
         raise FitError(

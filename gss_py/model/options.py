@@ -1,20 +1,43 @@
 """The options of a fit, checked once at the door."""
 
+import inspect
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, UnbiasedRisk
+from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, suggestion
+
+Given = ParamSpec("Given")
+Result = TypeVar("Result")
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
 _OTHER_NAMES = {"reml": "gml", "m": "gml", "v": "gcv", "gcv.cp": "gcv", "u": "ubr", "ubre": "ubr"}
+
+
+def entry_point(function: Callable[Given, Result]) -> Callable[Given, Result]:
+    """For public calls: a misspelt keyword gets the nearest name, and BLAS keeps to one thread."""
+    names = [name for name in inspect.signature(function).parameters if name != "self"]
+
+    @wraps(function)
+    def call(*arguments: Given.args, **options: Given.kwargs) -> Result:
+        for name in (name for name in options if name not in names):
+            raise FitError(
+                f"{function.__name__} has no option {name!r}.{suggestion(name, names)} It takes "
+                f"{', '.join(names)}."
+            )
+        with single_threaded_blas():
+            return function(*arguments, **options)
+
+    return call
 
 
 def choice(name: str, value: Any, allowed: Collection[str]) -> str:
@@ -80,7 +103,7 @@ class Options:
         checked = cls(
             method=method,
             alpha=alpha,
-            sigma=None if raw.sigma is None else number("sigma", raw.sigma, 0),
+            sigma=None if raw.sigma is None else number("sigma", number("sigma", raw.sigma, 0), 1e-60, 1e60),
             smoothing=_smoothing(raw.smoothing),
             df=None if raw.df is None else number("df", raw.df, 0),
             solver=choice("solver", raw.solver, SOLVERS),
@@ -117,7 +140,11 @@ def _smoothing(given: Any) -> float | dict[str, float] | None:
 
 def _ratio(name: str, value: Any) -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
-        return float(value)
+        if float(value) in (0, math.inf) or 1e-100 < float(value) < 1e100:
+            return float(value)
+        raise FitError(
+            f"{name}={value!r} is too extreme. Give 0 to interpolate, or inf to remove the penalised part."
+        )
     raise FitError(
         f"{name}={value!r} will not do: give λ/θ as a number (0 interpolates, inf removes the penalised "
         "part), or a mapping like fit.smoothing."

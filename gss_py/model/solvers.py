@@ -17,9 +17,7 @@ from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
 _MOST_EXACT_ROWS = 5000
 _MOST_EXACT_CELLS = 100_000_000
 _PILOT_ROWS = 1500, 20_000
-_PROBE_ROWS = 200_000
-# The search runs on a basis that would suit a θ this much larger, so that it seldom has to start again.
-_HEADROOM = 2.0
+_PROBE_ROWS = 8192, 200_000
 _MOST_ROUNDS = 30
 _FEW_ROWS = 1500
 _ROOMY_RANKS = 500
@@ -71,14 +69,17 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
         theta = reducer.tuning(searched[0]).finished_theta(searched[1].solution)
 
     # A target for tr A must be met on the final basis, and meeting it may change that basis.
+    reusable = searched
     for _ in range(4):
         plan = planner.plan(theta * weight, planner.least)
-        solution = solve_on(plan, reducer, theta, searched)
+        solution = solve_on(plan, reducer, theta, reusable)
         if not reducer.options.has_target:
             break
         solution = reducer.tuning(plan.basis).finish(solution)
         theta = solution.theta
-        if planner.plan(theta * weight, planner.least).basis.ranks == plan.basis.ranks:
+        if reducer.turn_careful(solution.problem, theta):
+            reusable = None
+        elif planner.plan(theta * weight, planner.least).basis.ranks == plan.basis.ranks:
             break
     optimum = replace(searched[1], solution=solution) if searched else Optimum(solution)
     return Solved(plan.basis, optimum, planner.left_out(plan.basis, theta * weight), plan.capped)
@@ -107,16 +108,14 @@ def _search(
     if reducer.options.method != "gml" and len(reducer.rows) <= _FEW_ROWS:
         caution, ranks = 10.0, np.maximum(ranks, np.minimum(4 * planner.least, _ROOMY_RANKS // len(ranks)))
     guess = np.nan_to_num(reducer.fixed) if theta is None else theta
-    basis = planner.plan(guess * weight * _HEADROOM, ranks).basis
-    probed = spread(len(reducer.rows), _PROBE_ROWS)
-    probe = Probe(reducer.design, reducer.rows.take(probed))
+    basis = planner.plan(guess * weight * planner.headroom, ranks).basis
 
     def grown(solution: Solution) -> EigenProducts | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
         strength = np.max([solution.theta, *tuning.exchanges(solution)], axis=0) * weight * caution
         if planner.suffices(basis, strength):
             return None
-        larger = planner.plan(strength * _HEADROOM, ranks, 4 * ranks).basis
+        larger = planner.plan(strength * planner.headroom, ranks, 4 * ranks).basis
         return None if _covers(basis, larger) else larger
 
     for _ in range(_MOST_ROUNDS):
@@ -141,6 +140,9 @@ def _search(
         if reducer.turn_careful(problem, theta):
             continue
         if not reducer.exact_response:
+            # On a wide basis the residuals at every row would cost as much as another pass.
+            probed = spread(len(reducer.rows), int(np.clip(4e9 / ranks.sum() ** 2, *_PROBE_ROWS)))
+            probe = Probe(reducer.design, reducer.rows.take(probed))
             residuals = reducer.residuals(basis, optimum.solution, probed)
             wanted = ranks.copy()
             for which in np.flatnonzero(tuning.free(problem)):

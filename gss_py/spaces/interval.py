@@ -14,19 +14,19 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
-from scipy.special import bernoulli
 
 from gss_py.spaces.margin import Eigenbasis, Margin, Measure, Orders, PenalisedMargin
 
 # Values closer than this share of the domain count as tied.
 TIE = 1e-9
 _MOST_SITES = 8192
+# SciPy's are good only to 1e-12.
+_BERNOULLI = 1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30
 
 
 @cache
 def _coefficients(degree: int) -> tuple[float, ...]:
-    numbers = bernoulli(max(degree, 1))
-    return tuple(float(numbers[j]) / (factorial(j) * factorial(degree - j)) for j in range(degree + 1))
+    return tuple(_BERNOULLI[j] / (factorial(j) * factorial(degree - j)) for j in range(degree + 1))
 
 
 def scaled_bernoulli(degree: int, u: np.ndarray) -> np.ndarray:
