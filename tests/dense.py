@@ -213,8 +213,10 @@ def statistics(eigenvalues, z, tempered=False):
     """LMP (scaled to mean 1), GCV and GML of section 6.3, for scores of shape (N,) or (N, draws)."""
     squares = z**2 / np.sum(z**2, axis=0)
     local, eigenvalues = (eigenvalues**0.5, eigenvalues**0.7) if tempered else (eigenvalues, eigenvalues)
-    kept = 1 / (1 + np.outer(np.append(0, np.logspace(-4, 16, 500)), eigenvalues))
-    # Near interpolation GCV rests on one or two scores, so its search ends at half the degrees of freedom.
-    gcv = ((kept / kept.mean(axis=1, keepdims=True)) ** 2)[kept.mean(axis=1) >= 0.5] @ squares
+    kept = 1 / (1 + np.outer(np.append(0, np.logspace(-4, 12, 330)), eigenvalues))
+    spare = kept.mean(axis=1, keepdims=True)
+    # Near interpolation GCV rests on one or two scores, so its gain is discounted beyond tr A = N/2.
+    gain = 1 - (kept / spare) ** 2 @ squares
+    gcv = 1 - (np.minimum(2 * spare[:, 0], 1) ** 2 * gain.T).T
     gml = kept / np.exp(np.log(kept).mean(axis=1, keepdims=True)) @ squares
     return np.array([local @ squares / local.mean(), gcv.min(axis=0), gml.min(axis=0)])

@@ -123,7 +123,7 @@ def test_a_set_of_terms_shows_what_each_alone_hides():
     assert fit.test(fit.terms).p_value.max() <= 1e-4
 
 
-@pytest.mark.parametrize("n", [40, 100, 160])
+@pytest.mark.parametrize("n", [40, 60, 160])
 def test_the_gcv_test_keeps_its_power_on_few_rows(n):
     fit = gss.ssanova("y ~ s(x1)", curve(n))
     assert fit.test("s(x1)", null="parametric").p_value[1:].max() < 0.002

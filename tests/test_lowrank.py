@@ -84,13 +84,15 @@ def test_tests_agree():
     np.testing.assert_allclose(low.p_value, exact.p_value, atol=0.02)
 
 
-@pytest.mark.parametrize(("cycles", "n", "method"), [(8, 300, "gml"), (8, 300, "gcv"), (40, 5000, "gml")])
-def test_fast_waves_are_recovered(cycles, n, method):
+@pytest.mark.parametrize(
+    ("cycles", "n", "noise", "method"), [(8, 300, 0.05, "gml"), (8, 300, 0.05, "gcv"), (40, 5000, 0.5, "gml")]
+)
+def test_fast_waves_are_recovered(cycles, n, noise, method):
     d = predictors(n, 0)
-    data = observed(d, np.sin(2 * np.pi * cycles * d.x1), 0.05)
+    data = observed(d, np.sin(2 * np.pi * cycles * d.x1), noise)
     fit = gss.ssanova("y ~ s(x1)", data, method=method)
-    assert rms(fit.fitted - data.truth) < 0.03
-    assert fit.sigma == pytest.approx(0.05, rel=0.15)
+    assert rms(fit.fitted - data.truth) < noise * np.sqrt(12 * cycles / n)
+    assert fit.sigma == pytest.approx(noise, rel=0.15)
 
 
 def test_a_fast_wave_is_found_beside_another_term():
