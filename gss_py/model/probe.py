@@ -3,6 +3,9 @@
 A basis too coarse for a fast wave sees only noise, gives θ ≈ 0, and would never be told to grow. So the
 residuals are binned by the ranks of a subspace's variables and cosine-transformed. Mallows' Cp,
 Σ(z² − 2) over the cosines in order of frequency, then says how many functions would be worth fitting.
+
+Cosines suit a box. Scattered sites, and kernels whose eigenfunctions are not in order of frequency, get a
+second look: whether the residuals at neighbouring sites are alike.
 """
 
 from functools import reduce
@@ -10,14 +13,21 @@ from math import prod
 
 import numpy as np
 from scipy.fft import dctn
+from scipy.spatial import KDTree
 
 from gss_py.data import Rows
 from gss_py.model.design import Design
+from gss_py.model.sampling import spread
+from gss_py.spaces.margin import distinct_rows
 from gss_py.spaces.products import Subspace
+from gss_py.spaces.sections import Sectioned
 
 # Noise alone reaches this gain in Cp in about 1% of probes.
 _CONVINCING = 9.0
 _MOST_CELLS = 4096
+# In standard errors. Smoothing makes neighbours' residuals differ, so noise seldom comes near it.
+_ALIKE = 3.0
+_NEIGHBOURS, _NEIGHBOUR_ROWS = 3, 20_000
 
 
 class Probe:
@@ -28,16 +38,47 @@ class Probe:
 
     def worthwhile(self, subspace: Subspace, residuals: np.ndarray, fitted: int) -> int:
         """How many functions the whitened `residuals` call for, or 0 if the `fitted` ones will do."""
-        at, loading = self._at, self._root_weights
-        axes: list[tuple[int, int]] = []
-        factors: list[int] = []
+        loading = self._root_weights
         for part in subspace:
             if not part.penalised:
-                loading = loading * at.null(part.margin, {})[:, 0]
-            elif at.penalised(part.margin).levels:
-                factors.append(part.margin)
+                loading = loading * self._at.null(part.margin, {})[:, 0]
+        penalised = [part.margin for part in subspace if part.penalised]
+        wanted = self._by_cosines(penalised, loading, residuals, fitted)
+        if not wanted and len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals):
+            return 2 * fitted
+        return wanted
+
+    def _neighbours_agree(self, which: int, loading: np.ndarray, residuals: np.ndarray) -> bool:
+        margin = self._at.margins[which]
+        if not isinstance(margin, Sectioned):
+            return False
+        chosen = np.flatnonzero(loading)
+        chosen = chosen[spread(len(chosen), _NEIGHBOUR_ROWS)]
+        sites, site = distinct_rows(margin.wrapped(self._at.points[which][chosen]))
+        if len(sites) <= _NEIGHBOURS:
+            return False
+        scores = (loading * residuals)[chosen]
+        totals, places = np.bincount(site, scores), margin.embed(sites)
+        near = KDTree(places).query(places, _NEIGHBOURS + 1)[1]
+        pairs = np.column_stack([np.repeat(np.arange(len(sites)), _NEIGHBOURS + 1), near.ravel()])
+        first, second = distinct_rows(np.sort(pairs, axis=1))[0].T
+        products = totals[first] * totals[second]
+        # Rows at one site are neighbours too, but no row is its own.
+        own = first == second
+        products[own] = (products[own] - np.bincount(site, scores * scores)[first[own]]) / 2
+        return bool(products.sum() > _ALIKE * np.linalg.norm(products))
+
+    def _by_cosines(
+        self, penalised: list[int], loading: np.ndarray, residuals: np.ndarray, fitted: int
+    ) -> int:
+        at = self._at
+        axes: list[tuple[int, int]] = []
+        factors: list[int] = []
+        for margin in penalised:
+            if at.penalised(margin).levels:
+                factors.append(margin)
             else:
-                axes += [(part.margin, axis) for axis in range(at.points[part.margin].shape[1])]
+                axes += [(margin, axis) for axis in range(at.points[margin].shape[1])]
         cell = np.zeros(at.size, dtype=np.intp)
         frequencies: list[np.ndarray] = []
         for margin in factors:
@@ -62,6 +103,7 @@ class Probe:
 
     def _rank(self, margin: int, axis: int) -> tuple[np.ndarray, int]:
         if (margin, axis) not in self._ranks:
-            distinct, rank = np.unique(self._at.points[margin][:, axis], return_inverse=True)
+            points = self._at.penalised(margin).wrapped(self._at.points[margin])
+            distinct, rank = np.unique(points[:, axis], return_inverse=True)
             self._ranks[margin, axis] = rank, len(distinct)
         return self._ranks[margin, axis]

@@ -22,6 +22,7 @@ _FIRST_SIZE = 48
 _LARGEST_SIZE = 1536
 _LARGEST_RANK = 1536
 _MOMENT_ROWS = 2000
+_MANY_ROWS = 20_000
 # Ranks move in steps, so that a small change in θ seldom changes the basis.
 _LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
 
@@ -48,7 +49,11 @@ class RankPlanner:
 
     def __init__(self, layout: Layout, rows: Rows) -> None:
         self.design, self.measures, self.n = layout.design, layout.measures, len(rows)
-        self.tolerance = 0.02 if self.n <= 2000 else 0.035 if self.n <= 100_000 else 0.05
+        # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
+        costly = self.n > _MANY_ROWS and any(len(inputs) > 1 for inputs in self.design.inputs)
+        self.tolerance = 0.065 if costly else 0.02 if self.n <= 2000 else 0.035 if self.n <= 100_000 else 0.05
+        # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
+        self.headroom = 1.15 if costly else 2.0
         chosen, mass = with_extremes(rows, _MOMENT_ROWS)
         sample = rows.take(chosen)
         mass = mass if sample.weights is None else mass * sample.weights
@@ -121,18 +126,19 @@ class RankPlanner:
 
     def _least_rank(self, subspace: Subspace) -> int:
         """Enough features to test a subspace even when its θ is zero."""
-        width, curved = 1, 0
+        width, curved, surface = 1, 0, False
         for part in subspace:
             margin = self.design.margins[part.margin]
             levels = self._at.penalised(part.margin).levels if part.penalised else 0
+            surface |= part.penalised and len(self.design.inputs[part.margin]) > 1
             curved += part.penalised and not levels
             width *= levels - 1 if levels else 1 if part.penalised else margin.null_size
         if curved == 0:
             return width
         if len(subspace) == 1:
             # A lone curve on few rows is cheap to have whole.
-            return self.n if self.n <= 150 and len(self.design.subspaces) == 1 else 20
-        depth = 8 if curved == 1 else 12 * curved
+            return self.n if self.n <= 150 and len(self.design.subspaces) == 1 else 50 if surface else 20
+        depth = (8 if curved == 1 else 12 * curved) * (2 if surface else 1)
         return width * max(2, min(depth, 200 // width))
 
     def _refuse_too_wide(self, ranks: np.ndarray) -> None:

@@ -32,6 +32,7 @@ FIRST_RANGE = 0.25
 _LARGEST_K = 1000
 _MOST_POLYNOMIALS = 1000
 _UNEVEN_AXES = 20.0
+_RESOLVED = 1e-7
 _FASTEST_RATE = 1e4
 _CALENDAR = re.compile(r"\s*(\d+\.?\d*)?\s*(year|month|week|day|hour)s?\s*", re.IGNORECASE)
 _DAYS = {"year": 365.2425, "month": 365.2425 / 12, "week": 7.0, "day": 1.0, "hour": 1 / 24}
@@ -161,7 +162,18 @@ def _periodic(given: _Given) -> Built:
             f"Every value of {name} is at the same point of the cycle of period={written!r}, so {spec.label} "
             "cannot be estimated. Check the period and its units."
         )
-    return given.built(margin, note)
+    return given.built(margin, note or _too_narrow(given, margin, "s(x) without a period"))
+
+
+def _too_narrow(given: _Given, margin: Periodic | Sphere, remedy: str) -> str | None:
+    """Data on a small arc see the kernel vary only in its last digits."""
+    extent = np.linalg.norm(np.ptp(margin.embed(given.points), axis=0))
+    if extent > 0.5 or extent**margin.smoothness > _RESOLVED:
+        return None
+    return (
+        f"The data of {given.spec.label} span only {extent / (2 * np.pi):.2g} of a full turn, so with "
+        f"m={margin.m} fine detail is lost to rounding. Use {remedy}, or the lowest m."
+    )
 
 
 def _days(spec: Smooth) -> float:
@@ -192,7 +204,8 @@ def _sphere(given: _Given) -> Built:
             f'Write s({second}, {first}, kind="sphere").'
         )
     refuse_off_the_globe(spec.variables, given.points)
-    built = given.built(Sphere(given.m))
+    margin = Sphere(given.m)
+    built = given.built(margin, _too_narrow(given, margin, "a thin-plate spline of projected coordinates"))
     if built.distinct == 1:
         raise DataError(f"The data of {spec.label} are all at one place. Remove the term.")
     return built

@@ -17,6 +17,8 @@ from gss_py.spaces.exponentials import Poles, clusters, residue_sum
 from gss_py.spaces.margin import Orders
 from gss_py.spaces.projected import WIDENING, Projected
 
+_SCATTER = np.sqrt(np.arange(2, 50)[:, None] * np.pi) % 1
+
 
 @dataclass(frozen=True, eq=False)
 class LSpline(Projected):
@@ -48,6 +50,11 @@ class LSpline(Projected):
     @property
     def fastest_rate(self) -> float:
         return max(map(abs, self.roots))
+
+    def sizes(self) -> np.ndarray:
+        # A sine can vanish at all the data, so it is sized between them too.
+        between = self.frame.lower + (self.frame.upper - self.frame.lower) * _SCATTER
+        return np.maximum(super().sizes(), np.abs(self.span(between, (0,))).mean(axis=0))
 
     def span(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         roots = tuple(sorted(self.roots + (0j,) * (self.coefficients[0] != 0), key=abs))

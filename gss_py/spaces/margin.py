@@ -114,4 +114,8 @@ class PenalisedMargin(Margin):
 
     def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
         """All that `eigenbasis` needs to know of the data."""
-        return Measure.of(points, weights)
+        return Measure.of(self.wrapped(points), weights)
+
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
+        """One name for each point, on a domain where points have several."""
+        return points

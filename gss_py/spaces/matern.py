@@ -6,10 +6,10 @@ which is e⁻ᶻ for ν = 1/2 and (1 + z)e⁻ᶻ for ν = 3/2.
 """
 
 from dataclasses import dataclass
-from math import ceil, factorial, gamma, pi
+from math import ceil, gamma, pi
 
 import numpy as np
-from scipy.special import kv
+from scipy.special import k0, k1, kv
 
 from gss_py.spaces.kriging import Isotropic
 
@@ -37,12 +37,14 @@ class Matern(Isotropic):
 
 
 def _power_times_bessel(nu: float, z: np.ndarray) -> np.ndarray:
-    """zᵛKᵥ(z). For ν = n + 1/2 it is a polynomial times e⁻ᶻ, which is far quicker."""
-    if nu < 0 or nu % 1 != 0.5:
+    """gᵥ = zᵛKᵥ(z). For whole and half ν, the recurrence gᵥ₊₁ = 2ν·gᵥ + z²gᵥ₋₁ is far quicker."""
+    if nu < 0 or nu % 0.5:
         return z**nu * kv(nu, z)
-    n, values = int(nu), np.full_like(z, (pi / 2) ** 0.5)
-    for k in range(1, n + 1):
-        values *= z
-        values += (pi / 2) ** 0.5 * factorial(n + k) / (factorial(k) * factorial(n - k) * 2**k)
-    values *= np.exp(-z)
-    return values
+    if nu % 1:
+        lower = (pi / 2) ** 0.5 * np.exp(-z)
+        upper = lower * (1 + z)
+    else:
+        lower, upper = k0(z), z * k1(z)
+    for order in np.arange(1 + nu % 1, nu):
+        lower, upper = upper, 2 * order * upper + z * z * lower
+    return lower if nu < 1 else upper

@@ -6,11 +6,14 @@ With u = x/period, the penalty is ∫₀¹(f⁽ᵐ⁾)² du, f integrates to zer
 """
 
 from dataclasses import dataclass
+from functools import cache
+from math import factorial
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
+from scipy.special import zeta
 
-from gss_py.spaces.interval import scaled_bernoulli
-from gss_py.spaces.margin import Measure, Orders
+from gss_py.spaces.margin import Orders
 from gss_py.spaces.sections import Sectioned
 
 # Phases are tied when they round to the same multiple of this. A power of two keeps rounding exact.
@@ -45,10 +48,9 @@ class Periodic(Sectioned):
     def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         return (-1) ** right[0] * self._stationary(np.zeros(len(points)), left[0] + right[0])
 
-    def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
         # The same phase in different cycles differs by rounding.
-        phases = np.rint(self._phase(points) / _TIE) * _TIE % 1
-        return super().measure(phases * self.period, weights)
+        return np.rint(self._phase(points) / _TIE) * _TIE % 1 * self.period
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         angle = 2 * np.pi * self._phase(points)
@@ -61,6 +63,17 @@ class Periodic(Sectioned):
         return points % self.period / self.period
 
     def _stationary(self, lag: np.ndarray, order: int) -> np.ndarray:
-        values = scaled_bernoulli(2 * self.m - order, lag)
+        degree, offset = 2 * self.m - order, lag - 0.5
+        values = polyval(offset * offset, _centred_bernoulli(degree))
         values *= (-1) ** (self.m - 1) / self.period**order
-        return values
+        return values * offset if degree % 2 else values
+
+
+@cache
+def _centred_bernoulli(degree: int) -> np.ndarray:
+    """kₗ(½ + t), over t if l is odd, as a polynomial in t². In powers of u, high degrees would cancel."""
+    at_half = [1.0] + [
+        (-1) ** j * (2 - 4.0 ** (1 - j)) * zeta(2 * j) / (2 * np.pi) ** (2 * j)
+        for j in range(1, degree // 2 + 1)
+    ]
+    return np.array([value / factorial(degree - 2 * j) for j, value in enumerate(at_half)][::-1])

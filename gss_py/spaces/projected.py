@@ -94,7 +94,11 @@ class Projected(Sectioned):
         """Whether the data tell the unpenalised functions apart. Nothing else works unless they do."""
         if len(self.anchors.mass) <= self.null_size:
             return False
-        return bool((self._root.diagonal() > _SEPARATED * np.linalg.norm(self._root, axis=0)).all())
+        return bool((self._root.diagonal() > _SEPARATED * self.sizes()).all())
+
+    def sizes(self) -> np.ndarray:
+        """How large each function of `span` is, against which what the data show of it is judged."""
+        return np.linalg.norm(self._root, axis=0)
 
     def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         return self._orthonormal(points, orders)[:, 1:]

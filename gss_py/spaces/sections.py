@@ -18,6 +18,7 @@ from gss_py.spaces.sites import pooled, space_filling
 MOST_SITES = 8192
 # Up to this many sites, all are used: the basis is then exact at the data, and still cheap.
 _FEW_SITES = 256
+_SPARE_SITES = 128
 _BLOCK_CELLS = 100_000
 _KERNEL_ROUNDING = 1e-14
 
@@ -52,17 +53,22 @@ class Sectioned(PenalisedMargin):
 
     def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
         """The distinct points, pooled if they are very many."""
-        whole = Measure.of(points, weights)
-        if len(whole.mass) <= MOST_SITES:
-            return whole
-        cells = pooled(Measure(self.embed(whole.sites), whole.mass), MOST_SITES)
+        return self._pooled(super().measure(points, weights), MOST_SITES)
+
+    def _pooled(self, measure: Measure, count: int) -> Measure:
+        if len(measure.mass) <= count:
+            return measure
+        cells = pooled(Measure(self.embed(measure.sites), measure.mass), count)
         return Measure(self.locate(cells.sites), cells.mass)
 
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
-        sites, plain, count = measure.sites, (0,) * measure.sites.shape[1], 3 * size // 2
+        sites, plain = measure.sites, (0,) * measure.sites.shape[1]
+        count = size + min(size // 2, _SPARE_SITES)
         complete = len(sites) <= max(count, _FEW_SITES)
         if not complete:
             sites = sites[space_filling(Measure(self.embed(sites), measure.mass), count, self.smoothness)]
+            # A few cells to a site fix the second moments well enough to order the functions.
+            measure = self._pooled(measure, max(3 * count, 2048))
         kernel = self.kernel(sites, plain, sites)
         root, pivots, rank, _ = dpstrf(kernel, _KERNEL_ROUNDING * kernel.diagonal().max(), lower=1)
         sites, root = sites[pivots[:rank] - 1], np.tril(root[:rank, :rank])

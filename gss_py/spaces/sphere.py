@@ -20,7 +20,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.spatial.distance import cdist
 
 from gss_py.spaces.chain import chain_rule
-from gss_py.spaces.margin import Measure, Orders
+from gss_py.spaces.margin import Orders
 from gss_py.spaces.sections import Sectioned
 
 # At this W the singular terms have reached their limits, and none overflows.
@@ -69,10 +69,9 @@ class Sphere(Sectioned):
 
         return chain_rule(lambda order: self._profile(np.zeros(len(points)), order), inner, left + right)
 
-    def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
-        # One name for each place, whatever the convention and its rounding.
+    def wrapped(self, points: np.ndarray) -> np.ndarray:
         longitude = np.round(points[:, 1] % 360, 11) % 360 * (np.abs(points[:, 0]) < 90)
-        return super().measure(np.column_stack([points[:, 0], longitude]), weights)
+        return np.column_stack([points[:, 0], longitude])
 
     def embed(self, points: np.ndarray) -> np.ndarray:
         return _direction(points, (0, 0))
