@@ -16,6 +16,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
+from scipy.interpolate import make_smoothing_spline
 from workloads import FORMULAS, make
 
 import gss_py as gss
@@ -27,12 +28,12 @@ REPEATS = 5
 ROUNDS = 3
 
 
-def time_ours(name, n):
+def time_ours(name, n, solver="auto"):
     """Best seconds, the error against the truth, and the process's peak memory in MB."""
     data, times = make(name, n, seed=1), []
     while len(times) < REPEATS and sum(times) < 3:
         start = time.perf_counter()
-        fit = gss.ssanova(FORMULAS[name], data)
+        fit = gss.ssanova(FORMULAS[name], data, solver=solver)
         fitted = fit.fitted
         times.append(time.perf_counter() - start)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
@@ -64,6 +65,25 @@ def measure(name, n, path):
     return best
 
 
+def exact_curves():
+    print(
+        "\n| curve, n | Exact | Peak MB | Low rank | SciPy's make_smoothing_spline |\n|---|---|---|---|---|"
+    )
+    for n in (10_000, 100_000, 1_000_000):
+        with ProcessPoolExecutor(1, get_context("spawn")) as fresh:
+            fast, exact = (
+                fresh.submit(time_ours, "curve", n, solver).result() for solver in ("lowrank", "exact")
+            )
+        data, start = make("curve", n, seed=1).sort_values("x1"), time.perf_counter()
+        try:
+            make_smoothing_spline(data.x1, data.y)
+            scipy = f"{time.perf_counter() - start:.3g} s"
+        except (ValueError, np.linalg.LinAlgError):
+            scipy = "refuses"
+        ours = f"{exact[0]:.3g} s, {exact[1]:.4f} | {exact[2]:.0f} | {fast[0]:.3g} s, {fast[1]:.4f}"
+        print(f"| {n:,} | {ours} | {scipy} |", flush=True)
+
+
 def cell(result, ours):
     if result is None:
         return "not run"
@@ -83,3 +103,5 @@ if __name__ == "__main__":
             seconds, error, peak = best["gss_py"]
             peers = " | ".join(cell(best.get(peer), seconds) for peer in PEERS)
             print(f"| {name}, {int(n):,} | {seconds:.3g} s, {error:.4f} | {peak:.0f} | {peers} |", flush=True)
+    if not sys.argv[1:]:
+        exact_curves()

@@ -25,7 +25,7 @@ def wave(n, seed=0, digits=15, noise=0.2):
 
 def by_kernels(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(fitting, "lone_curve", lambda reducer: None)
+        patch.setattr(fitting, "is_lone_curve", lambda reducer: False)
         return gss.ssanova(*arguments, solver="exact", **options)
 
 
@@ -92,6 +92,22 @@ def test_gaps_of_1e_12_among_many_rows_cost_no_accuracy():
     assert_allclose(
         [second.score, second.edf, second.leverage.sum()], [first.score, first.edf, first.edf], rtol=1e-8
     )
+
+
+@pytest.mark.parametrize("method", ["gml", "gcv"])
+@pytest.mark.parametrize("cycles", [40, 300])
+def test_the_default_follows_a_wave_too_fast_for_a_basis(cycles, method):
+    rng = np.random.default_rng(cycles)
+    x = rng.uniform(size=5000)
+    truth = np.sin(2 * np.pi * cycles * x)
+    data = pd.DataFrame({"x": x, "y": truth + 0.05 * rng.normal(size=5000)})
+    fit = gss.ssanova("y ~ s(x)", data, method=method)
+    assert fit.converged and np.std(fit.fitted - truth) < 0.04
+    same, *others = (
+        gss.ssanova("y ~ s(x)", data, method=method, smoothing=fit.smoothing * f) for f in (1, 1.1)
+    )
+    assert_allclose(same.fitted, fit.fitted, atol=1e-9)
+    assert fit.score < others[0].score
 
 
 def test_a_straight_line_gets_no_curve():

@@ -50,7 +50,7 @@ class Tuning:
             # GML has fewer false minima, so its answer is a good second start for the other criteria.
             starts.append(Tuning(Gml(), self.fixed).local(problem, rough=True).solution.theta)
         first, *others = (descend(problem, self.criterion, theta, free, rough) for theta in starts)
-        return next((other for other in others if self._improves(other.solution, first.solution)), first)
+        return next((other for other in others if self.improves(other.solution, first.solution)), first)
 
     def look_around(self, optimum: Optimum) -> Optimum:
         """Descend again from wherever a scan of one θ, or an exchange of two, suggests a better valley."""
@@ -61,7 +61,7 @@ class Tuning:
             scans = (self._scan_subspace(solution, b) for b in np.flatnonzero(free).tolist())
             for theta in chain((theta for theta in scans if theta is not None), self.exchanges(solution)):
                 found = descend(problem, self.criterion, theta, free)
-                if self._improves(found.solution, solution):
+                if self.improves(found.solution, solution):
                     optimum = replace(found, steps=optimum.steps + found.steps)
                     break
             else:
@@ -120,7 +120,7 @@ class Tuning:
             return 0.0
         return 2 * n * (2 / max(residual_df, 1e-9) - 2 / max(rival_df, 1e-9)) ** 0.5
 
-    def _improves(self, candidate: Solution, incumbent: Solution) -> bool:
+    def improves(self, candidate: Solution, incumbent: Solution) -> bool:
         n, value = candidate.problem.n, self.criterion.value
         challenge = value(candidate) + self._handicap(n, candidate.residual_df, incumbent.residual_df)
         return challenge + _WORTH_A_JUMP < value(incumbent) + self._handicap(
@@ -132,7 +132,7 @@ class Tuning:
         values, complexity = line.profile(self.criterion, steps)
         padded = np.concatenate([[np.inf], values, [np.inf]])
         lowest = (values <= padded[:-2]) & (values <= padded[2:]) & np.isfinite(values)
-        best, *rougher = np.flatnonzero(lowest) if lowest.any() else [0]
+        best, *rougher = np.flatnonzero(lowest).tolist() or [0]
         n = line.start.problem.n
         if len(rougher) and complexity[-1] < 0.2 * n and values[-1] < values[-2] - 0.25 * n:
             # A few copied rows send RSS to zero while they keep their degrees of freedom. That is no valley.

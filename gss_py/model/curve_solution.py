@@ -15,7 +15,8 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures
 from gss_py.model.curve import Curve
 
-_STEP = 1e-4
+_STEP = 3e-3
+_SUMS = "rss", "penalised_rss", "log_det", "residual_df"
 
 
 class CurveSolution(ByFeatures):
@@ -60,10 +61,18 @@ class CurveSolution(ByFeatures):
         return self._corrected(misfit, "rss"), self._corrected(complexity, "residual_df")
 
     @cached_property
-    def _neighbour(self) -> "CurveSolution":
-        return CurveSolution(self.problem, self.theta * (1 + _STEP), self.curve)
+    def _missed(self) -> dict[str, tuple[float, float]]:
+        """The first two derivatives, by differences, of the part of each sum that the finite basis misses."""
+
+        def parts(fit: CurveSolution) -> np.ndarray:
+            return np.array([getattr(fit, name) - getattr(fit.reduced, name) for name in _SUMS])
+
+        below, above = (
+            parts(CurveSolution(self.problem, self.theta * f, self.curve)) for f in (1 - _STEP, 1 + _STEP)
+        )
+        slopes, curvatures = (above - below) / (2 * _STEP), (above + below - 2 * parts(self)) / _STEP**2
+        return dict(zip(_SUMS, zip(slopes, curvatures, strict=True), strict=True))
 
     def _corrected(self, jet: Jet, name: str) -> Jet:
-        """What the finite basis misses is small and smooth in θ, so one difference gives its slope."""
-        here, there = (getattr(fit, name) - getattr(fit.reduced, name) for fit in (self, self._neighbour))
-        return Jet(getattr(self, name), jet.gradient + (there - here) / _STEP, jet.hessian)
+        slope, curvature = self._missed[name]
+        return Jet(getattr(self, name), jet.gradient + slope, jet.hessian + curvature)

@@ -13,7 +13,7 @@ from gss_py.engine.solution import FEATURES_LIMIT, Solution
 from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth
 from gss_py.model.curve_solution import CurveSolution
-from gss_py.model.curve_solver import lone_curve, solve_curve
+from gss_py.model.curve_solver import is_lone_curve, solve_curve
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.layout import Layout, lay_out
@@ -117,15 +117,13 @@ def _fit(formula: Formula, training: Training, rows: Rows, options: Options, ord
 
 def _solve(reducer: Reducer, layout: Layout) -> Solved:
     solver, rows = reducer.options.solver, reducer.rows
-    if solver == "lowrank":
-        return solve_low_rank(reducer, RankPlanner(layout, rows))
-    if solver == "auto" and not reducer.options.interpolates:
-        solved = solve_low_rank(reducer, RankPlanner(layout, rows))
-        affordable = len(rows) <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
-        if not solved.capped.any() or not (affordable or lone_curve(reducer)):
-            return solved
-    curve = lone_curve(reducer)
-    return solve_exact(reducer) if curve is None else solve_curve(reducer, RankPlanner(layout, rows), curve)
+    if solver != "lowrank" and is_lone_curve(reducer):
+        return solve_curve(reducer, layout)
+    if solver == "exact" or (solver == "auto" and reducer.options.interpolates):
+        return solve_exact(reducer)
+    solved = solve_low_rank(reducer, RankPlanner(layout, rows))
+    affordable = len(rows) <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
+    return solve_exact(reducer) if solver == "auto" and affordable and solved.capped.any() else solved
 
 
 def _fixed_theta(design: Design, rows: Rows, options: Options) -> np.ndarray:
