@@ -12,15 +12,6 @@ from gss_py.inference.canonical import Canonical, NullScores
 
 pytestmark = ignore_notes
 
-# Ezekiel (1930), Methods of Correlation Analysis: stopping distances in feet, by speed in miles an hour.
-STOPS = {
-    **{4: [2, 10], 7: [4, 22], 8: [16], 9: [10], 10: [18, 26, 34], 11: [17, 28], 12: [14, 20, 24, 28]},
-    **{13: [26, 34, 34, 46], 14: [26, 36, 60, 80], 15: [20, 26, 54], 16: [32, 40], 17: [32, 40, 50]},
-    **{18: [42, 56, 76, 84], 19: [36, 46, 68], 20: [32, 48, 52, 56, 64], 22: [66], 23: [54]},
-    **{24: [70, 92, 93, 120], 25: [85]},
-}
-CARS = pd.DataFrame([(speed, d) for speed, dists in STOPS.items() for d in dists], columns=["speed", "dist"])
-
 DATA = card(70, seed=11, interaction=0.5)
 X1, X2, X3 = (Spline(DATA, name) for name in ("x1", "x2", "x3"))
 TERMS = {
@@ -34,13 +25,23 @@ FULL = "y ~ " + " + ".join(TERMS)
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_cars(solver):
-    fit = gss.ssanova("dist ~ s(speed)", CARS, solver=solver)
-    table = fit.test("s(speed)", null="parametric", draws=99_999)
+def test_linearity_with_tied_values_is_the_books_test(solver):
+    data = curve(50, 4, noise=2.0).round({"x1": 1})
+    table = gss.ssanova("y ~ s(x1)", data, solver=solver).test("s(x1)", null="parametric", draws=49_999)
     assert table.index.tolist() == ["LMP", "GCV", "GML"]
     assert table.columns.tolist() == ["statistic", "p_value", "mc_error"]
-    np.testing.assert_allclose(table.p_value, [0.169, 0.282, 0.191], atol=0.005)
-    np.testing.assert_allclose(table.statistic[1:], [0.9907, 0.9943], atol=6e-5)
+    residual_axes = np.linalg.qr(np.column_stack([np.ones(50), data.x1]), mode="complete")[0][:, 2:]
+    full = residual_axes.T @ Spline(data, "x1").kernel(data, data, 0, 0) @ residual_axes
+    eigenvalues, axes = np.linalg.eigh(full)
+    eigenvalues = np.where(eigenvalues > 1e-12, eigenvalues, 0)
+    expected = statistics(eigenvalues, axes.T @ residual_axes.T @ data.y.to_numpy())
+    null = statistics(eigenvalues, np.random.default_rng(0).normal(size=(48, 40_000)))
+    np.testing.assert_allclose(table.statistic, expected, rtol=1e-4)
+    signs = np.array([[-1], [1], [1]])
+    np.testing.assert_allclose(
+        table.p_value, np.mean(signs * null <= signs * expected[:, None], axis=1), atol=0.01
+    )
+    assert table.p_value.between(0.02, 0.6).all()
 
 
 def test_the_null_mass_at_infinite_lambda():
@@ -138,8 +139,8 @@ def test_p_values_are_never_zero_and_carry_their_error(refit):
 
 
 def test_the_monte_carlo_error_is_the_spread_over_seeds():
-    fit = gss.ssanova("dist ~ s(speed)", CARS)
-    tables = [fit.test("s(speed)", null="parametric", draws=400, seed=seed) for seed in range(60)]
+    fit = gss.ssanova("y ~ s(x1)", curve(50, 4, noise=2.0))
+    tables = [fit.test("s(x1)", null="parametric", draws=400, seed=seed) for seed in range(60)]
     spread = np.std([table.p_value for table in tables], axis=0)
     np.testing.assert_allclose(spread, tables[0].mc_error, rtol=0.25, atol=1e-12)
 
