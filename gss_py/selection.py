@@ -14,7 +14,7 @@ from gss_py.formula import Formula, parse
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
-from gss_py.model.options import Options, choice, number, whole_number
+from gss_py.model.options import Options, choice, entry_point, number, whole_number
 from gss_py.model.storage.paths import PathLike
 from gss_py.report import choices
 from gss_py.report.templating import Templates
@@ -47,7 +47,7 @@ class Selection:
             [asdict(step) for step in self._steps], index, [item.name for item in fields(Step)]
         )
 
-    @single_threaded_blas()
+    @entry_point
     def report(
         self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
     ) -> str:
@@ -121,9 +121,11 @@ def select(
     rule, level = choice("rule", rule, RULES), number("level", level, 0, 1)
     if rule != "test" and level != 0.05:
         raise FitError(f"level={level:g} has no part in rule={rule!r}. Use rule='test', or leave it out.")
+    kept = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else list(keep)
+    if not all(isinstance(label, str) for label in kept):
+        raise FitError(f"keep={keep!r} will not do: give a term's label, such as 's(x)', or a list of them.")
     parsed = parse(formula, context)
     training = training_rows(parsed, data, weights=fit_options.get("weights"), missing=options.missing)
-    kept = [keep] if isinstance(keep, str) else list(keep)
     selector = Selector(
         parsed,
         training,
@@ -152,7 +154,7 @@ class Comparison(pd.DataFrame):
 
     _metadata = ["_models"]  # noqa: RUF012
 
-    @single_threaded_blas()
+    @entry_point
     def report(
         self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
     ) -> str:
@@ -169,7 +171,7 @@ class Comparison(pd.DataFrame):
         return Templates().render("notebook.html", formula="", lines=[], tables={"Scores": scores}, notes=[])
 
 
-@single_threaded_blas()
+@entry_point
 def compare(*fits: Fit) -> Comparison:
     """A row for each fit of the same response: `formula`, `nobs`, `edf`, `sigma`, `r_squared` and scores.
 

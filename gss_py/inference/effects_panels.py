@@ -58,8 +58,8 @@ class Series:
 class Course:
     """From `start` to `end` a curve "rises", "falls", "peaks", "dips" or "varies", by `size`.
 
-    It "climbs" or "sinks" if it rises or falls with ups and downs on the way. One of several is "flat" if it
-    moves less than its own uncertainty.
+    It "climbs" or "sinks" if it rises or falls with ups and downs on the way. One of several is "flat" if a
+    level line fits within its band.
     """
 
     shape: str
@@ -96,19 +96,26 @@ class Curves:
         values = np.vstack([*ends, *self.others])
         return np.nanmin(values), np.nanmax(values)
 
+    def stretch(self, which: int) -> tuple[float, float]:
+        """A whole cycle; a level's own data; or else the middle 90% of the data that all the slices reach."""
+        by_level = self.by is not None and self.by.is_factor
+        supported = np.all(
+            [item.supported for item in ([self.series[which]] if by_level else self.series)], 0
+        )
+        low, high = self.x[supported][[0, -1]] if supported.sum() > 1 else self.x[[0, -1]]
+        if self.axis.values is None or self.axis.periodic or by_level:
+            return low, high
+        first, last = np.quantile(self.axis.values, [0.05, 0.95], method="nearest").clip(low, high)
+        return (first, last) if first < last else (low, high)
+
     def course(self, which: int = 0) -> Course:
-        """Of a series, over the stretch that has data. For a lone one, that is the middle 90% or a cycle."""
-        x, y, supported = self.x, self.series[which].fit, self.series[which].supported
-        if self.by is not None:
-            x, y = (x[supported], y[supported]) if supported.any() else (x, y)
-        elif self.axis.values is not None and not self.axis.periodic:
-            low, high = np.quantile(self.axis.values, [0.05, 0.95], method="nearest")
-            if low < high:
-                x = np.concatenate([[low], x[(x > low) & (x < high)], [high]])
-                y = np.interp(x, self.x, y)
+        """Of a series, over its `stretch`."""
+        series, (low, high) = self.series[which], self.stretch(which)
+        x = np.concatenate([[low], self.x[(self.x > low) & (self.x < high)], [high]])
+        y = np.interp(x, self.x, series.fit)
         enough = (1 - _WOBBLE) * np.abs(np.diff(y)).sum()
         shape, size = "varies", np.ptp(y)
-        if size <= np.median(self.series[which].upper - self.series[which].fit) * (self.by is not None):
+        if not size or (self.by is not None and series.lower.max() <= series.upper.min()):
             shape = "flat"
         elif abs(y[-1] - y[0]) > enough and not self.axis.periodic:
             shape, size = "rises" if y[-1] > y[0] else "falls", abs(y[-1] - y[0])

@@ -33,16 +33,27 @@ class Values:
     """
 
     def __init__(self, model: Model, quantity: Quantity) -> None:
-        self.model, self.quantity, self.query = model, quantity, Query(quantity.terms)
+        self.model, self.quantity = model, quantity
+        # The linear-time solver is exact for the whole fit, which is its one term, centred, plus ȳ.
+        whole = quantity.centred and model.curve is not None
+        self.query, self._centres = Query(quantity.terms, whole), quantity.centred and not whole
+        root = model.problem.root
+        self._level = model.design.response_centre + root[0, -1] / root[0, 0] if whole else 0.0
 
     def at(self, rows: Rows) -> np.ndarray:
-        return predict(self.model, self.query, rows) - self._mean @ self.model.solution.coefficients
+        return (
+            predict(self.model, self.query, rows)
+            - self._mean @ self.model.solution.coefficients
+            - self._level
+        )
 
     def band(self, rows: Rows) -> np.ndarray:
         """The fit and its pointwise limits, (3, len(rows))."""
 
         def moments(part: Functionals) -> np.ndarray:
-            return self._moments(part.matrix - self._mean, part.known, part.left_out, self._mean_variance)
+            return self._moments(
+                part.matrix - self._mean, part.known - self._level, part.left_out, self._mean_variance
+            )
 
         return self._limits(over_chunks(self.model, self.query, rows, moments, with_variance=True))
 
@@ -80,14 +91,14 @@ class Values:
 
     @property
     def _mean_variance(self) -> float:
-        return self.quantity.centred / self.model.total_weight
+        return self._centres / self.model.total_weight
 
     @cached_property
     def _mean(self) -> np.ndarray:
         """The functional that gives f̄. The first row of the reduced problem is the constant direction."""
         design, problem = self.model.design, self.model.problem
         mean = np.zeros(problem.root.shape[1] - 1)
-        if self.quantity.centred:
+        if self._centres:
             null, subspaces = design.parts(self.quantity.terms, intercept=False)
             columns = problem.columns(null, subspaces)
             mean[columns] = problem.root[0, columns] / problem.root[0, 0]

@@ -73,16 +73,15 @@ class Findings:
         curved = [
             item.term for item in supported if item.departure == "supported" and self._is_line(item.term)
         ]
-        if curved:
-            verb = "is" if len(curved) == 1 else "are"
-            sentences.append(f"{codes(map(self._label, curved))} {verb} curved.")
         interactions = [
             term for term, item in self.by_term.items() if self._is_interaction(term) and not item.inclusive
         ]
         held = [self._label(item.term) for item in supported if item.term in interactions]
-        if held:
-            sentences.append(f"There is evidence of interaction in {codes(held)}.")
-        elif interactions:
+        found = {"curvature": list(map(self._label, curved)), "interaction": held}
+        clauses = [f"of {kind} in {codes(labels)}" for kind, labels in found.items() if labels]
+        if clauses:
+            sentences.append(f"There is evidence {', and '.join(clauses)}.")
+        if interactions and not held:
             sentences.append("No interaction is supported.")
         return " ".join(sentences)
 
@@ -215,6 +214,8 @@ class Findings:
                 return shapes.of_swing(panel)
             if panel.by and 0 < len(panel.by.scale.levels) <= _MOST_DESCRIBED and not panel.axis.is_factor:
                 return shapes.of_each_level(panel)
+            if panel.by and not panel.by.is_factor and (contrast := shapes.of_slices(panel)):
+                return contrast
         return shapes.of_interaction(surfaces) if surfaces else ""
 
     def _coefficient(self, term: int) -> str:
@@ -230,7 +231,10 @@ class Findings:
             return ""
         others = codes(map(self._label, above))
         if item.presence == "supported":
-            return f"This is an average, which {others} {'modifies' if len(above) == 1 else 'modify'}."
+            own = self._names(item.term)
+            over = listing(dict.fromkeys(name for k in above for name in self._names(k) if name not in own))
+            whole = f" over the whole range of {over}" if over else ""
+            return f"This is an average{whole}, which {others} {'modifies' if len(above) == 1 else 'modify'}."
         return f"Even so, the evidence for {others} shows a role for {listing(self._names(item.term))}."
 
     def _supported_above(self, item: Evidence) -> list[int]:

@@ -27,6 +27,17 @@ def of_each_level(curves: Curves) -> str:
     return f"The curve along {var(curves.axis.name)} is fitted for each level: {'; '.join(clauses)}."
 
 
+def of_slices(curves: Curves) -> str:
+    """Empty if the lowest and the highest slice would be described alike."""
+    axis, (start, end) = curves.axis, curves.stretch(0)
+    low, high = (_does(axis, curves.course(k)) for k in (0, -1))
+    first, last = (_at(*curves.series[k].held[0]) for k in (0, -1))
+    return (
+        f"As {var(axis.name)} goes from {position(axis, start)} to {position(axis, end)}, the combined "
+        f"effect at {first} {low}; at {last} it {high}."
+    ) * (low != high)
+
+
 def of_swing(curves: Curves) -> str:
     assert curves.change is not None
     first, last = (f"{rough(curves.series[0].fit[k])} at {_at(curves.axis, curves.x[k])}" for k in (0, -1))

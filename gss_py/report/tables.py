@@ -96,7 +96,7 @@ def coefficients(overview: Overview) -> Table:
 def terms(overview: Overview) -> Table:
     columns = [
         Column("edf", "edf", fixed, "effective degrees of freedom: 1 for a straight line, more for a curve"),
-        Column("norm", "Norm", number, "the term's root mean square over the data"),
+        Column("norm", "Norm", number, "the term's root mean square over the data, without centring"),
         Column("share", "Share", percent, "its part of the terms' summed variances"),
         Column("concurvity", "Concurvity", fixed, "from 0 to 1, how well other terms could mimic it"),
     ]
