@@ -18,9 +18,9 @@ data = pd.DataFrame({"co2": monthly.co2, "date": monthly.index, "month": monthly
 fit = gss.ssanova("co2 ~ s(date) + s(month, period=12) + ti(date, month)", data)
 print(fit.summary())
 
-print("\nThe seasonal swing, from the highest month to the lowest:")
+print("\nThe seasonal swing, from peak to trough:")
 for year in (1960, 1970, 1980, 1990, 2000):
-    months = pd.DataFrame({"date": pd.Timestamp(year, 7, 1), "month": np.arange(1, 13)})
+    months = pd.DataFrame({"date": pd.Timestamp(year, 7, 1), "month": np.linspace(0, 12, 241)})
     season = fit.predict(months, terms=["s(month)", "ti(date, month)"])
     print(f"  {year}: {season.max() - season.min():.2f} ppm")
 

@@ -114,6 +114,17 @@ def test_units_and_the_order_of_rows_do_not_matter(margin):
     assert_close(fit(margin, data, smoothing=first.smoothing).fitted, first.fitted, 1e-8)
 
 
+@pytest.mark.parametrize("margin", ["s(x1, x2)", "s(lat, lon, kind='sphere', m=3)", "s(x1, period=1)"])
+def test_more_sites_than_are_kept_whole(margin):
+    """Beyond 8,192 distinct sites, the eigenfunctions come from pooled cells."""
+    data = surface(9000, noise=1.0)
+    if "period" in margin:
+        data = observed(data, np.sin(2 * np.pi * data.x1))
+    some, band = data[:1000], fit(margin, data).interval(data[:1000])
+    assert np.mean((band.lower < some.truth) & (some.truth < band.upper)) > 0.9
+    assert band.se.mean() < 0.15
+
+
 def test_detail_finer_than_the_first_basis_is_found():
     data = predictors(400, 0)
     data = observed(data, np.sin(25 * data.x1) * np.sin(25 * data.x2), 0.1)
@@ -342,6 +353,18 @@ def test_the_parametric_null_of_an_l_spline_is_its_operators_solutions(operator,
     assert p_value(term, data) > 0.05
     assert p_value("s(x1)", data) < 0.01
     assert p_value(term, data.assign(y=data.y + 0.3 * np.sin(9 * data.x1))) < 0.01
+
+
+@both_solvers
+def test_an_l_spline_continues_as_a_solution_of_its_equation(solver):
+    fitted, beyond = (
+        fit("s(x1, operator=D * exponential(2))", surface(80), solver=solver),
+        {"x1": [-1, 1.5, 3]},
+    )
+    slope, bend = (fitted.predict(beyond, derivative={"x1": order}) for order in (1, 2))
+    np.testing.assert_allclose(bend, 2 * slope, rtol=1e-6)
+    with pytest.raises(gss.DataError, match="1000 is so far outside"):
+        fitted.predict({"x1": [1000]})
 
 
 BAD_KERNELS = {

@@ -190,12 +190,12 @@ def _check_product(product: Product) -> None:
     for draft in product:
         if isinstance(draft.margin, Smooth) or draft in by:
             for variable in draft.margin.variables:
-                if variable in seen:
+                if variable.inner in seen:
                     raise draft.span.error(
                         f"{variable.text} is in two margins of one term, and cannot interact with itself. "
                         "Drop one."
                     )
-                seen.add(variable)
+                seen.add(variable.inner)
 
 
 def _is_jump(margin: Margin) -> bool:

@@ -91,9 +91,9 @@ class Design:
             for spec in (spec for spec in term.margins if isinstance(spec, Smooth)):
                 margin = uncapped(margins[spec.variables])
                 if isinstance(margin, Matern) and "range" not in spec.options:
-                    found[spec.label] = {"range": margin.range}
+                    found.setdefault(spec.label, {})["range"] = margin.range
                 elif spec.options.get("m") == "auto":
-                    found[spec.label] = {"m": vars(margin)["m"]}
+                    found.setdefault(spec.label, {})["m"] = vars(margin)["m"]
         return found
 
     def locations(self, rows: Rows) -> Locations:

@@ -11,10 +11,10 @@ from gss_py.formula import Formula, Smooth
 from gss_py.model.fitted import Model
 from gss_py.model.options import Options
 from gss_py.model.sampling import spread
-from gss_py.model.smooths import FIRST_RANGE, Chosen
+from gss_py.model.smooths import FIRST_RANGE, Chosen, choice_key
 
 # Beyond a few diameters the covariance is at its limit, a power of the distance, and the fit stays the same.
-LONGEST_RANGE = 8.0
+_LONGEST_RANGE = 8.0
 _MOST_ROWS = 4000
 # Truncation moves the score a little, so the exact solver is used while it is cheap.
 _EXACT_ROWS = 400
@@ -26,7 +26,9 @@ def with_ranges(
 ) -> Chosen:
     """`chosen`, with the range over the diameter of each Matérn margin that has no range= of its own."""
     smooths = (spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth))
-    free = {s.label: len(s.variables) for s in smooths if s.kind == "matern" and "range" not in s.options}
+    free = {
+        choice_key(s): len(s.variables) for s in smooths if s.kind == "matern" and "range" not in s.options
+    }
     if not free:
         return chosen
     options = Options(solver="exact" if len(rows) <= _EXACT_ROWS and len(formula.terms) < 8 else solver)
@@ -34,13 +36,13 @@ def with_ranges(
     def search(some: Rows) -> Chosen:
         found = dict(chosen)
         # With several ranges, a second round lets each allow for the others.
-        for label in [*free] * min(len(free), 2):
+        for key in [*free] * min(len(free), 2):
 
-            def deviance(log_range: float, label: str = label) -> float:
-                model = fit(some, options, {**found, label: 2**log_range})
+            def deviance(log_range: float, key: str = key) -> float:
+                model = fit(some, options, {**found, key: 2**log_range})
                 return log(model.score) * (model.n - model.design.null_size)
 
-            found[label] = 2 ** _minimum(deviance, -log2(len(some)) / free[label])
+            found[key] = 2 ** _minimum(deviance, -log2(len(some)) / free[key])
         return found
 
     if len(rows) > _MOST_ROWS and solver != "exact":
@@ -55,7 +57,7 @@ def _minimum(deviance: Callable[[float], float], spacing: float) -> float:
 
     `spacing` is the log₂ of the distance between sites, if they were spread evenly.
     """
-    value, lowest, highest = cache(deviance), min(spacing - 4, -6), log2(LONGEST_RANGE)
+    value, lowest, highest = cache(deviance), min(spacing - 4, -6), log2(_LONGEST_RANGE)
     best = start = log2(FIRST_RANGE)
     if abs(value(start - 1) - value(start)) < _TIE:
         # θ is zero here, and detail on a finer scale would not show.

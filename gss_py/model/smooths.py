@@ -25,7 +25,7 @@ from gss_py.spaces.sphere import Sphere
 from gss_py.spaces.supplied import Supplied
 from gss_py.spaces.thinplate import ThinPlate
 
-# What was chosen from the data, by a smooth's label: m for m="auto", or a Matérn range over the diameter.
+# What was chosen from the data, by `choice_key`: m for m="auto", or a Matérn range over the diameter.
 Chosen = Mapping[str, float]
 
 FIRST_RANGE = 0.25
@@ -42,9 +42,16 @@ class Undetermined(DataError, FitError):
     """The sites cannot tell a margin's unpenalised functions apart. A lower order may do."""
 
 
+def choice_key(spec: Smooth) -> str:
+    """Margins of different kinds can share a label, as in s(x, m="auto") + ti(s(x, kind="matern"), t)."""
+    return f"range of {spec.label}" if spec.kind == "matern" else spec.label
+
+
 def smooth_margin(spec: Smooth, rows: Rows, schema: Schema, chosen: Chosen) -> Built:
     scales = [schema.variables[variable.text] for variable in spec.variables]
-    given = _Given(spec, points_of(rows, spec.variables), rows.weights, scales[0], chosen.get(spec.label))
+    given = _Given(
+        spec, points_of(rows, spec.variables), rows.weights, scales[0], chosen.get(choice_key(spec))
+    )
     for variable, scale, x in zip(spec.variables, scales, given.points.T, strict=True):
         if scale.kind == "factor" and len(scales) > 1:
             raise FormulaError(

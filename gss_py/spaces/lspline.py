@@ -13,10 +13,13 @@ from functools import cached_property
 
 import numpy as np
 
+from gss_py.errors import DataError
 from gss_py.spaces.exponentials import Poles, clusters, residue_sum
 from gss_py.spaces.margin import Orders
 from gss_py.spaces.projected import WIDENING, Projected
 
+# Variances square the functions, and must stay finite too.
+_LARGEST_EXPONENT = 300
 _SCATTER = np.sqrt(np.arange(2, 50)[:, None] * np.pi) % 1
 
 
@@ -64,6 +67,12 @@ class LSpline(Projected):
             mean = sum(own) / len(own)
             # Measured from the end where it is largest, an exponential cannot overflow on the data.
             u = (points[:, 0] - (self.frame.upper if mean.real > 0 else self.frame.lower)) / self._width
+            if (mean.real * u > _LARGEST_EXPONENT).any():
+                raise DataError(
+                    f"{points[np.argmax(mean.real * u), 0]:g} is so far outside the data of an L-spline that "
+                    f"its exponential of rate {mean.real / self._width:g} overflows. Predict nearer to the "
+                    "data."
+                )
             # Divided differences of e^{zu} stay apart however close the roots are.
             for k in range(1, len(own) + 1):
                 values = residue_sum(own[:k], (1.0,) * k, u, orders[0])
