@@ -170,7 +170,9 @@ def test_a_coarse_basis_finds_the_leading_eigenvalues_and_never_exceeds_the_kern
 @smooth_margins
 def test_derivatives_match_finite_differences(case):
     margin, sites = case.margin, case.points[:40]
+    # The highest derivative breaks at the data, so no difference may straddle one of them.
     points = case.points[-15:] + 0.0123
+    points = points[cdist(points, case.points).min(axis=1) > 2 * case.step]
     basis = margin.eigenbasis(margin.measure(sites, None), 48)
     functions = [
         lambda x, orders: margin.kernel(x, orders, sites),
