@@ -69,17 +69,18 @@ def coverage(sets=200):
     """Franke's function on a 13 × 13 grid with σ = 0.03 (Wahba chapter 5), and the size of a jump."""
     x, y = (axis.ravel() for axis in np.meshgrid(*[(np.arange(13) + 0.5) / 13] * 2))
     truth = franke(x, y)
-    print("| Term | Method | ACP | With `unconditional=True` | Mean σ̂ |\n" + "|---" * 5 + "|")
+    print("| Term | Method | ACP | Of fit ± 1.96 se | Mean σ̂ |\n" + "|---" * 5 + "|")
     for term, method in product(["s(x, y)", "s(x, y, m=3)", "s(x, y, m='auto')"], ["gml", "gcv"]):
         found = []
         for seed in range(sets):
             data = {"x": x, "y": y, "z": truth + np.random.default_rng(seed).normal(0, 0.03, len(x))}
             fit = gss.ssanova(f"z ~ {term}", data, method=method)
-            bands = fit.interval(), fit.interval(unconditional=True)
-            found.append([*(np.mean((b.lower < truth) & (truth < b.upper)) for b in bands), fit.sigma])
-        (plain, wide, sigma), error = np.mean(found, axis=0), np.std(found, axis=0)[0] / sets**0.5
+            band = fit.interval()
+            plain = np.abs(band.fit - truth) < 1.96 * band.se
+            found.append([np.mean((band.lower < truth) & (truth < band.upper)), plain.mean(), fit.sigma])
+        (acp, by_se, sigma), error = np.mean(found, axis=0), np.std(found, axis=0)[0] / sets**0.5
         print(
-            f"| `{term}` | {method.upper()} | {plain:.3f} ± {error:.3f} | {wide:.3f} | {sigma:.3f} |",
+            f"| `{term}` | {method.upper()} | {acp:.3f} ± {error:.3f} | {by_se:.3f} | {sigma:.3f} |",
             flush=True,
         )
     for order, size in ((0, 0.5), (1, 4.0)):

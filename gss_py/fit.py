@@ -27,8 +27,8 @@ from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model
 from gss_py.model.options import Options, choice, entry_point, flag, number, whole_number
 from gss_py.model.prediction import Query, rows_to_predict
+from gss_py.model.storage.paths import PathLike
 from gss_py.report.summary import Summary
-from gss_py.report.templating import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -237,3 +237,31 @@ def test_resampling_works_for_every_way_of_smoothing(options):
     fit = gss.ssanova("y ~ s(x1)", DATA, **options)
     assert 0.7 < fit.coverage(draws=30) <= 1
     assert 0.7 < rms(fit.interval(kind="bootstrap", draws=40).se) / rms(fit.interval().se) < 1.6
+
+
+@pytest.mark.parametrize("method", ["gml", "gcv"])
+def test_limits_cover_when_the_fit_uses_most_of_its_degrees_of_freedom(method):
+    x = np.arange(100) / 100
+    truth, by_limits, by_se = np.sin(16 * np.pi * x), [], []
+    for seed in range(20):
+        y = truth + 0.05 * np.random.default_rng(seed).normal(size=100)
+        fit = gss.ssanova("y ~ s(x)", {"x": x, "y": y}, method=method)
+        band = fit.interval()
+        by_limits.append(np.mean((band.lower < truth) & (truth < band.upper)))
+        by_se.append(np.mean(np.abs(band.fit - truth) < 1.96 * band.se))
+        assert fit.notes or by_se[-1] > 0.8
+    assert 0.93 < np.mean(by_limits) < 0.998
+    assert method == "gcv" or np.mean(by_se) < 0.8
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_sampling_variance_is_the_square_of_the_influence_matrix(solver):
+    data, formula = card(200 if solver == "exact" else 60), "y ~ s(x1) + s(x2) + ti(x1, x2) + z"
+    model = gss.ssanova(formula, data, solver=solver, smoothing=1e-6)._model
+    rows = model.design.whitened(model.basis, model.rows)[:, :-1]
+    penalty = np.diag(np.append(np.zeros(model.design.null_size), 1 / model.theta[model.problem.owner]))
+    influence = rows @ np.linalg.solve(rows.T @ rows + penalty, rows.T)
+    assert model.problem.is_wide == (solver == "exact")
+    np.testing.assert_allclose(
+        model.solution.sampling_variance(rows), np.sum(influence**2, axis=1), rtol=1e-6
+    )

@@ -11,7 +11,7 @@ from gss_py.engine.jets import Jet, log
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
 
-_LEAST_SPARE_DF = 1e-6
+LEAST_SPARE_DF = 1e-6
 
 
 class Criterion(ABC):
@@ -72,7 +72,7 @@ class Gcv(Criterion):
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
         spare = complexity * (self.alpha / problem.n) + (1 - self.alpha)
         value = (log(misfit) + log(spare) * -2) * problem.n
-        return value if isinstance(value, Jet) else np.where(complexity > _LEAST_SPARE_DF, value, np.nan)
+        return value if isinstance(value, Jet) else np.where(complexity > LEAST_SPARE_DF, value, np.nan)
 
     def score(self, solution: Solution) -> float:
         return exp(self.value(solution) / solution.problem.n) / solution.problem.n

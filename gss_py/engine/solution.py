@@ -76,6 +76,12 @@ class Solution(ABC):
         null = rows[:, : self.problem.null_size] @ self.problem.null_inverse
         return np.einsum("ij,ij->i", null, null) + self._penalised_variance(self.adjusted(rows))
 
+    def sampling_variance(self, rows: np.ndarray) -> np.ndarray:
+        """As `variance`, for the noise alone: without the part that stands for bias."""
+        null = rows[:, : self.problem.null_size] @ self.problem.null_inverse
+        weights = self._response_weights(self.adjusted(rows))
+        return np.einsum("ij,ij->i", null, null) + np.einsum("ij,ij->j", weights, weights)
+
     def adjusted(self, rows: np.ndarray) -> np.ndarray:
         """The features of `rows` less their regression on T, times √θ, (k, p)."""
         size = self.problem.null_size
@@ -106,6 +112,10 @@ class Solution(ABC):
     @abstractmethod
     def subspace_edf(self) -> np.ndarray:
         """θ_β tr F_β′PF_β, (q,). With M, these add up to tr A."""
+
+    @abstractmethod
+    def _response_weights(self, adjusted: np.ndarray) -> np.ndarray:
+        """How each row's estimate weighs z, (r − M, k)."""
 
     @abstractmethod
     def _penalised_variance(self, adjusted: np.ndarray) -> np.ndarray: ...
@@ -170,6 +180,9 @@ class ByFeatures(Solution):
     def subspace_edf(self) -> np.ndarray:
         return self.influence.diagonal() @ self.problem.membership
 
+    def _response_weights(self, adjusted: np.ndarray) -> np.ndarray:
+        return self.problem.features @ (self.scale[:, None] * self.divide(self.divide(adjusted.T, True)))
+
     def _penalised_variance(self, adjusted: np.ndarray) -> np.ndarray:
         root = self.divide(adjusted.T, True)
         return np.einsum("ij,ij->j", root, root)
@@ -220,11 +233,13 @@ class ByRows(Solution):
         """P B_β, (q, r, r)."""
         return self.theta[:, None, None] * (self.inverse @ self.problem.kernels)
 
+    def _response_weights(self, adjusted: np.ndarray) -> np.ndarray:
+        return self.residuals_of(self.problem.features @ (adjusted * self.scale).T)
+
     def _penalised_variance(self, adjusted: np.ndarray) -> np.ndarray:
         # A sum of squares: the prior variance less the explained one would cancel.
-        features = self.problem.features * self.scale
-        weights = self.residuals_of(features @ adjusted.T)
-        bias = adjusted.T - features.T @ weights
+        weights = self._response_weights(adjusted)
+        bias = adjusted.T - self.scale[:, None] * (self.problem.features.T @ weights)
         return np.einsum("ij,ij->j", weights, weights) + np.einsum("ij,ij->j", bias, bias)
 
     def _draw_scaled(self, rng: np.random.Generator, draws: int) -> np.ndarray:

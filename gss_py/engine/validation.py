@@ -10,7 +10,7 @@ from math import inf
 
 import numpy as np
 
-from gss_py.engine.criteria import Gcv
+from gss_py.engine.criteria import LEAST_SPARE_DF, Gcv
 from gss_py.engine.jets import Jet, log
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures, Solution
@@ -38,7 +38,7 @@ class LeaveOneOut(Gcv):
 
     def value(self, solution: Solution) -> float:
         spare = 1 - solution.variance(self.rows[:, :-1])
-        if spare.min() < 1e-10:
+        if spare.min() < 1e-10 or solution.residual_df < LEAST_SPARE_DF:
             return inf
         errors = _residuals(solution, self.rows) / spare
         return float(log(errors @ errors)) * len(errors)
@@ -69,6 +69,8 @@ class KFold(Gcv):
     training: tuple[Problem, ...]
 
     def value(self, solution: Solution) -> float:
+        if solution.residual_df < LEAST_SPARE_DF:
+            return inf
         folds = zip(self.training, self.held_out, strict=True)
         errors = np.concatenate([_residuals(ByFeatures(rest, solution.theta), rows) for rest, rows in folds])
         return float(log(errors @ errors)) * len(errors)

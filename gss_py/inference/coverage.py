@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows
+from gss_py.engine.guard import guarded_sigma, least_variance
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits
 from gss_py.model.fitted import Model
@@ -52,7 +53,9 @@ def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     covered = np.empty((draws, len(rows)), dtype=bool)
     for draw, (solution, sigma) in enumerate(refits(model, draws, seed, "Coverage")):
         error = part.matrix @ (solution.coefficients - model.solution.coefficients)
-        se = sigma * np.sqrt(solution.variance(part.matrix) + part.left_out @ solution.theta)
+        variance = sigma**2 * (solution.variance(part.matrix) + part.left_out @ solution.theta)
+        least = least_variance(solution, part.matrix, guarded_sigma(solution, model.tuning))
+        se = np.sqrt(np.maximum(variance, least))
         df = np.inf if np.isinf(model.error_df) else max(solution.residual_df, 1.0)
         covered[draw] = np.abs(error) <= t_quantile(level, df) * se
     average, mc_error = _average(covered)

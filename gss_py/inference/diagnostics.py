@@ -65,11 +65,24 @@ def _interpolation(model: Model) -> str | None:
         return None
     if model.solution.residual_df < 0.2 * (model.n - problem.null_size):
         by_gml = model.options.method == "gml"
-        remedy = "drop terms or give df=" if by_gml else "use method='gml', or method='gcv' with alpha=1.4"
+        remedy = (
+            "drop terms, give df=, or use m=3"
+            if by_gml
+            else "use method='gml', or method='gcv' with alpha=1.4"
+        )
+        if not model.design.formula.intercept:
+            remedy = "put back the intercept, which no smooth term can supply"
         return (
             f"The fit nearly interpolates the data ({model.edf:.1f} degrees of freedom for {model.n} rows): "
-            "λ is close to zero, and sigma and the intervals may be far too small. Unless the data are "
+            "λ is close to zero, and sigma and se may be far too small. Unless the data are "
             f"almost free of noise, {remedy}."
+        )
+    if model.guarded_sigma > 1.4 * model.sigma:
+        return (
+            f"The fit uses {model.edf:.1f} of the {model.n} degrees of freedom, and its sigma of "
+            f"{model.sigma:.3g} may be too small: a smoother fit gives {model.guarded_sigma:.3g}. The "
+            "limits of intervals allow for that, but se does not. If the function is very smooth use m=3, "
+            "or else method='gcv' with alpha=1.4."
         )
     if terms := _unbounded(model, np.where(free, model.theta, 0.0)):
         return (

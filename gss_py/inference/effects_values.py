@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows
+from gss_py.engine.guard import least_variance
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Held, Quantity
 from gss_py.inference.intervals import t_quantile
@@ -81,12 +82,14 @@ class Values:
     def _moments(
         self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float
     ) -> np.ndarray:
-        solution = self.model.solution
-        variance = solution.variance(matrix) + left_out @ self.model.theta + extra
+        model, solution = self.model, self.model.solution
+        variance = model.sigma**2 * (solution.variance(matrix) + left_out @ model.theta)
+        variance = np.maximum(variance, least_variance(solution, matrix, model.guarded_sigma))
+        variance += model.sigma**2 * extra
         return np.column_stack([matrix @ solution.coefficients + known, variance])
 
     def _limits(self, moments: np.ndarray) -> np.ndarray:
-        reach = t_quantile(_LEVEL, self.model.error_df) * self.model.sigma * np.sqrt(moments[:, 1].clip(0))
+        reach = t_quantile(_LEVEL, self.model.error_df) * np.sqrt(moments[:, 1])
         return moments[:, 0] + np.outer([0, -1, 1], reach)
 
     @property

@@ -7,6 +7,7 @@ from scipy.special import stdtrit
 
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
+from gss_py.engine.guard import least_variance
 from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
@@ -57,9 +58,12 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     if paired or request.unconditional:
         refuse_beyond_basis(model, "versus=" if paired else "unconditional=True")
     neighbours = _neighbours(model) if request.unconditional else []
-    fit, variance = over_chunks(model, query, rows, lambda part: _moments(model, neighbours, part), True).T
+    fit, variance, least = over_chunks(
+        model, query, rows, lambda part: _moments(model, neighbours, part), True
+    ).T
     if request.kind == "observation":
-        variance = variance + model.sigma**2 * (1.0 if rows.weights is None else 1 / rows.weights)
+        noise = 1.0 if rows.weights is None else 1 / rows.weights
+        variance, least = variance + model.sigma**2 * noise, least + model.guarded_sigma**2 * noise
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
@@ -71,12 +75,12 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     elif request.kind == "simultaneous" and len(rows):
         maxima = _largest_errors(model, query, rows, mean_variance, draws, request.seed)
         multiplier = max(multiplier, float(np.quantile(maxima, request.level)))
-    reach = multiplier * np.sqrt(variance + model.sigma**2 * mean_variance)
+    reach = multiplier * np.sqrt(np.maximum(variance, least) + model.sigma**2 * mean_variance)
     return np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
 
 
 def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.ndarray:
-    """The posterior mean and variance, (k, 2). With `neighbours`, the variance is averaged over θ."""
+    """The posterior mean and variance, and `least_variance`, (k, 3). `neighbours` average it over θ."""
 
     def given(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
         variance = solution.variance(part.matrix) + part.left_out @ model.theta
@@ -86,7 +90,8 @@ def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.
     extra = np.zeros_like(variance)
     for other_mean, other_variance in map(given, neighbours):
         extra += _NODE_WEIGHT * (other_variance - variance + (other_mean - mean) ** 2)
-    return np.column_stack([mean + part.known, variance + extra.clip(0)])
+    least = least_variance(model.solution, part.matrix, model.guarded_sigma)
+    return np.column_stack([mean + part.known, variance + extra.clip(0), least])
 
 
 def _neighbours(model: Model) -> list[Solution]:

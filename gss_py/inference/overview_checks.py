@@ -1,14 +1,12 @@
 """The numbers behind a report's diagnostics. They take a bounded sample of the rows, whatever n is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 from scipy.special import betaincinv, ndtri
 
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.hypotheses import Outcome
-from gss_py.inference.profile import profile
 from gss_py.model import prediction
 from gss_py.model.fitted import Model
 from gss_py.model.sampling import spread
@@ -16,7 +14,6 @@ from gss_py.model.sampling import spread
 MOST_POINTS = 1500
 _RUNS, _RUN_LENGTH = 10, 500
 _BINS = 32
-_LARGE_BASIS = 300
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,13 +52,6 @@ class Residuals:
         rank = np.arange(1, count + 1)
         limits = [ndtri(betaincinv(rank, count + 1 - rank, tail)) for tail in (0.025, 0.975)]
         return np.array([ndtri((rank - 0.375) / (count + 0.25)), np.sort(self.standardised), *limits])
-
-
-def criterion_profile(model: Model) -> pd.DataFrame:
-    """With the rows, the profile makes a larger basis to reach rougher fits. For a large one that is slow."""
-    if sum(model.problem.ranks) > _LARGE_BASIS and model.options.method not in ("loocv", "kfold"):
-        model = replace(model, rows=None)
-    return profile(model)
 
 
 def autocorrelation(model: Model) -> tuple[np.ndarray, float]:

@@ -17,6 +17,7 @@ from gss_py.model.sampling import canonical_order
 from gss_py.spaces.basis import KernelSections
 
 _MOST_ROWS = 20_000
+_LARGE_BASIS = 300
 
 
 def profile(model: Model) -> pd.DataFrame:
@@ -33,7 +34,11 @@ def profile(model: Model) -> pd.DataFrame:
     # A truncated basis is accurate only for a little less smoothing than it was made for.
     decades = 4 if isinstance(basis, KernelSections) else 1
     validated = model.options.method in ("loocv", "kfold")
-    if validated or (model.rows is not None and model.n <= _MOST_ROWS):
+    exact_curve = model.curve is not None and (model.n <= _MOST_ROWS or model.outruns_basis)
+    cheap = model.rows is not None and model.n <= _MOST_ROWS and sum(basis.ranks) <= _LARGE_BASIS
+    if exact_curve:
+        decades = 3
+    elif validated or cheap:
         rows = model.training_rows("cross-validation")
         reducer = Reducer(model.design, rows.take(canonical_order(rows)), model.options, model.fixed)
         if not isinstance(basis, KernelSections):
@@ -45,7 +50,7 @@ def profile(model: Model) -> pd.DataFrame:
         criterion = reducer.tuning(basis).criterion
     largest = (shape * problem.traces).max()
     factors = 10 ** np.arange(-decades, max(np.log10(largest), 0) + 2, 0.25)
-    solver = partial(CurveSolution, curve=model.curve) if model.curve and model.outruns_basis else solve
+    solver = partial(CurveSolution, curve=model.curve) if model.curve and exact_curve else solve
     fits = ((f, solver(problem, shape / f)) for f in factors if largest / f <= ceiling(problem))
     records = [(f, model.n - fit.residual_df, criterion.score(fit)) for f, fit in fits]
     return pd.DataFrame(records, columns=["factor", "edf", "score"])

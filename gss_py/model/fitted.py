@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Dropped, Rows
+from gss_py.engine.guard import guarded_sigma
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
@@ -57,6 +58,11 @@ class Model:
         if self.options.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
             return self.solution
         return Tuning.by_gml(self.problem).choose(self.problem).solution
+
+    @cached_property
+    def guarded_sigma(self) -> float:
+        """A second σ̂ for limits when the fit's own may be too small, or else 0."""
+        return 0.0 if self.outruns_basis else guarded_sigma(self.solution, self.tuning)
 
     @property
     def n(self) -> int:

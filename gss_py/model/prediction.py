@@ -215,4 +215,5 @@ def leverage(model: Model, rows: Rows) -> np.ndarray:
     else:
         parts = chunks(len(rows), 1)
         variance = np.concatenate([_on_curve(model, whole, rows.take(part), True)[1] for part in parts])
-    return variance if rows.weights is None else variance * rows.weights
+    # At interpolation, rounding in the features is magnified.
+    return np.minimum(variance if rows.weights is None else variance * rows.weights, 1.0)

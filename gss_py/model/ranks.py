@@ -121,7 +121,8 @@ class RankPlanner:
         rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
         if self.n <= _MOMENT_ROWS:
             # At rows of high leverage, the variance added back for the tail is an overestimate.
-            rank = max(rank, np.count_nonzero(tail.cumsum() > 0.2 + 0.025 * edf))
+            allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
+            rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
         return int(_LADDER[_LADDER.searchsorted(rank)])
 
     def _least_rank(self, subspace: Subspace) -> int:

@@ -10,6 +10,7 @@ from gss_py.inference import overview_checks
 from gss_py.inference.effects_panels import Panel
 from gss_py.inference.overview import Overview
 from gss_py.inference.overview_checks import NullDistribution, Residuals
+from gss_py.inference.profile import profile
 from gss_py.report import captions
 from gss_py.report.figures import checks, terms
 from gss_py.report.figures.svg import svg
@@ -81,7 +82,7 @@ def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
 def criterion_pictures(wording: Wording) -> list[Picture]:
     """None if there is no λ, or if the criterion needs rows that the model does not have."""
     try:
-        table = overview_checks.criterion_profile(wording.model)
+        table = profile(wording.model)
     except FitError:
         return []
     where = (

@@ -5,8 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from gss_py.errors import GssError, listing
-from gss_py.model.storage.paths import PathLike as PathLike
-from gss_py.model.storage.paths import as_path
+from gss_py.model.storage.paths import PathLike, as_path
 from gss_py.report import prose
 
 
