@@ -7,25 +7,20 @@ the fit's sampling error under that σ̂.
 
 import numpy as np
 
-from gss_py.engine.criteria import Gcv, UnbiasedRisk
+from gss_py.engine.criteria import Criterion, Gcv, UnbiasedRisk
 from gss_py.engine.newton import descend
-from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 
+_GUARDED = Gcv(alpha=1.4)
 
-def guarded_sigma(solution: Solution, tuning: Tuning) -> float:
-    """The second σ̂, or 0 where the first can be trusted, was given, or follows the user's own smoothing."""
-    problem, criterion = solution.problem, Gcv(alpha=1.4)
-    free, known = tuning.free(problem), isinstance(tuning.criterion, UnbiasedRisk)
-    if (
-        known
-        or tuning.has_target
-        or not free.any()
-        or 2 * solution.residual_df > problem.n - problem.null_size
-    ):
+
+def guarded_sigma(solution: Solution, criterion: Criterion) -> float:
+    """The second σ̂, or 0 where the one that `criterion` gives can be trusted or was known."""
+    problem, free = solution.problem, solution.theta * solution.problem.traces > 0
+    if isinstance(criterion, UnbiasedRisk) or 2 * solution.residual_df > problem.n - problem.null_size:
         return 0.0
-    smoother = descend(problem, criterion, solution.theta, free).solution
-    return criterion.sigma(smoother) if np.isfinite(criterion.value(smoother)) else 0.0
+    smoother = descend(problem, _GUARDED, solution.theta, free).solution
+    return _GUARDED.sigma(smoother) if np.isfinite(_GUARDED.value(smoother)) else 0.0
 
 
 def least_variance(solution: Solution, rows: np.ndarray, guarded: float) -> np.ndarray:

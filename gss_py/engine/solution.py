@@ -184,8 +184,8 @@ class ByFeatures(Solution):
         return self.problem.features @ (self.scale[:, None] * self.divide(self.divide(adjusted.T, True)))
 
     def _penalised_variance(self, adjusted: np.ndarray) -> np.ndarray:
-        root = self.divide(adjusted.T, True)
-        return np.einsum("ij,ij->j", root, root)
+        root = dtrsm(1.0, self.factor, adjusted, side=1) if adjusted.size else adjusted
+        return np.einsum("ij,ij->i", root, root)
 
     def _draw_scaled(self, rng: np.random.Generator, draws: int) -> np.ndarray:
         return self.divide(rng.standard_normal((len(self.scale), draws)))

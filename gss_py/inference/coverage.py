@@ -54,7 +54,7 @@ def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     for draw, (solution, sigma) in enumerate(refits(model, draws, seed, "Coverage")):
         error = part.matrix @ (solution.coefficients - model.solution.coefficients)
         variance = sigma**2 * (solution.variance(part.matrix) + part.left_out @ solution.theta)
-        least = least_variance(solution, part.matrix, guarded_sigma(solution, model.tuning))
+        least = least_variance(solution, part.matrix, guarded_sigma(solution, model.tuning.criterion))
         se = np.sqrt(np.maximum(variance, least))
         df = np.inf if np.isinf(model.error_df) else max(solution.residual_df, 1.0)
         covered[draw] = np.abs(error) <= t_quantile(level, df) * se

@@ -62,7 +62,9 @@ class Model:
     @cached_property
     def guarded_sigma(self) -> float:
         """A second σ̂ for limits when the fit's own may be too small, or else 0."""
-        return 0.0 if self.outruns_basis else guarded_sigma(self.solution, self.tuning)
+        if self.interpolates or self.outruns_basis:
+            return 0.0
+        return guarded_sigma(self.solution, self.tuning.criterion)
 
     @property
     def n(self) -> int:

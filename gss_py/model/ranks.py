@@ -18,10 +18,11 @@ from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.margin import Eigenbasis
 from gss_py.spaces.products import Subspace
 
-_FIRST_SIZE = 48
-_LARGEST_SIZE = 1536
+_FIRST_SIZES = 42, 72
+_FINER_SIZES = 96, 192, 384, 768, 1536
 _LARGEST_RANK = 1536
-_MOMENT_ROWS = 2000
+_FEW_ROWS = 2000
+_MOMENT_ROWS = 1000
 _MANY_ROWS = 20_000
 # Ranks move in steps, so that a small change in θ seldom changes the basis.
 _LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
@@ -51,10 +52,12 @@ class RankPlanner:
         self.design, self.measures, self.n = layout.design, layout.measures, len(rows)
         # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
         costly = self.n > _MANY_ROWS and any(len(inputs) > 1 for inputs in self.design.inputs)
-        self.tolerance = 0.065 if costly else 0.02 if self.n <= 2000 else 0.035 if self.n <= 100_000 else 0.05
+        self.tolerance = 0.065 if costly else 0.02 if self.n <= _FEW_ROWS else 0.045
         # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
-        self.headroom = 1.15 if costly else 2.0
-        chosen, mass = with_extremes(rows, _MOMENT_ROWS)
+        self.headroom = 1.15 if costly else 1.4
+        # On many rows a change of fine basis costs another pass, so the first one is larger.
+        self._first_size = _FIRST_SIZES[self.n > _FEW_ROWS]
+        chosen, mass = with_extremes(rows, _MOMENT_ROWS if self.n > _FEW_ROWS else self.n)
         sample = rows.take(chosen)
         mass = mass if sample.weights is None else mass * sample.weights
         self._at, self._mass = self.design.locations(sample), mass / mass.sum()
@@ -69,7 +72,7 @@ class RankPlanner:
         """The basis for `strength` = θ × the total weight of the rows."""
         limits = np.maximum(self.least, min(_LARGEST_RANK, 2 * MOST_COLUMNS // max(len(strength), 4)))
         limits = limits if at_most is None else np.minimum(limits, at_most)
-        sizes = dict.fromkeys(self.measures, _FIRST_SIZE)
+        sizes = dict.fromkeys(self.measures, self._first_size)
         while True:
             bases = {j: self._eigenbasis(j, size) for j, size in sizes.items()}
             offers = [self._offer(which, bases) for which in range(len(strength))]
@@ -88,7 +91,7 @@ class RankPlanner:
             }
             if not coarse:
                 break
-            sizes.update({j: 2 * sizes[j] for j in coarse})
+            sizes.update({j: min(size for size in _FINER_SIZES if size >= 2 * sizes[j]) for j in coarse})
         picks, capped = [], []
         for offer, rank, limit in zip(offers, wanted, limits, strict=True):
             kept = min(rank, limit, len(offer.moments))
@@ -115,11 +118,13 @@ class RankPlanner:
         return np.array([np.sum(tail / (1 + tail)) for tail in tails])
 
     def _rank_for(self, ratios: np.ndarray) -> int:
+        if ratios[0] <= 1e-4:
+            return int(_LADDER[0])
         # The far tail, below a thousandth of any threshold, changes nothing.
         ratios = ratios[: np.count_nonzero(ratios > 1e-4)].clip(max=1e6)
         edf, tail = (ratios / (1 + ratios)).sum(), ratios[::-1]
         rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
-        if self.n <= _MOMENT_ROWS:
+        if self.n <= _FEW_ROWS:
             # At rows of high leverage, the variance added back for the tail is an overestimate.
             allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
             rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
@@ -154,11 +159,11 @@ class RankPlanner:
     def _is_coarse(self, margin: int, size: int, highest: int) -> bool:
         basis = self._eigenbasis(margin, size)
         unfinished = basis.trusted < len(basis.eigenvalues)
-        return unfinished and highest >= basis.trusted and size < _LARGEST_SIZE
+        return unfinished and highest >= basis.trusted and size < _FINER_SIZES[-1]
 
     def _eigenbasis(self, margin: int, size: int) -> Eigenbasis:
         measure = self.measures[margin]
-        key = margin, min(size, max(len(measure.mass), _FIRST_SIZE))
+        key = margin, min(size, max(len(measure.mass), self._first_size))
         if key not in self._eigenbases:
             self._eigenbases[key] = self._at.penalised(margin).eigenbasis(measure, key[1])
         return self._eigenbases[key]

@@ -21,6 +21,7 @@ _PROBE_ROWS = 8192, 200_000
 _MOST_ROUNDS = 30
 _FEW_ROWS = 1500
 _ROOMY_RANKS = 500
+_WEAK_RANK = 14
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +66,8 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
             # A rare level may be missing from the sample; then all rows must do.
             with suppress(Collinear):
                 start = _search(pilot, planner, None, ranks, rough=True)[1].solution.theta
+            # A sample says little of the weak subspaces, and a few more features cost less than another pass.
+            ranks = np.maximum(ranks, _WEAK_RANK)
         searched = _search(reducer, planner, start, ranks)
         theta = reducer.tuning(searched[0]).finished_theta(searched[1].solution)
 
