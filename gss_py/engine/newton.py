@@ -43,7 +43,7 @@ def descend(
 
     With `rough`, it stops once the criterion is within its own noise of the minimum.
     """
-    traces = problem.traces[free]
+    traces, pairs = problem.traces[free], np.ix_(free, free)
     lower, upper = np.log1p(NEAR_ZERO), np.log1p(ceiling(problem))
     # Rounding in the criterion grows with n.
     tolerance = 1.0 if rough else 1e-7 + 1e-13 * problem.n
@@ -65,7 +65,8 @@ def descend(
         jet = criterion.jet(solution)
         stretch = 1 + 1 / np.expm1(phi)
         gradient = jet.gradient[free] * stretch
-        hessian = jet.hessian[free][:, free] * np.outer(stretch, stretch) + np.diag(gradient)
+        hessian = jet.hessian[pairs] * (stretch[:, None] * stretch)
+        hessian.flat[:: len(phi) + 1] += gradient
         step = _bounded_step(gradient, hessian, lower - phi, upper - phi)
         promised = -gradient @ step
         if promised < tolerance:

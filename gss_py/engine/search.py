@@ -30,6 +30,11 @@ class Tuning:
     def by_gml(cls, problem: Problem) -> "Tuning":
         return cls(Gml(), np.full(len(problem.ranks), np.nan))
 
+    @property
+    def held(self) -> np.ndarray:
+        """θ with every free element at zero."""
+        return np.where(np.isnan(self.fixed), 0.0, self.fixed)
+
     def free(self, problem: Problem) -> np.ndarray:
         return np.isnan(self.fixed) & (problem.traces > 0)
 
@@ -40,7 +45,7 @@ class Tuning:
 
     def local(self, problem: Problem, start: np.ndarray | None = None, rough: bool = False) -> Optimum:
         """A local minimum near `start`, or else near the best point of a scan of the overall λ."""
-        free, held = self.free(problem), np.nan_to_num(self.fixed)
+        free, held = self.free(problem), self.held
         if not free.any():
             return Optimum(solve(problem, held))
         if start is not None:
@@ -168,7 +173,7 @@ class Tuning:
 
     def _meet_target(self, problem: Problem, theta: np.ndarray) -> np.ndarray:
         """Scale the free θ's together. Those at zero join in only if the others cannot do it alone."""
-        held = np.nan_to_num(self.fixed)
+        held = self.held
         if self.shortfall(solve(problem, held)) <= 1e-9:
             return held
         for shape in (theta - held, theta - held + self._even(problem)):

@@ -11,7 +11,7 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.blas import dtrsm
+from scipy.linalg.blas import dtrsm, dtrsv
 from scipy.linalg.lapack import dpotrf, dpotri
 
 from gss_py.engine.jets import Jet
@@ -58,7 +58,7 @@ class Solution(ABC):
             return self.factor
         upper, _ = dpotri(self.factor)
         full = upper + upper.T
-        np.fill_diagonal(full, upper.diagonal())
+        full.flat[:: len(full) + 1] /= 2
         return full
 
     @cached_property
@@ -85,7 +85,11 @@ class Solution(ABC):
     def adjusted(self, rows: np.ndarray) -> np.ndarray:
         """The features of `rows` less their regression on T, times √θ, (k, p)."""
         size = self.problem.null_size
-        return (rows[:, size:] - rows[:, :size] @ self.problem.null_regression[:, :-1]) * self.scale
+        # Built by columns, as `rows` are stored.
+        adjusted = (-self.problem.null_regression[:, :-1].T @ rows[:, :size].T).T
+        adjusted += rows[:, size:]
+        adjusted *= self.scale
+        return adjusted
 
     def draw_errors(self, rng: np.random.Generator, draws: int) -> np.ndarray:
         """Posterior draws of (d, b) less their mean, over σ, (M + p, draws)."""
@@ -95,6 +99,8 @@ class Solution(ABC):
 
     def divide(self, columns: np.ndarray, transposed: bool = False) -> np.ndarray:
         """U⁻¹ columns, or U′⁻¹ columns, with U the Cholesky `factor`."""
+        if columns.shape[1] == 1 and columns.size:
+            return dtrsv(self.factor, columns[:, 0], trans=transposed)[:, None]
         return dtrsm(1.0, self.factor, columns, trans_a=transposed) if columns.size else columns
 
     @abstractmethod

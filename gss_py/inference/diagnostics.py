@@ -166,7 +166,7 @@ def _sample_residuals(model: Model) -> _Residuals:
     part = functionals(model, Query.of(model.design), rows)
     fitted = part.matrix @ solution.coefficients + part.known
     root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
-    matrix = part.matrix * root_weights[:, None]
+    matrix = part.matrix if rows.weights is None else part.matrix * root_weights[:, None]
     follows = np.diff(positions, prepend=-2) == 1
     return _Residuals(
         rows, matrix, fitted, root_weights * (rows.response - fitted), solution.variance(matrix), follows
