@@ -32,6 +32,16 @@ def test_a_varying_coefficient_is_a_spline_of_the_ratio(solver):
     assert_close(ours.interval(data.assign(z=1.0)), ratio.interval(), 1e-5 if solver == "exact" else 1e-2)
 
 
+@pytest.mark.parametrize(
+    "term", ["s(x1, by=z)", "s(x1, by=g)", "s(x1) + s(x1, by=g)", "s(x1, x2, m=3, by=z)"]
+)
+def test_the_mean_that_a_by_term_holds_has_no_slope(term):
+    data = varying(120)
+    fit = gss.ssanova(f"y ~ {term}", data)
+    above, below = (fit.predict(data.assign(x1=data.x1 + step)) for step in (1e-5, -1e-5))
+    np.testing.assert_allclose(fit.predict(data, derivative={"x1": 1}), (above - below) / 2e-5, atol=1e-5)
+
+
 def test_the_coefficient_is_the_derivative_by_its_variable():
     data = varying()
     slope = gss.ssanova("y ~ s(x1) + s(x1, by=z)", data).interval(derivative={"z": 1})

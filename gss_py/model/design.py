@@ -37,6 +37,10 @@ class Component:
 
     def null_columns(self, at: Locations, derivative: Derivative) -> np.ndarray:
         parts = [at.null_product(members, derivative) for members in self.products]
+        if derivative:
+            # A product without the differentiated margin, such as a level's mean, is constant along it.
+            moving = {j for j, orders in derivative.items() if any(orders)}
+            parts = [part * (moving <= set(own)) for part, own in zip(parts, self.products, strict=True)]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
 
