@@ -45,6 +45,29 @@ def test_a_small_step_from_the_baseline_is_the_derivative(solver):
     assert_allclose(step.iloc[1, :2] / 0.002, slope.iloc[0, :2], rtol=0.05)
 
 
+@pytest.mark.parametrize("solver", ["exact", "lowrank"])
+@pytest.mark.parametrize("formula", ["y ~ s(x)", "y ~ te(x, z)", "y ~ s(x, z, m=3)", "y ~ s(x, period=1)"])
+def test_what_the_basis_misses_cancels_over_a_tiny_step(formula, solver):
+    data = groups().assign(y=lambda d: d.y + np.sin(15 * d.x))
+    fit, new = gss.ssanova(formula, data, solver=solver, smoothing=1e-7), {"x": [0.5001], "z": 0.2}
+    step, slope = fit.interval(new, versus={"x": 0.5}), fit.interval(new, derivative={"x": 1})
+    assert_allclose(step.se / 1e-4, slope.se, rtol=5e-3)
+
+
+@pytest.mark.parametrize("solver", ["exact", "lowrank"])
+def test_one_more_unit_of_a_by_variable_is_its_coefficient(solver):
+    data = groups().assign(y=lambda d: d.z * np.sin(6 * d.x) + 0.1 * np.cos(1e4 * d.x))
+    fit, new = gss.ssanova("y ~ s(x, by=z)", data, solver=solver), NEW.assign(z=101.0)
+    assert_allclose(fit.interval(new, versus={"z": 100}), fit.interval(new, derivative={"z": 1}), rtol=1e-5)
+
+
+def test_a_bin_of_pandas_cut_names_its_level():
+    data = groups().assign(bin=lambda d: pd.cut(d.z, 3))
+    fit, (low, _, high) = gss.ssanova("y ~ s(x) + bin", data), data["bin"].cat.categories
+    difference = fit.predict({"x": [0.5], "bin": [high]}, versus={"bin": low})
+    assert_allclose(difference, fit.coefficients["estimate"].iloc[-1])
+
+
 def test_the_fitted_rows_and_gaps_keep_their_places():
     data = groups().set_axis(np.arange(120)[::-1])
     fit = gss.ssanova("y ~ s(x, by=g)", data)

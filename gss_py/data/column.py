@@ -14,7 +14,8 @@ from gss_py.data.labels import is_boolean, sorted_labels
 from gss_py.data.times import zone_name
 from gss_py.errors import DataError, listing
 
-_SCALARS = (str, Real, Decimal, np.bool_, dt.date, dt.timedelta, np.datetime64, np.timedelta64)
+# Intervals are the levels that pandas.cut makes.
+_SCALARS = (str, Real, Decimal, np.bool_, dt.date, dt.timedelta, np.datetime64, np.timedelta64, pd.Interval)
 _MOST_ROWS_NAMED = 5
 
 

@@ -118,13 +118,32 @@ def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = Fa
     if not isinstance(rows, PairedRows):
         return part
     baseline = functionals(model, query, rows.baseline)
-    matrix, left_out = part.matrix - baseline.matrix, part.left_out
-    if with_variance:
-        # The two remainders are the same where the features are, and are taken as independent elsewhere.
-        left_out = left_out + _on_basis(model, query, rows.baseline, True).left_out
-        for which, block in enumerate(model.design.blocks(model.basis.ranks)):
-            left_out[:, which] *= matrix[:, block].any(axis=1)
-    return Functionals(matrix, part.known - baseline.known, left_out)
+    left_out = _left_out_of_difference(model, query, rows, part) if with_variance else part.left_out
+    return Functionals(part.matrix - baseline.matrix, part.known - baseline.known, left_out)
+
+
+def _left_out_of_difference(model: Model, query: Query, rows: PairedRows, part: Functionals) -> np.ndarray:
+    """The two sides' remainders are correlated, and cancel as the sides come together."""
+    design, basis = model.design, model.basis
+    baseline, blocks = _on_basis(model, query, rows.baseline, True), design.blocks(basis.ranks)
+    here, there = design.locations(rows), design.locations(rows.baseline)
+    left_out = part.left_out + baseline.left_out
+    for component in (design.components[term] for term in query.terms):
+        pieces = list(expand(design, component, query.derivative))
+        for which in component.subspaces:
+            prior = sum(
+                _weight(design, query, first, rows)
+                * _weight(design, query, second, rows.baseline)
+                * here.covariance(design.subspaces[which], left, there, right, basis.absorbed)
+                for first, left in pieces
+                for second, right in pieces
+            )
+            own, other = part.matrix[:, blocks[which]], baseline.matrix[:, blocks[which]]
+            shared = np.nan_to_num((1 - _ROUNDING) * prior - np.einsum("ij,ij->i", own, other))
+            bound = np.sqrt(part.left_out[:, which] * baseline.left_out[:, which])
+            left_out[:, which] -= 2 * shared.clip(-bound, bound)
+            left_out[:, which] *= (own != other).any(axis=1)
+    return left_out.clip(0)
 
 
 def _on_curve(model: Model, query: Query, rows: Rows, with_variance: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -11,6 +11,7 @@ from gss_py.spaces.margin import Eigenbasis, Margin, Orders, PenalisedMargin
 
 # The orders of a mixed partial derivative, for each margin that it touches.
 Derivative = Mapping[int, Orders]
+_PAIRS_AT_ONCE = 64
 
 
 @dataclass(frozen=True)
@@ -102,4 +103,33 @@ class Locations:
                 total *= self.penalised(j).variance(self.points[j], first, second) - level
             else:
                 total *= np.einsum("ij,ij->i", self.null(j, left), self.null(j, right))
+        return total
+
+    def covariance(
+        self,
+        subspace: Subspace,
+        left: Derivative,
+        other: "Locations",
+        right: Derivative,
+        absorbed: Mapping[int, float],
+    ) -> np.ndarray:
+        """As `variance`, between each point and its partner in `other`.
+
+        Kernels are differentiated in one argument only, so it is NaN where `right` acts on a moved margin.
+        """
+        total = np.ones(self.size)
+        for part in subspace:
+            j = part.margin
+            if not part.penalised:
+                total *= np.einsum("ij,ij->i", self.null(j, left), other.null(j, right))
+            elif np.array_equal(self.points[j], other.points[j]):
+                total *= self.variance((part,), left, right, absorbed)
+            elif any(self.orders(j, right)):
+                total *= np.nan
+            else:
+                orders = self.orders(j, left)
+                for start in range(0, self.size, _PAIRS_AT_ONCE):
+                    some = slice(start, start + _PAIRS_AT_ONCE)
+                    kernel = self.penalised(j).kernel(self.points[j][some], orders, other.points[j][some])
+                    total[some] *= kernel.diagonal() - (0.0 if any(orders) else absorbed.get(j, 0.0))
         return total
