@@ -356,9 +356,8 @@ class Fit:
         """An s(x) term as SciPy's piecewise polynomial in x. Without `term`, the whole of `y ~ s(x)`."""
         found = range(len(self.terms)) if term is None else self._find(term)
         if len(found) != 1:
-            raise FitError(
-                f"spline() takes one term. Name one of {listing(self.terms, 10) or 'a model with some'}."
-            )
+            remedy = f"Name one of {listing(self.terms, 10)}" if self.terms else "This model has none"
+            raise FitError(f"spline() takes one term. {remedy}.")
         whole = term is None and self._model.design.formula.intercept
         return piecewise_polynomial(
             self._model, found[0], self.coefficients["estimate"].iloc[0] if whole else 0.0

@@ -146,6 +146,19 @@ def test_no_smoothing_gives_the_natural_interpolant(n, solver):
     assert gss.ssanova("y ~ s(x)", data, smoothing=fit.smoothing, solver=solver).fitted.equals(fit.fitted)
 
 
+def test_an_interpolant_gets_no_notes_on_its_residuals():
+    x = np.sort(np.random.default_rng(0).uniform(0, 10, 3000))
+    assert gss.ssanova("y ~ s(x)", {"x": x, "y": np.sin(x)}, smoothing=0).notes == []
+
+
+@pytest.mark.parametrize("slope", [0, 2])
+@pytest.mark.parametrize(("formula", "n"), [("y ~ s(x)", 30), ("y ~ s(x)", 1500), ("y ~ s(x, w)", 30)])
+def test_a_line_is_its_own_interpolant(formula, n, slope):
+    fit = gss.ssanova(formula, wave(n).assign(y=lambda d: 3 + slope * d.x), smoothing=0)
+    assert_allclose(fit.predict(GRID.assign(w=1.0)), 3 + slope * GRID.x, atol=1e-7)
+    assert len(fit.notes) == 1 and "exactly" in fit.notes[0]
+
+
 def test_an_interpolants_intervals_are_the_limit_of_light_smoothing():
     data = pd.DataFrame({"x": np.linspace(1, 3, 12)}).assign(y=lambda d: np.sin(4 * d.x))
     fit, light = (gss.ssanova("y ~ s(x)", data, smoothing=value, solver="exact") for value in (0, 1e-16))
@@ -169,6 +182,7 @@ def test_other_terms_interpolate(formula):
     [
         ("y ~ s(x)", {"smoothing": 0}, "Average those rows"),
         ("y ~ s(x) + w", {"smoothing": 0}, "Average those rows"),
+        ("y ~ s(w, k=10)", {"smoothing": 0}, "k= leaves too few"),
         ("y ~ s(x) + s(w)", {"smoothing": {"s(w)": 0}}, "0 for all"),
         ("y ~ s(w)", {"smoothing": 0, "method": "gcv"}, "no residuals"),
     ],

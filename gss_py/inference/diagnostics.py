@@ -35,8 +35,10 @@ class _Residuals:
 def diagnose(model: Model) -> list[str]:
     rough = _interpolation(model)
     notes = [rough or _convergence(model), *_crowding(model)]
-    # An interpolant can mimic anything.
-    notes += [] if rough or model.interpolates else _concurvity(model)
+    if model.interpolates:
+        # An interpolant can mimic anything, and has no residuals.
+        return [note for note in notes if note]
+    notes += [] if rough else _concurvity(model)
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
     fit = model.gml_solution
     noisy = fit.rss**0.5 > 1e4 * rounding_of_response(model.design, model.problem, model.total_weight)

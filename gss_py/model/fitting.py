@@ -25,6 +25,7 @@ from gss_py.model.sampling import canonical_order
 from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank
 from gss_py.spaces.basis import KernelSections
+from gss_py.spaces.capped import Capped
 
 _QUICK_EXACT_ROWS = 2000
 
@@ -81,7 +82,8 @@ def _fit(formula: Formula, training: Training, rows: Rows, options: Options, ord
     _refuse_unreachable(design, options, reducer.fixed, n)
     solved = _solve(reducer, layout)
     solution, tuning = solved.optimum.solution, reducer.tuning(solved.basis)
-    _refuse_inaccurate(design, solution, options)
+    if not reducer.exact_response:
+        _refuse_inaccurate(design, solution, options)
     _refuse_redundant(design, solution.problem)
     if np.isinf(tuning.criterion.value(solution)):
         if options.alpha > 1 and options.alpha * (n - solution.residual_df) >= n:
@@ -198,10 +200,14 @@ def _refuse_inaccurate(design: Design, solution: Solution, options: Options) -> 
         np.linalg.norm(solution.problem.root[:, -1]),
     )
     if options.interpolates and solution.rss**0.5 > 1e-6 * spread + 1e-90:
+        cause = (
+            "k= leaves too few functions. Drop it"
+            if any(isinstance(margin, Capped) for margin in design.margins)
+            else "rows at the same or almost the same place differ in their response. Average those rows"
+        )
         raise FitError(
-            f"smoothing=0 interpolates, but {terms} cannot pass through every row: rows at the same or "
-            "almost the same place differ in their response. Average those rows, or give a small positive "
-            "smoothing."
+            f"smoothing=0 interpolates, but {terms} cannot pass through every row: {cause}, or give a small "
+            "positive smoothing."
         )
     beyond = (solution.theta * solution.problem.traces > 10 * FEATURES_LIMIT).any()
     if beyond and not isinstance(solution, CurveSolution):
@@ -252,7 +258,7 @@ def _solver_notes(model: Model, solved: Solved, tuning: Tuning, exact_response: 
     cut = dict.fromkeys(
         model.design.term_of(b).label for b in np.flatnonzero(solved.capped & (solved.left_out > 1)).tolist()
     )
-    if cut:
+    if cut and not exact_response:
         notes.append(
             f"{listing(cut)} reached the largest rank allowed, so finer detail is smoothed away. Give k= or "
             "smoothing= to choose the detail yourself, or fit the data in parts."
