@@ -117,13 +117,22 @@ def test_a_straight_line_gets_no_curve():
     assert_allclose(fit.interval(GRID), gss.ssanova("y ~ x", data).interval(GRID), rtol=1e-8)
 
 
-def test_a_curve_too_rough_for_a_basis_gets_safe_bands_and_refuses_simulation():
+def test_a_rough_curve_gets_a_larger_basis_when_one_is_needed():
+    data = wave(700)
+    fit, dense = (gss.ssanova("y ~ s(x)", data, smoothing=1e-16, solver=s) for s in ("auto", "lowrank"))
+    assert fit._model.outruns_basis
+    new = data.head(9)
+    assert_allclose(fit.interval(new, versus={"x": 2}).se, dense.interval(new, versus={"x": 2}).se, rtol=0.02)
+
+
+def test_a_curve_too_rough_for_a_basis_gets_safe_bands_and_refuses_simulation(tmp_path):
     fit = gss.ssanova("y ~ s(x)", wave(3000), solver="exact", df=1000)
     assert [fit.edf, fit.leverage.sum(), fit.components().edf.iloc[0] + 1] == pytest.approx([1000] * 3)
     band = fit.interval(GRID, kind="simultaneous")
     assert_allclose((band.upper - band.fit) / band.se, 3.23, atol=0.01)
+    fit.save(tmp_path / "curve.gss", rows=False)
     with pytest.raises(gss.FitError, match="too rough"):
-        fit.coverage()
+        gss.load(tmp_path / "curve.gss").interval(GRID, kind="bootstrap")
 
 
 @pytest.mark.parametrize("options", [{"solver": "exact"}, {"smoothing": 0}])

@@ -23,6 +23,11 @@ def guarded_sigma(solution: Solution, criterion: Criterion) -> float:
     return _GUARDED.sigma(smoother) if np.isfinite(_GUARDED.value(smoother)) else 0.0
 
 
+def least_df(n: int, guarded: float) -> float:
+    """The degrees of freedom behind the second σ̂ are at least these, since its fit has α tr A < n."""
+    return n * (1 - 1 / _GUARDED.alpha) if guarded else 0.0
+
+
 def least_variance(solution: Solution, rows: np.ndarray, guarded: float) -> np.ndarray:
     """The variance that limits for rows·(d, b) must allow at least, (k,)."""
     return guarded**2 * solution.sampling_variance(rows) if guarded else np.zeros(len(rows))

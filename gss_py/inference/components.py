@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
+from gss_py.engine.guard import least_variance
 from gss_py.engine.solution import Solution, solve
 from gss_py.inference.intervals import t_quantile
 from gss_py.model.fitted import Model
@@ -29,7 +30,8 @@ def coefficient_table(model: Model) -> pd.DataFrame:
     estimate, variance = rows @ model.solution.coefficients, model.solution.variance(rows)
     if model.curve is not None:
         estimate[0], variance[0] = model.curve.intercept
-    return estimate_table(model, [name for name, _ in named], estimate + known, variance)
+    least = least_variance(model.solution, rows, model.guarded_sigma)
+    return estimate_table(model, [name for name, _ in named], estimate + known, variance, least)
 
 
 def parametric_columns(model: Model) -> list[tuple[str, int]]:
@@ -39,12 +41,13 @@ def parametric_columns(model: Model) -> list[tuple[str, int]]:
 
 
 def estimate_table(
-    model: Model, names: list[str], estimate: np.ndarray, variance: np.ndarray
+    model: Model, names: list[str], estimate: np.ndarray, variance: np.ndarray, least: np.ndarray
 ) -> pd.DataFrame:
-    """Standard errors, 95% limits and p-values, from the variances over σ²."""
+    """Standard errors from the variances over σ²; 95% limits and p-values, which also allow for `least`."""
     se = model.sigma * np.sqrt(variance)
-    reach = t_quantile(0.95, model.error_df) * se
-    p_value = np.maximum(2 * stdtr(min(model.error_df, 1e12), -np.abs(estimate) / se), 1e-300)
+    spread = np.maximum(se, np.sqrt(least))
+    reach = t_quantile(0.95, model.limit_df) * spread
+    p_value = np.maximum(2 * stdtr(min(model.limit_df, 1e12), -np.abs(estimate) / spread), 1e-300)
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame({**columns, "p_value": p_value}, index=pd.Index(names, name="term"))
 

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows
-from gss_py.engine.guard import guarded_sigma, least_variance
+from gss_py.engine.guard import guarded_sigma, least_df, least_variance
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits
 from gss_py.model.fitted import Model
+from gss_py.model.fitting import on_full_basis
 from gss_py.model.prediction import Query, functionals
 from gss_py.model.sampling import canonical_order, spread
 
@@ -47,16 +48,19 @@ class Coverage(float):
 
 
 def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
-    rows = model.training_rows("coverage()")
+    rows, model = model.training_rows("coverage()"), on_full_basis(model)
     rows = rows.take(np.sort(canonical_order(rows)[spread(len(rows), _MOST_ROWS)]))
     part = functionals(model, Query.of(model.design), rows, with_variance=True)
     covered = np.empty((draws, len(rows)), dtype=bool)
     for draw, (solution, sigma) in enumerate(refits(model, draws, seed, "Coverage")):
         error = part.matrix @ (solution.coefficients - model.solution.coefficients)
         variance = sigma**2 * (solution.variance(part.matrix) + part.left_out @ solution.theta)
-        least = least_variance(solution, part.matrix, guarded_sigma(solution, model.tuning.criterion))
+        guarded = guarded_sigma(solution, model.tuning.criterion)
+        least = least_variance(solution, part.matrix, guarded)
         se = np.sqrt(np.maximum(variance, least))
-        df = np.inf if np.isinf(model.error_df) else max(solution.residual_df, 1.0)
+        df = (
+            np.inf if np.isinf(model.error_df) else max(solution.residual_df, least_df(model.n, guarded), 1.0)
+        )
         covered[draw] = np.abs(error) <= t_quantile(level, df) * se
     average, mc_error = _average(covered)
     result = Coverage(average)

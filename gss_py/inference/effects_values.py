@@ -73,7 +73,7 @@ class Values:
         errors = matrix @ model.solution.draw_errors(rng, _BAND_DRAWS)
         errors += np.sqrt(self._mean_variance) * rng.standard_normal(_BAND_DRAWS)
         deviation = np.sqrt(model.solution.variance(matrix) + self._mean_variance).clip(1e-150)
-        df = min(model.error_df, 1e12)
+        df = min(model.limit_df, 1e12)
         maxima = np.abs(errors / deviation[:, None]).max(axis=0) / np.sqrt(
             rng.chisquare(df, _BAND_DRAWS) / df
         )
@@ -89,7 +89,7 @@ class Values:
         return np.column_stack([matrix @ solution.coefficients + known, variance])
 
     def _limits(self, moments: np.ndarray) -> np.ndarray:
-        reach = t_quantile(_LEVEL, self.model.error_df) * np.sqrt(moments[:, 1])
+        reach = t_quantile(_LEVEL, self.model.limit_df) * np.sqrt(moments[:, 1])
         return moments[:, 0] + np.outer([0, -1, 1], reach)
 
     @property

@@ -13,6 +13,7 @@ from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.inference.resampling import refits, refuse_beyond_basis
 from gss_py.model.fitted import Model
+from gss_py.model.fitting import on_full_basis
 from gss_py.model.prediction import Functionals, Query, functionals, over_chunks
 from gss_py.model.sampling import canonical_order, chunks, with_extremes
 
@@ -48,9 +49,11 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
             f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or "
             "more."
         )
+    paired = isinstance(rows, PairedRows)
+    if paired or request.unconditional or request.kind == "bootstrap":
+        model = on_full_basis(model)
     if request.kind == "bootstrap":
         return _bootstrap(model, query, rows, request, draws)
-    paired = isinstance(rows, PairedRows)
     if request.kind == "observation" and (paired or query != Query.of(model.design)):
         raise FitError(
             "kind='observation' is for the whole prediction. Leave out terms=, derivative= and versus=."
@@ -68,10 +71,10 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
     mean_variance = 1 / model.total_weight if centred and request.with_mean and not paired else 0.0
-    multiplier = t_quantile(request.level, model.error_df)
+    multiplier = t_quantile(request.level, model.limit_df)
     if request.kind == "simultaneous" and len(rows) and model.outruns_basis:
         # Šidák's bound holds whatever the correlations.
-        multiplier = t_quantile(request.level ** (1 / len(rows)), model.error_df)
+        multiplier = t_quantile(request.level ** (1 / len(rows)), model.limit_df)
     elif request.kind == "simultaneous" and len(rows):
         maxima = _largest_errors(model, query, rows, mean_variance, draws, request.seed)
         multiplier = max(multiplier, float(np.quantile(maxima, request.level)))
@@ -136,7 +139,7 @@ def _largest_errors(
         errors = matrix @ model.solution.draw_errors(rng, count)[used]
         errors += scale * (np.sqrt(mean_variance) * rng.standard_normal(count))
         maxima.append(np.abs(errors).max(axis=0))
-    df = min(model.error_df, 1e12)
+    df = min(model.limit_df, 1e12)
     return np.concatenate(maxima) / np.sqrt(rng.chisquare(df, draws) / df)
 
 

@@ -33,7 +33,7 @@ def refuse_beyond_basis(model: Model, task: str) -> None:
     if model.outruns_basis:
         raise FitError(
             f"{task} works on a finite basis, and this exact curve, with {model.edf:,.0f} degrees of "
-            "freedom, is too rough for one. Use solver='lowrank', or more smoothing."
+            "freedom, is too rough for one. Use more smoothing, or plain intervals."
         )
 
 

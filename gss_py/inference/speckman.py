@@ -29,5 +29,7 @@ def speckman_table(model: Model) -> pd.DataFrame:
     smoother = solve(joint, np.append(model.theta, 0.0))
     orthonormal, triangle = np.linalg.qr(smoother.residuals_of(joint.features[:, joint.blocks[-1]]))
     weights = np.linalg.solve(triangle, orthonormal.T).T
-    variance = np.einsum("ij,ij->j", weights, smoother.residuals_of(weights))
-    return estimate_table(model, [name for name, _ in named], smoother.residual @ weights, variance)
+    on_response = smoother.residuals_of(weights)
+    variance = np.einsum("ij,ij->j", weights, on_response)
+    least = model.guarded_sigma**2 * np.einsum("ij,ij->j", on_response, on_response)
+    return estimate_table(model, [name for name, _ in named], smoother.residual @ weights, variance, least)

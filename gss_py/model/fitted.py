@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Dropped, Rows
-from gss_py.engine.guard import guarded_sigma
+from gss_py.engine.guard import guarded_sigma, least_df
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
@@ -80,6 +80,11 @@ class Model:
         if self.interpolates:
             return self.n - self.problem.null_size
         return np.inf if self.options.sigma is not None else max(self.solution.residual_df, 1.0)
+
+    @property
+    def limit_df(self) -> float:
+        """As `error_df`, for limits, which may rest on `guarded_sigma`."""
+        return max(self.error_df, least_df(self.n, self.guarded_sigma))
 
     @property
     def solver(self) -> str:

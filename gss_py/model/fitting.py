@@ -23,7 +23,7 @@ from gss_py.model.ranks import RankPlanner
 from gss_py.model.reduction import Reducer
 from gss_py.model.sampling import canonical_order
 from gss_py.model.smooths import Chosen
-from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank
+from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank, solve_on
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import Capped
 
@@ -52,6 +52,17 @@ def for_testing(model: Model) -> Model:
     return replace(
         model, basis=solved.basis, problem=problem, theta=theta, fixed=free, options=Options(), curve=None
     )
+
+
+def on_full_basis(model: Model) -> Model:
+    """The same fit. If it is an exact curve too rough for its finite basis, that is enlarged."""
+    if not model.outruns_basis or model.interpolates or model.rows is None:
+        return model
+    rows = model.rows.take(canonical_order(model.rows))
+    planner = RankPlanner(Layout.of(model.design, rows), rows)
+    plan = planner.plan(model.theta * model.total_weight, planner.least)
+    problem = solve_on(plan, Reducer(model.design, rows, model.options, model.fixed), model.theta).problem
+    return replace(model, basis=plan.basis, problem=problem)
 
 
 def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Options) -> dict[str, int]:
