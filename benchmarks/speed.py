@@ -24,7 +24,7 @@ import gss_py as gss
 CASES = ["card:500", "card:10000", "pairs:1000", "pairs:10000", "card:1000000"]
 PEERS = ["gss", "bam-k", "bam"]
 PATIENCE = 60
-REPEATS = 10
+REPEATS = 50
 ROUNDS = 3
 
 
