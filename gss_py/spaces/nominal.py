@@ -17,19 +17,12 @@ class Nominal(PenalisedMargin):
     count: int
 
     @property
-    def null_size(self) -> int:
-        return 0
-
-    @property
     def levels(self) -> int:
         return self.count
 
     @property
     def differentiable(self) -> tuple[float, float]:
         return -inf, -inf
-
-    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
-        return np.empty((len(points), 0))
 
     def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         return ((points == sites.T) - 1 / self.count) * (points >= 0)

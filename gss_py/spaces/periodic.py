@@ -26,19 +26,12 @@ class Periodic(Sectioned):
     m: int
 
     @property
-    def null_size(self) -> int:
-        return 0
-
-    @property
     def smoothness(self) -> float:
         return 2 * self.m - 1
 
     @property
     def differentiable(self) -> tuple[float, float]:
         return 2 * self.m - 1, self.m - 1
-
-    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
-        return np.empty((len(points), 0))
 
     def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         lag = self._phase(points) - self._phase(sites).T

@@ -34,19 +34,12 @@ class Sphere(Sectioned):
     m: int
 
     @property
-    def null_size(self) -> int:
-        return 0
-
-    @property
     def smoothness(self) -> float:
         return 2 * self.m - 2
 
     @property
     def differentiable(self) -> tuple[float, float]:
         return 2 * self.m - 3, self.m - 2
-
-    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
-        return np.empty((len(points), 0))
 
     def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         own, other = self.embed(points), self.embed(sites)
