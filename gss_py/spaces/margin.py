@@ -70,25 +70,32 @@ class Eigenbasis(ABC):
         return 0.0
 
 
-class Margin:
+class Margin(ABC):
     """A space of functions of one variable or one group of variables, without the constant."""
 
     @property
+    @abstractmethod
     def null_size(self) -> int:
-        """The number of unpenalised functions: none, unless a margin says otherwise."""
-        return 0
+        """The number of unpenalised functions."""
 
+    @abstractmethod
     def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         """The unpenalised functions, (n, null_size)."""
-        return np.empty((len(points), 0))
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Which points call for extrapolation, (n,)."""
         return np.zeros(len(points), dtype=bool)
 
 
-class PenalisedMargin(Margin, ABC):
-    """A margin that also has a penalised part, with reproducing kernel R."""
+class PenalisedMargin(Margin):
+    """A margin that also has a penalised part, with reproducing kernel R. That may be all it has."""
+
+    @property
+    def null_size(self) -> int:
+        return 0
+
+    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        return np.empty((len(points), 0))
 
     @property
     def levels(self) -> int:
