@@ -10,10 +10,7 @@ from gss_py.engine.solution import solve
 from gss_py.errors import FitError
 from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.fitted import Model
-from gss_py.model.layout import Layout
-from gss_py.model.ranks import RankPlanner
-from gss_py.model.reduction import Reducer
-from gss_py.model.sampling import canonical_order
+from gss_py.model.fitting import planner_of, reducer_of
 from gss_py.spaces.basis import KernelSections
 
 _MOST_ROWS = 20_000
@@ -39,11 +36,10 @@ def profile(model: Model) -> pd.DataFrame:
     if exact_curve:
         decades = 3
     elif validated or cheap:
-        rows = model.training_rows("cross-validation")
-        reducer = Reducer(model.design, rows.take(canonical_order(rows)), model.options, model.fixed)
+        reducer = reducer_of(model)
         if not isinstance(basis, KernelSections):
             decades = 3 if len(shape) == 1 else 2
-            planner = RankPlanner(Layout.of(model.design, reducer.rows), reducer.rows)
+            planner = planner_of(reducer)
             strength = shape * model.total_weight * 10.0 ** (decades - 0.5)
             basis = planner.plan(strength, planner.least, 4 * np.array(basis.ranks)).basis
             problem = reducer.problem(basis)

@@ -23,9 +23,9 @@ class CurveSolution(ByFeatures):
     """The sums are the curve's; coefficients and draws are those of the finite basis, `reduced`."""
 
     def __init__(self, problem: Problem, theta: np.ndarray, curve: Curve) -> None:
-        super().__init__(problem, np.minimum(theta, ceiling(problem) / problem.traces.clip(1e-200)))
-        self.reduced = ByFeatures(problem, self.theta)
-        self.theta = theta
+        self.reduced = ByFeatures(problem, np.minimum(theta, ceiling(problem) / problem.traces.clip(1e-200)))
+        # The factorisation is the reduced fit's own, so it is shared and not made again.
+        vars(self).update(vars(self.reduced), theta=theta)
         self.curve = curve if curve.theta == theta[0] else replace(curve, theta=float(theta[0]))
 
     @cached_property

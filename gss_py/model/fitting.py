@@ -39,30 +39,37 @@ def fit_model(formula: Formula, training: Training, options: Options) -> Model:
     return _fit(formula, training, rows, options, chosen)
 
 
+def reducer_of(model: Model) -> Reducer:
+    """For another pass over a fitted model's rows."""
+    rows = model.training_rows("cross-validation")
+    return Reducer(model.design, rows.take(canonical_order(rows)), model.options, model.fixed)
+
+
+def planner_of(reducer: Reducer) -> RankPlanner:
+    return RankPlanner(Layout.of(reducer.design, reducer.rows), reducer.rows)
+
+
 def for_testing(model: Model) -> Model:
     """The model, or its GML fit if the user's choice of smoothing may have left the basis too coarse."""
     options = model.options
     held = options.smoothing is not None or options.df is not None or options.sigma is not None
     if not held or model.rows is None or isinstance(model.basis, KernelSections):
         return model
-    rows, free = model.rows.take(canonical_order(model.rows)), np.full(len(model.theta), np.nan)
-    reducer = Reducer(model.design, rows, Options(), free)
-    solved = solve_low_rank(reducer, RankPlanner(Layout.of(model.design, rows), rows))
-    problem, theta = solved.optimum.solution.problem, solved.optimum.solution.theta
-    return replace(
-        model, basis=solved.basis, problem=problem, theta=theta, fixed=free, options=Options(), curve=None
-    )
+    free = replace(model, options=Options(), fixed=np.full(len(model.theta), np.nan), curve=None)
+    reducer = reducer_of(free)
+    solved = solve_low_rank(reducer, planner_of(reducer))
+    solution = solved.optimum.solution
+    return replace(free, basis=solved.basis, problem=solution.problem, theta=solution.theta)
 
 
 def on_full_basis(model: Model) -> Model:
     """The same fit. If it is an exact curve too rough for its finite basis, that is enlarged."""
     if not model.outruns_basis or model.interpolates or model.rows is None:
         return model
-    rows = model.rows.take(canonical_order(model.rows))
-    planner = RankPlanner(Layout.of(model.design, rows), rows)
+    reducer = reducer_of(model)
+    planner = planner_of(reducer)
     plan = planner.plan(model.theta * model.total_weight, planner.least)
-    problem = solve_on(plan, Reducer(model.design, rows, model.options, model.fixed), model.theta).problem
-    return replace(model, basis=plan.basis, problem=problem)
+    return replace(model, basis=plan.basis, problem=solve_on(plan, reducer, model.theta).problem)
 
 
 def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Options) -> dict[str, int]:
