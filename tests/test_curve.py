@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline, RBFInterpolator, make_smoothing_spline
 
 import gss_py as gss
+from gss_py.inference.effects import Effects
 from gss_py.model import fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
@@ -130,6 +131,11 @@ def test_a_curve_too_rough_for_a_basis_gets_safe_bands_and_refuses_simulation(tm
     assert [fit.edf, fit.leverage.sum(), fit.components().edf.iloc[0] + 1] == pytest.approx([1000] * 3)
     band = fit.interval(GRID, kind="simultaneous")
     assert_allclose((band.upper - band.fit) / band.se, 3.23, atol=0.01)
+    drawn = Effects(fit._model).panels(0)[0]
+    inner, outer = drawn.series[0].upper, drawn.simultaneous[1]
+    expected = fit.interval({"x": drawn.x}, kind="simultaneous").upper - fit.predict({"x": drawn.x})
+    assert_allclose(outer - drawn.series[0].fit, expected, rtol=1e-6)
+    assert (outer > inner).all()
     fit.save(tmp_path / "curve.gss", rows=False)
     with pytest.raises(gss.FitError, match="too rough"):
         gss.load(tmp_path / "curve.gss").interval(GRID, kind="bootstrap")

@@ -10,7 +10,7 @@ from gss_py.data import Rows
 from gss_py.engine.guard import least_variance
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Held, Quantity
-from gss_py.inference.intervals import t_quantile
+from gss_py.inference.intervals import band_multiplier, t_quantile
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Functionals, Query, functionals, over_chunks, predict
 
@@ -66,18 +66,11 @@ class Values:
         return self._limits(self._moments(matrix, np.zeros(len(matrix)), left_out, 0.0))
 
     def widening(self, rows: Rows) -> float:
-        """How much wider than the pointwise band one must be to hold the whole curve, by posterior draws."""
-        model, rng = self.model, np.random.default_rng(0)
+        """How much wider than the pointwise band one must be to hold the whole curve."""
         some = rows.take(slice(None, None, 1 + len(rows) // _BAND_PLACES))
-        matrix = functionals(model, self.query, some).matrix - self._mean
-        errors = matrix @ model.solution.draw_errors(rng, _BAND_DRAWS)
-        errors += np.sqrt(self._mean_variance) * rng.standard_normal(_BAND_DRAWS)
-        deviation = np.sqrt(model.solution.variance(matrix) + self._mean_variance).clip(1e-150)
-        df = min(model.limit_df, 1e12)
-        maxima = np.abs(errors / deviation[:, None]).max(axis=0) / np.sqrt(
-            rng.chisquare(df, _BAND_DRAWS) / df
-        )
-        return max(float(np.quantile(maxima, _LEVEL)) / t_quantile(_LEVEL, df), 1.0)
+        matrix = functionals(self.model, self.query, some).matrix - self._mean
+        whole = band_multiplier(self.model, matrix, len(rows), self._mean_variance, _LEVEL, _BAND_DRAWS, 0)
+        return whole / t_quantile(_LEVEL, self.model.limit_df)
 
     def _moments(
         self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float

@@ -72,12 +72,11 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
     mean_variance = 1 / model.total_weight if centred and request.with_mean and not paired else 0.0
     multiplier = t_quantile(request.level, model.limit_df)
-    if request.kind == "simultaneous" and len(rows) and model.outruns_basis:
-        # Šidák's bound holds whatever the correlations.
-        multiplier = t_quantile(request.level ** (1 / len(rows)), model.limit_df)
-    elif request.kind == "simultaneous" and len(rows):
-        maxima = _largest_errors(model, query, rows, mean_variance, draws, request.seed)
-        multiplier = max(multiplier, float(np.quantile(maxima, request.level)))
+    if request.kind == "simultaneous" and len(rows):
+        matrix = functionals(model, query, _band_rows(rows)).matrix
+        multiplier = band_multiplier(
+            model, matrix, len(rows), mean_variance, request.level, draws, request.seed
+        )
     reach = multiplier * np.sqrt(np.maximum(variance, least) + model.sigma**2 * mean_variance)
     return np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
 
@@ -122,13 +121,27 @@ def _neighbours(model: Model) -> list[Solution]:
     return neighbours
 
 
-def _largest_errors(
-    model: Model, query: Query, rows: Rows, mean_variance: float, draws: int, seed: int
-) -> np.ndarray:
-    """Posterior draws of the largest standardised error over the rows, (draws,)."""
+def _band_rows(rows: Rows) -> Rows:
     if len(rows) > _BAND_ROWS and rows.values:
         rows = rows.take(canonical_order(rows))
-    matrix = functionals(model, query, rows.take(with_extremes(rows, _BAND_ROWS)[0])).matrix
+    return rows.take(with_extremes(rows, _BAND_ROWS)[0])
+
+
+def band_multiplier(
+    model: Model, matrix: np.ndarray, places: int, mean_variance: float, level: float, draws: int, seed: int
+) -> float:
+    """The standard errors that a band needs to hold all `places` at once; `matrix` is a sample of them."""
+    if model.outruns_basis:
+        # Šidák's bound holds whatever the correlations.
+        return t_quantile(level ** (1 / places), model.limit_df)
+    maxima = _largest_errors(model, matrix, mean_variance, draws, seed)
+    return max(t_quantile(level, model.limit_df), float(np.quantile(maxima, level)))
+
+
+def _largest_errors(
+    model: Model, matrix: np.ndarray, mean_variance: float, draws: int, seed: int
+) -> np.ndarray:
+    """Posterior draws of the largest standardised error of matrix·(d, b), (draws,)."""
     spread = np.sqrt(model.solution.variance(matrix) + mean_variance)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[:, None]
     used = np.flatnonzero(matrix.any(axis=0))
