@@ -2,9 +2,11 @@
 
 `archive` is the zip container and `versions` its header. `codec` turns the `classes` that may be stored
 into JSON, with `indexes` for row labels. `context` deals with what the formula was given, and `checks`
-looks over what was loaded.
+looks over what was loaded. Results other than a fit add their own classes through `records`.
 """
 
-from gss_py.model.storage.files import load, save
+from gss_py.model.storage.damage import require
+from gss_py.model.storage.files import load, load_any, save, save_record
+from gss_py.model.storage.records import storable
 
-__all__ = ["load", "save"]
+__all__ = ["load", "load_any", "require", "save", "save_record", "storable"]

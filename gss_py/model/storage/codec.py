@@ -1,8 +1,8 @@
 """Objects to JSON and a list of arrays, and back.
 
 A tuple is a list. Anything else that JSON lacks is an object with one key, which says what it is:
-{"array": 3}, {"object": 7}, {"float": "inf"}. `objects` lists the instances of `CLASSES`, each once and
-after those that it holds, so that shared parts stay shared and no file can describe a cycle.
+{"array": 3}, {"object": 7}, {"float": "inf"}. `objects` lists the instances of stored classes, each once
+and after those that it holds, so that shared parts stay shared and no file can describe a cycle.
 """
 
 import math
@@ -18,12 +18,10 @@ import pandas as pd
 from gss_py.errors import GssError
 from gss_py.formula import Expression, Formula
 from gss_py.model.storage.archive import NUMERIC_KINDS
-from gss_py.model.storage.classes import CLASSES
 from gss_py.model.storage.damage import Damaged, require
-from gss_py.model.storage.indexes import describe_index, read_index
+from gss_py.model.storage.indexes import describe_index, describe_table, read_index, read_table
+from gss_py.model.storage.records import stored_classes
 from gss_py.model.storage.versions import too_new
-
-_NAMES = {cls: name for name, cls in CLASSES.items()}
 
 
 @cache
@@ -34,10 +32,15 @@ def stored_fields(cls: Any) -> dict[str, Any]:
 
 
 class Encoder:
-    def __init__(self, formula: Formula) -> None:
+    """`functions` gathers, by the name of their field, the functions that no formula names."""
+
+    def __init__(self, formulas: Sequence[Formula]) -> None:
         self.objects: list[dict[str, Any]] = []
         self.arrays: list[np.ndarray] = []
-        self._functions = {id(entry): name for name, entry in formula.context.items() if callable(entry)}
+        self.functions: dict[str, Any] = {}
+        self._names = {cls: name for name, cls in stored_classes().items()}
+        self._formulas = {id(formula): number for number, formula in enumerate(formulas)}
+        self._functions = {id(entry): name for name, entry in _functions_of(formulas).items()}
         # The values are kept too, since the id of a freed object is used again.
         self._seen: dict[int, tuple[Any, dict[str, int]]] = {}
 
@@ -48,7 +51,7 @@ class Encoder:
             return {"float": repr(value)}
         if value is None or isinstance(value, bool | int | float | str):
             return value
-        if type(value) in _NAMES or isinstance(value, np.ndarray):
+        if type(value) in self._names or isinstance(value, np.ndarray):
             if id(value) not in self._seen:
                 reference = self._array(value) if isinstance(value, np.ndarray) else self._object(value)
                 self._seen[id(value)] = value, reference
@@ -59,8 +62,10 @@ class Encoder:
             return {"mapping": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
         if isinstance(value, pd.Index):
             return {"index": self.encode(describe_index(value))}
+        if isinstance(value, pd.DataFrame | pd.Series):
+            return {"table": self.encode(describe_table(value))}
         if isinstance(value, Formula):
-            return {"formula": None}
+            return {"formula": self._formulas[id(value)] or None}
         if isinstance(value, Expression):
             return {"variable": value.text}
         if id(value) in self._functions:
@@ -78,16 +83,36 @@ class Encoder:
 
     def _object(self, value: Any) -> dict[str, int]:
         cls: Any = type(value)
-        content = {name: self.encode(getattr(value, name)) for name in stored_fields(cls)}
-        self.objects.append({"class": _NAMES[cls], "fields": content})
+        content = {name: self._field(name, getattr(value, name)) for name in stored_fields(cls)}
+        self.objects.append({"class": self._names[cls], "fields": content})
         return {"object": len(self.objects) - 1}
+
+    def _field(self, name: str, value: Any) -> Any:
+        known = id(value) in self._functions or type(value) in self._names
+        own = callable(value) and not known and not isinstance(value, Formula | Expression)
+        if own and name not in self._functions.values():
+            self.functions[name], self._functions[id(value)] = value, name
+        return self.encode(value)
+
+
+def _functions_of(formulas: Sequence[Formula]) -> dict[str, Any]:
+    return {name: entry for formula in formulas for name, entry in formula.context.items() if callable(entry)}
 
 
 class Decoder:
-    def __init__(self, formula: Formula, arrays: Sequence[np.ndarray], objects: Sequence[Any]) -> None:
-        self._formula, self._arrays = formula, dict(enumerate(arrays))
+    def __init__(
+        self,
+        formulas: Sequence[Formula],
+        functions: Mapping[str, Any],
+        arrays: Sequence[np.ndarray],
+        objects: Sequence[Any],
+    ) -> None:
+        self._formulas, self._arrays = dict(enumerate(formulas)), dict(enumerate(arrays))
+        self._functions, self._classes = {**functions, **_functions_of(formulas)}, stored_classes()
         self._variables = {
-            item.text: item for item in (formula.response, *formula.offsets, *formula.variables)
+            item.text: item
+            for formula in formulas
+            for item in (formula.response, *formula.offsets, *formula.variables)
         }
         self._objects: dict[int, Any] = {}
         for number, entry in enumerate(objects):
@@ -109,26 +134,49 @@ class Decoder:
                 return {self.decode(key): self.decode(item) for key, item in pairs}
             case {"index": description}:
                 return read_index(self.decode(description))
-            case {"formula": None}:
-                return self._formula
+            case {"table": description}:
+                return read_table(self.decode(description))
+            case {"formula": None | int() as number}:
+                return self._formulas[number or 0]
             case {"variable": str(text)}:
                 require(text in self._variables, f"its formula has no variable {text}")
                 return self._variables[text]
             case {"function": str(name)}:
-                return self._formula.context[name]
+                return self._functions[name]
         raise Damaged(f"it holds a value of an unknown kind, {str(plain)[:40]}")
 
     def _object(self, name: str, content: Mapping[str, Any]) -> Any:
         """A field that the file lacks takes its default: it was added after the file was written."""
-        if name not in CLASSES:
+        if name not in self._classes:
             raise too_new(f"holds a part of the kind {name!r}")
-        hints, values = stored_fields(CLASSES[name]), {}
+        hints, values = stored_fields(self._classes[name]), {}
         for field, plain in content.items():
             if field not in hints:
                 raise too_new(f"gives its {name} the field {field!r}")
             values[field] = self.decode(plain)
             require(conforms(values[field], hints[field]), f"the {field} of its {name} is of the wrong type")
-        return CLASSES[name](**values)
+        return self._classes[name](**values)
+
+
+def parts(value: Any, kind: type | tuple[type, ...]) -> list[Any]:
+    """The instances of `kind` that a value is or holds, each once and in the order of the fields."""
+    classes, found = set(stored_classes().values()), []
+    seen: set[int] = set()
+
+    def visit(item: Any) -> None:
+        if id(item) in seen:
+            return
+        seen.add(id(item))
+        if isinstance(item, kind):
+            found.append(item)
+        if type(item) in classes:
+            item = [getattr(item, name) for name in stored_fields(item.__class__)]
+        if isinstance(item, tuple | list | Mapping):
+            for inner in item.values() if isinstance(item, Mapping) else item:
+                visit(inner)
+
+    visit(value)
+    return found
 
 
 def conforms(value: Any, hint: Any) -> bool:

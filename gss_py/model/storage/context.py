@@ -5,7 +5,7 @@ is still the same function.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,24 +24,30 @@ def describe_formula(formula: Formula) -> dict[str, Any]:
     return {"text": formula.text, "constants": constants, "functions": _functions(formula)}
 
 
-def read_formula(description: Mapping[str, Any], context: Mapping[str, Any] | None) -> Formula:
+def read_functions(names: Sequence[str], context: Mapping[str, Any] | None, user: str) -> dict[str, Any]:
     """Only the entries that the fit used are taken from `context`, so that no other can hide a column."""
     if context is not None and not isinstance(context, Mapping):
         raise FormulaError(f'context is a mapping such as {{"f": f}}, not {type(context).__name__}.')
-    context, constants, functions = context or {}, description["constants"], description["functions"]
-    if absent := [name for name in functions if not callable(context.get(name))]:
-        entries = ", ".join(f'"{name}": {name}' for name in functions)
+    context = context or {}
+    if absent := [name for name in names if not callable(context.get(name))]:
+        entries = ", ".join(f'"{name}": {name}' for name in names)
         raise FormulaError(
-            f"Its formula uses {listing(absent)}, and a file cannot hold a function. "
+            f"{user} uses {listing(absent)}, and a file cannot hold a function. "
             f"Load it in Python with gss.load(path, context={{{entries}}})."
         )
+    return {name: context[name] for name in names}
+
+
+def read_formula(description: Mapping[str, Any], context: Mapping[str, Any] | None) -> Formula:
+    functions = read_functions(description["functions"], context, "Its formula")
+    context, constants = context or {}, description["constants"]
     for name in constants.keys() & context.keys():
         if _plain(context[name]) != constants[name]:
             raise FormulaError(
                 f"It was fitted with {name}={constants[name]!r}, not the {context[name]!r} in context. "
                 "Constants are saved with the model, so leave it out."
             )
-    return parse(description["text"], {**constants, **{name: context[name] for name in functions}})
+    return parse(description["text"], {**constants, **functions})
 
 
 def sample_predictions(model: Model) -> Sample | None:

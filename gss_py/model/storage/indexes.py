@@ -1,4 +1,4 @@
-"""A pandas index as tuples, dicts, scalars and numeric arrays, which any version of pandas reads back."""
+"""A pandas index or table as tuples, dicts, scalars and numeric arrays that any pandas reads back."""
 
 import datetime as dt
 from collections.abc import Callable, Mapping
@@ -22,6 +22,21 @@ def describe_index(index: pd.Index) -> dict[str, Any]:
 
 def read_index(description: Mapping[str, Any]) -> pd.Index:
     return _index(description).set_names([_read_label(name) for name in description["names"]])
+
+
+def describe_table(table: pd.DataFrame | pd.Series) -> dict[str, Any]:
+    frame = table.to_frame() if isinstance(table, pd.Series) else table
+    columns = tuple(_content(pd.Index(column, tupleize_cols=False)) for _, column in frame.items())
+    labels = {"name": _describe_label(table.name)} if frame is not table else {"labels": frame.columns}
+    return {"index": frame.index, "columns": columns, **labels}
+
+
+def read_table(description: Mapping[str, Any]) -> pd.DataFrame | pd.Series:
+    index = description["index"]
+    columns = [pd.Series(_index(column)).set_axis(index) for column in description["columns"]]
+    if "name" in description:
+        return columns[0].rename(_read_label(description["name"]))
+    return pd.DataFrame(dict(enumerate(columns)), index).set_axis(description["labels"], axis=1)
 
 
 def _content(index: pd.Index) -> dict[str, Any]:

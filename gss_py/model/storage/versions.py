@@ -17,7 +17,9 @@ FORMAT = "gss_py model"
 VERSION = 1
 # The entry for k rewrites a document of version k as one of version k + 1.
 MIGRATIONS: dict[int, Callable[[Document], Document]] = {}
-FOREIGN = "It is not a saved model. Give a file that was written by Fit.save or by gss-py fit --save."
+FOREIGN = (
+    "It is not a saved model. Give a file that was written by a result's save method or by gss-py fit --save."
+)
 
 
 def header() -> Document:

@@ -1,0 +1,27 @@
+"""`load`, which knows every kind of result."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from gss_py.errors import GssError
+from gss_py.fit import Fit
+from gss_py.model import storage
+from gss_py.model.fitted import Model
+from gss_py.model.options import entry_point
+from gss_py.model.storage.paths import PathLike
+from gss_py.problems.result import RESULT_TYPES
+
+
+@entry_point
+def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> Any:
+    """Open a file that `save` wrote, as the `Fit`, `Density` or other result that it was.
+
+    Args:
+        context: Gives again any functions that the result was made with, since a file cannot hold them.
+    """
+    content = storage.load_any(path, context=context)
+    if isinstance(content, Model):
+        return Fit(content)
+    if type(content) not in RESULT_TYPES:
+        raise GssError(f"{path} is damaged: it holds only a part of a result. Copy or save it again.")
+    return RESULT_TYPES[type(content)](content)
