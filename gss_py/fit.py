@@ -8,11 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PPoly
 
-from gss_py.data import NewRows, Rows, training_rows
+from gss_py.data import NewRows, Rows
 from gss_py.data.prediction import has_column
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, listing, warn
-from gss_py.formula import parse
 from gss_py.inference import components
 from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
@@ -24,8 +23,8 @@ from gss_py.inference.speckman import speckman_table
 from gss_py.model import prediction, storage
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
-from gss_py.model.fitting import fit_model
-from gss_py.model.options import Options, choice, entry_point, flag, number, whole_number
+from gss_py.model.fitting import fit_model, prepare
+from gss_py.model.options import choice, entry_point, flag, number, whole_number
 from gss_py.model.prediction import Query, rows_to_predict
 from gss_py.model.storage.paths import PathLike
 from gss_py.report.summary import Summary
@@ -41,10 +40,16 @@ def ssanova(
     formula: str,
     data: Any,
     *,
+    family: Any = "gaussian",
     method: str = "gml",
     alpha: float = 1.0,
     sigma: float | None = None,
     weights: Any = None,
+    ar1: float | str | None = None,
+    order: str | None = None,
+    groups: str | None = None,
+    covariance: Any = None,
+    variance_by: str | None = None,
     smoothing: float | Mapping[str, float] | pd.Series | None = None,
     df: float | None = None,
     folds: int | None = None,
@@ -57,10 +62,16 @@ def ssanova(
     Args:
         formula: Such as "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)".
         data: A pandas or polars frame, a mapping of arrays, or a file's path. It is never modified.
+        family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
+            "quasibinomial", "quasipoisson", or one of statsmodels' families with its link.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
         sigma: The known error standard deviation, for "ubr" and "discrepancy".
-        weights: Precisions, as a column's name or an array. A zero drops the row.
+        weights: Precisions, as a column's name or an array; a proportion's trials. A zero drops the row.
+        ar1: The correlation between consecutive errors, or "estimate".
+        order, groups: For `ar1`, the column of times, and the column that tells independent series apart.
+        covariance: The errors' covariance matrix, known up to a factor.
+        variance_by: A column whose levels each get an error variance of their own.
         smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
             0 interpolates.
         df: A target for tr A, the intercept included.
@@ -69,21 +80,27 @@ def ssanova(
         missing: "drop" rows with gaps, or "raise" an error.
         context: Functions and constants that the formula may use.
     """
-    options = Options.checked(
+    given = prepare(
+        formula,
+        data,
+        context,
+        family=family,
         method=method,
         alpha=alpha,
         sigma=sigma,
         weights=weights,
+        ar1=ar1,
+        order=order,
+        groups=groups,
+        covariance=covariance,
+        variance_by=variance_by,
         smoothing=smoothing,
         df=df,
         folds=folds,
         solver=solver,
         missing=missing,
     )
-    parsed = parse(formula, context)
-    return checked_fit(
-        fit_model(parsed, training_rows(parsed, data, weights=weights, missing=missing), options)
-    )
+    return checked_fit(fit_model(*given))
 
 
 @entry_point

@@ -6,14 +6,14 @@ from typing import Any
 
 import pandas as pd
 
-from gss_py.data import training_rows
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, suggestion
 from gss_py.fit import Fit, checked_fit
-from gss_py.formula import Formula, parse
+from gss_py.formula import Formula
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
+from gss_py.model.fitting import prepare
 from gss_py.model.options import Options, choice, entry_point, number, whole_number
 from gss_py.model.storage.paths import PathLike
 from gss_py.report import choices
@@ -117,15 +117,13 @@ def select(
             raise FitError(
                 f"select has no option {name!r}.{suggestion(name, [*allowed, 'rule', 'level', 'keep'])}"
             )
-    options = Options.checked(**fit_options)
     rule, level = choice("rule", rule, RULES), number("level", level, 0, 1)
     if rule != "test" and level != 0.05:
         raise FitError(f"level={level:g} has no part in rule={rule!r}. Use rule='test', or leave it out.")
     kept = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else list(keep)
     if not all(isinstance(label, str) for label in kept):
         raise FitError(f"keep={keep!r} will not do: give a term's label, such as 's(x)', or a list of them.")
-    parsed = parse(formula, context)
-    training = training_rows(parsed, data, weights=fit_options.get("weights"), missing=options.missing)
+    parsed, training, options = prepare(formula, data, context, **fit_options)
     selector = Selector(
         parsed,
         training,

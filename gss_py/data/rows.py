@@ -24,6 +24,8 @@ class Rows:
     index: pd.Index
     # Each row's label, for columns with levels that the fit has not seen: −1 cannot answer `g == "new"`.
     new_labels: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # What the errors' covariance reads: see `Structure`.
+    structure: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         for array in self._arrays():
@@ -35,6 +37,10 @@ class Rows:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         # Through the constructor, because unpickled arrays are writable.
         return Rows, tuple(vars(self).values())
+
+    @property
+    def total_weight(self) -> float:
+        return len(self) if self.weights is None else float(self.weights.sum())
 
     def take(self, indexer: slice | np.ndarray) -> "Rows":
         """Some of the rows, by a slice (without copying), positions or a mask."""
@@ -48,6 +54,7 @@ class Rows:
             offset=taken.get(id(self.offset)),
             index=self.index[indexer],
             new_labels={name: taken[id(array)] for name, array in self.new_labels.items()},
+            structure={key: taken[id(array)] for key, array in self.structure.items()},
         )
 
     def evaluate(self, expression: Expression, schema: Schema) -> np.ndarray:
@@ -63,7 +70,8 @@ class Rows:
 
     def _arrays(self) -> list[np.ndarray]:
         optional = [array for array in (self.response, self.weights, self.offset) if array is not None]
-        return [*self.values.values(), *self.columns.values(), *self.new_labels.values(), *optional]
+        named = self.values, self.columns, self.new_labels, self.structure
+        return [*(array for arrays in named for array in arrays.values()), *optional]
 
 
 def expression_inputs(

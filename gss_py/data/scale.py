@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -90,7 +90,12 @@ NUMBER = Scale()
 
 @dataclass(frozen=True)
 class Schema:
-    """The scales of the raw columns that predictors and offsets read, and of the predictors by their text."""
+    """The scales of the raw columns that predictors and offsets read, and of the predictors by their text.
+
+    `outcomes` are the labels that a binomial response's 0 and 1 stand for. `structure` goes with `Rows`'.
+    """
 
     columns: Mapping[str, Scale]
     variables: Mapping[str, Scale]
+    outcomes: tuple[Label, ...] = ()
+    structure: Mapping[str, Scale] = field(default_factory=dict)

@@ -1,7 +1,7 @@
 """The rows that a model is fitted to, and the schema that they define."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +10,11 @@ import pandas as pd
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import as_factor, as_numbers, infer_scale
+from gss_py.data.response import Range, read_response
 from gss_py.data.rows import Rows
 from gss_py.data.scale import NUMBER, Scale, Schema
+from gss_py.data.source import Source
+from gss_py.data.structure import Structure
 from gss_py.data.table import Table, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names, zero_weights
 from gss_py.errors import DataError, listing, suggestion
@@ -29,26 +32,57 @@ class Dropped:
 
 
 class Training(NamedTuple):
+    """With a `source`, `rows` are only a sample of it. `covariance_root` factorises a known covariance."""
+
     rows: Rows
     schema: Schema
     dropped: Dropped
+    source: Source | None = None
+    covariance_root: np.ndarray | None = None
 
 
-def training_rows(formula: Formula, data: Any, *, weights: Any = None, missing: str = "drop") -> Training:
+def training_rows(
+    formula: Formula,
+    data: Any,
+    *,
+    weights: Any = None,
+    missing: str = "drop",
+    allowed: Range = "real",
+    structure: Structure | None = None,
+) -> Training:
     """The complete rows of positive weight. What the other rows hold has no effect on the result."""
     if missing not in ("drop", "raise"):
         hint = suggestion(missing, ["drop", "raise"])
         raise DataError(f'missing must be "drop" or "raise", not {missing!r}.{hint}')
-    variables = formula.variables
-    predictors = columns_read([*variables, *formula.offsets])
-    names = list(dict.fromkeys([*formula.response.columns, *predictors]))
-    table = open_table(data, [*names, *weight_names(weights)])
+    structure = structure or Structure()
+    names = columns_read([formula.response, *formula.variables, *formula.offsets])
+    table = open_table(data, [*names, *structure.names, *weight_names(weights)])
     _refuse_shadowed_columns(formula, table)
     weighting = weight_column(table, weights)
 
     # Rows are chosen before any column is interpreted, so that a dropped row cannot raise or add a level.
     kept, dropped = _choose_rows(table, weighting, missing)
-    positions, index = table.locate(kept)
+    rows, schema = _interpret(formula, table, weighting, kept, allowed, structure)
+    if rows.weights is not None and (empty := int(np.count_nonzero(rows.weights == 0))):
+        # Only now is it known which rows have no trials.
+        kept[kept], dropped = rows.weights > 0, replace(dropped, zero_weight=dropped.zero_weight + empty)
+        if not kept.any():
+            raise _no_rows_left(dropped)
+        rows, schema = _interpret(formula, table, weighting, kept, allowed, structure)
+    return Training(rows, schema, dropped, None, structure.covariance_root(table, kept))
+
+
+def _interpret(
+    formula: Formula,
+    table: Table,
+    weighting: Column | None,
+    kept: np.ndarray,
+    allowed: Range,
+    structure: Structure,
+) -> tuple[Rows, Schema]:
+    variables, (positions, index) = formula.variables, table.locate(kept)
+    predictors = columns_read([*variables, *formula.offsets])
+    names = dict.fromkeys([*formula.response.columns, *predictors, *structure.names])
     raw = {name: table.columns[name].select(positions, index) for name in names}
 
     columns = _encode_columns(formula, raw, index)
@@ -60,15 +94,23 @@ def training_rows(formula: Formula, data: Any, *, weights: Any = None, missing: 
         for expression in (*variables, *formula.offsets):
             columns.require_row_wise(expression)
 
+    response = read_response(formula.response, raw, columns, allowed)
+    weights = None if weighting is None else positive_weights(weighting.select(positions, index))
+    if response.trials is not None:
+        weights = response.trials if weights is None else weights * response.trials
+    arranged, arrangement = structure.read(table, raw, kept)
     rows = Rows(
         values=values,
         columns={name: columns.columns[name] for name in predictors},
-        response=_response(formula.response, raw, columns),
-        weights=None if weighting is None else positive_weights(weighting.select(positions, index)),
+        response=response.values,
+        weights=weights,
         offset=offset,
         index=index,
+        structure=arranged,
     )
-    return Training(rows, Schema({name: columns.scales[name] for name in predictors}, scales), dropped)
+    return rows, Schema(
+        {name: columns.scales[name] for name in predictors}, scales, response.outcomes, arrangement
+    )
 
 
 def _refuse_shadowed_columns(formula: Formula, table: Table) -> None:
@@ -152,9 +194,3 @@ def _encode_variable(
         if scale != columns.scales[name]:
             return values, scale
     return columns.columns[name], columns.scales[name]
-
-
-def _response(response: Expression, raw: Mapping[str, Column], columns: Encoded) -> np.ndarray:
-    if response.column is not None:
-        return as_numbers(raw[response.column], "the response")
-    return columns.numbers(response, "the response")

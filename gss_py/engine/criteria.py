@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import exp, inf, isnan, sqrt
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +20,8 @@ class Criterion(ABC):
     It is minimised on the scale of a deviance, where a difference of 1 is about the noise.
     """
 
-    by_likelihood: ClassVar[bool] = False
+    by_likelihood: bool = False
+    known_sigma: float | None = None
 
     @abstractmethod
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
@@ -31,8 +32,8 @@ class Criterion(ABC):
         """The criterion on its conventional scale."""
 
     def sigma(self, solution: Solution) -> float:
-        """σ̂² = RSS/(n − tr A)."""
-        return sqrt(solution.rss / solution.residual_df)
+        """σ̂² = RSS/(n − tr A), unless σ is known."""
+        return self.known_sigma or sqrt(solution.rss / solution.residual_df)
 
     def value(self, solution: Solution) -> float:
         if self.by_likelihood:
@@ -64,10 +65,58 @@ class Gml(Criterion):
 
 
 @dataclass(frozen=True)
+class KnownScaleGml(Criterion):
+    """(y′(I − A)y/σ² − log det⁺(I − A))/n: minus twice the log marginal likelihood, for a known σ.
+
+    `shift` is added to the misfit. It turns a working problem's sum of squares into a deviance.
+    """
+
+    known_sigma: float = 1.0
+    shift: float = 0.0
+    by_likelihood = True
+
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        return (misfit + self.shift) * self.known_sigma**-2 + complexity
+
+    def score(self, solution: Solution) -> float:
+        return self.value(solution) / solution.problem.n
+
+
+def by_likelihood(known_sigma: float | None) -> Criterion:
+    return Gml() if known_sigma is None else KnownScaleGml(known_sigma)
+
+
+class Tilted(Criterion):
+    """A criterion plus tilt·(d, b). The addition is small and smooth, so scans and Hessians leave it out."""
+
+    def __init__(self, plain: Criterion, tilt: np.ndarray) -> None:
+        self.plain, self.tilt = plain, tilt
+        self.by_likelihood, self.known_sigma = plain.by_likelihood, plain.known_sigma
+
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        return self.plain.deviance(problem, misfit, complexity)
+
+    def score(self, solution: Solution) -> float:
+        return self.plain.score(solution)
+
+    def sigma(self, solution: Solution) -> float:
+        return self.plain.sigma(solution)
+
+    def value(self, solution: Solution) -> float:
+        return self.plain.value(solution) + float(self.tilt @ solution.coefficients)
+
+    def jet(self, solution: Solution) -> Jet:
+        jet = self.plain.jet(solution)
+        pull = solution.shrunk(solution.adjusted(self.tilt[None, :])[0]) * solution.scaled
+        return Jet(self.value(solution), jet.gradient + pull @ solution.problem.membership, jet.hessian)
+
+
+@dataclass(frozen=True)
 class Gcv(Criterion):
     """(RSS/n) / (1 − α tr A/n)². Very near interpolation both parts are rounding, and it has no value."""
 
     alpha: float = 1.0
+    known_sigma: float | None = None
 
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
         spare = complexity * (self.alpha / problem.n) + (1 - self.alpha)
@@ -80,21 +129,21 @@ class Gcv(Criterion):
 
 @dataclass(frozen=True)
 class UnbiasedRisk(Criterion):
-    """RSS/n + 2ασ² tr A/n − σ², for a known σ (Wahba 4.7.1)."""
+    """RSS/n + 2ασ² tr A/n − σ², for a known σ (Wahba 4.7.1). `shift` is added to RSS."""
 
-    known_sigma: float
+    known_sigma: float = 1.0
     alpha: float = 1.0
+    shift: float = 0.0
 
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
         return (
-            misfit * self.known_sigma**-2 + complexity * (-2 * self.alpha) + (2 * self.alpha - 1) * problem.n
+            (misfit + self.shift) * self.known_sigma**-2
+            + complexity * (-2 * self.alpha)
+            + (2 * self.alpha - 1) * problem.n
         )
 
     def score(self, solution: Solution) -> float:
         return self.value(solution) * self.known_sigma**2 / solution.problem.n
-
-    def sigma(self, solution: Solution) -> float:
-        return self.known_sigma
 
 
 @dataclass(frozen=True)

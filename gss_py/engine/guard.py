@@ -7,7 +7,7 @@ the fit's sampling error under that σ̂.
 
 import numpy as np
 
-from gss_py.engine.criteria import Criterion, Gcv, UnbiasedRisk
+from gss_py.engine.criteria import Criterion, Gcv
 from gss_py.engine.newton import descend
 from gss_py.engine.solution import Solution
 
@@ -17,7 +17,7 @@ _GUARDED = Gcv(alpha=1.4)
 def guarded_sigma(solution: Solution, criterion: Criterion) -> float:
     """The second σ̂, or 0 where the one that `criterion` gives can be trusted or was known."""
     problem, free = solution.problem, solution.theta * solution.problem.traces > 0
-    if isinstance(criterion, UnbiasedRisk) or 2 * solution.residual_df > problem.n - problem.null_size:
+    if criterion.known_sigma is not None or 2 * solution.residual_df > problem.n - problem.null_size:
         return 0.0
     smoother = descend(problem, _GUARDED, solution.theta, free).solution
     return _GUARDED.sigma(smoother) if np.isfinite(_GUARDED.value(smoother)) else 0.0

@@ -41,6 +41,19 @@ class Problem:
             rows[:, :null_size] = np.triu(reflectors)
         return cls(rows, null_size, tuple(ranks), n)
 
+    @classmethod
+    def from_cross_products(
+        cls, gram: np.ndarray, null_size: int, ranks: Sequence[int], n: int
+    ) -> "Problem | None":
+        """None if the digits that cross-products keep are too few: see `condense`."""
+        length, features = np.sqrt(gram.diagonal()), np.arange(null_size, len(gram) - 1)
+        gram = gram.copy()
+        gram[features, features] = np.maximum(gram[features, features] * (1 + _JITTER), 1e-280)
+        root, failed = dpotrf(gram.T, overwrite_a=True)
+        if failed or not (root.diagonal() > _WELL_SEPARATED * length)[[*range(null_size), -1]].all():
+            return None
+        return cls(root, null_size, tuple(ranks), n)
+
     @cached_property
     def features(self) -> np.ndarray:
         """F, the features with T projected out, (r − M, p)."""
@@ -118,6 +131,11 @@ class Problem:
         return self.null_inverse @ self.root[: self.null_size, self.null_size :]
 
     @property
+    def null_log_det(self) -> float:
+        """log det T′T."""
+        return 2 * float(np.log(np.abs(self.root.diagonal()[: self.null_size])).sum())
+
+    @property
     def is_wide(self) -> bool:
         """Whether it is cheaper to work with the rows than with the features."""
         rows, features = len(self.response), sum(self.ranks)
@@ -179,15 +197,10 @@ def condense(
         return Problem.from_rows(np.vstack([build(chunk) for chunk in chunks]), null_size, ranks, n), True
     if not careful:
         gram = reduce(np.add, side_by_side(lambda chunk: _cross_products(build(chunk)), chunks))
-        length = np.sqrt(gram.diagonal())
-        features = np.arange(null_size, width - 1)
-        gram[features, features] = np.maximum(gram[features, features] * (1 + _JITTER), 1e-280)
-        root, failed = dpotrf(gram)
-        unpenalised = [*range(null_size), -1]
-        if not failed and (root.diagonal() > _WELL_SEPARATED * length)[unpenalised].all():
-            return Problem(root, null_size, tuple(ranks), n), False
+        if (problem := Problem.from_cross_products(gram, null_size, ranks, n)) is not None:
+            return problem, False
     roots = side_by_side(lambda chunk: triangle(build(chunk)), chunks)
-    root = reduce(lambda first, second: triangle(np.vstack([first, second])), roots)
+    root = reduce(joined_roots, roots)
     return Problem(root, null_size, tuple(ranks), n), True
 
 
@@ -195,6 +208,11 @@ def triangle(rows: np.ndarray) -> np.ndarray:
     """R of the QR factorisation, with no negative diagonal element."""
     root = np.triu(dgeqrf(rows, 64 * max(rows.shape[1], 1))[0][: rows.shape[1]])
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
+def joined_roots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The triangular root of two sets of rows together."""
+    return triangle(np.vstack([first, second]))
 
 
 def _cross_products(rows: np.ndarray) -> np.ndarray:

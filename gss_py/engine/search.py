@@ -6,7 +6,7 @@ from itertools import chain
 import numpy as np
 from scipy.optimize import brentq
 
-from gss_py.engine.criteria import Criterion, Discrepancy, Gml
+from gss_py.engine.criteria import Criterion, Discrepancy, Gml, by_likelihood
 from gss_py.engine.lines import Line
 from gss_py.engine.newton import NEAR_ZERO, Optimum, ceiling, descend
 from gss_py.engine.problem import Problem
@@ -27,8 +27,8 @@ class Tuning:
     df: float | None = None
 
     @classmethod
-    def by_gml(cls, problem: Problem) -> "Tuning":
-        return cls(Gml(), np.full(len(problem.ranks), np.nan))
+    def by_gml(cls, problem: Problem, known_sigma: float | None = None) -> "Tuning":
+        return cls(by_likelihood(known_sigma), np.full(len(problem.ranks), np.nan))
 
     @property
     def held(self) -> np.ndarray:

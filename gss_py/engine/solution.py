@@ -108,6 +108,10 @@ class Solution(ABC):
         """P·columns, for columns of shape (r − M, k)."""
 
     @abstractmethod
+    def shrunk(self, vector: np.ndarray) -> np.ndarray:
+        """(I + DGD)⁻¹·vector, (p,)."""
+
+    @abstractmethod
     def likelihood_jets(self) -> tuple[Jet, Jet]:
         """`penalised_rss` and `log_det` with their derivatives."""
 
@@ -164,6 +168,9 @@ class ByFeatures(Solution):
         scaled = self.divide(self.divide(scale * (features.T @ columns), True))
         return columns - features @ (scale * scaled)
 
+    def shrunk(self, vector: np.ndarray) -> np.ndarray:
+        return self.divide(self.divide(vector[:, None], True))[:, 0]
+
     def likelihood_jets(self) -> tuple[Jet, Jet]:
         member, influence = self.problem.membership, self.influence
         split = member * self.scaled[:, None]
@@ -211,6 +218,9 @@ class ByRows(Solution):
 
     def residuals_of(self, columns: np.ndarray) -> np.ndarray:
         return self.divide(self.divide(columns, True))
+
+    def shrunk(self, vector: np.ndarray) -> np.ndarray:
+        return vector - self.scale * (self._response_weights(vector[None, :])[:, 0] @ self.problem.features)
 
     def likelihood_jets(self) -> tuple[Jet, Jet]:
         parts, shares = self._times_kernels(self.residual), self._shares()

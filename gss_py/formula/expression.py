@@ -25,6 +25,11 @@ class Expression:
         return cls(tree.column(name))
 
     @classmethod
+    def of_counts(cls, successes: "Expression", failures: "Expression") -> "Expression":
+        """A response that is read by its two `counts`, and never evaluated whole."""
+        return cls(tree.function("cbind", successes._numeric(), failures._numeric()))
+
+    @classmethod
     def constant(cls, value: float) -> "Expression":
         return cls(tree.constant(value))
 
@@ -47,6 +52,12 @@ class Expression:
     def inner(self) -> "Expression":
         """What is inside C(); any other expression is its own inside."""
         return Expression(self._node) if self.is_factor else self
+
+    @property
+    def counts(self) -> tuple["Expression", ...]:
+        """The successes and the failures, if this is cbind() of them."""
+        is_pair = (self._node.kind, self._node.value) == ("function", "cbind")
+        return tuple(map(Expression, self._node.arguments)) if is_pair else ()
 
     @property
     def is_zero(self) -> bool:

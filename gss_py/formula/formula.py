@@ -13,7 +13,7 @@ from gss_py.formula.expression import Expression
 from gss_py.formula.grammar import postfix
 from gss_py.formula.kinds import check_together
 from gss_py.formula.options import FrozenMapping
-from gss_py.formula.syntax import Cursor
+from gss_py.formula.syntax import Cursor, Syntax
 from gss_py.formula.terms import Margin, Parametric, Smooth, Term, is_by, spell_variable
 from gss_py.formula.tokens import Span, tokenize
 
@@ -116,7 +116,7 @@ def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
     if cursor.next.kind != "~":
         raise cursor.unexpected("The response is one column or expression, followed by '~'.")
     cursor.take()
-    response = reader.variable(left)
+    response = _read_response(left, reader)
     algebra = Algebra(reader)
     right = algebra.expand(postfix(cursor))
     _check_response_is_apart(response, right)
@@ -128,6 +128,14 @@ def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
         intercept=right.intercept is not False,
         context=FrozenMapping(reader.checker.used),
     )
+
+
+def _read_response(syntax: Syntax, reader: Reader) -> Expression:
+    if not syntax.calls("cbind"):
+        return reader.variable(syntax)
+    if len(syntax.arguments) != 2 or syntax.keywords:
+        raise syntax.span.error("cbind() takes two counts, as in cbind(successes, failures).")
+    return Expression.of_counts(*map(reader.variable, syntax.arguments))
 
 
 def _start(text: str) -> Cursor:

@@ -22,7 +22,7 @@ _FUNCTIONS = {
     ("cc",): _PERIODIC,
     ("factor", "as.factor"): "Write C(g) to treat a column as a factor.",
     ("Q",): "Put the name in backticks, as in `body mass`.",
-    ("cbind",): "cbind() is not supported. The response is one column or expression.",
+    ("cbind",): "cbind(successes, failures) can only be the whole response, with family='binomial'.",
     ("power", "pow"): "Write a power as x**2.",
     ("ln",): "Write log(x) for the natural logarithm.",
 }

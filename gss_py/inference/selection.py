@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, replace
 from math import ceil
 
-from gss_py.data import Schema, Training
+from gss_py.data import Training
 from gss_py.errors import FitError
 from gss_py.formula import Formula, Smooth, Term
 from gss_py.inference.elimination import RULES, ByTest, Verdict
@@ -54,7 +54,11 @@ def _narrowed(training: Training, formula: Formula) -> Training:
         rows=replace(
             rows, values={t: rows.values[t] for t in texts}, columns={n: rows.columns[n] for n in names}
         ),
-        schema=Schema({n: schema.columns[n] for n in names}, {t: schema.variables[t] for t in texts}),
+        schema=replace(
+            schema,
+            columns={n: schema.columns[n] for n in names},
+            variables={t: schema.variables[t] for t in texts},
+        ),
     )
 
 
@@ -149,7 +153,7 @@ class Selector:
         verdicts = {}
         for start in progress(range(0, len(waiting), size), "Screening"):
             batch = waiting[start : start + size]
-            widened = self._fit(self._with_parents([*terms, *batch]), Options(solver=self.options.solver))
+            widened = self._fit(self._with_parents([*terms, *batch]), self.options.by("gml"))
             rule = ByTest(widened, Tester(widened, self.draws, self.seed))
             for term in batch:
                 among = widened.design.find([other.label for other in self._with_parents([*terms, term])])

@@ -39,6 +39,7 @@ def is_lone_curve(reducer: Reducer) -> bool:
     """Whether this solver suits: one plain s(x), and a criterion that needs no rows."""
     design = reducer.design
     plain = design.formula.intercept and len(design.components) == len(design.margins) == 1
+    plain = plain and type(reducer) is Reducer and reducer.source is None
     return plain and type(design.margins[0]) is Interval and reducer.options.method not in ("loocv", "kfold")
 
 

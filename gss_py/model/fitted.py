@@ -8,16 +8,24 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Dropped, Rows
+from gss_py.engine.criteria import Criterion
 from gss_py.engine.guard import guarded_sigma, least_df
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
+from gss_py.model import passes
+from gss_py.model.covariance import Errors
 from gss_py.model.curve import Curve
 from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.design import Design
+from gss_py.model.families import Family
+from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options
+from gss_py.model.sampling import spread
 from gss_py.spaces.basis import Basis, KernelSections
+
+_SUMMED_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +34,9 @@ class Model:
 
     `fixed` is θ where the user held it and NaN elsewhere. `rows` are in the data's order, and are None
     in a model saved without them. `curve` is the fit itself when the linear-time solver made it.
+
+    With a family, `problem` is the last working problem; with `errors`, the whitened one. `unweighted` keeps
+    `at_data` in a file without rows.
     """
 
     design: Design
@@ -45,6 +56,57 @@ class Model:
     rows: Rows | None
     notes: tuple[str, ...]
     curve: Curve | None = None
+    likelihood: Likelihood | None = None
+    errors: Errors | None = None
+    unweighted: Problem | None = None
+
+    @property
+    def family(self) -> Family:
+        return self.options.family if self.likelihood is None else self.likelihood.family
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether `rows` are only a sample of those fitted."""
+        return self.rows is not None and len(self.rows) != self.n
+
+    @cached_property
+    def at_data(self) -> Problem:
+        """The rows reduced under the user's weights alone, for sums over the data."""
+        if self.options.is_plain or self.unweighted is not None:
+            return self.unweighted or self.problem
+        rows = self.training_rows("sums over the data")
+        rows = rows.take(spread(len(rows), _SUMMED_ROWS))
+        root = passes.triangular_root(self.design, self.basis, rows) * np.sqrt(self.n / len(rows))
+        return Problem(root, self.design.null_size, self.basis.ranks, self.n)
+
+    @property
+    def deviance(self) -> float:
+        """For Gaussian errors, the whitened residual sum of squares."""
+        return self.solution.rss if self.likelihood is None else self.likelihood.deviance
+
+    @property
+    def restricted_deviance(self) -> float:
+        """Minus twice the log marginal likelihood, up to what fits with the same y and T share."""
+        solution, problem, known = self.solution, self.problem, self.family.scale
+        misfit = self.deviance + solution.penalised_rss - solution.rss
+        value = (self.n - problem.null_size) * np.log(misfit) if known is None else misfit / known
+        value += solution.log_det + problem.null_log_det + (self.errors.log_det if self.errors else 0.0)
+        return float(value - (2 * self.likelihood.saturated if self.likelihood and known else 0.0))
+
+    @property
+    def comparable_gcv(self) -> float:
+        """GCV of the deviance, on a scale that fits with other weights or correlations share."""
+        spare = 1 - self.options.alpha * self.edf / self.n
+        return float(
+            self.deviance / self.n / spare**2 * np.exp(self.errors.log_det / self.n if self.errors else 0)
+        )
+
+    @property
+    def criterion(self) -> Criterion:
+        if self.likelihood is None:
+            return self.options.criterion()
+        shift = self.likelihood.deviance - self.solution.rss
+        return self.options.criterion(shift + self.problem.null_log_det * (self.options.method == "gml"))
 
     @cached_property
     def solution(self) -> Solution:
@@ -57,7 +119,7 @@ class Model:
         """The fit by GML, on which tests and diagnostics rest whatever smoothed the model."""
         if self.options.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
             return self.solution
-        return Tuning.by_gml(self.problem).choose(self.problem).solution
+        return Tuning.by_gml(self.problem, self.family.scale).choose(self.problem).solution
 
     @cached_property
     def guarded_sigma(self) -> float:
@@ -79,7 +141,7 @@ class Model:
         """The degrees of freedom of σ̂, for Student's t; infinite when σ was given."""
         if self.interpolates:
             return self.n - self.problem.null_size
-        return np.inf if self.options.sigma is not None else max(self.solution.residual_df, 1.0)
+        return np.inf if self.options.known_sigma is not None else max(self.solution.residual_df, 1.0)
 
     @property
     def limit_df(self) -> float:
@@ -103,7 +165,7 @@ class Model:
     @property
     def tuning(self) -> Tuning:
         """The rule that chose θ, for refitting simulated data on the reduced problem."""
-        return Tuning(self.options.criterion(), self.fixed, self.options.df)
+        return Tuning(self.criterion, self.fixed, self.options.df)
 
     def with_notes(self, notes: Iterable[str], solution: Solution | None = None) -> "Model":
         """The model with more notes. The copy keeps the `solution`, to save solving again."""

@@ -3,31 +3,53 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from gss_py.data import Rows, Training
+from gss_py.data import Rows, Training, training_rows
+from gss_py.data.structure import Structure
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import FEATURES_LIMIT, Solution
 from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
-from gss_py.formula import Formula, Smooth
+from gss_py.formula import Formula, Smooth, parse
 from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.curve_solver import is_lone_curve, solve_curve
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.layout import Layout, lay_out
+from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options
 from gss_py.model.ranges import with_ranges
 from gss_py.model.ranks import RankPlanner
 from gss_py.model.reduction import Reducer
+from gss_py.model.reweighting import Reweighter
 from gss_py.model.sampling import canonical_order
 from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank, solve_on
+from gss_py.model.whitening import Whitener, first_errors
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import Capped
 
 _QUICK_EXACT_ROWS = 2000
+
+
+def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
+    """Check everything that the user gave, cheapest first."""
+    options, parsed = Options.checked(**given), parse(formula, context)
+    structure = Structure(
+        options.ar1 is not None, options.order, options.groups, options.variance_by, given.get("covariance")
+    )
+    training = training_rows(
+        parsed,
+        data,
+        weights=given.get("weights"),
+        missing=options.missing,
+        allowed=options.family.response_range,
+        structure=structure,
+    )
+    return parsed, training, options
 
 
 def fit_model(formula: Formula, training: Training, options: Options) -> Model:
@@ -35,18 +57,22 @@ def fit_model(formula: Formula, training: Training, options: Options) -> Model:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
     rows = training.rows.take(canonical_order(training.rows))
     orders = _choose_orders(formula, training, rows, options)
-    chosen = with_ranges(formula, rows, orders, options.solver, partial(_fit, formula, training))
+    chosen = with_ranges(formula, rows, orders, options, partial(_fit, formula, training))
     return _fit(formula, training, rows, options, chosen)
 
 
 def reducer_of(model: Model) -> Reducer:
     """For another pass over a fitted model's rows."""
     rows = model.training_rows("cross-validation")
-    return Reducer(model.design, rows.take(canonical_order(rows)), model.options, model.fixed)
+    shared = model.design, rows.take(canonical_order(rows)), model.options, model.fixed
+    if model.likelihood is not None:
+        reducer = Reweighter(*shared, likelihood=model.likelihood)
+        return reducer.starting_at(model.basis, model.solution.coefficients)
+    return Reducer(*shared) if model.errors is None else Whitener(*shared, errors=model.errors)
 
 
 def planner_of(reducer: Reducer) -> RankPlanner:
-    return RankPlanner(Layout.of(reducer.design, reducer.rows), reducer.rows)
+    return RankPlanner(Layout.of(reducer.design, reducer.planning_rows), reducer.planning_rows)
 
 
 def for_testing(model: Model) -> Model:
@@ -55,11 +81,12 @@ def for_testing(model: Model) -> Model:
     held = options.smoothing is not None or options.df is not None or options.sigma is not None
     if not held or model.rows is None or isinstance(model.basis, KernelSections):
         return model
-    free = replace(model, options=Options(), fixed=np.full(len(model.theta), np.nan), curve=None)
-    reducer = reducer_of(free)
+    fixed = np.full(len(model.theta), np.nan)
+    reducer = replace(reducer_of(model), options=options.by("gml"), fixed=fixed)
     solved = solve_low_rank(reducer, planner_of(reducer))
     solution = solved.optimum.solution
-    return replace(free, basis=solved.basis, problem=solution.problem, theta=solution.theta)
+    changes = {"basis": solved.basis, "problem": solution.problem, "theta": solution.theta, "curve": None}
+    return replace(model, options=reducer.options, fixed=fixed, **changes, **reducer.findings(solution))
 
 
 def on_full_basis(model: Model) -> Model:
@@ -78,12 +105,12 @@ def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Op
     orders = {spec.label: 2 for spec in smooths if spec.options.get("m") == "auto"}
     if not orders:
         return orders
-    by_gcv = Options(method="gcv", alpha=options.alpha, solver=options.solver)
-    best = _fit(formula, training, rows, by_gcv, orders).score
+    by_gcv = options.by("gcv", alpha=options.alpha)
+    best = _fit(formula, training, rows, by_gcv, orders).comparable_gcv
     for label in orders:
         for m in (3, 1, 4):
             try:
-                score = _fit(formula, training, rows, by_gcv, {**orders, label: m}).score
+                score = _fit(formula, training, rows, by_gcv, {**orders, label: m}).comparable_gcv
             except FitError:
                 # An order whose polynomials the data cannot determine is no candidate.
                 continue
@@ -94,11 +121,32 @@ def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Op
 
 def _fit(formula: Formula, training: Training, rows: Rows, options: Options, orders: Chosen) -> Model:
     _refuse_overflow(formula, rows)
-    layout = lay_out(formula, training.schema, rows, orders)
-    design, n = layout.design, len(rows)
-    reducer = Reducer(design, rows, options, _fixed_theta(design, rows, options))
-    _refuse_unreachable(design, options, reducer.fixed, n)
-    solved = _solve(reducer, layout)
+    reducer, layout = _set_up(formula, training, rows, options, orders)
+    return model_of(reducer, layout, _solve(reducer, layout), training)
+
+
+def _set_up(
+    formula: Formula, training: Training, rows: Rows, options: Options, orders: Chosen
+) -> tuple[Reducer, Layout]:
+    """The layout, and the source of rows that the errors call for."""
+    likelihood, schema = None, training.schema
+    if not options.family.is_linear:
+        likelihood = Likelihood.before_fitting(options.family, rows, formula.response.text)
+    layout = lay_out(formula, schema, likelihood.working_rows(rows) if likelihood else rows, orders)
+    design, source = layout.design, training.source if len(rows) == len(training.rows) else None
+    n = len(rows) if source is None else source.n
+    shared = design, rows, options, _fixed_theta(design, rows, options, n), None, source
+    _refuse_unreachable(design, options, shared[3], n)
+    if likelihood is not None:
+        return Reweighter(*shared, likelihood=likelihood), layout
+    if options.structure_names:
+        return Whitener(*shared, errors=first_errors(options, rows, schema, training.covariance_root)), layout
+    return Reducer(*shared), layout
+
+
+def model_of(reducer: Reducer, layout: Layout, solved: Solved, training: Training) -> Model:
+    """The model that a solver found, if it can be trusted."""
+    design, options, n = reducer.design, reducer.options, reducer.n
     solution, tuning = solved.optimum.solution, reducer.tuning(solved.basis)
     if not reducer.exact_response:
         _refuse_inaccurate(design, solution, options)
@@ -123,34 +171,38 @@ def _fit(formula: Formula, training: Training, rows: Rows, options: Options, ord
         sigma=tuning.criterion.sigma(solution),
         score=tuning.criterion.score(solution),
         steps=solved.optimum.steps,
-        converged=solved.optimum.converged,
+        converged=solved.optimum.converged and reducer.settled,
         options=options,
         total_weight=reducer.total_weight,
-        weighted=rows.weights is not None,
+        weighted=reducer.rows.weights is not None,
         dropped=training.dropped,
         rows=training.rows,
         notes=layout.notes,
         curve=solution.curve if isinstance(solution, CurveSolution) else None,
+        **reducer.findings(solution),
     )
+    if model.likelihood is not None:
+        vars(model)["solution"] = solution
+        model = replace(model, score=model.criterion.score(solution))
     return model.with_notes(_solver_notes(model, solved, tuning, reducer.exact_response), solution)
 
 
 def _solve(reducer: Reducer, layout: Layout) -> Solved:
-    solver, rows = reducer.options.solver, reducer.rows
+    solver = reducer.options.solver
     if solver != "lowrank" and is_lone_curve(reducer):
         return solve_curve(reducer, layout)
     if solver == "exact" or (solver == "auto" and reducer.options.interpolates):
         return solve_exact(reducer)
-    solved = solve_low_rank(reducer, RankPlanner(layout, rows))
-    affordable = len(rows) <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
+    solved = solve_low_rank(reducer, RankPlanner(layout, reducer.planning_rows))
+    affordable = reducer.n <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
     return solve_exact(reducer) if solver == "auto" and affordable and solved.capped.any() else solved
 
 
-def _fixed_theta(design: Design, rows: Rows, options: Options) -> np.ndarray:
+def _fixed_theta(design: Design, rows: Rows, options: Options, n: int) -> np.ndarray:
     """θ = 1/(n·smoothing) where the user holds it, and NaN where it is to be estimated."""
     ratios = _fixed_ratios(design, options)
     if not options.interpolates:
-        return 1 / (len(rows) * ratios)
+        return 1 / (n * ratios)
     if not np.isin(ratios, [0, np.inf]).all():
         raise FitError(
             "smoothing=0 interpolates, which leaves nothing for other smoothed terms to fit. Give 0 for "

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
-from math import log, log2
+from math import log2
 
 from gss_py.data import Rows
 from gss_py.errors import GssError
@@ -22,7 +22,11 @@ _TIE = 1e-6
 
 
 def with_ranges(
-    formula: Formula, rows: Rows, chosen: Chosen, solver: str, fit: Callable[[Rows, Options, Chosen], Model]
+    formula: Formula,
+    rows: Rows,
+    chosen: Chosen,
+    given: Options,
+    fit: Callable[[Rows, Options, Chosen], Model],
 ) -> Chosen:
     """`chosen`, with the range over the diameter of each Matérn margin that has no range= of its own."""
     smooths = (spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth))
@@ -31,7 +35,9 @@ def with_ranges(
     }
     if not free:
         return chosen
-    options = Options(solver="exact" if len(rows) <= _EXACT_ROWS and len(formula.terms) < 8 else solver)
+    options = given.by(
+        "gml", solver="exact" if len(rows) <= _EXACT_ROWS and len(formula.terms) < 8 else given.solver
+    )
 
     def search(some: Rows) -> Chosen:
         found = dict(chosen)
@@ -39,13 +45,12 @@ def with_ranges(
         for key in [*free] * min(len(free), 2):
 
             def deviance(log_range: float, key: str = key) -> float:
-                model = fit(some, options, {**found, key: 2**log_range})
-                return log(model.score) * (model.n - model.design.null_size)
+                return fit(some, options, {**found, key: 2**log_range}).restricted_deviance
 
             found[key] = 2 ** _minimum(deviance, -log2(len(some)) / free[key])
         return found
 
-    if len(rows) > _MOST_ROWS and solver != "exact":
+    if len(rows) > _MOST_ROWS and given.solver != "exact" and not given.covariance:
         # A rare level may be missing from the sample; then all rows must do.
         with suppress(GssError):
             return search(rows.take(spread(len(rows), _MOST_ROWS)))

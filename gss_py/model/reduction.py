@@ -1,22 +1,31 @@
 """The pass over the rows: from a design and a basis to the engine's problem and its tuning."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, Literal
 
 import numpy as np
 
 from gss_py.data import Rows
+from gss_py.data.source import Resident, Source
 from gss_py.engine.criteria import Criterion
-from gss_py.engine.problem import Problem, condense
+from gss_py.engine.newton import Optimum
+from gss_py.engine.problem import Problem, condense, joined_roots
 from gss_py.engine.search import Tuning
-from gss_py.engine.solution import GRAM_LIMIT, Solution
+from gss_py.engine.solution import GRAM_LIMIT, Solution, solve
 from gss_py.engine.threads import side_by_side
 from gss_py.engine.validation import KFold, LeaveOneOut
 from gss_py.errors import FitError, listing
+from gss_py.model import passes
 from gss_py.model.design import Design
 from gss_py.model.options import Options
-from gss_py.model.sampling import chunks
+from gss_py.model.sampling import chunks, spread
 from gss_py.spaces.basis import Basis
 from gss_py.spaces.products import Locations
+
+Fitter = Callable[[Problem, np.ndarray | None], Optimum]
+Stage = Literal["rough", "search", "final"]
 
 _MOST_VALIDATION_CELLS = 60_000_000
 _MOST_KEPT_CELLS = 8_000_000
@@ -35,47 +44,91 @@ def rounding_of_response(design: Design, problem: Problem, total_weight: float) 
 
 @dataclass(eq=False)
 class Reducer:
-    """Reduces one set of rows on any basis. It remembers when cross-products proved too coarse."""
+    """The source of rows for independent Gaussian errors: reduces one set of rows on any basis.
+
+    Other sources are subclasses. With a `source`, `rows` are only a sample of it. A reducer remembers
+    when cross-products proved too coarse.
+    """
 
     design: Design
     rows: Rows
     options: Options
     fixed: np.ndarray
     at: Locations | None = None
+    source: Source | None = None
     careful: bool = field(default=False, init=False)
     exact_response: bool = field(default=False, init=False)
+    settled: bool = field(default=True, init=False)
     _used_qr: bool = field(default=False, init=False)
     _kept: dict[int, np.ndarray] = field(default_factory=dict, init=False)
+    _last: tuple[Basis, Problem] | None = field(default=None, init=False)
+    _validation: tuple[Basis, Criterion] | None = field(default=None, init=False)
+
+    @property
+    def n(self) -> int:
+        return len(self.rows) if self.source is None else self.source.n
+
+    @cached_property
+    def all_rows(self) -> Source:
+        return self.source or Resident(self.rows)
+
+    @property
+    def planning_rows(self) -> Rows:
+        """The rows, with weights that say how much each tells of the function."""
+        return self.rows
 
     @property
     def total_weight(self) -> float:
-        return len(self.rows) if self.rows.weights is None else float(self.rows.weights.sum())
+        """The sum of those weights over all the rows, by which θ becomes a signal-to-noise ratio."""
+        share = 1.0 if self.source is None else self.source.total_weight / self.rows.total_weight
+        return self.planning_rows.total_weight * share
+
+    def pilot(self, size: int) -> "Reducer | None":
+        """The same on about `size` of the rows, if a fit to those would be a useful start."""
+        return replace(self, rows=self.rows.take(spread(len(self.rows), size)), source=None)
+
+    def learn_from(self, pilot: "Reducer") -> None:
+        """Take over what the pilot has found of the rows' own unknowns."""
+
+    def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
+        """Call `fit(problem, theta)` until the rows' own unknowns agree with its answer. Here there are none.
+
+        At the "rough" stage little precision is needed. At the "final" one `fit` does not search for θ.
+        """
+        if self._last is None or self._last[0] is not basis:
+            self._last = basis, self.problem(basis)
+        return fit(self._last[1], theta)
+
+    def solve(self, basis: Basis, theta: np.ndarray, known: Problem | None = None) -> Solution:
+        """The fit at θ. `known` is the last problem, cut down to this basis."""
+        if known is not None:
+            self._last = basis, known
+        return self.settle(basis, lambda problem, _: Optimum(solve(problem, theta)), theta, "final").solution
 
     def problem(self, basis: Basis) -> Problem:
-        design, n = self.design, len(self.rows)
-        keep = n * (design.null_size + sum(basis.ranks)) <= _MOST_KEPT_CELLS
-        self._kept.clear()
-
-        def build(chunk: slice) -> np.ndarray:
-            matrix = design.whitened(basis, self.rows if self.at else self.rows.take(chunk), self.at)
-            if keep:
-                self._kept[chunk.start] = matrix
-            return matrix
-
-        problem, self._used_qr = condense(
-            build, self._chunks(basis), design.null_size, basis.ranks, n, self.careful
-        )
+        problem = self._of_chunks(basis) if self.source is None else self._of_source(basis)
         self._refuse_collinear(problem)
         return self._above_rounding(problem)
 
+    def findings(self, solution: Solution) -> dict[str, Any]:
+        """The fields of `Model` that hold the rows' own unknowns."""
+        return {}
+
     def tuning(self, basis: Basis) -> Tuning:
-        return Tuning(self._criterion(basis), self.fixed, self.options.df)
+        return Tuning(self.tuning_criterion(basis), self.fixed, self.options.df)
+
+    def tuning_criterion(self, basis: Basis) -> Criterion:
+        if self.options.method not in ("loocv", "kfold") or self.exact_response:
+            return self.options.criterion()
+        if self._validation is None or self._validation[0] is not basis:
+            self._validation = basis, self._validator(basis)
+        return self._validation[1]
 
     def turn_careful(self, problem: Problem, theta: np.ndarray) -> bool:
         """Whether the last pass must be repeated by QR, because θ would magnify its rounding."""
         if self._used_qr or not (theta * problem.raw_traces > GRAM_LIMIT).any():
             return False
-        self.careful = True
+        self.careful, self._last, self._validation = True, None, None
         return True
 
     def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
@@ -90,14 +143,31 @@ class Reducer:
             )
         )
 
-    def _chunks(self, basis: Basis) -> list[slice]:
-        n = len(self.rows)
-        return [slice(0, n)] if self.at else chunks(n, self.design.null_size + sum(basis.ranks))
+    def _of_chunks(self, basis: Basis) -> Problem:
+        design, n, width = self.design, self.n, self.design.null_size + sum(basis.ranks)
+        self._kept.clear()
 
-    def _criterion(self, basis: Basis) -> Criterion:
+        def build(chunk: slice) -> np.ndarray:
+            matrix = design.whitened(basis, self.rows if self.at else self.rows.take(chunk), self.at)
+            if n * width <= _MOST_KEPT_CELLS:
+                self._kept[chunk.start] = matrix
+            return matrix
+
+        parts = [slice(0, n)] if self.at else chunks(n, width)
+        problem, self._used_qr = condense(build, parts, design.null_size, basis.ranks, n, self.careful)
+        return problem
+
+    def _of_source(self, basis: Basis) -> Problem:
+        shape, problem = (self.design.null_size, basis.ranks, self.n), None
+        if not self.careful:
+            gram = self.all_rows.total(partial(passes.cross_products, self.design, basis), np.add)
+            problem = Problem.from_cross_products(gram, *shape)
+        self._used_qr = problem is None
+        root = partial(passes.triangular_root, self.design, basis)
+        return problem or Problem(self.all_rows.total(root, joined_roots), *shape)
+
+    def _validator(self, basis: Basis) -> Criterion:
         method, n, size = self.options.method, len(self.rows), self.design.null_size
-        if method not in ("loocv", "kfold") or self.exact_response:
-            return self.options.criterion()
         width = size + sum(basis.ranks)
         if max(n, 4 * width) * width > _MOST_VALIDATION_CELLS:
             raise FitError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gss_py.engine.newton import Optimum
+from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.model.probe import Probe
@@ -48,24 +49,49 @@ def solve_exact(reducer: Reducer) -> Solved:
         )
     basis = KernelSections.at(design.locations(reducer.rows), design.subspaces)
     reducer.careful = True
-    problem = reducer.problem(basis)
-    return Solved(basis, reducer.tuning(basis).choose(problem), np.zeros(count), np.zeros(count, dtype=bool))
+    return Solved(basis, choose(reducer, basis), np.zeros(count), np.zeros(count, dtype=bool))
+
+
+def choose(reducer: Reducer, basis: Basis, start: np.ndarray | None = None) -> Optimum:
+    """The whole search for θ on one basis, from `start` if there is a good guess."""
+    optimum = _look_around(reducer, basis, _descend(reducer, basis, start))
+    tuning, found = reducer.tuning(basis), optimum.solution
+
+    def finish(problem: Problem, _: np.ndarray | None) -> Optimum:
+        return Optimum(tuning.finish(found if problem is found.problem else solve(problem, found.theta)))
+
+    return replace(optimum, solution=reducer.settle(basis, finish, found.theta, "final").solution)
+
+
+def _descend(reducer: Reducer, basis: Basis, theta: np.ndarray | None, rough: bool = False) -> Optimum:
+    def fit(problem: Problem, start: np.ndarray | None) -> Optimum:
+        return reducer.tuning(basis).local(problem, start, rough)
+
+    return reducer.settle(basis, fit, theta, "rough" if rough else "search")
+
+
+def _look_around(reducer: Reducer, basis: Basis, optimum: Optimum) -> Optimum:
+    """The best valley. The rows' own unknowns must then be settled there."""
+    moved = reducer.tuning(basis).look_around(optimum)
+    if moved.solution is optimum.solution:
+        return moved
+    settled = _descend(reducer, basis, moved.solution.theta)
+    return replace(settled, steps=moved.steps + settled.steps)
 
 
 def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
     """Search on a generous basis, then solve on the one that θ alone determines."""
-    weight, n = reducer.total_weight, len(reducer.rows)
-    reducer.at = planner.all_rows
+    n, reducer.at = reducer.n, planner.all_rows
     searched: tuple[EigenProducts, Optimum] | None = None
     theta = reducer.fixed
     if np.isnan(theta).any():
         start, ranks = None, planner.least
         size = int(np.clip(n // 10, *_PILOT_ROWS))
-        if n > 3 * size:
-            pilot = replace(reducer, rows=reducer.rows.take(spread(n, size)))
+        if n > 3 * size and (pilot := reducer.pilot(size)):
             # A rare level may be missing from the sample; then all rows must do.
             with suppress(Collinear):
                 start = _search(pilot, planner, None, ranks, rough=True)[1].solution.theta
+                reducer.learn_from(pilot)
             # A sample says little of the weak subspaces, and a few more features cost less than another pass.
             ranks = np.maximum(ranks, _WEAK_RANK)
         searched = _search(reducer, planner, start, ranks)
@@ -74,12 +100,14 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
     # A target for tr A must be met on the final basis, and meeting it may change that basis.
     reusable = searched
     for _ in range(4):
+        weight = reducer.total_weight
         plan = planner.plan(theta * weight, planner.least)
         solution = solve_on(plan, reducer, theta, reusable)
-        if not reducer.options.has_target:
+        if reducer.options.has_target:
+            solution = _on_target(reducer, plan.basis, theta)
+        elif reducer.total_weight == weight:
             break
-        solution = reducer.tuning(plan.basis).finish(solution)
-        theta = solution.theta
+        theta, weight = solution.theta, reducer.total_weight
         if reducer.turn_careful(solution.problem, theta):
             reusable = None
         elif planner.plan(theta * weight, planner.least).basis.ranks == plan.basis.ranks:
@@ -88,53 +116,59 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
     return Solved(plan.basis, optimum, planner.left_out(plan.basis, theta * weight), plan.capped)
 
 
+def _on_target(reducer: Reducer, basis: Basis, theta: np.ndarray) -> Solution:
+    def fit(problem: Problem, _: np.ndarray | None) -> Optimum:
+        return Optimum(reducer.tuning(basis).finish(solve(problem, theta)))
+
+    return reducer.settle(basis, fit, theta, "final").solution
+
+
 def solve_on(
     plan: Plan, reducer: Reducer, theta: np.ndarray, searched: tuple[EigenProducts, Optimum] | None = None
 ) -> Solution:
     """The fit at θ on the plan's basis, with no new pass over the rows if the `searched` basis holds it."""
     basis = plan.basis
     if searched and searched[0].eigenbases == basis.eigenbases and _covers(searched[0], basis):
-        return solve(searched[1].solution.problem.truncated(basis.ranks), theta)
-    problem = reducer.problem(basis)
-    if reducer.turn_careful(problem, theta):
-        problem = reducer.problem(basis)
-    return solve(problem, theta)
+        return reducer.solve(basis, theta, searched[1].solution.problem.truncated(basis.ranks))
+    solution = reducer.solve(basis, theta)
+    return reducer.solve(basis, theta) if reducer.turn_careful(solution.problem, theta) else solution
 
 
 def _search(
     reducer: Reducer, planner: RankPlanner, theta: np.ndarray | None, ranks: np.ndarray, rough: bool = False
 ) -> tuple[EigenProducts, Optimum]:
     """Alternate between θ and the basis until the basis is all that θ, and the residuals, ask for."""
-    weight, steps = reducer.total_weight, 0
+    steps = 0
     # On few rows, estimates of risk are flat and have many minima, which a bare basis would shift or hide.
     caution = 1.0
-    if reducer.options.method != "gml" and len(reducer.rows) <= _FEW_ROWS:
+    if reducer.options.method != "gml" and reducer.n <= _FEW_ROWS:
         caution, ranks = 10.0, np.maximum(ranks, np.minimum(4 * planner.least, _ROOMY_RANKS // len(ranks)))
     guess = np.nan_to_num(reducer.fixed) if theta is None else theta
-    basis = planner.plan(guess * weight * planner.headroom, ranks).basis
+    basis = planner.plan(guess * reducer.total_weight * planner.headroom, ranks).basis
 
     def grown(solution: Solution) -> EigenProducts | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
-        strength = np.max([solution.theta, *tuning.exchanges(solution)], axis=0) * weight * caution
+        strength = (
+            np.max([solution.theta, *tuning.exchanges(solution)], axis=0) * reducer.total_weight * caution
+        )
         if planner.suffices(basis, strength):
             return None
         larger = planner.plan(strength * planner.headroom, ranks, 4 * ranks).basis
         return None if _covers(basis, larger) else larger
 
     for _ in range(_MOST_ROUNDS):
-        problem, searched = reducer.problem(basis), basis
-        tuning, ranks = reducer.tuning(basis), np.array(basis.ranks)
+        searched, ranks = basis, np.array(basis.ranks)
         # Precision is wasted on a basis that is about to grow, so each stage first asks whether it is.
-        optimum = tuning.local(problem, theta, rough=rough or theta is None)
+        optimum = _descend(reducer, basis, theta, rough or theta is None)
+        tuning = reducer.tuning(basis)
         larger = grown(optimum.solution)
         if larger is None and not rough:
             steps += optimum.steps
             start = optimum.solution
-            optimum = tuning.look_around(
-                tuning.local(problem, start.theta) if theta is None else Optimum(start, 0, optimum.converged)
-            )
+            precise = _descend(reducer, basis, start.theta) if theta is None else replace(optimum, steps=0)
+            optimum = _look_around(reducer, basis, precise)
             larger = None if optimum.solution is start else grown(optimum.solution)
-        steps, theta = steps + optimum.steps, optimum.solution.theta
+        steps, theta, problem = steps + optimum.steps, optimum.solution.theta, optimum.solution.problem
         if larger is None and tuning.has_target:
             larger = grown(tuning.finish(optimum.solution))
         if larger is not None:
@@ -145,7 +179,7 @@ def _search(
         if not reducer.exact_response:
             # On a wide basis the residuals at every row would cost as much as another pass.
             probed = spread(len(reducer.rows), int(np.clip(4e9 / ranks.sum() ** 2, *_PROBE_ROWS)))
-            probe = Probe(reducer.design, reducer.rows.take(probed))
+            probe = Probe(reducer.design, reducer.planning_rows.take(probed))
             residuals = reducer.residuals(basis, optimum.solution, probed)
             wanted = ranks.copy()
             for which in np.flatnonzero(tuning.free(problem)):

@@ -5,9 +5,12 @@ A class may move or be renamed in Python, but its name here is part of the forma
 
 from gss_py.data import Dropped, Rows, Scale, Schema
 from gss_py.engine.problem import Problem
+from gss_py.model.covariance import Errors
 from gss_py.model.curve import Curve
 from gss_py.model.design import Component, Design
+from gss_py.model.families import Family
 from gss_py.model.fitted import Model
+from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options
 from gss_py.spaces.basis import EigenProducts, KernelSections
 from gss_py.spaces.capped import Capped, Leading
@@ -31,6 +34,9 @@ CLASSES: dict[str, type] = {
     "options": Options,
     "problem": Problem,
     "curve": Curve,
+    "family": Family,
+    "likelihood": Likelihood,
+    "errors": Errors,
     "design": Design,
     "component": Component,
     "part": Part,

@@ -1,0 +1,100 @@
+"""The response, as numbers within the range that the family allows."""
+
+from collections.abc import Mapping
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from gss_py.data.column import Column, cite_rows
+from gss_py.data.computed import Encoded
+from gss_py.data.encoding import as_factor, as_numbers
+from gss_py.data.labels import Label, is_boolean, read_number
+from gss_py.errors import DataError, FormulaError, listing
+from gss_py.formula import Expression
+
+Range = Literal["real", "proportion", "non-negative", "positive"]
+
+_REMEDIES = {
+    "proportion": (
+        "must lie from 0 to 1 for the binomial family",
+        "For counts write cbind(successes, failures), or give proportions with the trials as weights=. For "
+        "two outcomes with other codes, put the response inside C().",
+    ),
+    "non-negative": (
+        "cannot be negative for this family",
+        "Correct those values, make them missing, or use family='gaussian'.",
+    ),
+    "positive": (
+        "must be above zero for this family",
+        "Correct those values or make them missing. Real zeros need family='poisson' or a Tweedie family.",
+    ),
+}
+
+
+class Response(NamedTuple):
+    """`trials` come from cbind(), and may be zero. `outcomes` are the labels that 0 and 1 stand for."""
+
+    values: np.ndarray
+    trials: np.ndarray | None = None
+    outcomes: tuple[Label, ...] = ()
+
+
+def read_response(
+    response: Expression, raw: Mapping[str, Column], columns: Encoded, allowed: Range
+) -> Response:
+    if response.counts:
+        if allowed != "proportion":
+            raise FormulaError(f"{response.text} counts successes and failures. Add family='binomial'.")
+        successes, failures = (_count(part, raw, columns) for part in response.counts)
+        trials = successes + failures
+        return Response(successes / np.where(trials > 0, trials, 1.0), trials)
+    if allowed == "proportion":
+        column = raw[response.inner.column] if response.inner.column else columns.compute(response.inner)
+        if response.is_factor or _holds_labels(column):
+            return _two_outcomes(response, column)
+    values = _numbers(response, raw, columns, "the response")
+    if allowed != "real":
+        faulty = values <= 0 if allowed == "positive" else values < 0
+        faulty |= allowed == "proportion" and values > 1
+        _refuse(response, values, faulty, columns, *_REMEDIES[allowed])
+    return Response(values)
+
+
+def _numbers(expression: Expression, raw: Mapping[str, Column], columns: Encoded, role: str) -> np.ndarray:
+    if expression.column is not None:
+        return as_numbers(raw[expression.column], role)
+    return columns.numbers(expression, role)
+
+
+def _count(part: Expression, raw: Mapping[str, Column], columns: Encoded) -> np.ndarray:
+    values = _numbers(part, raw, columns, "a count")
+    remedy = "cbind() takes the successes and the failures, as in cbind(wins, games - wins)."
+    _refuse(part, values, values < 0, columns, "is a count, so it cannot be negative", remedy)
+    return values
+
+
+def _refuse(
+    what: Expression, values: np.ndarray, faulty: np.ndarray, columns: Encoded, rule: str, remedy: str
+) -> None:
+    if faulty.any():
+        rows = cite_rows(columns.index, faulty, [f"{value:.6g}" for value in values[faulty][:5]])
+        raise DataError(f"{what.text} {rule}, but is out of range in {rows}. {remedy}")
+
+
+def _holds_labels(column: Column) -> bool:
+    if column.storage != "labels" or is_boolean(column.labels):
+        return False
+    return column.declared or any(read_number(label) is None for label in column.labels)
+
+
+def _two_outcomes(response: Expression, column: Column) -> Response:
+    """The later level, in declared or else sorted order, is the success."""
+    values, scale = as_factor(column, response.levels)
+    if len(scale.levels) > 2:
+        name, last = response.inner.text, scale.levels[-1]
+        raise DataError(
+            f"{name} has {len(scale.levels):,} outcomes ({listing(map(repr, scale.levels))}), and the "
+            f"binomial family takes two. Merge them, or model one against the rest, as in ({name} == "
+            f"{last!r}) ~ …"
+        )
+    return Response(values, None, scale.levels)

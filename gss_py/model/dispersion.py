@@ -1,0 +1,37 @@
+"""The negative binomial's α, in V = μ + αμ², by maximum likelihood given the means."""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import digamma
+
+from gss_py.data import Rows
+
+# Where αμ is below this, the variance is Poisson's for every purpose.
+_LEAST_EXCESS = 1e-4
+_LARGEST = 1e4
+
+
+def shape_score(rows: Rows, mean: np.ndarray, alpha: float, leverage: float) -> float:
+    """The derivative of the log likelihood in log α.
+
+    The last term allows for the fitted means, as GML does for σ: it is that of −½ log det, if every row
+    has the average `leverage`.
+    """
+    assert rows.response is not None
+    y, size = rows.response, 1 / alpha
+    terms = digamma(y + size) - digamma(size) - np.log1p(alpha * mean) + (mean - y) / (size + mean)
+    total = terms.sum() if rows.weights is None else rows.weights @ terms
+    return float(-size * total + leverage / 2 * np.sum(mean / (size + mean)))
+
+
+def best_shape(rows: Rows, mean: np.ndarray, leverage: float, tilt: float = 0.0) -> float:
+    """The α at which the score plus `tilt` is zero, or the nearer end of its range."""
+
+    def score(log_alpha: float) -> float:
+        return shape_score(rows, mean, float(np.exp(log_alpha)), leverage) + tilt
+
+    assert rows.response is not None
+    low, high = np.log(_LEAST_EXCESS / max(float(rows.response.mean()), 1.0)), np.log(_LARGEST)
+    if score(low) <= 0 or score(high) >= 0:
+        return float(np.exp(low if score(low) <= 0 else high))
+    return float(np.exp(brentq(score, low, high, xtol=1e-8)))

@@ -1,0 +1,416 @@
+"""Penalised reweighted least squares (Wahba 9.2): the source of rows for an exponential family.
+
+Each step reduces the working rows at the present fit, lets the engine choose θ and the coefficients there,
+and halves the move for as long as the penalised deviance does not fall.
+
+On its own that would treat the weights as fixed while θ varies. Laplace's approximation to the marginal
+likelihood also sees log det change through them, by Σᵢ vᵢ w′(ηᵢ) Δηᵢ, where vᵢ is the posterior variance of
+ηᵢ. That is linear in the coefficients, and GML is tilted by it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import eigh
+
+from gss_py.data import Rows
+from gss_py.engine.criteria import Criterion, Tilted
+from gss_py.engine.newton import Optimum
+from gss_py.engine.problem import Problem, condense, joined_roots
+from gss_py.engine.solution import Solution, solve
+from gss_py.errors import FitError
+from gss_py.model import passes
+from gss_py.model.design import Design
+from gss_py.model.dispersion import best_shape, shape_score
+from gss_py.model.likelihood import Likelihood
+from gss_py.model.reduction import Fitter, Reducer, Stage
+from gss_py.model.sampling import chunks, spread
+from gss_py.spaces.basis import Basis
+
+_MOST_STEPS = 100
+_MOST_HALVINGS = 40
+_MOST_KEPT_CELLS = 12_000_000
+_SAMPLE_ROWS = 20_000
+_TILT_ROWS = 3000
+# In events: the information about some unpenalised direction below which it is running off to infinity.
+_SEPARATED = 1e-4
+
+Advance = Callable[[Problem, np.ndarray | None], tuple[Optimum, np.ndarray, np.ndarray]]
+
+
+@dataclass(frozen=True, eq=False)
+class _Point:
+    """A fit, by its coefficients on a basis."""
+
+    basis: Basis
+    coefficients: np.ndarray
+
+
+class _Visit(NamedTuple):
+    """The working problem at a point, the deviance there, and that under the shape of the visit before."""
+
+    problem: Problem | None
+    deviance: float
+    comparable: float
+
+
+@dataclass(eq=False)
+class Reweighter(Reducer):
+    """`rows` hold the real responses. It remembers the last fit, so that each basis starts from there."""
+
+    likelihood: Likelihood = field(kw_only=True)
+    point: _Point | None = field(default=None, kw_only=True)
+    deviance: float = field(default=0.0, init=False)
+    _tilt: np.ndarray | None = field(default=None, init=False)
+    _shape_gap: float = field(default=0.0, init=False)
+    _columns: tuple[Basis, np.ndarray] | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def planning_rows(self) -> Rows:
+        return replace(self.likelihood, family=self.options.family, cushion=0.0).working_rows(self.rows)
+
+    def starting_at(self, basis: Basis, coefficients: np.ndarray) -> "Reweighter":
+        self.point = _Point(basis, coefficients)
+        return self
+
+    def pilot(self, size: int) -> Reducer | None:
+        return replace(self, rows=self.rows.take(spread(len(self.rows), size)), source=None, _columns=None)
+
+    def learn_from(self, pilot: Reducer) -> None:
+        assert isinstance(pilot, Reweighter)
+        if not pilot.likelihood.cushion and pilot.likelihood.family.power is None:
+            self.point, self.likelihood = pilot.point, pilot.likelihood
+
+    def problem(self, basis: Basis) -> Problem:
+        """The working problem at the last fit."""
+        problem = self._visit(basis, self.point, self.likelihood).problem
+        if problem is None:
+            self.point = None
+            problem = self._visit(basis, None, self.likelihood).problem
+        assert problem is not None
+        if self.point is None:
+            self._refuse_collinear(problem)
+        return problem
+
+    def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
+        def advance(problem: Problem, start: np.ndarray | None) -> tuple[Optimum, np.ndarray, np.ndarray]:
+            if stage == "search" and start is not None and self.options.method == "gml":
+                self._tilt = self._tilt_at(basis, solve(problem, start))
+            optimum = fit(problem, start)
+            return optimum, optimum.solution.coefficients, optimum.solution.theta
+
+        self._tilt = None
+        # The step after the last one is of the order of its square, and the weights change little with it.
+        tolerance = float(np.clip(1e-12 * self.n**2, 1e-9, 1.0))
+        tolerance = max(tolerance, {"rough": 4.0, "search": 1e-4, "final": 0.0}[stage])
+        return self.iterate(basis, advance, theta, tolerance)[0]
+
+    def iterate(
+        self, basis: Basis, advance: Advance, theta: np.ndarray | None, tolerance: float
+    ) -> tuple[Optimum, Problem]:
+        """Reweight until a step is below `tolerance`, in squared standard errors. Gives the last problem.
+
+        `advance` gives an optimum on a working problem, its coefficients, and θ for every subspace.
+        """
+        problem, steps, before, relaxation = self.problem(basis), 0, np.inf, 1.0
+        here = self.point.coefficients if self.point and self.point.basis is basis else None
+        for count in range(_MOST_STEPS):
+            optimum, target, theta = advance(problem, theta)
+            steps += optimum.steps
+            size = (
+                np.inf if here is None else self._step_size(problem, theta, target - here, optimum.solution)
+            )
+            if size < tolerance:
+                break
+            # A criterion can swing between two θ, each best at the other's weights.
+            relaxation = max(relaxation / 2, 1 / 16) if count > 8 and size > before else relaxation
+            if here is not None and relaxation < 1:
+                target = here + relaxation * (target - here)
+            moved = self._descend(basis, problem, theta, here if count else None, target, optimum.solution)
+            if moved is None:
+                break
+            (problem, here), before = moved, size
+            if self._has_separated(problem):
+                self.likelihood, self.point = replace(self.likelihood, cushion=1 / self._trials), None
+                return self.iterate(basis, advance, None if np.isnan(self.fixed).any() else theta, tolerance)
+        self.settled = size < max(tolerance, 1e-2)
+        return replace(optimum, steps=steps, converged=optimum.converged and self.settled), problem
+
+    def findings(self, solution: Solution) -> dict[str, Any]:
+        """The last step is never visited, so its deviance comes from the quadratic expansion."""
+        assert self.point is not None
+        visited = solution.problem.root @ np.append(-self.point.coefficients, 1.0)
+        deviance = float(self.deviance + solution.rss - visited @ visited)
+        return {"likelihood": self.likelihood.completed(deviance, self.all_rows, self._sample)}
+
+    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
+        eta = self._predictor(_Point(basis, solution.coefficients), chosen)
+        working = self.likelihood.working(self.rows.take(chosen), eta)
+        return np.sqrt(working.weights) * (working.response - eta)
+
+    def with_response(self, response: np.ndarray) -> "Reweighter":
+        return replace(self, rows=replace(self.rows, response=response))
+
+    def tuning_criterion(self, basis: Basis) -> Criterion:
+        criterion = self.options.criterion()
+        tilted = self._tilt is not None and self.point is not None and self.point.basis is basis
+        return Tilted(criterion, self._tilt) if tilted and self._tilt is not None else criterion
+
+    def _step_size(self, problem: Problem, theta: np.ndarray, step: np.ndarray, fit: Solution) -> float:
+        scale = self.options.known_sigma or np.sqrt(fit.penalised_rss / problem.n + self._rounding(problem))
+        return float(np.sum((problem.root[:, :-1] @ step) ** 2)) / scale**2
+
+    def _rounding(self, problem: Problem) -> float:
+        """A variance below which the working response is only rounding."""
+        return (
+            1e-16
+            * (problem.root[:, -1] @ problem.root[:, -1] + self.total_weight * self.design.response_centre**2)
+            + 1e-300
+        )
+
+    def _descend(
+        self,
+        basis: Basis,
+        problem: Problem,
+        theta: np.ndarray,
+        here: np.ndarray | None,
+        target: np.ndarray,
+        fit: Solution,
+    ) -> tuple[Problem, np.ndarray] | None:
+        """Move towards `target`, as far as lowers the penalised deviance. None if no move does."""
+        held = theta[problem.owner]
+
+        def penalty(coefficients: np.ndarray) -> float:
+            b = coefficients[problem.null_size :]
+            return float(np.sum(b * b / held.clip(1e-200)))
+
+        def promised(coefficients: np.ndarray) -> float:
+            return float(np.sum((problem.root @ np.append(-coefficients, 1.0)) ** 2)) + penalty(coefficients)
+
+        # A first step, or one that θ has made free, need only do better than a constant.
+        guarded = here is not None and penalty(here) < penalty(target) + self.deviance
+        origin, limit = (
+            (here, self.deviance + penalty(here)) if here is not None and guarded else (None, np.inf)
+        )
+        leverage = 1 - fit.residual_df / problem.n
+        for _ in range(_MOST_HALVINGS):
+            point = _Point(basis, target)
+            likelihood = self._reshaped(point, leverage)
+            visit = self._visit(basis, point, likelihood, leverage)
+            if origin is None and not visit.comparable <= 1.1 * self.deviance * bool(self.point):
+                origin, limit = self._constant_fit(len(target))
+            gain = (
+                0.3 * max(promised(origin) - promised(target), 0.0) if origin is not None and guarded else 0.0
+            )
+            slack = 1e-11 * abs(limit) + 1e-13 * self.total_weight
+            if visit.problem is not None and visit.comparable + penalty(target) <= limit - gain + slack:
+                self.point, self.likelihood, self.deviance = point, likelihood, visit.deviance
+                return visit.problem, target
+            assert origin is not None
+            target = (origin + target) / 2
+        if here is None and (self.point is None or self.point.basis is not basis):
+            family = self.likelihood.family
+            raise FitError(
+                f"No fit keeps every mean within the range of family {family.name} under the {family.link} "
+                "link. Put back the intercept, or use the family's usual link."
+            )
+        return None
+
+    def _constant_fit(self, width: int) -> tuple[np.ndarray, float]:
+        """The coefficients and the deviance of a fit that is always in range, given an intercept."""
+        coefficients, level = np.zeros(width), 0.0
+        if self.design.formula.intercept:
+            level = self.likelihood.constant(self._sample)
+            coefficients[0] = level - self.design.response_centre
+        return coefficients, self.all_rows.total(partial(_deviance_at, self.likelihood, level), np.add)
+
+    def _visit(
+        self, basis: Basis, point: _Point | None, likelihood: Likelihood, leverage: float = 0.0
+    ) -> _Visit:
+        """One pass over the rows."""
+        design, columns = self.design, self._columns_of(basis)
+        if columns is None:
+            return self._visit_blocks(basis, point, likelihood, leverage)
+        eta = likelihood.first_guess(self.rows) if point is None else self._predictor(point, slice(None))
+        working = likelihood.working(self.rows, eta)
+        if np.isinf(working.deviance):
+            return _Visit(None, np.inf, np.inf)
+        roots, target = np.sqrt(working.weights), working.response - design.known(self.rows)
+
+        def build(chunk: slice) -> np.ndarray:
+            matrix = np.empty((len(roots[chunk]), columns.shape[1] + 1), order="F")
+            np.multiply(columns[chunk], roots[chunk, None], out=matrix[:, :-1])
+            matrix[:, -1] = roots[chunk] * target[chunk]
+            return matrix
+
+        parts = chunks(self.n, columns.shape[1])
+        problem, self._used_qr = condense(build, parts, design.null_size, basis.ranks, self.n, self.careful)
+        before = working if likelihood is self.likelihood else self.likelihood.working(self.rows, eta)
+        return self._visited(point, _Visit(problem, working.deviance, before.deviance))
+
+    def _visit_blocks(
+        self, basis: Basis, point: _Point | None, likelihood: Likelihood, leverage: float
+    ) -> _Visit:
+        work = partial(
+            _sums, self.design, basis, point, likelihood, self.likelihood, leverage, self._estimates_shape
+        )
+
+        def total(reduction: Callable[..., np.ndarray], combine: Callable[..., np.ndarray]) -> np.ndarray:
+            matrix, figures[:] = self.all_rows.total(partial(work, reduction), partial(_joined, combine))
+            return matrix
+
+        figures = np.zeros(3)
+        problem = None
+        if not self.careful:
+            gram = total(passes.cross_products, np.add)
+            problem = Problem.from_cross_products(gram, self.design.null_size, basis.ranks, self.n)
+        self._used_qr = problem is None
+        if problem is None and np.isfinite(figures).all():
+            root = total(passes.triangular_root, joined_roots)
+            problem = Problem(root, self.design.null_size, basis.ranks, self.n)
+        if not np.isfinite(figures).all():
+            return _Visit(None, np.inf, np.inf)
+        if point is not None and self._estimates_shape and likelihood.family.shape:
+            mean = likelihood.family.mean(self._predictor(point, self._sampled))
+            own = shape_score(self._sample, mean, likelihood.family.shape, leverage)
+            self._shape_gap = figures[2] * len(self._sample) / self.n - own
+        return self._visited(point, _Visit(problem, figures[0], figures[1]))
+
+    def _visited(self, point: _Point | None, visit: _Visit) -> _Visit:
+        if point is self.point:
+            self.deviance = visit.deviance
+        if self.options.known_sigma is None and visit.problem is not None:
+            return visit._replace(problem=self._above_rounding(visit.problem))
+        return visit
+
+    def _columns_of(self, basis: Basis) -> np.ndarray | None:
+        """[T Z] at every row, if that is small enough to keep between passes."""
+        if self.source is not None or self.n * (self.design.null_size + sum(basis.ranks)) > _MOST_KEPT_CELLS:
+            return None
+        if self._columns is None or self._columns[0] is not basis:
+            if self.point is not None and self._columns is not None and self.point.basis is self._columns[0]:
+                # The last fit is about to lose its columns, and is still needed once.
+                self._last_eta = self.point, self._predictor(self.point, slice(None))
+            self._columns = basis, self.design.columns(basis, self.rows, self.at)
+        return self._columns[1]
+
+    def _predictor(self, point: _Point, chosen: slice | np.ndarray) -> np.ndarray:
+        if self._columns is not None and self._columns[0] is point.basis:
+            return (self._columns[1] @ point.coefficients + self.design.known(self.rows))[chosen]
+        if self._last_eta is not None and self._last_eta[0] is point:
+            return self._last_eta[1][chosen]
+        return passes.linear_predictor(self.design, point.basis, point.coefficients, self.rows.take(chosen))
+
+    _last_eta: tuple[_Point, np.ndarray] | None = field(default=None, init=False)
+
+    @property
+    def _estimates_shape(self) -> bool:
+        return self.options.family.name == "negative_binomial" and self.options.family.shape is None
+
+    @cached_property
+    def _sampled(self) -> np.ndarray:
+        return spread(len(self.rows), _SAMPLE_ROWS)
+
+    @cached_property
+    def _sample(self) -> Rows:
+        return self.rows.take(self._sampled)
+
+    def _reshaped(self, point: _Point, leverage: float) -> Likelihood:
+        """With the α that suits this fit. Where only a sample is read, the last pass corrects its score."""
+        if not self._estimates_shape:
+            return self.likelihood
+        family, whole = self.likelihood.family, self._columns_of(point.basis) is not None
+        mean = family.mean(self._predictor(point, slice(None) if whole else self._sampled))
+        shape = best_shape(
+            self.rows if whole else self._sample, mean, leverage, 0.0 if whole else self._shape_gap
+        )
+        return replace(self.likelihood, family=replace(family, shape=shape))
+
+    def _tilt_at(self, basis: Basis, fit: Solution) -> np.ndarray | None:
+        """Σᵢ vᵢ w′(ηᵢ) xᵢ, (M + p,). It has no noise from y, so a spread of rows is enough."""
+        family = self.likelihood.family
+        if self.point is None or (family.name, family.link) == ("gamma", "log"):
+            return None
+        chosen = spread(len(self.rows), _TILT_ROWS)
+        rows, kept = self.rows.take(chosen), self._columns_of(basis)
+        columns = (
+            self.design.columns(basis, rows)
+            if kept is None
+            else kept[chosen]
+            if len(chosen) < self.n
+            else kept
+        )
+        eta = self._predictor(self.point, chosen)
+        step = 1e-4 if family.power is None else 1e-4 * np.abs(eta) + 1e-300
+        slope = (family.information(eta + step) - family.information(eta - step)) / (2 * step)
+        slope *= self.n / len(rows) if rows.weights is None else self.n / len(rows) * rows.weights
+        return (fit.variance(columns) * slope) @ columns
+
+    @property
+    def _trials(self) -> float:
+        binomial = self.likelihood.family.distribution == "binomial"
+        return max(self.all_rows.total_weight if binomial else 0.0, self.n)
+
+    @cached_property
+    def _plain_products(self) -> tuple[np.ndarray, float]:
+        """T′T per row, and the size of the smallest event."""
+        rows = self._sample
+        assert rows.response is not None
+        null = self.design.null_columns(self.design.locations(rows)) - self.design.centre
+        events = rows.response if rows.weights is None else rows.response * rows.weights
+        return null.T @ null / len(rows), float(events[events > 0].min(initial=1.0))
+
+    def _has_separated(self, problem: Problem) -> bool:
+        """Whether the weights have vanished along some unpenalised direction, which no penalty holds."""
+        if self.likelihood.cushion or not self.likelihood.family.reaches_zero or not problem.null_size:
+            return False
+        products, event = self._plain_products
+        inverse = problem.null_inverse
+        with np.errstate(all="ignore"):
+            variances = inverse.T @ products @ inverse
+        if not np.isfinite(variances).all():
+            return True
+        largest = eigh(variances, eigvals_only=True, subset_by_index=[len(variances) - 1] * 2)[0]
+        return bool(self.n < _SEPARATED * event * largest)
+
+
+def _sums(
+    design: Design,
+    basis: Basis,
+    point: _Point | None,
+    likelihood: Likelihood,
+    before: Likelihood,
+    leverage: float,
+    with_shape: bool,
+    reduction: Callable[[Design, Basis, Rows], np.ndarray],
+    rows: Rows,
+) -> tuple[np.ndarray, np.ndarray]:
+    """A block's reduced working rows; and its deviance, that under `before`, and its score for α."""
+    if point is None:
+        eta = likelihood.first_guess(rows)
+    else:
+        eta = passes.linear_predictor(design, point.basis, point.coefficients, rows)
+    working, family = likelihood.working(rows, eta), likelihood.family
+    if np.isinf(working.deviance):
+        return np.eye(design.null_size + sum(basis.ranks) + 1), np.full(3, np.inf)
+    earlier = working if before == likelihood else before.working(rows, eta)
+    score = (
+        shape_score(rows, family.mean(eta), family.shape, leverage) if with_shape and family.shape else 0.0
+    )
+    reduced = reduction(design, basis, replace(rows, response=working.response, weights=working.weights))
+    return reduced, np.array([working.deviance, earlier.deviance, score])
+
+
+def _joined(
+    combine: Callable[..., np.ndarray], first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    return combine(first[0], second[0]), first[1] + second[1]
+
+
+def _deviance_at(likelihood: Likelihood, level: float, rows: Rows) -> float:
+    return likelihood.working(
+        rows, np.full(len(rows), level) if rows.offset is None else rows.offset + level
+    ).deviance
