@@ -8,7 +8,8 @@
 from gss_py._version import __version__
 from gss_py.data import read_table
 from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
-from gss_py.fit import Fit, load, ssanova
+from gss_py.fit import Fit, ssanova
+from gss_py.loading import load
 from gss_py.selection import Selection, compare, select
 
 __all__ = [

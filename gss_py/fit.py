@@ -103,12 +103,6 @@ def ssanova(
     return checked_fit(fit_model(*given))
 
 
-@entry_point
-def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> "Fit":
-    """Open a file that `Fit.save` wrote. `context` gives again any functions that its formula calls."""
-    return Fit(storage.load(path, context=context))
-
-
 def checked_fit(model: Model) -> "Fit":
     """Run the diagnostics on a new model, and raise its notes as warnings."""
     model = model.with_notes(diagnose(model))

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.report import prose
-from gss_py.report.summary import _WIDTH, _lines
+from gss_py.report.summary import WIDTH, table_lines
 from gss_py.report.tables import Table
 from gss_py.report.templating import Templates
 
@@ -66,12 +66,12 @@ class ResultSummary:
 
     def __repr__(self) -> str:
         outline = self._outline
-        notes = [textwrap.fill(n, _WIDTH, initial_indent="- ", subsequent_indent="  ") for n in self._notes]
+        notes = [textwrap.fill(n, WIDTH, initial_indent="- ", subsequent_indent="  ") for n in self._notes]
         blocks = [
             [outline.title, *[f"Formula: {outline.formula}"] * bool(outline.formula)],
             [f"{item.name}: {item.value}" for item in outline.statistics],
-            [textwrap.fill(prose.plain(finding), _WIDTH) for finding in outline.findings],
-            *([f"{heading}:", *_lines(table)] for heading, table in outline.filled_tables.items()),
+            [textwrap.fill(prose.plain(finding), WIDTH) for finding in outline.findings],
+            *([f"{heading}:", *table_lines(table)] for heading, table in outline.filled_tables.items()),
             ["Notes:", *notes] if notes else [],
         ]
         return "\n\n".join("\n".join(block) for block in blocks if block)

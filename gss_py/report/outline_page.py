@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gss_py.report import method
-from gss_py.report.figures.sheet import _given_axes, _new_axes
+from gss_py.report.figures.sheet import given_axes, new_axes
 from gss_py.report.figures.style import settle
 from gss_py.report.figures.svg import svg
 from gss_py.report.outline import Drawing, Outline
@@ -32,7 +32,7 @@ def _context(outline: Outline, drawings: Sequence[Drawing], notes: Sequence[str]
 
 
 def plot(drawings: Sequence[Drawing], ax: Any) -> Figure:
-    targets = _new_axes(len(drawings)) if ax is None else _given_axes(ax)
+    targets = new_axes(len(drawings)) if ax is None else given_axes(ax)
     for target, drawing in zip(targets, drawings, strict=False):
         drawing.draw(target)
     # The axes may belong to a subfigure, whose own `figure` is the whole.

@@ -17,7 +17,7 @@ from gss_py.report.numbers import fixed, number
 from gss_py.report.templating import Templates
 from gss_py.report.wording import Wording
 
-_WIDTH = 100
+WIDTH = 100
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 
 
@@ -36,15 +36,15 @@ class Summary:
         ]
         if len(overview.coefficients):
             marks = [_stars(p) for p in overview.coefficients["p_value"]]
-            blocks.append(["Coefficients:", *_lines(tables.coefficients(overview), marks)])
+            blocks.append(["Coefficients:", *table_lines(tables.coefficients(overview), marks)])
         if len(overview.terms):
             marks = [_stars(p) for p in overview.tests["Holm"]]
-            blocks.append(["Terms:", *_lines(tables.terms(overview))])
+            blocks.append(["Terms:", *table_lines(tables.terms(overview))])
             blocks.append(
                 [
                     f"Tests (p-values; GCV and GML from {overview.draws:,} draws; "
                     "Holm is GML adjusted over terms):",
-                    *_lines(tables.tests(overview), marks, after=4),
+                    *table_lines(tables.tests(overview), marks, after=4),
                     "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1",
                 ]
             )
@@ -56,7 +56,7 @@ class Summary:
         )
         if model.notes:
             notes = [
-                textwrap.fill(n, _WIDTH, initial_indent="- ", subsequent_indent="  ") for n in model.notes
+                textwrap.fill(n, WIDTH, initial_indent="- ", subsequent_indent="  ") for n in model.notes
             ]
             blocks.append(["Notes:", *notes])
         return "\n\n".join("\n".join(block) for block in blocks)
@@ -135,7 +135,7 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text)
 
 
-def _lines(table: tables.Table, marks: Sequence[str] = (), after: int | None = None) -> list[str]:
+def table_lines(table: tables.Table, marks: Sequence[str] = (), after: int | None = None) -> list[str]:
     """Aligned columns, with `marks` following the column numbered `after`, or the last."""
     cells = [
         ["", *(column.heading for column in table.columns)],

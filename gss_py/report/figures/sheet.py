@@ -37,9 +37,9 @@ def plot(model: Model, terms: Sequence[int], ax: Any) -> Figure:
         raise FitError(f"{listing(groups)} cannot be drawn. {NO_RANGE}")
     panels = [(label, panel) for label, group in groups.items() for panel in group]
     if ax is None:
-        targets = _new_axes(len(panels))
+        targets = new_axes(len(panels))
     else:
-        targets = _given_axes(ax)
+        targets = given_axes(ax)
         panels = _fitted_to(len(targets), panels, [(label, own[0]) for label, own in groups.items() if own])
     for target, (label, panel) in zip(targets, panels, strict=False):
         draw(target, panel, heading(panel, label), Wording(model))
@@ -50,7 +50,7 @@ def plot(model: Model, terms: Sequence[int], ax: Any) -> Figure:
     return figure
 
 
-def _new_axes(count: int) -> list[Axes]:
+def new_axes(count: int) -> list[Axes]:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     size = (PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows)
@@ -62,7 +62,7 @@ def _new_axes(count: int) -> list[Axes]:
     ]
 
 
-def _given_axes(ax: Any) -> list[Axes]:
+def given_axes(ax: Any) -> list[Axes]:
     targets = list(np.ravel(np.array(ax, dtype=object)))
     if not targets or not all(isinstance(target, Axes) for target in targets):
         raise FitError(f"ax={ax!r} will not do: give a matplotlib Axes, or a list or an array of them.")
