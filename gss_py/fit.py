@@ -1,17 +1,18 @@
 """`ssanova` and its result: a thin front over the model, inference and report layers."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from scipy.interpolate import PPoly
 
-from gss_py.data import NewRows, Rows
+from gss_py.data import NewRows
 from gss_py.data.prediction import has_column
-from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, listing, warn
+from gss_py.estimates import Estimates
 from gss_py.inference import components
 from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
@@ -25,7 +26,7 @@ from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model, prepare
 from gss_py.model.options import choice, entry_point, flag, number, whole_number
-from gss_py.model.prediction import Query, rows_to_predict
+from gss_py.model.prediction import Query, rows_to_predict, with_sources
 from gss_py.model.storage.paths import PathLike
 from gss_py.report.summary import Summary
 
@@ -111,105 +112,8 @@ def checked_fit(model: Model) -> "Fit":
     return Fit(model)
 
 
-class Fit:
+class Fit(Estimates):
     """A fitted model, made by `ssanova` or `load`. It is immutable, and its results keep the data's index."""
-
-    _model: Model
-
-    def __init__(self, model: Model) -> None:
-        vars(self)["_model"] = model
-
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
-        raise AttributeError(f"A Fit is immutable, so {name} cannot be set. Fit again with other options.")
-
-    def __delattr__(self, name: str) -> NoReturn:
-        raise AttributeError(f"A Fit is immutable, so {name} cannot be deleted.")
-
-    def __reduce__(self) -> tuple[type["Fit"], tuple[Model]]:
-        return Fit, (self._model,)
-
-    def __repr__(self) -> str:
-        return f"<Fit {self.formula}: {self.nobs:,} rows, edf {self.edf:.2f}, sigma {self.sigma:.4g}>"
-
-    @property
-    def formula(self) -> str:
-        """The formula as it was written."""
-        return self._model.design.formula.text
-
-    @property
-    def terms(self) -> list[str]:
-        """The terms' labels, without the intercept and offsets."""
-        return [component.label for component in self._model.design.components]
-
-    @property
-    def nobs(self) -> int:
-        """The number of rows used."""
-        return self._model.n
-
-    @property
-    def ndropped(self) -> int:
-        """The number of rows left out for a gap or a zero weight."""
-        return self._model.dropped.total - self._model.n
-
-    @property
-    def edf(self) -> float:
-        """tr A, the effective degrees of freedom."""
-        return self._model.edf
-
-    @property
-    def sigma(self) -> float:
-        """The error standard deviation at weight 1."""
-        return self._model.sigma
-
-    @property
-    def score(self) -> float:
-        """The value of the criterion that `method` names."""
-        return self._model.score
-
-    @property
-    def converged(self) -> bool:
-        """Whether the search for the smoothing parameters reached a minimum."""
-        return self._model.converged
-
-    @property
-    def iterations(self) -> int:
-        """The number of Newton steps that the search took."""
-        return self._model.steps
-
-    @property
-    def chosen(self) -> dict[str, dict[str, float]]:
-        """Options that the data chose, by margin: `m` for m="auto", and a Matérn `range`."""
-        return self._model.design.chosen()
-
-    @property
-    def notes(self) -> list[str]:
-        """Every warning that the fit raised."""
-        return list(self._model.notes)
-
-    @property
-    def fitted(self) -> pd.Series:
-        """The fit at each row used."""
-        return self._by_row(self._fitted, "fitted")
-
-    @property
-    def residuals(self) -> pd.Series:
-        """The response less the fit, at each row used."""
-        return self._by_row(self._rows.response - self._fitted, "residuals")
-
-    @property
-    def leverage(self) -> pd.Series:
-        """The diagonal of the influence matrix A."""
-        return self._by_row(self._leverage, "leverage")
-
-    @property
-    def coefficients(self) -> pd.DataFrame:
-        """The intercept and the parametric terms: `estimate`, `se`, 95% `lower` and `upper`, `p_value`."""
-        return components.coefficient_table(self._model)
-
-    @property
-    def smoothing(self) -> pd.Series:
-        """λ/θ for each penalised subspace; inf where it was shrunk to nothing. `ssanova` takes it back."""
-        return components.smoothing_series(self._model)
 
     @entry_point
     def speckman(self) -> pd.DataFrame:
@@ -248,7 +152,7 @@ class Fit:
 
         Args:
             terms: Labels of terms, "Intercept" or offsets, to give their sum alone from their own columns.
-            scale: "response" or "link", which agree for Gaussian errors.
+            scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
             versus: Subtract the prediction with these values in place, such as {"group": "control"}.
@@ -307,6 +211,8 @@ class Fit:
         if kind == "observation" and weights is None and data is not None and model.options.weights:
             weights = model.options.weights if has_column(data, model.options.weights) else None
         new = rows_to_predict(model, query, data, unseen, weights, versus)
+        if kind == "observation" and data is not None and model.options.variance_by:
+            new = with_sources(model, new, data)
         values = _scattered(intervals(model, query, new.rows, request), new)
         return pd.DataFrame(values, new.index, ["fit", "se", "lower", "upper"])
 
@@ -414,23 +320,6 @@ class Fit:
     def _overview(self) -> Overview:
         return Overview(self._model)
 
-    @property
-    def _rows(self) -> Rows:
-        return self._model.training_rows("fitted values, residuals and leverages")
-
-    @cached_property
-    def _fitted(self) -> np.ndarray:
-        with single_threaded_blas():
-            return prediction.predict(self._model, Query.of(self._model.design), self._rows)
-
-    @cached_property
-    def _leverage(self) -> np.ndarray:
-        with single_threaded_blas():
-            return prediction.leverage(self._model, self._rows)
-
-    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values, self._rows.index.copy(), name=name, copy=True)
-
     def _find(self, terms: str | Iterable[str]) -> list[int]:
         query = Query.of(self._model.design, [] if terms is None else terms)
         if query.intercept or query.offsets:
@@ -440,7 +329,8 @@ class Fit:
     def _query(self, terms: Any, scale: str, derivative: Any, unseen: str) -> Query:
         choice("scale", scale, ("response", "link"))
         choice("unseen", unseen, ("raise", "population"))
-        return Query.of(self._model.design, terms, derivative)
+        on_response = scale == "response" and terms is None and self._model.likelihood is not None
+        return replace(Query.of(self._model.design, terms, derivative), on_response=on_response)
 
 
 def _simulation(draws: int, seed: int) -> tuple[int, int]:

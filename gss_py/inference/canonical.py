@@ -8,6 +8,9 @@ Large LMP, and small GCV or GML, speak against b = 0.
 
 Near interpolation V(γ) rests on a score or two, and its chance minima would swamp the null's tail. So once a
 fit leaves only a share s < ½ of the degrees of freedom, its gain 1 − V(γ)/V(0) is multiplied by (2s)².
+
+Where a family fixes σ, the remainder says nothing and is left out. LMP is then Σλⱼzⱼ²/(σ²Σλⱼ), and GCV and
+GML are exp(Δ/N), with Δ the least change in unbiased risk, or in −2 log likelihood, from γ = 0.
 """
 
 from collections.abc import Iterator
@@ -21,6 +24,7 @@ from gss_py.inference.quadratic_forms import chance_positive
 TESTS = ("LMP", "GCV", "GML")
 _BLOCK = 10_000
 _SLAB = 1024
+_CERTAIN = 1e7
 # LMP weighs each score by its eigenvalue, so a steep spectrum blinds it more than the other two.
 _TEMPERED_LMP, _TEMPERED = 0.5, 0.7
 
@@ -53,7 +57,8 @@ class NullScores:
 class Canonical:
     """The kernel's positive `spectrum`, largest first, its squared scores, and the `remainder` of Σz².
 
-    If `tempered`, the λⱼ are a power of the spectrum: the alternative is rougher than the kernel.
+    If `tempered`, the λⱼ are a power of the spectrum: the alternative is rougher than the kernel. With a
+    `known_scale` the scores are already over σ.
     """
 
     spectrum: np.ndarray
@@ -61,6 +66,7 @@ class Canonical:
     remainder: float
     size: int
     tempered: bool = False
+    known_scale: bool = False
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
@@ -92,6 +98,10 @@ class Canonical:
         )
 
     def lmp_p_value(self) -> float:
+        if self.known_scale:
+            # A χ² with very many degrees of freedom, over their number, stands for the constant 1.
+            weights = np.append(self.lmp_weights[:-1], -self.lmp_weights[:-1] @ self.squares / _CERTAIN)
+            return chance_positive(weights, np.append(np.ones(len(self.eigenvalues)), _CERTAIN))
         ratio = self.lmp_weights[:-1] @ self.squares / (self.squares.sum() + self.remainder)
         weights = self.lmp_weights - ratio
         return chance_positive(weights, np.append(np.ones(len(self.eigenvalues)), self.spare_df))
@@ -107,18 +117,24 @@ class Canonical:
         eigenvalues = np.append(self.eigenvalues, 0.0)
         ratios = np.outer(grid, eigenvalues)
         kept = 1 / (1 + ratios)
+        if self.known_scale:
+            # The last column multiplies a 1 in the remainder's place.
+            risk, likelihood = kept**2 - 1, kept - 1
+            risk[:, -1], likelihood[:, -1] = 2 * (1 - kept).sum(axis=1), np.log1p(ratios).sum(axis=1)
+            return np.vstack([self.lmp_weights / self.lmp_weights.sum(), risk, likelihood])
         spare = (kept[:, :-1].sum(axis=1, keepdims=True) + self.spare_df) / self.size
         gcv = 1 + np.minimum(2 * spare, 1) ** 2 * (np.square(kept / spare) - 1)
         gml = kept * np.exp(np.log1p(ratios).sum(axis=1) / self.size)[:, None]
         return np.vstack([self.lmp_weights * (self.size / self.lmp_weights.sum()), gcv, gml])
 
-    @staticmethod
-    def _statistics(weights: np.ndarray, squares: np.ndarray, remainder: np.ndarray) -> np.ndarray:
-        parts = np.vstack([squares, remainder])
+    def _statistics(self, weights: np.ndarray, squares: np.ndarray, remainder: np.ndarray) -> np.ndarray:
+        parts = np.vstack([squares, np.ones_like(remainder) if self.known_scale else remainder])
         values, middle = weights @ parts, 1 + len(weights) // 2
-        best = np.array([values[0], values[1:middle].min(axis=0), values[middle:].min(axis=0)]) / parts.sum(
-            axis=0
-        )
+        best = np.array([values[0], values[1:middle].min(axis=0), values[middle:].min(axis=0)])
+        if self.known_scale:
+            best[1:] = np.exp((best[1:] / self.size).clip(-700, 0))
+        else:
+            best /= parts.sum(axis=0)
         # Where the criterion is flat in γ, rounding must not pass for evidence.
         best[1:][best[1:] > 1 - 1e-14] = 1.0
         return best

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows
-from gss_py.engine.criteria import Gcv, Gml
+from gss_py.engine.criteria import Gml
 from gss_py.errors import FitError
 from gss_py.inference.components import r_squared
 from gss_py.model.fitted import Model
@@ -18,8 +18,13 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     for position, model in enumerate(models, start=1):
         if model.interpolates:
             raise FitError(f"Fit {position} has smoothing=0, so it has no residuals to score. Leave it out.")
+        if model.family.is_discrete != models[0].family.is_discrete:
+            raise FitError(
+                f"Fit {position} has family {model.family.name} and fit 1 has {models[0].family.name}. A "
+                "probability does not compare with a density, so compare fits for counts among themselves."
+            )
     pairs = [_aligned_rows(models[0], model, position) for position, model in enumerate(models[1:], start=2)]
-    shared = all(
+    shared = all(_kind(model) == _kind(models[0]) for model in models) and all(
         _same_null_space((models[0], model), rows) for model, rows in zip(models[1:], pairs, strict=True)
     )
     records = [
@@ -29,22 +34,56 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
             "edf": model.edf,
             "sigma": model.sigma,
             "r_squared": r_squared(model)[0],
-            "gcv": Gcv().score(model.solution),
-            "gml": Gml().score(model.solution) if shared else np.nan,
+            "gcv": model.comparable_gcv(),
+            "gml": _gml(model, models[0]) if shared else np.nan,
             "aic": aic(model),
         }
         for model in models
     ]
     table = pd.DataFrame(records, index=pd.RangeIndex(1, len(models) + 1, name="model"))
+    if len({(model.family.distribution, model.family.shape) for model in models}) > 1:
+        # Deviances under different variance functions are on different scales.
+        table["gcv"] = np.nan
     return table.assign(delta_aic=table["aic"] - table["aic"].min())
 
 
 def aic(model: Model) -> float:
-    """−2 log likelihood + 2(tr A + 1), at the fitted function and the σ that suits it best."""
-    jacobian = np.log(_weights(model.training_rows("a comparison"))).sum()
-    return float(
-        model.n * (np.log(2 * np.pi * model.solution.rss / model.n) + 1) - jacobian + 2 * (model.edf + 1)
-    )
+    """−2 log likelihood + 2(tr A + the errors' parameters), at the fit and the σ that suits it best.
+
+    It is NaN for a quasi-likelihood.
+    """
+    family, options, errors = model.family, model.options, model.errors
+    if model.likelihood is not None:
+        misfit = model.n if family.scale is None else model.deviance / family.scale
+        estimated = family.scale is None or options.family.shape != family.shape
+        return float(misfit - 2 * model.likelihood.saturated + 2 * (model.edf + estimated))
+    log_det = (errors.log_det if errors else 0.0) - np.log(
+        _weights(model.training_rows("a comparison"))
+    ).sum()
+    variances = 1 if errors is None or errors.variances is None else len(errors.variances)
+    count = model.edf + variances + (options.ar1 == "estimate")
+    return float(model.n * (np.log(2 * np.pi * model.solution.rss / model.n) + 1) + log_det + 2 * count)
+
+
+def _kind(model: Model) -> tuple[str, str]:
+    return model.family.name, model.family.link
+
+
+def _gml(model: Model, first: Model) -> float:
+    """On the scale of the first fit's `score`, so that fits with other weights or correlations compare."""
+    change = model.restricted_deviance - first.restricted_deviance
+    if not (model.options.is_plain and first.options.is_plain):
+        change -= _coding_log_det(model) - _coding_log_det(first)
+    elif model is not first:
+        return Gml().score(model.solution)
+    if first.family.scale is not None:
+        return (first.restricted_deviance + change) / first.n
+    return Gml().score(first.solution) * float(np.exp(min(change / (first.n - first.design.null_size), 700)))
+
+
+def _coding_log_det(model: Model) -> float:
+    """The part of log det T′WT that only reflects how the unpenalised columns were coded."""
+    return model.at_data.null_log_det
 
 
 def _aligned_rows(first: Model, other: Model, position: int) -> list[Rows]:

@@ -1,6 +1,7 @@
 """Tables of coefficients, terms and subspaces. They come from the reduced problem, not from the rows.
 
-Sums over the data are weighted when the fit is.
+Sums over the data carry the user's weights. Concurvity and projections also carry a family's working
+weights, or the errors' correlation, since those decide what the data can tell apart.
 """
 
 from collections.abc import Iterable, Sequence
@@ -10,6 +11,7 @@ import pandas as pd
 from scipy.special import stdtr
 
 from gss_py.engine.guard import least_variance
+from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.inference.intervals import t_quantile
 from gss_py.model.fitted import Model
@@ -52,17 +54,20 @@ def estimate_table(
     return pd.DataFrame({**columns, "p_value": p_value}, index=pd.Index(names, name="term"))
 
 
-def term_values(model: Model, terms: Iterable[int], centred: bool = True) -> np.ndarray:
-    """The sum of some terms at the data, in the rows of the reduced problem, (r,).
+def term_values(
+    model: Model, terms: Iterable[int], centred: bool = True, problem: Problem | None = None
+) -> np.ndarray:
+    """The sum of some terms at the data, in the rows of `problem`, by default `Model.at_data`, (r,).
 
     It is about its mean if `centred`, provided that the model has an intercept.
     """
     null, subspaces = model.design.parts(terms, intercept=False)
-    columns, coefficients = model.problem.columns(null, subspaces), model.solution.coefficients
-    values = model.problem.root[:, columns] @ coefficients[columns]
+    problem = problem or model.at_data
+    columns, coefficients = problem.columns(null, subspaces), model.solution.coefficients
+    values = problem.root[:, columns] @ coefficients[columns]
     if model.design.formula.intercept:
         # The first row of the root is the constant direction.
-        shift = model.problem.root[0, 0] * (model.design.centre[null] @ coefficients[null])
+        shift = problem.root[0, 0] * (model.design.centre[null] @ coefficients[null])
         values[0] = 0.0 if centred else values[0] + shift
     return values
 
@@ -84,7 +89,7 @@ def component_table(model: Model) -> pd.DataFrame:
 
 
 def subspace_table(model: Model) -> pd.DataFrame:
-    design, problem = model.design, model.problem
+    design, problem = model.design, model.at_data
     fitted = [
         problem.root[:, block] @ model.solution.coefficients[block] for block in design.blocks(problem.ranks)
     ]
@@ -110,9 +115,19 @@ def smoothing_series(model: Model) -> pd.Series:
 
 
 def r_squared(model: Model) -> tuple[float, float]:
-    """The share of the response's variation that the fit explains: as it is, and adjusted for tr A."""
+    """The share of the response's variation, or of a family's deviance, that the fit explains.
+
+    It is given as it is, and adjusted for tr A.
+    """
     constant = int(model.design.formula.intercept)
-    unexplained = min(model.solution.rss / np.sum(model.problem.root[constant:, -1] ** 2), 1.0)
+    if model.likelihood is not None:
+        misfit, whole = model.deviance, max(model.likelihood.null_deviance, 1e-300)
+    else:
+        root = model.at_data.root
+        misfit, whole = model.solution.rss, np.sum(root[constant:, -1] ** 2)
+        if model.errors is not None:
+            misfit = np.sum((root @ np.append(-model.solution.coefficients, 1.0)) ** 2)
+    unexplained = min(misfit / max(whole, 1e-300), 1.0)
     spare = model.error_df if model.interpolates else model.solution.residual_df
     return float(1 - unexplained), float(1 - unexplained * (model.n - constant) / spare)
 
@@ -135,7 +150,10 @@ def rivals(model: Model, term: int) -> list[int]:
 
 def concurvity(model: Model, term: int, others: Sequence[int] | None = None) -> float:
     """The adjusted R² with which its rivals reproduce the term's fitted values."""
-    others, values = rivals(model, term) if others is None else others, term_values(model, [term])
+    others, values = (
+        rivals(model, term) if others is None else others,
+        term_values(model, [term], problem=model.problem),
+    )
     if not others or not values.any():
         return 0.0
     mimic = _smooth(model, values, others, _PLIANT)
@@ -146,8 +164,13 @@ def concurvity(model: Model, term: int, others: Sequence[int] | None = None) -> 
 def projection(model: Model, kept: Sequence[int]) -> pd.Series:
     """The Kullback–Leibler projection on the `kept` terms, which may take up the others at the fit's θ."""
     terms = range(len(model.design.components))
-    lost = _smooth(model, term_values(model, [term for term in terms if term not in kept]), kept, 0.0).rss
-    whole = np.sum(term_values(model, terms) ** 2)
+    lost = _smooth(
+        model,
+        term_values(model, [term for term in terms if term not in kept], problem=model.problem),
+        kept,
+        0.0,
+    ).rss
+    whole = np.sum(term_values(model, terms, problem=model.problem) ** 2)
     return pd.Series(
         {"ratio": lost / (whole or 1.0), "kl": lost / (2 * model.n * model.sigma**2)}, name="projection"
     )
@@ -162,7 +185,7 @@ def _smooth(model: Model, values: np.ndarray, terms: Sequence[int], least: float
 
 def _norm(model: Model, term: int) -> float:
     values = model.curve.weighted_values() if model.curve else term_values(model, [term], centred=False)
-    return float(np.linalg.norm(values) / np.sqrt(model.total_weight))
+    return float(np.linalg.norm(values) / np.sqrt(model.data_weight))
 
 
 def _penalties(model: Model) -> np.ndarray:

@@ -9,9 +9,12 @@ from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
 from gss_py.errors import listing
 from gss_py.inference.components import concurvity, rivals
+from gss_py.inference.family_checks import at_the_edge, covariance_notes, family_notes
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
 from gss_py.model.reduction import rounding_of_response
+from gss_py.model.residuals import predictor, whitened_columns
+from gss_py.model.residuals import residuals as residuals_at
 from gss_py.model.sampling import with_extremes
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
@@ -33,8 +36,12 @@ class _Residuals:
 
 
 def diagnose(model: Model) -> list[str]:
+    if note := at_the_edge(model):
+        # Vanishing weights set off the other checks too, to no purpose.
+        return [note for note in (note, _convergence(model)) if note]
     rough = _interpolation(model)
-    notes = [rough or _convergence(model), *_crowding(model)]
+    own = family_notes(model) if model.likelihood else covariance_notes(model) if model.errors else []
+    notes = [rough or _convergence(model), *own, *_crowding(model)]
     if model.interpolates:
         # An interpolant can mimic anything, and has no residuals.
         return [note for note in notes if note]
@@ -46,7 +53,7 @@ def diagnose(model: Model) -> list[str]:
         residuals = _sample_residuals(model)
         notes += [
             _autocorrelation(model, residuals),
-            _uneven_variance(model, residuals),
+            None if model.family.is_discrete else _uneven_variance(model, residuals),
             _leverage(model, residuals),
         ]
     return [note for note in notes if note]
@@ -66,6 +73,12 @@ def _interpolation(model: Model) -> str | None:
     if not free.any() or model.options.df is not None:
         return None
     if model.solution.residual_df < 0.2 * (model.n - problem.null_size):
+        if model.family.scale is not None:
+            return (
+                f"The fit nearly interpolates the data ({model.edf:.1f} degrees of freedom for {model.n} "
+                f"rows). That is what overdispersion looks like under family {model.family.name}: try "
+                "'negative_binomial', 'quasipoisson' or 'quasibinomial'."
+            )
         by_gml = model.options.method == "gml"
         remedy = (
             "drop terms, give df=, or use m=3"
@@ -164,12 +177,18 @@ def _sample_residuals(model: Model) -> _Residuals:
     if len(rows) > _RUNS * _RUN_LENGTH:
         starts = np.linspace(0, len(rows) - _RUN_LENGTH, _RUNS).astype(int)
         positions = np.union1d(starts[:, None] + np.arange(_RUN_LENGTH), with_extremes(rows, 1)[0])
-        rows = rows.take(positions)
+    follows = np.diff(positions, prepend=-2) == 1
+    if model.is_sampled or model.options.order or model.options.groups or model.options.covariance:
+        follows[:] = False
+    if not model.options.is_plain:
+        matrix, values = whitened_columns(model, positions), residuals_at(model, "pearson", positions)
+        fitted = predictor(model, positions)
+        return _Residuals(rows.take(positions), matrix, fitted, values, solution.variance(matrix), follows)
+    rows = rows.take(positions) if len(positions) < len(rows) else rows
     part = functionals(model, Query.of(model.design), rows)
     fitted = part.matrix @ solution.coefficients + part.known
     root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
     matrix = part.matrix if rows.weights is None else part.matrix * root_weights[:, None]
-    follows = np.diff(positions, prepend=-2) == 1
     return _Residuals(
         rows, matrix, fitted, root_weights * (rows.response - fitted), solution.variance(matrix), follows
     )
@@ -178,6 +197,8 @@ def _sample_residuals(model: Model) -> _Residuals:
 def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
     """Smoothing makes neighbours' residuals differ: E eᵢeᵢ₋₁ = −σ²aᵢ,ᵢ₋₁. That is added back."""
     later = np.flatnonzero(residuals.follows)
+    if not len(later):
+        return None
     values, leverage = residuals.values, residuals.leverage
     spare = np.sum(1 - leverage[later])
     observed = values[later] @ values[later - 1] / max(values @ values, 1e-300) * np.sum(1 - leverage)
@@ -193,11 +214,17 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
     added_back = np.sum(together - leverage[later] - leverage[later - 1]) / 2
     if not is_high(added_back):
         return None
+    if model.likelihood is not None:
+        remedy = "Add a term for the trend or the group, or pool neighbouring rows"
+    elif model.options.ar1 is None:
+        remedy = "Give ar1='estimate' (see order= and groups=), or add a term for the trend or the group"
+    else:
+        remedy = f"ar1={model.options.ar1!r} does not account for it: add a term for the season or the group"
     return (
         "Residuals of consecutive rows are correlated (about "
         f"{min((observed + added_back) / spare, 0.99):.2f} even after smoothing). If the rows are in order "
         "of time or place, the smoothing is too light, above all by GCV, and tests and intervals are too "
-        "bold. Add a term for the trend or the group, average neighbouring rows, or fix df=."
+        f"bold. {remedy}."
     )
 
 
@@ -225,10 +252,16 @@ def _uneven_variance(model: Model, residuals: _Residuals) -> str | None:
             worst = (means.max() / max(means.min(), 1e-3 * means.max()), name)
     if not worst[1]:
         return None
+    scale = model.design.schema.variables.get(worst[1])
+    if model.likelihood is not None:
+        remedy = "Try a family with another variance function"
+    elif scale is not None and scale.kind == "factor" and not model.options.covariance:
+        remedy = f"Give variance_by={worst[1].removeprefix('C(').removesuffix(')')!r}"
+    else:
+        remedy = "Transform the response (a log, say), use family='gamma'"
     return (
         f"The spread of the residuals changes with {worst[1]}, by a factor of about {worst[0]:.1f}. "
-        "Intervals are too narrow where it is large, and tests may mislead. Transform the response (a log, "
-        "say), or give weights=."
+        f"Intervals are too narrow where it is large, and tests may mislead. {remedy}, or give weights=."
     )
 
 

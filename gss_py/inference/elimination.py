@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gss_py.engine.criteria import Gcv, Gml
+from gss_py.engine.criteria import Gcv
 from gss_py.engine.search import Tuning
 from gss_py.inference.components import term_values
 from gss_py.inference.hypotheses import Tester
@@ -80,8 +80,9 @@ class ByGml(Rule):
         without = hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
         joint, kept = hypothesis.joint_with_orthonormal_columns(), len(without.theta)
         start = np.append(without.theta, np.zeros(len(joint.ranks) - kept))
-        within = Tuning.by_gml(joint).choose(joint, start).solution
-        gain = max(Gml().value(without) - Gml().value(within), 0.0)
+        tuning = Tuning.by_gml(joint, hypothesis.known_sigma)
+        within = tuning.choose(joint, start).solution
+        gain = max(tuning.criterion.value(without) - tuning.criterion.value(within), 0.0)
         charge = _CHARGE * max(int(np.count_nonzero(within.theta[kept:])), 1)
         reason = f"it adds {gain:.1f} to twice the log likelihood, against a charge of {charge:g}"
         return Verdict(gain > charge, (gain - charge,), gain, charge, reason)

@@ -6,6 +6,9 @@ scaled to a set trace after whitening, add up to one kernel, which is diagonalis
 The traces are 1, except in a product of curves such as ti(a, b). With equal traces its four lowest functions
 take nearly all the weight, and the tests are weak against a plain product and a local feature alike. So its
 unpenalised columns get 2, its mixed subspaces ¼ each, and its eigenvalues are tempered.
+
+For a family this is done on the working problem at the null model's fit, as in a score test. That keeps its
+power where the full fit's weights vanish. On many rows, or without them, the full fit's weights serve.
 """
 
 from collections.abc import Iterable, Sequence
@@ -15,8 +18,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gss_py.engine.criteria import Gml
+from gss_py.engine.criteria import by_likelihood
 from gss_py.engine.lines import Line
+from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
@@ -25,11 +29,13 @@ from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.resampling import responses, with_spare_row
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
-from gss_py.model.fitting import for_testing
+from gss_py.model.fitting import for_testing, reducer_of
 from gss_py.model.reduction import rounding_of_response
+from gss_py.model.reweighting import Reweighter
 
 NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11
+_REFITTED_ROWS = 50_000
 _PLAIN_PRODUCT, _MIXED = 2.0, 0.25
 
 
@@ -59,6 +65,7 @@ class Hypothesis:
     unpenalised: int
     traces: tuple[float, ...]
     tempered: bool
+    known_sigma: float | None = None
 
     @cached_property
     def null_problem(self) -> Problem:
@@ -73,7 +80,7 @@ class Hypothesis:
         return Problem(root, joint.null_size, joint.ranks, joint.n)
 
     def fit_null(self, problem: Problem, start: np.ndarray) -> Solution:
-        return Tuning.by_gml(problem).local(problem, start).solution
+        return Tuning.by_gml(problem, self.known_sigma).local(problem, start).solution
 
     def reduced(self, null_fit: Solution) -> Canonical | None:
         """The canonical problem, or None if the null model leaves nothing to test or nothing to explain."""
@@ -96,7 +103,9 @@ class Hypothesis:
         squares = line.scores[resolved] ** 2 / line.eigenvalues[resolved]
         remainder = max(null_fit.penalised_rss - squares.sum(), 1e-16 * null_fit.penalised_rss)
         remainder *= size > len(resolved)
-        return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered)
+        known = self.known_sigma is not None
+        squares /= (self.known_sigma or 1.0) ** 2
+        return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered, known)
 
 
 class Tester:
@@ -107,7 +116,7 @@ class Tester:
 
     def hypothesis(self, terms: Sequence[int], null: str, among: Iterable[int] | None = None) -> Hypothesis:
         """That `terms` are absent, or no more than parametric, in the model of the terms `among`."""
-        design, problem = self.model.design, self.model.problem
+        design = self.model.design
         among = range(len(design.components)) if among is None else among
         null_columns, kept = design.parts(term for term in among if term not in terms)
         tested = design.parts(terms)[1]
@@ -129,6 +138,7 @@ class Tester:
             for b in design.components[term].subspaces
         ]
         unpenalised = [j for group in groups for j in group]
+        problem, start = self._under_null(null_columns, kept)
         columns = [problem.columns(null_columns, kept), problem.columns(unpenalised, tested), np.array([-1])]
         ranks = [*(problem.ranks[b] for b in kept), *map(len, groups), *(problem.ranks[b] for b in tested)]
         joint = Problem.from_rows(
@@ -139,8 +149,39 @@ class Tester:
         ):
             traces = []
         return Hypothesis(
-            joint, self.model.gml_solution.theta[kept], len(groups), tuple(traces), bool(products)
+            joint, start, len(groups), tuple(traces), bool(products), self.model.family.known_sigma
         )
+
+    def _under_null(self, null_columns: list[int], kept: list[int]) -> tuple[Problem, np.ndarray]:
+        """The problem to test on, and a start for the null model's θ."""
+        model, full = self.model, self.model.gml_solution.theta
+        if self._reweighter is None:
+            return model.problem, full[kept]
+
+        def advance(problem: Problem, theta: np.ndarray | None) -> tuple[Optimum, np.ndarray, np.ndarray]:
+            restricted = problem.restricted(null_columns, kept)
+            tuning = Tuning.by_gml(restricted, model.family.known_sigma)
+            optimum = tuning.local(restricted, None if theta is None else theta[kept])
+            coefficients, theta = np.zeros(problem.root.shape[1] - 1), np.zeros(len(full))
+            coefficients[problem.columns(null_columns, kept)] = optimum.solution.coefficients
+            theta[kept] = optimum.solution.theta
+            return optimum, coefficients, theta
+
+        optimum, problem = replace(self._reweighter).iterate(model.basis, advance, full, 1e-3)
+        return problem, optimum.solution.theta
+
+    @cached_property
+    def _reweighter(self) -> Reweighter | None:
+        model = self.model
+        if model.likelihood is None or model.rows is None or model.is_sampled or model.n > _REFITTED_ROWS:
+            return None
+        # Without an intercept, a null model may have no mean within range.
+        if model.family.power is not None and not model.design.formula.intercept:
+            return None
+        reducer = reducer_of(model)
+        assert isinstance(reducer, Reweighter)
+        reducer.problem(model.basis)
+        return reducer
 
     def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
         hypothesis = self.hypothesis(terms, null, among)
@@ -163,7 +204,10 @@ class Tester:
             return np.ones(3) if canonical is None else canonical.statistics()
 
         fit = hypothesis.fit_null(problem, hypothesis.start)
-        mean, sigma = problem.root[:, :-1] @ fit.coefficients, Gml().sigma(fit)
+        mean, sigma = (
+            problem.root[:, :-1] @ fit.coefficients,
+            by_likelihood(hypothesis.known_sigma).sigma(fit),
+        )
         simulated = np.column_stack(
             [
                 statistics(hypothesis.fit_null(problem.with_response(response), fit.theta))

@@ -1,6 +1,6 @@
 """Bayesian intervals (Wahba 5.1), simultaneous bands, and the bootstrap (Wahba 5.2)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,9 +12,11 @@ from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.inference.resampling import refits, refuse_beyond_basis
+from gss_py.model.covariance import Errors
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import on_full_basis
-from gss_py.model.prediction import Functionals, Query, functionals, over_chunks
+from gss_py.model.outcomes import observation_limits
+from gss_py.model.prediction import Functionals, Query, functionals, means, over_chunks
 from gss_py.model.sampling import canonical_order, chunks, with_extremes
 
 KINDS = ("mean", "observation", "simultaneous", "bootstrap")
@@ -50,13 +52,16 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
             "more."
         )
     paired = isinstance(rows, PairedRows)
+    if query.on_response and not (paired or query.derivative):
+        return _on_response(model, rows, request)
     if paired or request.unconditional or request.kind == "bootstrap":
         model = on_full_basis(model)
     if request.kind == "bootstrap":
         return _bootstrap(model, query, rows, request, draws)
-    if request.kind == "observation" and (paired or query != Query.of(model.design)):
+    if request.kind == "observation" and (paired or query != Query.of(model.design) or model.likelihood):
         raise FitError(
-            "kind='observation' is for the whole prediction. Leave out terms=, derivative= and versus=."
+            "kind='observation' is for the whole prediction, on the response's scale. Leave out terms=, "
+            "derivative=, versus= and scale=."
         )
     if paired or request.unconditional:
         refuse_beyond_basis(model, "versus=" if paired else "unconditional=True")
@@ -65,12 +70,12 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
         model, query, rows, lambda part: _moments(model, neighbours, part), True
     ).T
     if request.kind == "observation":
-        noise = 1.0 if rows.weights is None else 1 / rows.weights
+        noise = (model.errors or Errors()).variance(rows)
         variance, least = variance + model.sigma**2 * noise, least + model.guarded_sigma**2 * noise
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
-    mean_variance = 1 / model.total_weight if centred and request.with_mean and not paired else 0.0
+    mean_variance = model.mean_variance if centred and request.with_mean and not paired else 0.0
     multiplier = t_quantile(request.level, model.limit_df)
     if request.kind == "simultaneous" and len(rows):
         matrix = functionals(model, query, _band_rows(rows)).matrix
@@ -79,6 +84,25 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
         )
     reach = multiplier * np.sqrt(np.maximum(variance, least) + model.sigma**2 * mean_variance)
     return np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
+
+
+def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
+    """Limits pass through the link, and se follows by the delta method."""
+    family, observed = model.family, request.kind == "observation"
+    on_link = intervals(
+        model, Query.of(model.design), rows, replace(request, kind="mean") if observed else request
+    )
+    mean, se = means(model, on_link[:, 0]), np.abs(family.slope(on_link[:, 0])) * on_link[:, 1]
+    if not observed:
+        return np.column_stack([mean, se, np.sort(family.mean(on_link[:, 2:]), axis=1)])
+    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
+    noise = model.sigma**2 * family.variance(mean)
+    # A single 0/1 outcome has the same variance however uncertain its probability.
+    variance = noise / weights + se**2 * (
+        (1 - 1 / weights).clip(0) if family.distribution == "binomial" else 1
+    )
+    limits = observation_limits(family, mean, variance, weights, t_quantile(request.level, model.limit_df))
+    return np.column_stack([mean, np.sqrt(variance), *limits])
 
 
 def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.ndarray:
@@ -110,7 +134,8 @@ def _neighbours(model: Model) -> list[Solution]:
     stretch = 1 + 1 / (theta[free] * traces)
     slope = log_det.gradient[free] * stretch
     information = -log_det.hessian[free][:, free] * np.outer(stretch, stretch)
-    information -= np.outer(slope, slope) / (problem.n - problem.null_size)
+    if model.family.scale is None:
+        information -= np.outer(slope, slope) / (problem.n - problem.null_size)
     precision, axes = np.linalg.eigh(information / 2)
     steps = (_NODE * axes / np.sqrt(precision.clip(0) + _LARGEST_SPREAD**-2)).T
     neighbours = []

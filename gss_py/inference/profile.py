@@ -22,7 +22,7 @@ def profile(model: Model) -> pd.DataFrame:
 
     If every θ is zero, factor 1 is where the subspaces have unit trace, and the fit lies at infinity.
     """
-    problem, basis, criterion = model.problem, model.basis, model.options.criterion()
+    problem, basis, criterion = model.problem, model.basis, model.criterion
     if not problem.traces.any():
         raise FitError("The model has no penalised term, so there is no λ to profile.")
     if model.interpolates:
@@ -32,7 +32,12 @@ def profile(model: Model) -> pd.DataFrame:
     decades = 4 if isinstance(basis, KernelSections) else 1
     validated = model.options.method in ("loocv", "kfold")
     exact_curve = model.curve is not None and (model.n <= _MOST_ROWS or model.outruns_basis)
-    cheap = model.rows is not None and model.n <= _MOST_ROWS and sum(basis.ranks) <= _LARGE_BASIS
+    cheap = (
+        model.rows is not None
+        and not model.is_sampled
+        and model.n <= _MOST_ROWS
+        and sum(basis.ranks) <= _LARGE_BASIS
+    )
     if exact_curve:
         decades = 3
     elif validated or cheap:
@@ -43,7 +48,7 @@ def profile(model: Model) -> pd.DataFrame:
             strength = shape * model.total_weight * 10.0 ** (decades - 0.5)
             basis = planner.plan(strength, planner.least, 4 * np.array(basis.ranks)).basis
             problem = reducer.problem(basis)
-        criterion = reducer.tuning(basis).criterion
+        criterion = reducer.tuning(basis).criterion if validated else criterion
     largest = (shape * problem.traces).max()
     factors = 10 ** np.arange(-decades, max(np.log10(largest), 0) + 2, 0.25)
     solver = partial(CurveSolution, curve=model.curve) if model.curve and exact_curve else solve

@@ -40,6 +40,7 @@ _OTHER_NAMES = {
     "bernoulli": "binomial",
     "nb": "negative_binomial",
 }
+_SHAPE_NAMES = {"negative_binomial": "alpha", "tweedie": "var_power"}
 _UNIT_SCALE = ("binomial", "poisson", "negative_binomial")
 # statsmodels' class for each link, and the range of η within which μ is told apart from its bounds.
 _LINKS = {
@@ -94,7 +95,7 @@ class Family:
         if isinstance(given, type):
             raise FitError(f"family= takes an instance, not the class. Write {kind.__name__}().")
         family = cls._named(names[0], *_link_of(given.link))
-        shape = {"negative_binomial": "alpha", "tweedie": "var_power"}.get(family.name)
+        shape = _SHAPE_NAMES.get(family.name)
         return family if shape is None else family._with_shape(shape, getattr(given, shape))
 
     @classmethod
@@ -119,6 +120,10 @@ class Family:
     def is_linear(self) -> bool:
         """Whether the fit is plain least squares."""
         return self.name == "gaussian" and self.link == "identity"
+
+    @property
+    def known_sigma(self) -> float | None:
+        return None if self.scale is None else self.scale**0.5
 
     @property
     def is_discrete(self) -> bool:
@@ -161,6 +166,11 @@ class Family:
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """μ′(η)."""
         return np.ones_like(eta) if self.link == "identity" else self._slope(self._within(eta))
+
+    def curvature(self, eta: np.ndarray) -> np.ndarray:
+        """μ″(η)."""
+        step = 1e-4 if self.power is None else 1e-4 * np.abs(eta) + 1e-300
+        return (self.slope(eta + step) - self.slope(eta - step)) / (2 * step)
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """V(μ)."""
@@ -239,5 +249,6 @@ def _statsmodels_family(name: str, link: str, power: float | None, shape: float 
     from statsmodels.genmod import families
 
     function = getattr(families.links, _LINKS[link][0])() if power is None else families.links.Power(power)
-    extra = {"negative_binomial": {"alpha": shape or 1.0}, "tweedie": {"var_power": shape}}.get(name, {})
+    keyword = _SHAPE_NAMES.get(name)
+    extra = {keyword: shape or 1.0} if keyword else {}
     return getattr(families, _CLASSES[name])(function, check_link=False, **extra)

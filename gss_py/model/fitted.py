@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Dropped, Rows
+from gss_py.data.source import Source
 from gss_py.engine.criteria import Criterion
 from gss_py.engine.guard import guarded_sigma, least_df
 from gss_py.engine.problem import Problem
@@ -36,7 +37,8 @@ class Model:
     in a model saved without them. `curve` is the fit itself when the linear-time solver made it.
 
     With a family, `problem` is the last working problem; with `errors`, the whitened one. `unweighted` keeps
-    `at_data` in a file without rows.
+    `at_data` in a file without rows. `total_weight` is the planner's, and `given_weight` the user's if
+    that differs. Where `rows` are a sample, `source` has them all, until the model is saved or pickled.
     """
 
     design: Design
@@ -59,6 +61,8 @@ class Model:
     likelihood: Likelihood | None = None
     errors: Errors | None = None
     unweighted: Problem | None = None
+    given_weight: float | None = None
+    source: Source | None = None
 
     @property
     def family(self) -> Family:
@@ -69,6 +73,11 @@ class Model:
         """Whether `rows` are only a sample of those fitted."""
         return self.rows is not None and len(self.rows) != self.n
 
+    @property
+    def has_data(self) -> bool:
+        """Whether another pass over all the rows is possible."""
+        return self.source is not None or (self.rows is not None and not self.is_sampled)
+
     @cached_property
     def at_data(self) -> Problem:
         """The rows reduced under the user's weights alone, for sums over the data."""
@@ -76,8 +85,20 @@ class Model:
             return self.unweighted or self.problem
         rows = self.training_rows("sums over the data")
         rows = rows.take(spread(len(rows), _SUMMED_ROWS))
-        root = passes.triangular_root(self.design, self.basis, rows) * np.sqrt(self.n / len(rows))
+        root = passes.triangular_root(self.design, self.basis, rows) * np.sqrt(
+            self.data_weight / rows.total_weight
+        )
         return Problem(root, self.design.null_size, self.basis.ranks, self.n)
+
+    @property
+    def data_weight(self) -> float:
+        """The sum of the user's weights."""
+        return self.total_weight if self.given_weight is None else self.given_weight
+
+    @property
+    def mean_variance(self) -> float:
+        """The variance over σ² of the overall mean, in a model with an intercept."""
+        return float(self.problem.root[0, 0] ** -2)
 
     @property
     def deviance(self) -> float:
@@ -93,10 +114,9 @@ class Model:
         value += solution.log_det + problem.null_log_det + (self.errors.log_det if self.errors else 0.0)
         return float(value - (2 * self.likelihood.saturated if self.likelihood and known else 0.0))
 
-    @property
-    def comparable_gcv(self) -> float:
+    def comparable_gcv(self, alpha: float = 1.0) -> float:
         """GCV of the deviance, on a scale that fits with other weights or correlations share."""
-        spare = 1 - self.options.alpha * self.edf / self.n
+        spare = max(1 - alpha * self.edf / self.n, 1e-12)
         return float(
             self.deviance / self.n / spare**2 * np.exp(self.errors.log_det / self.n if self.errors else 0)
         )
@@ -119,7 +139,7 @@ class Model:
         """The fit by GML, on which tests and diagnostics rest whatever smoothed the model."""
         if self.options.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
             return self.solution
-        return Tuning.by_gml(self.problem, self.family.scale).choose(self.problem).solution
+        return Tuning.by_gml(self.problem, self.family.known_sigma).choose(self.problem).solution
 
     @cached_property
     def guarded_sigma(self) -> float:
@@ -173,6 +193,17 @@ class Model:
         vars(noted)["solution"] = solution or self.solution
         return noted
 
+    def without_rows(self) -> "Model":
+        """With nothing that is as long as the data."""
+        errors = self.errors and replace(self.errors, root=None)
+        return replace(
+            self,
+            rows=None,
+            source=None,
+            errors=errors,
+            unweighted=None if self.options.is_plain else self.at_data,
+        )
+
     def training_rows(self, purpose: str) -> Rows:
         if self.rows is None:
             raise FitError(
@@ -182,4 +213,6 @@ class Model:
         return self.rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.endswith("solution")}
+        return {
+            name: value for name, value in vars(self).items() if not name.endswith(("solution", "source"))
+        }

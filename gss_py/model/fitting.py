@@ -64,7 +64,7 @@ def fit_model(formula: Formula, training: Training, options: Options) -> Model:
 def reducer_of(model: Model) -> Reducer:
     """For another pass over a fitted model's rows."""
     rows = model.training_rows("cross-validation")
-    shared = model.design, rows.take(canonical_order(rows)), model.options, model.fixed
+    shared = model.design, rows.take(canonical_order(rows)), model.options, model.fixed, None, model.source
     if model.likelihood is not None:
         reducer = Reweighter(*shared, likelihood=model.likelihood)
         return reducer.starting_at(model.basis, model.solution.coefficients)
@@ -79,19 +79,25 @@ def for_testing(model: Model) -> Model:
     """The model, or its GML fit if the user's choice of smoothing may have left the basis too coarse."""
     options = model.options
     held = options.smoothing is not None or options.df is not None or options.sigma is not None
-    if not held or model.rows is None or isinstance(model.basis, KernelSections):
+    if not held or not model.has_data or isinstance(model.basis, KernelSections):
         return model
     fixed = np.full(len(model.theta), np.nan)
     reducer = replace(reducer_of(model), options=options.by("gml"), fixed=fixed)
     solved = solve_low_rank(reducer, planner_of(reducer))
     solution = solved.optimum.solution
-    changes = {"basis": solved.basis, "problem": solution.problem, "theta": solution.theta, "curve": None}
+    changes: dict[str, Any] = {
+        "basis": solved.basis,
+        "problem": solution.problem,
+        "theta": solution.theta,
+        "curve": None,
+        "unweighted": None,
+    }
     return replace(model, options=reducer.options, fixed=fixed, **changes, **reducer.findings(solution))
 
 
 def on_full_basis(model: Model) -> Model:
     """The same fit. If it is an exact curve too rough for its finite basis, that is enlarged."""
-    if not model.outruns_basis or model.interpolates or model.rows is None:
+    if not model.outruns_basis or model.interpolates or not model.has_data:
         return model
     reducer = reducer_of(model)
     planner = planner_of(reducer)
@@ -106,11 +112,13 @@ def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Op
     if not orders:
         return orders
     by_gcv = options.by("gcv", alpha=options.alpha)
-    best = _fit(formula, training, rows, by_gcv, orders).comparable_gcv
+    best = _fit(formula, training, rows, by_gcv, orders).comparable_gcv(options.alpha)
     for label in orders:
         for m in (3, 1, 4):
             try:
-                score = _fit(formula, training, rows, by_gcv, {**orders, label: m}).comparable_gcv
+                score = _fit(formula, training, rows, by_gcv, {**orders, label: m}).comparable_gcv(
+                    options.alpha
+                )
             except FitError:
                 # An order whose polynomials the data cannot determine is no candidate.
                 continue
@@ -177,8 +185,10 @@ def model_of(reducer: Reducer, layout: Layout, solved: Solved, training: Trainin
         weighted=reducer.rows.weights is not None,
         dropped=training.dropped,
         rows=training.rows,
+        source=training.source,
         notes=layout.notes,
         curve=solution.curve if isinstance(solution, CurveSolution) else None,
+        given_weight=None if options.is_plain else reducer.all_rows.total_weight,
         **reducer.findings(solution),
     )
     if model.likelihood is not None:

@@ -1,5 +1,6 @@
 """What a fit in an exponential family knows beyond its last working problem."""
 
+import operator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -83,7 +84,9 @@ class Likelihood:
     def completed(self, deviance: float, source: Source, sample: Rows) -> "Likelihood":
         """With the fit's deviance, and the two figures that take one more look at every row."""
         level, scale = self.constant(sample), self.family.scale or max(deviance / source.n, 1e-300)
-        null, score, information, saturated = source.total(partial(self._closing_sums, level, scale), np.add)
+        null, score, information, saturated = source.total(
+            partial(self._closing_sums, level, scale), operator.add
+        )
         # One Newton step makes up for a constant that came from a sample.
         null -= score**2 / information
         return replace(
@@ -115,8 +118,8 @@ def _saturated(family: Family, rows: Rows, scale: float) -> float:
             ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
             return float(w @ (ways + xlogy(y, y / (y + size)) - size * np.log1p(y / size)))
         case "gamma":
-            size = w / scale
-            return float(np.sum(size * (np.log(size) - 1) - gammaln(size) - np.log(y)))
+            shape = w / scale
+            return float(np.sum(shape * (np.log(shape) - 1) - gammaln(shape) - np.log(y)))
         case "gaussian" | "inverse_gaussian":
             return float(-np.sum(np.log(2 * np.pi * scale / w * family.variance(y))) / 2)
     return np.nan

@@ -190,7 +190,7 @@ class Options:
 
     @property
     def known_sigma(self) -> float | None:
-        return self.sigma if self.family.scale is None else self.family.scale**0.5
+        return self.family.known_sigma or self.sigma
 
     def by(self, method: str = "gml", **changes: Any) -> "Options":
         """The same errors and solver, with all smoothing left to this criterion."""

@@ -1,15 +1,16 @@
 """Values of the fit, of some of its terms, or of their derivatives, as linear functionals of (d, b)."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gss_py.data import NewRows, Rows, prediction_rows
+from gss_py.data import NewRows, Rows, Schema, prediction_rows
 from gss_py.data.prediction import PairedRows
+from gss_py.data.structure import SOURCE
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError, listing, warn
 from gss_py.formula import Expression
@@ -30,12 +31,16 @@ _ROUNDING = 2e-13
 
 @dataclass(frozen=True)
 class Query:
-    """Which part of the predictor is wanted, differentiated by which columns."""
+    """Which part of the predictor is wanted, differentiated by which columns.
+
+    With `on_response`, it is the whole prediction, through the inverse link.
+    """
 
     terms: tuple[int, ...]
     intercept: bool = False
     offsets: tuple[Expression, ...] = ()
     derivative: tuple[str, ...] = ()
+    on_response: bool = False
 
     @classmethod
     def of(cls, design: Design, terms: str | Iterable[str] | None = None, derivative: Any = None) -> "Query":
@@ -84,6 +89,8 @@ def rows_to_predict(
     new = prediction_rows(
         design.schema, variables, query.offsets, data, unseen=unseen, weights=weights, versus=versus
     )
+    if query.on_response and len(query.derivative) > 1:
+        raise FitError("On the response scale, only a first derivative is given. Add scale='link'.")
     members = {j for term in query.terms for j in design.components[term].members}
     sides = [new.rows, new.rows.baseline] if isinstance(new.rows, PairedRows) else [new.rows]
     located = [design.locations(side).points for side in sides]
@@ -106,7 +113,19 @@ def rows_to_predict(
     return new
 
 
+def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:
+    """The rows that also have a level of `variance_by`, with that level."""
+    name, scale = model.options.variance_by or "", model.design.schema.structure[SOURCE]
+    variable = Expression.of_column(name)
+    levels = prediction_rows(Schema({name: scale}, {variable.text: scale}), [variable], (), data)
+    sources = levels.rows.values[variable.text][new.complete[levels.complete]]
+    rows = replace(new.rows.take(levels.complete[new.complete]), structure={SOURCE: sources})
+    return NewRows(rows, new.complete & levels.complete, new.index)
+
+
 def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = False) -> Functionals:
+    if query.on_response:
+        return _through_the_link(model, query, rows, with_variance)
     part = _on_basis(model, query, rows, with_variance)
     if model.curve is not None:
         # What the finite basis misses of the exact curve is known, so it is put back.
@@ -120,6 +139,48 @@ def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = Fa
     baseline = functionals(model, query, rows.baseline)
     left_out = _left_out_of_difference(model, query, rows, part) if with_variance else part.left_out
     return Functionals(part.matrix - baseline.matrix, part.known - baseline.known, left_out)
+
+
+def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: bool) -> Functionals:
+    """μ, its first derivative, or a difference of those, made linear at the fit: the delta method."""
+    family, coefficients = model.family, model.solution.coefficients
+    if isinstance(rows, PairedRows):
+        here = _through_the_link(
+            model,
+            query,
+            Rows(**{name: value for name, value in vars(rows).items() if name != "baseline"}),
+            with_variance,
+        )
+        there = _through_the_link(model, query, rows.baseline, with_variance)
+        moved = (here.matrix != there.matrix).any(axis=1)[:, None]
+        return Functionals(
+            here.matrix - there.matrix, here.known - there.known, (here.left_out + there.left_out) * moved
+        )
+    level = functionals(model, Query.of(model.design), rows, with_variance)
+    eta = level.matrix @ coefficients + level.known
+    slope = family.slope(eta)[:, None]
+    if not query.derivative:
+        value, matrix, left_out = means(model, eta), slope * level.matrix, slope**2 * level.left_out
+    else:
+        part = functionals(model, replace(query, on_response=False), rows, with_variance)
+        change = part.matrix @ coefficients + part.known
+        value, bend = slope[:, 0] * change, (family.curvature(eta) * change)[:, None]
+        matrix, left_out = (
+            slope * part.matrix + bend * level.matrix,
+            slope**2 * part.left_out + bend**2 * level.left_out,
+        )
+    return Functionals(matrix, value - matrix @ coefficients, left_out)
+
+
+def means(model: Model, eta: np.ndarray) -> np.ndarray:
+    """μ, with a warning where the link lets η leave the range of a mean."""
+    family = model.family
+    if count := np.count_nonzero(~family.is_in_range(eta)):
+        warn(
+            f"Under the {family.link} link, {count:,} predictions fall outside the range of family "
+            f"{family.name}, and were put at its edge. Use scale='link' to see them, or fit another link."
+        )
+    return family.mean(eta)
 
 
 def _left_out_of_difference(model: Model, query: Query, rows: PairedRows, part: Functionals) -> np.ndarray:
@@ -220,6 +281,8 @@ def over_chunks(
 
 
 def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
+    if query.on_response and not query.derivative and not isinstance(rows, PairedRows):
+        return means(model, predict(model, replace(query, on_response=False), rows))
     if model.curve is not None and not isinstance(rows, PairedRows):
         return _on_curve(model, query, rows, False)[0]
     coefficients = model.solution.coefficients

@@ -194,7 +194,7 @@ class Whitener(Reducer):
         sources = rows.structure.get(SOURCE, np.zeros(self.n)).astype(np.intp)
         width, serial = design.null_size + sum(basis.ranks) + 1, self.errors.ar1 is not None
         if self.errors.root is not None:
-            whole = np.column_stack([design.columns(basis, rows), rows.response - design.known(rows)])
+            whole = design.whitened(basis, replace(rows, weights=None))
             own = triangle(self.errors.whitening(rows)(whole.__getitem__, np.arange(self.n)))
             self._cells = _Cells(basis, own, own, lags[: len(own)], sources[: len(own)])
             return self._cells

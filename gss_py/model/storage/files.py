@@ -32,7 +32,7 @@ def save(model: Model, path: PathLike, *, rows: bool = True) -> None:
     encoder = Encoder([formula])
     document = {
         "formula": describe_formula(formula),
-        "model": encoder.encode(model if flag("rows", rows) else replace(model, rows=None)),
+        "model": encoder.encode(replace(model, source=None) if flag("rows", rows) else model.without_rows()),
         "sample": encoder.encode(sample_predictions(model)),
     }
     _write(file, document, encoder)

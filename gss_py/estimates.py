@@ -1,0 +1,182 @@
+"""What a `Fit` has without being asked a question: its estimates, and its values at the rows fitted."""
+
+from functools import cached_property
+from typing import Any, NoReturn, Self
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import Rows
+from gss_py.data.structure import SOURCE
+from gss_py.engine.threads import single_threaded_blas
+from gss_py.inference import components
+from gss_py.model import residuals
+from gss_py.model.fitted import Model
+from gss_py.model.options import choice, entry_point, whole_number
+
+
+class Estimates:
+    _model: Model
+
+    def __init__(self, model: Model) -> None:
+        vars(self)["_model"] = model
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError(f"A Fit is immutable, so {name} cannot be set. Fit again with other options.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError(f"A Fit is immutable, so {name} cannot be deleted.")
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Model]]:
+        return type(self), (self._model,)
+
+    def __repr__(self) -> str:
+        errors = f"sigma {self.sigma:.4g}" if self._model.family.is_linear else self.family
+        return f"<Fit {self.formula}: {self.nobs:,} rows, edf {self.edf:.2f}, {errors}>"
+
+    @property
+    def formula(self) -> str:
+        """The formula as it was written."""
+        return self._model.design.formula.text
+
+    @property
+    def terms(self) -> list[str]:
+        """The terms' labels, without the intercept and offsets."""
+        return [component.label for component in self._model.design.components]
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used."""
+        return self._model.n
+
+    @property
+    def ndropped(self) -> int:
+        """The number of rows left out for a gap or a zero weight."""
+        return self._model.dropped.total - self._model.n
+
+    @property
+    def edf(self) -> float:
+        """tr A, the effective degrees of freedom."""
+        return self._model.edf
+
+    @property
+    def sigma(self) -> float:
+        """The error standard deviation at weight 1. For a family, the root of its dispersion, or 1."""
+        return self._model.sigma
+
+    @property
+    def family(self) -> str:
+        """The family's name, such as "binomial"."""
+        return self._model.family.name
+
+    @property
+    def link(self) -> str:
+        """The link's name, such as "logit"."""
+        return self._model.family.link
+
+    @property
+    def outcomes(self) -> tuple[Any, ...]:
+        """The labels of failure and success, if a binomial response had labels."""
+        return self._model.design.schema.outcomes
+
+    @property
+    def dispersion(self) -> float:
+        """α in the negative binomial's variance μ + αμ². For other families, `sigma` squared."""
+        family = self._model.family
+        return family.shape or 0.0 if family.name == "negative_binomial" else self.sigma**2
+
+    @property
+    def deviance(self) -> float:
+        """The family's deviance; for Gaussian errors, the weighted or whitened residual sum of squares."""
+        return self._model.deviance
+
+    @property
+    def ar1(self) -> float | None:
+        """The correlation between errors one step apart, given or estimated; None without `ar1=`."""
+        return self._model.errors.ar1 if self._model.errors else None
+
+    @property
+    def sigmas(self) -> pd.Series | None:
+        """The error standard deviation at each level of `variance_by=`; None without it."""
+        model = self._model
+        if model.errors is None or model.errors.variances is None:
+            return None
+        levels = pd.Index(model.design.schema.structure[SOURCE].levels, name=model.options.variance_by)
+        return pd.Series(self.sigma * np.sqrt(model.errors.variances), levels, name="sigma")
+
+    @property
+    def score(self) -> float:
+        """The value of the criterion that `method` names."""
+        return self._model.score
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search for the smoothing parameters reached a minimum."""
+        return self._model.converged
+
+    @property
+    def iterations(self) -> int:
+        """The number of Newton steps that the search took."""
+        return self._model.steps
+
+    @property
+    def chosen(self) -> dict[str, dict[str, float]]:
+        """Options that the data chose, by margin: `m` for m="auto", and a Matérn `range`."""
+        return self._model.design.chosen()
+
+    @property
+    def notes(self) -> list[str]:
+        """Every warning that the fit raised."""
+        return list(self._model.notes)
+
+    @property
+    def fitted(self) -> pd.Series:
+        """The fit at each row used, on the response's scale."""
+        return self._by_row(self._fitted, "fitted")
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The response less the fit, at each row used."""
+        return self._by_row(self._rows.response - self._fitted, "residuals")
+
+    @entry_point
+    def residuals_of(self, kind: str, *, seed: int = 0) -> pd.Series:
+        """Residuals of a `kind`: "response", "pearson", "deviance", "quantile" or "working".
+
+        The middle three are whitened if the errors are correlated. Quantile residuals are standard normal if
+        the model is right; for counts they are randomised, by `seed`.
+        """
+        kind, seed = choice("kind", kind, residuals.KINDS), whole_number("seed", seed, 0)
+        return self._by_row(residuals.residuals(self._model, kind, seed=seed), "residuals")
+
+    @property
+    def leverage(self) -> pd.Series:
+        """The diagonal of the influence matrix A, of the working or whitened problem if there is one."""
+        return self._by_row(self._leverage, "leverage")
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """The intercept and the parametric terms: `estimate`, `se`, 95% `lower` and `upper`, `p_value`."""
+        return components.coefficient_table(self._model)
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ/θ for each penalised subspace; inf where it was shrunk to nothing. `ssanova` takes it back."""
+        return components.smoothing_series(self._model)
+
+    @property
+    def _rows(self) -> Rows:
+        return self._model.training_rows("fitted values, residuals and leverages")
+
+    @cached_property
+    def _fitted(self) -> np.ndarray:
+        with single_threaded_blas():
+            return self._model.family.mean(residuals.predictor(self._model))
+
+    @cached_property
+    def _leverage(self) -> np.ndarray:
+        with single_threaded_blas():
+            return residuals.leverage(self._model)
+
+    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
+        return pd.Series(values, self._rows.index.copy(), name=name, copy=True)
