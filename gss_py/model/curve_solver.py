@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.optimize import brentq
 
+from gss_py.data.source import Resident
 from gss_py.engine.newton import Optimum, ceiling, descend
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
@@ -39,13 +40,13 @@ def is_lone_curve(reducer: Reducer) -> bool:
     """Whether this solver suits: one plain s(x), and a criterion that needs no rows."""
     design = reducer.design
     plain = design.formula.intercept and len(design.components) == len(design.margins) == 1
-    plain = plain and type(reducer) is Reducer and reducer.source is None
+    plain = plain and type(reducer) is Reducer and isinstance(reducer.all_rows, Resident)
     return plain and type(design.margins[0]) is Interval and reducer.options.method not in ("loocv", "kfold")
 
 
 def solve_curve(reducer: Reducer, layout: Layout) -> Solved:
     """Find θ on a finite basis, and finish the search on the exact curve."""
-    options, planner = reducer.options, _ModestPlanner(layout, reducer.rows)
+    options, planner = reducer.options, _ModestPlanner(layout, reducer.rows, reducer.n)
     exact = options.solver == "exact" or options.interpolates
     searching = bool(np.isnan(reducer.fixed[0])) and not options.has_target
     dense = exact and len(reducer.rows) <= _DENSE_ROWS
@@ -94,7 +95,8 @@ def _finished(
 
 
 def _pooled(reducer: Reducer) -> Curve:
-    design, rows, margin = reducer.design, reducer.rows, reducer.design.margins[0]
+    assert isinstance(reducer.all_rows, Resident)
+    design, rows, margin = reducer.design, reducer.all_rows.rows, reducer.design.margins[0]
     assert isinstance(margin, Interval)
     u = margin.unit(design.locations(rows).points[0])
     return Curve.of(u, design.target(rows) - design.response_centre, rows.weights, margin.m)

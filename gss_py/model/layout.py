@@ -42,7 +42,10 @@ class Layout:
         return cls(design, {j: margin.measure(points[j], rows.weights) for j, margin in margins})
 
 
-def lay_out(formula: Formula, schema: Schema, rows: Rows, chosen: Chosen) -> Layout:
+def lay_out(
+    formula: Formula, schema: Schema, rows: Rows, chosen: Chosen, whole: Rows | None = None
+) -> Layout:
+    """If `rows` are a sample, the `whole` sets what users see of parametric terms, such as a mean."""
     _refuse_too_many_products(formula, schema)
     built: list[Built] = []
     positions: dict[Hashable, int] = {}
@@ -54,7 +57,7 @@ def lay_out(formula: Formula, schema: Schema, rows: Rows, chosen: Chosen) -> Lay
             if isinstance(spec, Smooth):
                 built.append(smooth_margin(spec, rows, schema, chosen))
             else:
-                built.append(parametric_margin(spec, rows, schema, every_level))
+                built.append(parametric_margin(spec, whole or rows, schema, every_level))
         return positions[key]
 
     components: list[Component] = []

@@ -14,6 +14,7 @@ from gss_py.data.structure import SOURCE
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError, listing, warn
 from gss_py.formula import Expression
+from gss_py.model import passes
 from gss_py.model.curve_values import curve_moments
 from gss_py.model.derivatives import checked_derivative, expand, refuse_too_rough
 from gss_py.model.design import Design
@@ -285,7 +286,15 @@ def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
         return means(model, predict(model, replace(query, on_response=False), rows))
     if model.curve is not None and not isinstance(rows, PairedRows):
         return _on_curve(model, query, rows, False)[0]
-    coefficients = model.solution.coefficients
+    design, coefficients = model.design, model.solution.coefficients
+    plain = not query.derivative and not isinstance(rows, PairedRows) and model.curve is None
+    if plain and len(rows) * len(coefficients) > passes.WORTH_TABLES:
+        values = passes.sum_of_terms(design, model.basis, coefficients, query.terms, rows)
+        own = design.parts(query.terms, intercept=False)[0]
+        values += design.centre[own] @ coefficients[own] + _known(design, query, rows)
+        if query.intercept:
+            values += coefficients[0] - design.centre @ coefficients[: design.null_size]
+        return values
     return over_chunks(model, query, rows, lambda part: part.matrix @ coefficients + part.known)
 
 

@@ -48,8 +48,9 @@ class Plan:
 class RankPlanner:
     """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit."""
 
-    def __init__(self, layout: Layout, rows: Rows) -> None:
-        self.design, self.measures, self.n = layout.design, layout.measures, len(rows)
+    def __init__(self, layout: Layout, rows: Rows, n: int | None = None) -> None:
+        """`rows` may be a sample of the n."""
+        self.design, self.measures, self.n = layout.design, layout.measures, n or len(rows)
         # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
         costly = self.n > _MANY_ROWS and any(len(inputs) > 1 for inputs in self.design.inputs)
         self.tolerance = 0.065 if costly else 0.02 if self.n <= _FEW_ROWS else 0.045

@@ -1,5 +1,6 @@
 """The pass over the rows: from a design and a basis to the engine's problem and its tuning."""
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -14,14 +15,14 @@ from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem, condense, joined_roots
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import GRAM_LIMIT, Solution, solve
-from gss_py.engine.threads import side_by_side
 from gss_py.engine.validation import KFold, LeaveOneOut
 from gss_py.errors import FitError, listing
 from gss_py.model import passes
 from gss_py.model.design import Design
 from gss_py.model.options import Options
-from gss_py.model.sampling import chunks, spread
-from gss_py.spaces.basis import Basis
+from gss_py.model.sampling import chunks, spread, with_every_level
+from gss_py.model.sketching import Point, Sketcher, least_squares
+from gss_py.spaces.basis import Basis, EigenProducts
 from gss_py.spaces.products import Locations
 
 Fitter = Callable[[Problem, np.ndarray | None], Optimum]
@@ -42,6 +43,11 @@ def rounding_of_response(design: Design, problem: Problem, total_weight: float) 
     return max(16 * _EPSILON * float(magnitude), 1e-99)
 
 
+def _response(rows: Rows) -> np.ndarray:
+    assert rows.response is not None
+    return rows.response
+
+
 @dataclass(eq=False)
 class Reducer:
     """The source of rows for independent Gaussian errors: reduces one set of rows on any basis.
@@ -59,6 +65,7 @@ class Reducer:
     careful: bool = field(default=False, init=False)
     exact_response: bool = field(default=False, init=False)
     settled: bool = field(default=True, init=False)
+    _anchored: bool = field(default=False, init=False)
     _used_qr: bool = field(default=False, init=False)
     _kept: dict[int, np.ndarray] = field(default_factory=dict, init=False)
     _last: tuple[Basis, Problem] | None = field(default=None, init=False)
@@ -71,6 +78,14 @@ class Reducer:
     @cached_property
     def all_rows(self) -> Source:
         return self.source or Resident(self.rows)
+
+    @cached_property
+    def sketcher(self) -> Sketcher:
+        return Sketcher(self.design, self.all_rows, self.rows)
+
+    def sketches(self, basis: Basis) -> bool:
+        """Whether the cross-products on this basis are to come from a sketch of the rows."""
+        return self.options.method not in ("loocv", "kfold") and self.sketcher.suits(basis)
 
     @property
     def planning_rows(self) -> Rows:
@@ -85,7 +100,7 @@ class Reducer:
 
     def pilot(self, size: int) -> "Reducer | None":
         """The same on about `size` of the rows, if a fit to those would be a useful start."""
-        return replace(self, rows=self.rows.take(spread(len(self.rows), size)), source=None)
+        return replace(self, rows=self._pilot_rows(size), source=None)
 
     def learn_from(self, pilot: "Reducer") -> None:
         """Take over what the pilot has found of the rows' own unknowns."""
@@ -95,8 +110,11 @@ class Reducer:
 
         At the "rough" stage little precision is needed. At the "final" one `fit` does not search for θ.
         """
-        if self._last is None or self._last[0] is not basis:
-            self._last = basis, self.problem(basis)
+        while self.sketches(basis) and (self._last is None or self._last[0] is not basis or self._anchored):
+            if optimum := self._settle_sketched(basis, fit, theta, stage):
+                return optimum
+        if self._last is None or self._last[0] is not basis or self._anchored:
+            self._last, self._anchored = (basis, self.problem(basis)), False
         return fit(self._last[1], theta)
 
     def solve(self, basis: Basis, theta: np.ndarray, known: Problem | None = None) -> Solution:
@@ -129,6 +147,7 @@ class Reducer:
         if self._used_qr or not (theta * problem.raw_traces > GRAM_LIMIT).any():
             return False
         self.careful, self._last, self._validation = True, None, None
+        self.sketcher.careful = True
         return True
 
     def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
@@ -136,12 +155,64 @@ class Reducer:
         weights = np.append(-solution.coefficients, 1.0)
         if self._kept:
             return np.concatenate([self._kept[start] @ weights for start in sorted(self._kept)])[chosen]
-        parts = [chosen[part] for part in chunks(len(chosen), len(weights))]
-        return np.concatenate(
-            list(
-                side_by_side(lambda part: self.design.whitened(basis, self.rows.take(part)) @ weights, parts)
-            )
+        rows = self.rows.take(chosen)
+        residuals = rows.response - passes.linear_predictor(self.design, basis, solution.coefficients, rows)
+        return residuals if rows.weights is None else residuals * np.sqrt(rows.weights)
+
+    def _pilot_rows(self, size: int) -> Rows:
+        return self.rows.take(with_every_level(self.rows, self.design.schema, spread(len(self.rows), size)))
+
+    def _settle_sketched(
+        self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage
+    ) -> Optimum | None:
+        """Pass over the rows until the fit stays near the last pass's. None if the sketch fails."""
+        sketcher, steps, self._kept = self.sketcher, 0, {}
+        problem = self._last[1] if self._last and self._last[0] is basis else self._first_pass(basis, theta)
+        while problem is not None:
+            self._last, self._anchored, self._used_qr = (basis, problem), True, sketcher.careful
+            optimum, before = fit(problem, theta), sketcher.anchor
+            solution, steps = optimum.solution, steps + optimum.steps
+            theta, sigma = solution.theta, self.noise(solution)
+            step = sketcher.step_to(basis, solution.coefficients) / sigma
+            if step < sketcher.allowed_step(stage == "rough"):
+                return replace(optimum, steps=steps)
+            if before is not None and before.point.basis is not basis:
+                problem = self._first_pass(basis, theta)
+                continue
+            problem = sketcher.visit(Point(basis, solution.coefficients), least_squares)[0]
+            sketcher.measure(before, solution, sigma)
+            if sketcher.has_failed:
+                sketcher.give_up()
+                break
+        self._last = None
+        return None
+
+    def _first_pass(self, basis: Basis, theta: np.ndarray | None) -> Problem | None:
+        sketcher = self.sketcher
+        point = sketcher.start(
+            basis, theta, sketcher.anchor and sketcher.anchor.point, least_squares, _response
         )
+        problem = point and sketcher.visit(point, least_squares)[0]
+        if problem is None:
+            self.refuse_collinear_terms(basis)
+        if problem is None or np.linalg.norm(problem.response) < 1e-6 * np.linalg.norm(problem.root[:, -1]):
+            # Only all the rows can tell whether T fits y to rounding.
+            sketcher.give_up(for_good=problem is not None)
+            return None
+        self.exact_response = False
+        return problem
+
+    def noise(self, solution: Solution) -> float:
+        """σ for judging steps, or the rounding of the fit if that is larger."""
+        rounding = 1e3 * rounding_of_response(self.design, solution.problem, self.total_weight)
+        return float(np.sqrt(solution.penalised_rss / solution.problem.n)) + rounding
+
+    def refuse_collinear_terms(self, basis: Basis) -> None:
+        """Check T on all the rows, without the cost of the features."""
+        assert isinstance(basis, EigenProducts)
+        bare = replace(basis, picks=tuple(pick[:, :0] for pick in basis.picks))
+        root = self.all_rows.total(partial(passes.triangular_root, self.design, bare), joined_roots)
+        self._refuse_collinear(Problem(root, self.design.null_size, bare.ranks, self.n))
 
     def _of_chunks(self, basis: Basis) -> Problem:
         design, n, width = self.design, self.n, self.design.null_size + sum(basis.ranks)
@@ -160,7 +231,7 @@ class Reducer:
     def _of_source(self, basis: Basis) -> Problem:
         shape, problem = (self.design.null_size, basis.ranks, self.n), None
         if not self.careful:
-            gram = self.all_rows.total(partial(passes.cross_products, self.design, basis), np.add)
+            gram = self.all_rows.total(partial(passes.cross_products, self.design, basis), operator.add)
             problem = Problem.from_cross_products(gram, *shape)
         self._used_qr = problem is None
         root = partial(passes.triangular_root, self.design, basis)

@@ -23,11 +23,12 @@ from gss_py.engine.problem import Problem, condense, joined_roots
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.model import passes
-from gss_py.model.design import Design
 from gss_py.model.dispersion import best_shape, shape_score
 from gss_py.model.likelihood import Likelihood
 from gss_py.model.reduction import Fitter, Reducer, Stage
 from gss_py.model.sampling import chunks, spread
+from gss_py.model.sketching import Point
+from gss_py.model.working import FamilyJudge, deviance_at, joined_blocks, reduced_block
 from gss_py.spaces.basis import Basis
 
 _MOST_STEPS = 100
@@ -35,18 +36,11 @@ _MOST_HALVINGS = 40
 _MOST_KEPT_CELLS = 12_000_000
 _SAMPLE_ROWS = 20_000
 _TILT_ROWS = 3000
+_ROUGH = 4.0
 # In events: the information about some unpenalised direction below which it is running off to infinity.
 _SEPARATED = 1e-4
 
 Advance = Callable[[Problem, np.ndarray | None], tuple[Optimum, np.ndarray, np.ndarray]]
-
-
-@dataclass(frozen=True, eq=False)
-class _Point:
-    """A fit, by its coefficients on a basis."""
-
-    basis: Basis
-    coefficients: np.ndarray
 
 
 class _Visit(NamedTuple):
@@ -62,9 +56,10 @@ class Reweighter(Reducer):
     """`rows` hold the real responses. It remembers the last fit, so that each basis starts from there."""
 
     likelihood: Likelihood = field(kw_only=True)
-    point: _Point | None = field(default=None, kw_only=True)
+    point: Point | None = field(default=None, kw_only=True)
     deviance: float = field(default=0.0, init=False)
     _tilt: np.ndarray | None = field(default=None, init=False)
+    _sketched: Basis | None = field(default=None, init=False)
     _shape_gap: float = field(default=0.0, init=False)
     _columns: tuple[Basis, np.ndarray] | None = field(default=None, kw_only=True)
 
@@ -73,11 +68,11 @@ class Reweighter(Reducer):
         return replace(self.likelihood, family=self.options.family, cushion=0.0).working_rows(self.rows)
 
     def starting_at(self, basis: Basis, coefficients: np.ndarray) -> "Reweighter":
-        self.point = _Point(basis, coefficients)
+        self.point = Point(basis, coefficients)
         return self
 
     def pilot(self, size: int) -> Reducer | None:
-        return replace(self, rows=self.rows.take(spread(len(self.rows), size)), source=None, _columns=None)
+        return replace(self, rows=self._pilot_rows(size), source=None, _columns=None)
 
     def learn_from(self, pilot: Reducer) -> None:
         assert isinstance(pilot, Reweighter)
@@ -86,6 +81,9 @@ class Reweighter(Reducer):
 
     def problem(self, basis: Basis) -> Problem:
         """The working problem at the last fit."""
+        return self._first_problem(basis, None)
+
+    def _unsketched_problem(self, basis: Basis) -> Problem:
         problem = self._visit(basis, self.point, self.likelihood).problem
         if problem is None:
             self.point = None
@@ -97,7 +95,9 @@ class Reweighter(Reducer):
 
     def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
         def advance(problem: Problem, start: np.ndarray | None) -> tuple[Optimum, np.ndarray, np.ndarray]:
-            if stage == "search" and start is not None and self.options.method == "gml":
+            # On rows so many that they are sketched, the tilt hardly changes from one step to the next.
+            stale = self._tilt is None or self._sketched is not basis
+            if stale and stage == "search" and start is not None and self.options.method == "gml":
                 self._tilt = self._tilt_at(basis, solve(problem, start))
             optimum = fit(problem, start)
             return optimum, optimum.solution.coefficients, optimum.solution.theta
@@ -105,8 +105,21 @@ class Reweighter(Reducer):
         self._tilt = None
         # The step after the last one is of the order of its square, and the weights change little with it.
         tolerance = float(np.clip(1e-12 * self.n**2, 1e-9, 1.0))
-        tolerance = max(tolerance, {"rough": 4.0, "search": 1e-4, "final": 0.0}[stage])
+        tolerance = max(tolerance, {"rough": _ROUGH, "search": 1e-4, "final": 0.0}[stage])
         return self.iterate(basis, advance, theta, tolerance)[0]
+
+    def solve(self, basis: Basis, theta: np.ndarray, known: Problem | None = None) -> Solution:
+        """Dropping the features that θ has no use for seldom moves a sketched fit enough to need a pass."""
+        if known is not None and self._sketched is not None and self._last and self.point:
+            solution, sketcher = solve(known, theta), self.sketcher
+            if sketcher.step_to(basis, solution.coefficients) < sketcher.allowed_step() * self._scale(
+                known, solution
+            ):
+                visited = self._last[1].root @ np.append(-self.point.coefficients, 1.0)
+                self.deviance += solution.rss - float(visited @ visited)
+                self.point, self._tilt = Point(basis, solution.coefficients), None
+                return solution
+        return super().solve(basis, theta, None)
 
     def iterate(
         self, basis: Basis, advance: Advance, theta: np.ndarray | None, tolerance: float
@@ -115,7 +128,7 @@ class Reweighter(Reducer):
 
         `advance` gives an optimum on a working problem, its coefficients, and θ for every subspace.
         """
-        problem, steps, before, relaxation = self.problem(basis), 0, np.inf, 1.0
+        problem, steps, before, relaxation = self._first_problem(basis, theta), 0, np.inf, 1.0
         here = self.point.coefficients if self.point and self.point.basis is basis else None
         for count in range(_MOST_STEPS):
             optimum, target, theta = advance(problem, theta)
@@ -123,20 +136,30 @@ class Reweighter(Reducer):
             size = (
                 np.inf if here is None else self._step_size(problem, theta, target - here, optimum.solution)
             )
-            if size < tolerance:
+            sketched, anchor = self._sketched is basis, self.sketcher.anchor
+            enough = self.sketcher.allowed_step(tolerance >= _ROUGH) ** 2 if sketched else tolerance
+            if size < enough:
                 break
             # A criterion can swing between two θ, each best at the other's weights.
             relaxation = max(relaxation / 2, 1 / 16) if count > 8 and size > before else relaxation
             if here is not None and relaxation < 1:
                 target = here + relaxation * (target - here)
             moved = self._descend(basis, problem, theta, here if count else None, target, optimum.solution)
+            if sketched and moved is not None:
+                whole = optimum.solution if optimum.solution.problem is problem else solve(problem, theta)
+                self.sketcher.measure(anchor, whole, self._scale(problem, optimum.solution))
+            if sketched and (moved is None or self.sketcher.has_failed):
+                self.sketcher.give_up()
+                self._sketched = None
+                return self.iterate(basis, advance, theta, tolerance)
             if moved is None:
                 break
             (problem, here), before = moved, size
             if self._has_separated(problem):
                 self.likelihood, self.point = replace(self.likelihood, cushion=1 / self._trials), None
+                self.sketcher.give_up(for_good=True)
                 return self.iterate(basis, advance, None if np.isnan(self.fixed).any() else theta, tolerance)
-        self.settled = size < max(tolerance, 1e-2)
+        self.settled, self._last = size < max(enough, 1e-2), (basis, problem)
         return replace(optimum, steps=steps, converged=optimum.converged and self.settled), problem
 
     def findings(self, solution: Solution) -> dict[str, Any]:
@@ -147,12 +170,9 @@ class Reweighter(Reducer):
         return {"likelihood": self.likelihood.completed(deviance, self.all_rows, self._sample)}
 
     def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
-        eta = self._predictor(_Point(basis, solution.coefficients), chosen)
+        eta = self._predictor(Point(basis, solution.coefficients), chosen)
         working = self.likelihood.working(self.rows.take(chosen), eta)
         return np.sqrt(working.weights) * (working.response - eta)
-
-    def with_response(self, response: np.ndarray) -> "Reweighter":
-        return replace(self, rows=replace(self.rows, response=response))
 
     def tuning_criterion(self, basis: Basis) -> Criterion:
         criterion = self.options.criterion()
@@ -160,8 +180,12 @@ class Reweighter(Reducer):
         return Tilted(criterion, self._tilt) if tilted and self._tilt is not None else criterion
 
     def _step_size(self, problem: Problem, theta: np.ndarray, step: np.ndarray, fit: Solution) -> float:
-        scale = self.options.known_sigma or np.sqrt(fit.penalised_rss / problem.n + self._rounding(problem))
-        return float(np.sum((problem.root[:, :-1] @ step) ** 2)) / scale**2
+        return float(np.sum((problem.root[:, :-1] @ step) ** 2)) / self._scale(problem, fit) ** 2
+
+    def _scale(self, problem: Problem, fit: Solution) -> float:
+        return self.options.known_sigma or float(
+            np.sqrt(fit.penalised_rss / problem.n + self._rounding(problem))
+        )
 
     def _rounding(self, problem: Problem) -> float:
         """A variance below which the working response is only rounding."""
@@ -197,7 +221,7 @@ class Reweighter(Reducer):
         )
         leverage = 1 - fit.residual_df / problem.n
         for _ in range(_MOST_HALVINGS):
-            point = _Point(basis, target)
+            point = Point(basis, target)
             likelihood = self._reshaped(point, leverage)
             visit = self._visit(basis, point, likelihood, leverage)
             if origin is None and not visit.comparable <= 1.1 * self.deviance * bool(self.point):
@@ -225,10 +249,10 @@ class Reweighter(Reducer):
         if self.design.formula.intercept:
             level = self.likelihood.constant(self._sample)
             coefficients[0] = level - self.design.response_centre
-        return coefficients, self.all_rows.total(partial(_deviance_at, self.likelihood, level), np.add)
+        return coefficients, self.all_rows.total(partial(deviance_at, self.likelihood, level), np.add)
 
     def _visit(
-        self, basis: Basis, point: _Point | None, likelihood: Likelihood, leverage: float = 0.0
+        self, basis: Basis, point: Point | None, likelihood: Likelihood, leverage: float = 0.0
     ) -> _Visit:
         """One pass over the rows."""
         design, columns = self.design, self._columns_of(basis)
@@ -252,26 +276,15 @@ class Reweighter(Reducer):
         return self._visited(point, _Visit(problem, working.deviance, before.deviance))
 
     def _visit_blocks(
-        self, basis: Basis, point: _Point | None, likelihood: Likelihood, leverage: float
+        self, basis: Basis, point: Point | None, likelihood: Likelihood, leverage: float
     ) -> _Visit:
-        work = partial(
-            _sums, self.design, basis, point, likelihood, self.likelihood, leverage, self._estimates_shape
-        )
-
-        def total(reduction: Callable[..., np.ndarray], combine: Callable[..., np.ndarray]) -> np.ndarray:
-            matrix, figures[:] = self.all_rows.total(partial(work, reduction), partial(_joined, combine))
-            return matrix
-
-        figures = np.zeros(3)
-        problem = None
-        if not self.careful:
-            gram = total(passes.cross_products, np.add)
-            problem = Problem.from_cross_products(gram, self.design.null_size, basis.ranks, self.n)
-        self._used_qr = problem is None
-        if problem is None and np.isfinite(figures).all():
-            root = total(passes.triangular_root, joined_roots)
-            problem = Problem(root, self.design.null_size, basis.ranks, self.n)
-        if not np.isfinite(figures).all():
+        judge = FamilyJudge(likelihood, self.likelihood, leverage, self._estimates_shape)
+        if self._sketched is basis and point is not None and point.basis is basis:
+            problem, figures = self.sketcher.visit(point, judge)
+            self._used_qr = self.sketcher.careful
+        else:
+            problem, figures = self._reduce_blocks(basis, point, judge)
+        if problem is None or not np.isfinite(figures).all():
             return _Visit(None, np.inf, np.inf)
         if point is not None and self._estimates_shape and likelihood.family.shape:
             mean = likelihood.family.mean(self._predictor(point, self._sampled))
@@ -279,7 +292,46 @@ class Reweighter(Reducer):
             self._shape_gap = figures[2] * len(self._sample) / self.n - own
         return self._visited(point, _Visit(problem, figures[0], figures[1]))
 
-    def _visited(self, point: _Point | None, visit: _Visit) -> _Visit:
+    def _reduce_blocks(
+        self, basis: Basis, point: Point | None, judge: FamilyJudge
+    ) -> tuple[Problem | None, np.ndarray]:
+        work, shape = (
+            partial(reduced_block, self.design, basis, point, judge),
+            (self.design.null_size, basis.ranks, self.n),
+        )
+        if not self.careful:
+            gram, figures = self.all_rows.total(
+                partial(work, passes.cross_products), partial(joined_blocks, np.add)
+            )
+            problem = Problem.from_cross_products(gram, *shape)
+            self._used_qr = False
+            if problem is not None or not np.isfinite(figures).all():
+                return problem, figures
+        self._used_qr = True
+        root, figures = self.all_rows.total(
+            partial(work, passes.triangular_root), partial(joined_blocks, joined_roots)
+        )
+        return Problem(root, *shape), figures
+
+    def _first_problem(self, basis: Basis, theta: np.ndarray | None) -> Problem:
+        """The working problem from which to iterate, by a sketch if one suits."""
+        sketcher, judge = self.sketcher, FamilyJudge(self.likelihood, self.likelihood)
+        if self._sketched is basis and self._last and self.point and self.point.basis is basis:
+            return self._last[1]
+        self._tilt = None
+        while self.sketches(basis):
+            last, self._sketched = self.point, basis
+            self.point = sketcher.start(basis, theta, last, judge, self.likelihood.first_guess)
+            if self.point and (problem := self._visit(basis, self.point, self.likelihood).problem):
+                return problem
+            if self.point is None:
+                self.refuse_collinear_terms(basis)
+            self.point = last
+            sketcher.give_up()
+        self._sketched = None
+        return self._unsketched_problem(basis)
+
+    def _visited(self, point: Point | None, visit: _Visit) -> _Visit:
         if point is self.point:
             self.deviance = visit.deviance
         if self.options.known_sigma is None and visit.problem is not None:
@@ -288,7 +340,11 @@ class Reweighter(Reducer):
 
     def _columns_of(self, basis: Basis) -> np.ndarray | None:
         """[T Z] at every row, if that is small enough to keep between passes."""
-        if self.source is not None or self.n * (self.design.null_size + sum(basis.ranks)) > _MOST_KEPT_CELLS:
+        if (
+            self._sketched is basis
+            or self.source is not None
+            or self.n * (self.design.null_size + sum(basis.ranks)) > _MOST_KEPT_CELLS
+        ):
             return None
         if self._columns is None or self._columns[0] is not basis:
             if self.point is not None and self._columns is not None and self.point.basis is self._columns[0]:
@@ -297,14 +353,14 @@ class Reweighter(Reducer):
             self._columns = basis, self.design.columns(basis, self.rows, self.at)
         return self._columns[1]
 
-    def _predictor(self, point: _Point, chosen: slice | np.ndarray) -> np.ndarray:
+    def _predictor(self, point: Point, chosen: slice | np.ndarray) -> np.ndarray:
         if self._columns is not None and self._columns[0] is point.basis:
             return (self._columns[1] @ point.coefficients + self.design.known(self.rows))[chosen]
         if self._last_eta is not None and self._last_eta[0] is point:
             return self._last_eta[1][chosen]
         return passes.linear_predictor(self.design, point.basis, point.coefficients, self.rows.take(chosen))
 
-    _last_eta: tuple[_Point, np.ndarray] | None = field(default=None, init=False)
+    _last_eta: tuple[Point, np.ndarray] | None = field(default=None, init=False)
 
     @property
     def _estimates_shape(self) -> bool:
@@ -318,7 +374,7 @@ class Reweighter(Reducer):
     def _sample(self) -> Rows:
         return self.rows.take(self._sampled)
 
-    def _reshaped(self, point: _Point, leverage: float) -> Likelihood:
+    def _reshaped(self, point: Point, leverage: float) -> Likelihood:
         """With the α that suits this fit. Where only a sample is read, the last pass corrects its score."""
         if not self._estimates_shape:
             return self.likelihood
@@ -375,42 +431,3 @@ class Reweighter(Reducer):
             return True
         largest = eigh(variances, eigvals_only=True, subset_by_index=[len(variances) - 1] * 2)[0]
         return bool(self.n < _SEPARATED * event * largest)
-
-
-def _sums(
-    design: Design,
-    basis: Basis,
-    point: _Point | None,
-    likelihood: Likelihood,
-    before: Likelihood,
-    leverage: float,
-    with_shape: bool,
-    reduction: Callable[[Design, Basis, Rows], np.ndarray],
-    rows: Rows,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A block's reduced working rows; and its deviance, that under `before`, and its score for α."""
-    if point is None:
-        eta = likelihood.first_guess(rows)
-    else:
-        eta = passes.linear_predictor(design, point.basis, point.coefficients, rows)
-    working, family = likelihood.working(rows, eta), likelihood.family
-    if np.isinf(working.deviance):
-        return np.eye(design.null_size + sum(basis.ranks) + 1), np.full(3, np.inf)
-    earlier = working if before == likelihood else before.working(rows, eta)
-    score = (
-        shape_score(rows, family.mean(eta), family.shape, leverage) if with_shape and family.shape else 0.0
-    )
-    reduced = reduction(design, basis, replace(rows, response=working.response, weights=working.weights))
-    return reduced, np.array([working.deviance, earlier.deviance, score])
-
-
-def _joined(
-    combine: Callable[..., np.ndarray], first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    return combine(first[0], second[0]), first[1] + second[1]
-
-
-def _deviance_at(likelihood: Likelihood, level: float, rows: Rows) -> float:
-    return likelihood.working(
-        rows, np.full(len(rows), level) if rows.offset is None else rows.offset + level
-    ).deviance

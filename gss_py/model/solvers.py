@@ -41,10 +41,10 @@ def most_exact_rows(subspaces: int) -> int:
 
 def solve_exact(reducer: Reducer) -> Solved:
     design, count = reducer.design, len(reducer.design.subspaces)
-    if count and len(reducer.rows) > most_exact_rows(count):
+    if count and reducer.n > most_exact_rows(count):
         raise FitError(
             f"solver='exact' needs n × n matrices, and takes at most {most_exact_rows(count):,} rows for "
-            f"this formula, not {len(reducer.rows):,}. Use solver='lowrank', which comes within a small "
+            f"this formula, not {reducer.n:,}. Use solver='lowrank', which comes within a small "
             "fraction of a standard error."
         )
     basis = KernelSections.at(design.locations(reducer.rows), design.subspaces)
@@ -159,13 +159,14 @@ def _search(
     for _ in range(_MOST_ROUNDS):
         searched, ranks = basis, np.array(basis.ranks)
         # Precision is wasted on a basis that is about to grow, so each stage first asks whether it is.
-        optimum = _descend(reducer, basis, theta, rough or theta is None)
+        hasty = theta is None or reducer.sketches(basis)
+        optimum = _descend(reducer, basis, theta, rough or hasty)
         tuning = reducer.tuning(basis)
         larger = grown(optimum.solution)
         if larger is None and not rough:
             steps += optimum.steps
             start = optimum.solution
-            precise = _descend(reducer, basis, start.theta) if theta is None else replace(optimum, steps=0)
+            precise = _descend(reducer, basis, start.theta) if hasty else replace(optimum, steps=0)
             optimum = _look_around(reducer, basis, precise)
             larger = None if optimum.solution is start else grown(optimum.solution)
         steps, theta, problem = steps + optimum.steps, optimum.solution.theta, optimum.solution.problem

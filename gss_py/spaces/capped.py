@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.spaces.margin import Eigenbasis, Margin, Measure, Orders, PenalisedMargin
+from gss_py.spaces.pieces import Pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,6 +16,9 @@ class Leading(Eigenbasis):
 
     def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
         return self.whole.evaluate(points, orders, count)
+
+    def pieces(self) -> Pieces | None:
+        return self.whole.pieces()
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,6 +16,7 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from gss_py.spaces.margin import Eigenbasis, Margin, Measure, Orders, PenalisedMargin
+from gss_py.spaces.pieces import Pieces
 
 # Values closer than this share of the domain count as tied.
 TIE = 1e-9
@@ -68,6 +69,9 @@ class Polynomials(Margin):
     def outside(self, points: np.ndarray) -> np.ndarray:
         return (points[:, 0] < self.lower) | (points[:, 0] > self.upper)
 
+    def pieces(self) -> Pieces:
+        return Pieces.whole((self.lower + self.upper) / 2, self.m - 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Interval(Polynomials, PenalisedMargin):
@@ -103,7 +107,7 @@ class Interval(Polynomials, PenalisedMargin):
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
         u = measure.sites[:, 0]
         complete = len(u) <= size
-        breaks = _breaks(u if complete else _spread_knots(u, measure.mass, size, self.m), size)
+        breaks = _breaks(u if complete else spread_knots(u, measure.mass, size, self.m), size)
         knots, coefficients, level_variance = _unit_penalty_splines(breaks, self.m)
         if not complete:
             # Three sites to a knot interval fix the second moments well enough to order the functions.
@@ -166,6 +170,10 @@ class SplineBasis(Eigenbasis):
         # The kernel has degree 2m, one more than the splines. At the knots that remainder is a constant.
         return self.level_variance
 
+    def pieces(self) -> Pieces:
+        margin = self.margin
+        return Pieces.between(margin.lower + margin.width * self.knots, 2 * margin.m - 1)
+
 
 def principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues of values′·values, largest first, and their axes; at most one for each row."""
@@ -178,7 +186,7 @@ def principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return singular**2, rotation.T
 
 
-def _spread_knots(u: np.ndarray, mass: np.ndarray, size: int, m: int) -> np.ndarray:
+def spread_knots(u: np.ndarray, mass: np.ndarray, size: int, m: int) -> np.ndarray:
     """About `size` of the sites, as dense as the spline's local bandwidth: density^(1/2m)."""
     power = 1 / (2 * m)
     share = np.diff(u) ** (1 - power) * (mass[1:] + mass[:-1]) ** power

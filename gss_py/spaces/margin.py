@@ -9,6 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gss_py.spaces.pieces import Pieces
+
 Orders = tuple[int, ...]
 
 
@@ -69,6 +71,10 @@ class Eigenbasis(ABC):
         """Prior variance that the basis misses but the intercept takes up, so that it costs nothing."""
         return 0.0
 
+    def pieces(self) -> Pieces | None:
+        """Where these functions and the margin's unpenalised ones are polynomials, if they are."""
+        return None
+
 
 class Margin(ABC):
     """A space of functions of one variable or one group of variables, without the constant."""
@@ -85,6 +91,10 @@ class Margin(ABC):
     def outside(self, points: np.ndarray) -> np.ndarray:
         """Which points call for extrapolation, (n,)."""
         return np.zeros(len(points), dtype=bool)
+
+    def pieces(self) -> Pieces | None:
+        """Where the unpenalised functions are polynomials, if they are."""
+        return None
 
 
 class PenalisedMargin(Margin):

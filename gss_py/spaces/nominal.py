@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg import eigh, helmert
 
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin
+from gss_py.spaces.pieces import Pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,3 +50,6 @@ class LevelBasis(Eigenbasis):
 
     def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
         return self.table[points[:, 0].astype(int), :count] * (points >= 0)
+
+    def pieces(self) -> Pieces:
+        return Pieces.of_levels(len(self.table))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from gss_py.spaces.margin import Margin, Orders
+from gss_py.spaces.pieces import Pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,9 @@ class Powers(Margin):
             coefficients = polynomial.polyder(coefficients, orders[0], 1 / self.scale)
         return polynomial.polyval((points[:, 0] - self.centre) / self.scale, coefficients).T
 
+    def pieces(self) -> Pieces:
+        return Pieces.whole(self.centre, len(self.coefficients) - 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Coding(Margin):
@@ -55,6 +59,9 @@ class Coding(Margin):
         if (position < 0).any():
             values[position < 0] = self.table.mean(axis=0)
         return values
+
+    def pieces(self) -> Pieces:
+        return Pieces.of_levels(len(self.table))
 
 
 @dataclass(frozen=True, eq=False)

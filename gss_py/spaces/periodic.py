@@ -14,6 +14,7 @@ from numpy.polynomial.polynomial import polyval
 from scipy.special import zeta
 
 from gss_py.spaces.margin import Orders
+from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.sections import Sectioned
 
 # Phases are tied when they round to the same multiple of this. A power of two keeps rounding exact.
@@ -40,6 +41,9 @@ class Periodic(Sectioned):
 
     def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         return (-1) ** right[0] * self._stationary(np.zeros(len(points)), left[0] + right[0])
+
+    def section_pieces(self, sites: np.ndarray) -> Pieces:
+        return Pieces.between(np.append(sites % self.period, [0, self.period]), 2 * self.m, self.period)
 
     def wrapped(self, points: np.ndarray) -> np.ndarray:
         # The same phase in different cycles differs by rounding.

@@ -13,6 +13,7 @@ from scipy.linalg import eigh, solve_triangular
 from scipy.linalg.lapack import dpstrf
 
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin, distinct_rows
+from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.sites import pooled, space_filling
 
 MOST_SITES = 8192
@@ -50,6 +51,10 @@ class Sectioned(PenalisedMargin):
     def sections(self, sites: np.ndarray) -> Sections:
         """`kernel` with its sites fixed, for margins that can then do some of the work once."""
         return lambda points, orders: self.kernel(points, orders, sites)
+
+    def section_pieces(self, sites: np.ndarray) -> Pieces | None:
+        """Where the kernel's sections at these sites are polynomials, if they are."""
+        return None
 
     def measure(self, points: np.ndarray, weights: np.ndarray | None) -> Measure:
         """The distinct points, pooled if they are very many."""
@@ -106,3 +111,6 @@ class SectionBasis(Eigenbasis):
         distinct, which = distinct_rows(points)
         values = in_blocks(lambda block: sections(block, orders) @ coefficients, distinct, len(self.sites))
         return values[which]
+
+    def pieces(self) -> Pieces | None:
+        return self.margin.section_pieces(self.sites)
