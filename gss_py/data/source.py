@@ -10,7 +10,7 @@ from gss_py.data.rows import Rows
 
 Result = TypeVar("Result")
 
-_BLOCK_ROWS = 2**18
+_BLOCK_ROWS = 2**20
 
 
 class Source(ABC):

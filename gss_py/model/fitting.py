@@ -1,6 +1,6 @@
 """From a formula, clean rows and options to a fitted model."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -56,9 +56,9 @@ def fit_model(formula: Formula, training: Training, options: Options) -> Model:
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
     rows = training.rows.take(canonical_order(training.rows))
-    orders = _choose_orders(formula, training, rows, options)
-    chosen = with_ranges(formula, rows, orders, options, partial(_fit, formula, training))
-    return _fit(formula, training, rows, options, chosen)
+    fit = partial(_fit, formula, training)
+    orders = choose_orders(formula, options, partial(fit, rows))
+    return fit(rows, options, with_ranges(formula, rows, orders, options, fit))
 
 
 def reducer_of(model: Model) -> Reducer:
@@ -105,20 +105,20 @@ def on_full_basis(model: Model) -> Model:
     return replace(model, basis=plan.basis, problem=solve_on(plan, reducer, model.theta).problem)
 
 
-def _choose_orders(formula: Formula, training: Training, rows: Rows, options: Options) -> dict[str, int]:
+def choose_orders(
+    formula: Formula, options: Options, fit: Callable[[Options, Chosen], Model]
+) -> dict[str, int]:
     """m for each smooth with m="auto": the one with the lowest GCV score, one smooth at a time."""
     smooths = [spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth)]
     orders = {spec.label: 2 for spec in smooths if spec.options.get("m") == "auto"}
     if not orders:
         return orders
     by_gcv = options.by("gcv", alpha=options.alpha)
-    best = _fit(formula, training, rows, by_gcv, orders).comparable_gcv(options.alpha)
+    best = fit(by_gcv, orders).comparable_gcv(options.alpha)
     for label in orders:
         for m in (3, 1, 4):
             try:
-                score = _fit(formula, training, rows, by_gcv, {**orders, label: m}).comparable_gcv(
-                    options.alpha
-                )
+                score = fit(by_gcv, {**orders, label: m}).comparable_gcv(options.alpha)
             except FitError:
                 # An order whose polynomials the data cannot determine is no candidate.
                 continue
@@ -143,8 +143,8 @@ def _set_up(
     layout = lay_out(formula, schema, likelihood.working_rows(rows) if likelihood else rows, orders)
     design, source = layout.design, training.source if len(rows) == len(training.rows) else None
     n = len(rows) if source is None else source.n
-    shared = design, rows, options, _fixed_theta(design, rows, options, n), None, source
-    _refuse_unreachable(design, options, shared[3], n)
+    shared = design, rows, options, fixed_theta(design, rows, options, n), None, source
+    refuse_unreachable(design, options, shared[3], n)
     if likelihood is not None:
         return Reweighter(*shared, likelihood=likelihood), layout
     if options.structure_names:
@@ -208,7 +208,7 @@ def _solve(reducer: Reducer, layout: Layout) -> Solved:
     return solve_exact(reducer) if solver == "auto" and affordable and solved.capped.any() else solved
 
 
-def _fixed_theta(design: Design, rows: Rows, options: Options, n: int) -> np.ndarray:
+def fixed_theta(design: Design, rows: Rows, options: Options, n: int) -> np.ndarray:
     """θ = 1/(n·smoothing) where the user holds it, and NaN where it is to be estimated."""
     ratios = _fixed_ratios(design, options)
     if not options.interpolates:
@@ -260,7 +260,7 @@ def _refuse_overflow(formula: Formula, rows: Rows) -> None:
             )
 
 
-def _refuse_unreachable(design: Design, options: Options, fixed: np.ndarray, n: int) -> None:
+def refuse_unreachable(design: Design, options: Options, fixed: np.ndarray, n: int) -> None:
     if options.df is None:
         return
     if not np.isnan(fixed).any():

@@ -1,5 +1,6 @@
 """Values of the fit, of some of its terms, or of their derivatives, as linear functionals of (d, b)."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -21,6 +22,7 @@ from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.sampling import chunks
 from gss_py.model.smooths import refuse_off_the_globe
+from gss_py.spaces.basis import Basis
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
 from gss_py.spaces.sphere import Sphere
@@ -75,6 +77,13 @@ class Functionals:
     left_out: np.ndarray
 
 
+class IndirectRows(Rows, ABC):
+    """Rows that stand for other functionals than values, such as integrals."""
+
+    @abstractmethod
+    def functionals(self, model: Model, query: Query, with_variance: bool) -> Functionals: ...
+
+
 def rows_to_predict(
     model: Model, query: Query, data: Any, unseen: str = "raise", weights: Any = None, versus: Any = None
 ) -> NewRows:
@@ -125,9 +134,11 @@ def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:
 
 
 def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = False) -> Functionals:
+    if isinstance(rows, IndirectRows):
+        return rows.functionals(model, query, with_variance)
     if query.on_response:
         return _through_the_link(model, query, rows, with_variance)
-    part = _on_basis(model, query, rows, with_variance)
+    part = on_basis(model.design, model.basis, query, rows, with_variance)
     if model.curve is not None:
         # What the finite basis misses of the exact curve is known, so it is put back.
         mean, variance = _on_curve(model, query, rows, with_variance and not isinstance(rows, PairedRows))
@@ -187,7 +198,7 @@ def means(model: Model, eta: np.ndarray) -> np.ndarray:
 def _left_out_of_difference(model: Model, query: Query, rows: PairedRows, part: Functionals) -> np.ndarray:
     """The two sides' remainders are correlated, and cancel as the sides come together."""
     design, basis = model.design, model.basis
-    baseline, blocks = _on_basis(model, query, rows.baseline, True), design.blocks(basis.ranks)
+    baseline, blocks = on_basis(design, basis, query, rows.baseline, True), design.blocks(basis.ranks)
     here, there = design.locations(rows), design.locations(rows.baseline)
     left_out = part.left_out + baseline.left_out
     for component in (design.components[term] for term in query.terms):
@@ -232,9 +243,8 @@ def _known(design: Design, query: Query, rows: Rows) -> np.ndarray:
     return known
 
 
-def _on_basis(model: Model, query: Query, rows: Rows, with_variance: bool) -> Functionals:
-    design, basis, size = model.design, model.basis, len(rows)
-    at, blocks = design.locations(rows), design.blocks(basis.ranks)
+def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_variance: bool) -> Functionals:
+    at, blocks, size = design.locations(rows), design.blocks(basis.ranks), len(rows)
     matrix = np.zeros((size, design.null_size + sum(basis.ranks)), order="F")
     left_out = np.zeros((size, len(blocks) if with_variance else 0))
     for component in (design.components[term] for term in query.terms):
@@ -284,7 +294,7 @@ def over_chunks(
 def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
     if query.on_response and not query.derivative and not isinstance(rows, PairedRows):
         return means(model, predict(model, replace(query, on_response=False), rows))
-    if model.curve is not None and not isinstance(rows, PairedRows):
+    if model.curve is not None and not isinstance(rows, PairedRows | IndirectRows):
         return _on_curve(model, query, rows, False)[0]
     design, coefficients = model.design, model.solution.coefficients
     plain = not query.derivative and not isinstance(rows, PairedRows) and model.curve is None
