@@ -2,16 +2,19 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gss_py.data.files.cells import MISSING_IN_TEXT, Cell, Cells, may_be_missing, tidy
 from gss_py.data.files.dates import has_zone, is_date, iso_date
-from gss_py.data.files.numerals import MARKS, is_number, numeral, proved_marks, without_unit
+from gss_py.data.files.evidence import Ambiguous, Evidence
+from gss_py.data.files.numerals import MARKS, is_number, numeral, without_unit
 from gss_py.data.files.options import Options, spelling
-from gss_py.errors import DataError, warn
+from gss_py.errors import DataError
 
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{16,}")
@@ -32,33 +35,51 @@ class _Column:
 
     @cached_property
     def numerals(self) -> dict[str, list[str | None]]:
-        """The values read with each decimal mark. Empty unless at least half the rows are numbers."""
-        rows = np.bincount(self.codes)[self.is_value]
-        numeric = np.array([is_number(cell) for cell in self.amounts], dtype=bool)
-        if not numeric.any() or 2 * rows[numeric].sum() < rows.sum():
-            return {}
-        return {mark: [numeral(cell, mark) for cell in self.amounts] for mark in MARKS}
-
-    @cached_property
-    def marks(self) -> set[str]:
-        return proved_marks(self.numerals["."], self.numerals[","]) if self.numerals else set()
+        """The values read with each decimal mark."""
+        numeric = list(map(is_number, self.amounts))
+        return {
+            mark: [
+                numeral(cell, mark) if yes else None for cell, yes in zip(self.amounts, numeric, strict=True)
+            ]
+            for mark in MARKS
+        }
 
     @cached_property
     def dates(self) -> dict[bool, list[str | None]]:
         """The values read day first and month first. Empty unless every one is a date."""
-        if not self.values or not all(map(is_date, self.values)):
+        if not all(map(is_date, self.values)):
             return {}
         return {dayfirst: [iso_date(cell, dayfirst) for cell in self.values] for dayfirst in (True, False)}
 
-    @cached_property
-    def orders(self) -> set[bool]:
-        """The values of `dayfirst` that some cell needs in order to be a date."""
-        return {not dayfirst for dayfirst, reading in self.dates.items() if None in reading}
-
-    @property
-    def holds_codes(self) -> bool:
+    def evidence(self) -> Evidence:
+        rows = np.bincount(self.codes)[self.is_value]
+        point, comma = (np.array([text is not None for text in self.numerals[m]], dtype=bool) for m in MARKS)
         words = [str(cell) for cell in self.values]
-        return all(word.isdecimal() for word in words) and any(map(_CODE.fullmatch, words))
+        levels = {str(cell) for cell in self.distinct} - MISSING_IN_TEXT
+        readings = list(zip(*self.dates.values(), strict=True))
+        zoned = np.array([has_zone(str(by_day or by_month)) for by_day, by_month in readings], dtype=bool)
+        every = {
+            "date": bool(self.dates),
+            "truth": all(word.lower() in _TRUTH for word in words),
+            "digits": all(word.isdecimal() for word in words),
+            "two letters": all(map(_TWO_LETTER_CODE.fullmatch, levels)),
+        }
+        some = {"padded": every["digits"] and any(map(_CODE.fullmatch, words)), "two letters": bool(levels)}
+        return Evidence(
+            values=int(rows.sum()),
+            numbers=int(rows[point | comma].sum()),
+            marks=self._first({".": point & ~comma, ",": comma & ~point}),
+            units=self._first({self.unit: point | comma}),
+            orders=self._first(
+                {not way: np.array([not d for d in read]) for way, read in self.dates.items()}
+            ),
+            zones=self._first({True: zoned, False: ~zoned}),
+            every=frozenset(name for name, holds in every.items() if holds),
+            some=frozenset(name for name, holds in some.items() if holds),
+        )
+
+    def _first(self, found: dict[Any, np.ndarray]) -> dict[Any, str]:
+        return {way: self.cite(int(where.argmax())) for way, where in found.items() if where.any()}
 
     def cite(self, value: int) -> str:
         """One of the values, and where it first occurs."""
@@ -71,53 +92,120 @@ class _Column:
         return pd.Series(parsed, dtype=dtype).reindex(positions).reset_index(drop=True)
 
 
-def typed_frame(
-    cells: Cells, options: Options, is_needed: Callable[[str], bool], keep_codes: bool = False
-) -> pd.DataFrame:
-    """The frame of these cells. An ambiguous column that is not needed stays text.
+@dataclass(eq=False)
+class Typist:
+    """Types a table's cells, whole or block by block. An ambiguous column that is not needed stays text.
 
     With `keep_codes`, so do digits that a number would not spell the same, such as 007.
     """
-    untyped = {
-        position: _Column(cells, position)
-        for position, column in enumerate(cells.columns)
-        if column.dtype == object and cells.names[position]
+
+    options: Options
+    is_needed: Callable[[str], bool]
+    keep_codes: bool = False
+    evidence: dict[str, Evidence] = field(default_factory=dict)
+    marks: frozenset[str] = frozenset()  # those proved by columns that came as numbers
+    notes: dict[str, str] = field(default_factory=dict)
+
+    def frame(self, cells: Cells, learn: bool = True) -> pd.DataFrame:
+        """The frame of these cells, by all the evidence so far. With `learn`, they add to it."""
+        untyped = self.learn(cells) if learn else _untyped(cells)
+        marks, orders = self._proved()
+        typed = dict(zip(cells.names, cells.columns, strict=True))
+        for name, column in untyped.items():
+            evidence = self.evidence.get(name) or column.evidence()
+            try:
+                if self.keep_codes and evidence.holds_codes:
+                    typed[name] = column.spread([str(cell) for cell in column.values])
+                elif evidence.kind == "number":
+                    typed[name] = _numbers(column, evidence, self.options.decimal, marks)
+                elif evidence.kind == "date":
+                    typed[name] = _dates(column, evidence, self.options.dayfirst, orders)
+                elif evidence.kind == "truth":
+                    truths = [_TRUTH[str(cell).lower()] for cell in column.values]
+                    typed[name] = column.spread(truths, bool if column.is_value.all() else "boolean")
+                else:
+                    typed[name] = self._text(column, evidence)
+            except DataError:
+                if self.is_needed(name):
+                    raise
+                typed[name] = self._text(column, evidence)
+        labels = typed.pop("", None)
+        frame = pd.DataFrame(typed, pd.RangeIndex(len(cells.lines)))
+        if labels is not None:
+            frame.index = _row_labels(labels)
+        return frame
+
+    def learn(self, cells: Cells) -> dict[str, _Column]:
+        untyped = _untyped(cells)
+        self.marks |= cells.decimal_marks
+        for position, name in enumerate(cells.names):
+            if name:
+                found = untyped[name].evidence() if name in untyped else _bulk_evidence(cells, position)
+                self.evidence[name] = self.evidence.get(name, Evidence()) + found
+        return untyped
+
+    @property
+    def verdict(self) -> tuple[object, ...]:
+        """Blocks that were typed under the same verdict were typed alike."""
+        return self._proved(), {name: evidence.verdict for name, evidence in self.evidence.items()}
+
+    def _proved(self) -> tuple[set[str], set[bool]]:
+        found = self.evidence.values()
+        return (
+            set(self.marks).union(*(evidence.proved_marks for evidence in found)),
+            set[bool]().union(*(evidence.proved_orders for evidence in found)),
+        )
+
+    def _text(self, column: _Column, evidence: Evidence) -> pd.Series:
+        words = [str(cell) for cell in column.distinct]
+        levels = set(words) - MISSING_IN_TEXT
+        if "NA" in words and evidence.holds_letter_codes and not column.cells.bare_na_is_missing:
+            levels.add("NA")
+            if self.is_needed(column.name):
+                self.notes.setdefault(
+                    column.name,
+                    f"Column {column.name!r} of {column.cells.source} holds two-letter codes, so 'NA' is "
+                    "read as one of them. If it means a missing value, leave those cells empty.",
+                )
+        if not levels:
+            return pd.Series(np.full(len(column.codes), np.nan))
+        distinct = pd.Series([word if word in levels else np.nan for word in words])
+        return distinct.take(column.codes).reset_index(drop=True)
+
+
+def _untyped(cells: Cells) -> dict[str, _Column]:
+    return {
+        name: _Column(cells, position)
+        for position, name in enumerate(cells.names)
+        if name and cells.columns[position].dtype == object
     }
-    marks = set(cells.decimal_marks).union(*(column.marks for column in untyped.values()))
-    orders = set[bool]().union(*(column.orders for column in untyped.values()))
-    typed = dict(zip(cells.names, cells.columns, strict=True))
-    for column in untyped.values():
-        needed = is_needed(column.name)
-        try:
-            if keep_codes and column.holds_codes:
-                typed[column.name] = column.spread([str(cell) for cell in column.values])
-            elif column.numerals:
-                typed[column.name] = _numbers(column, options.decimal, marks)
-            elif column.dates:
-                typed[column.name] = _dates(column, options.dayfirst, orders)
-            elif column.values and all(str(cell).lower() in _TRUTH for cell in column.values):
-                truths = [_TRUTH[str(cell).lower()] for cell in column.values]
-                typed[column.name] = column.spread(truths, bool if column.is_value.all() else "boolean")
-            else:
-                typed[column.name] = _text(column, needed)
-        except DataError:
-            if needed:
-                raise
-            typed[column.name] = _text(column, needed)
-    labels = typed.pop("", None)
-    frame = pd.DataFrame(typed)
-    if labels is not None:
-        frame.index = _row_labels(labels)
-    return frame
 
 
-def _numbers(column: _Column, given: str | None, file_marks: set[str]) -> pd.Series:
-    reading = column.numerals[_decimal_mark(column, given, file_marks)]
+def _bulk_evidence(cells: Cells, position: int) -> Evidence:
+    numbers = cells.columns[position]
+    present = numbers == numbers
+    if not present.any():
+        return Evidence()
+
+    def cite(where: np.ndarray) -> str:
+        row = int(where.argmax())
+        return f"{numbers[row]} in column {cells.names[position]!r} on {cells.place(row)}"
+
+    count, fractions = int(present.sum()), present & (numbers != np.rint(numbers))
+    marks = dict.fromkeys(cells.decimal_marks, cite(fractions)) if fractions.any() else {}
+    return Evidence(count, count, marks, {"": cite(present)}, every=frozenset())
+
+
+def _numbers(column: _Column, evidence: Evidence, given: str | None, file_marks: set[str]) -> pd.Series:
+    if len(evidence.units) > 1:
+        first, second, *_ = evidence.units.values()
+        raise DataError(f"{first} and {second} differ in their unit. Write the column one way.")
+    reading = column.numerals[_decimal_mark(column, evidence, given, file_marks)]
     if column.unit == "%":
         # A workbook stores 12% as 0.12, and its export to CSV should read the same.
         reading = [text and repr(float(f"{text}e-2")) for text in reading]
     numbers = [text for text in reading if text is not None]
-    if len(numbers) < len(reading):
+    if evidence.numbers < evidence.values or len(numbers) < len(reading):
         # The words stand out among plain numerals, for whoever uses the column to point at.
         return column.spread([text or cell for text, cell in zip(reading, column.values, strict=True)])
     if all(text.lstrip("+-").isdigit() and len(text) <= 20 and abs(int(text)) < 2**63 for text in numbers):
@@ -125,36 +213,30 @@ def _numbers(column: _Column, given: str | None, file_marks: set[str]) -> pd.Ser
     return column.spread([float(text) for text in numbers], np.float64)
 
 
-def _decimal_mark(column: _Column, given: str | None, file_marks: set[str]) -> str:
-    by_point, by_comma = column.numerals["."], column.numerals[","]
-
-    def needing(mark: str) -> str:
-        ours, theirs = (by_point, by_comma) if mark == "." else (by_comma, by_point)
-        return column.cite(next(at for at, text in enumerate(ours) if text and not theirs[at]))
-
+def _decimal_mark(column: _Column, evidence: Evidence, given: str | None, file_marks: set[str]) -> str:
+    by_point, by_comma, own = column.numerals["."], column.numerals[","], evidence.marks
     if given:
-        for other in column.marks - {given}:
+        for other in own.keys() - {given}:
             raise DataError(
-                f"{needing(other)} is not a number with {spelling('decimal', given)}. "
+                f"{own[other]} is not a number with {spelling('decimal', given)}. "
                 "Correct the cell or the option."
             )
         return given
-    if len(column.marks) == 2:
+    if len(own) == 2:
         raise DataError(
-            f"{needing('.')} has a decimal point, but {needing(',')} has a decimal comma. "
-            "Write the column one way."
+            f"{own['.']} has a decimal point, but {own[',']} has a decimal comma. Write the column one way."
         )
     # A file split by commas seldom has decimal commas, so a column such as "1,2" is not proof for the rest.
-    evidence = column.marks or file_marks
-    if not column.marks and evidence and column.cells.delimiter == ",":
-        evidence = evidence | {"."}
-    if len(evidence) == 1:
-        return next(iter(evidence))
+    marks = set(own) or file_marks
+    if not own and marks and column.cells.delimiter == ",":
+        marks = marks | {"."}
+    if len(marks) == 1:
+        return next(iter(marks))
     # 1.234 is taken at face value unless something in the file speaks of decimal commas.
-    suspect = ",." if evidence or column.cells.delimiter == ";" else ","
+    suspect = ",." if marks or column.cells.delimiter == ";" else ","
     for at, cell in enumerate(column.values):
         if by_point[at] != by_comma[at] and any(mark in str(cell) for mark in suspect):
-            raise DataError(
+            raise Ambiguous(
                 f"{column.cite(at)} is ambiguous, and the other numbers do not decide. "
                 f"It is {by_point[at]} with {spelling('decimal', '.')} "
                 f"and {by_comma[at]} with {spelling('decimal', ',')}."
@@ -162,16 +244,15 @@ def _decimal_mark(column: _Column, given: str | None, file_marks: set[str]) -> s
     return "."
 
 
-def _dates(column: _Column, given: bool | None, file_orders: set[bool]) -> pd.Series:
-    reading = [text for text in column.dates[_day_comes_first(column, given, file_orders)] if text]
-    zoned = [has_zone(text) for text in reading]
-    if any(zoned) and not all(zoned):
+def _dates(column: _Column, evidence: Evidence, given: bool | None, file_orders: set[bool]) -> pd.Series:
+    reading = [text for text in column.dates[_day_comes_first(column, evidence, given, file_orders)] if text]
+    if len(evidence.zones) == 2:
         raise DataError(
-            f"{column.cite(zoned.index(True))} has a time zone, but {column.cite(zoned.index(False))} "
-            "has none. Write the column one way."
+            f"{evidence.zones[True]} has a time zone, but {evidence.zones[False]} has none. "
+            "Write the column one way."
         )
     try:
-        stamps = pd.to_datetime(reading, format="ISO8601", utc=zoned[0])
+        stamps = pd.to_datetime(reading, format="ISO8601", utc=True in evidence.zones)
     except pd.errors.OutOfBoundsDatetime as error:
         raise DataError(
             f"Column {column.name!r} of {column.cells.source} has a date that pandas cannot hold: "
@@ -180,49 +261,31 @@ def _dates(column: _Column, given: bool | None, file_orders: set[bool]) -> pd.Se
     return column.spread(stamps)
 
 
-def _day_comes_first(column: _Column, given: bool | None, file_orders: set[bool]) -> bool:
-    by_day, by_month = column.dates[True], column.dates[False]
+def _day_comes_first(column: _Column, evidence: Evidence, given: bool | None, file_orders: set[bool]) -> bool:
+    by_day, by_month, own = column.dates[True], column.dates[False], evidence.orders
     if given is not None:
-        if None in column.dates[given]:
+        if (not given) in own:
             raise DataError(
-                f"{column.cite(column.dates[given].index(None))} is not a date with "
-                f"{spelling('dayfirst', given)}. Correct the cell or the option."
+                f"{own[not given]} is not a date with {spelling('dayfirst', given)}. "
+                "Correct the cell or the option."
             )
         return given
-    if len(column.orders) == 2:
+    if len(own) == 2:
         raise DataError(
-            f"{column.cite(by_month.index(None))} has the day first, but {column.cite(by_day.index(None))} "
-            "has the month first. Write the column one way."
+            f"{own[True]} has the day first, but {own[False]} has the month first. Write the column one way."
         )
-    evidence = column.orders or file_orders
-    if len(evidence) == 1:
-        return next(iter(evidence))
+    orders = set(own) or file_orders
+    if len(orders) == 1:
+        return next(iter(orders))
     for at, cell in enumerate(column.values):
         # The countries that write 03.04.2021 all put the day first.
         if by_day[at] != by_month[at] and "." not in str(cell)[:3]:
-            raise DataError(
+            raise Ambiguous(
                 f"{column.cite(at)} is ambiguous, and the other dates do not decide. "
                 f"It is {str(by_day[at])[:10]} with {spelling('dayfirst', True)} "
                 f"and {str(by_month[at])[:10]} with {spelling('dayfirst', False)}."
             )
     return True
-
-
-def _text(column: _Column, needed: bool) -> pd.Series:
-    words = [str(cell) for cell in column.distinct]
-    levels = set(words) - MISSING_IN_TEXT
-    if not levels:
-        return pd.Series(np.full(len(column.codes), np.nan))
-    among_codes = all(_TWO_LETTER_CODE.fullmatch(level) for level in levels)
-    if "NA" in words and among_codes and not column.cells.bare_na_is_missing:
-        levels.add("NA")
-        if needed:
-            warn(
-                f"Column {column.name!r} of {column.cells.source} holds two-letter codes, so 'NA' is read "
-                "as one of them. If it means a missing value, leave those cells empty."
-            )
-    distinct = pd.Series([word if word in levels else np.nan for word in words])
-    return distinct.take(column.codes).reset_index(drop=True)
 
 
 def _row_labels(labels: np.ndarray) -> pd.Index:

@@ -1,6 +1,7 @@
 """Reading the cells of a text file whose layout is known."""
 
 import re
+from collections.abc import Collection
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,8 +11,10 @@ from gss_py.data.files.cells import MISSING_IN_TEXT, Cells, is_blank, tidy
 from gss_py.data.files.encoding import BLOCK_SIZE
 from gss_py.data.files.header import SAMPLE_ROWS, gather
 from gss_py.data.files.layout import Layout
+from gss_py.data.files.names import folded
 from gss_py.data.files.numerals import PLAIN, numeral, proved_marks
 from gss_py.data.files.records import split_rows
+from gss_py.errors import DataError
 
 _QUOTED = re.compile(rb'"[^"\n]*"')
 _WHOLE = re.compile(r"[+-]?\d+")
@@ -32,27 +35,38 @@ class _PlainColumns:
     mark: str
 
 
-def read_cells(layout: Layout, decimal: str | None, keep_codes: bool = False) -> Cells:
+def read_cells(
+    layout: Layout,
+    decimal: str | None,
+    keep_codes: bool = False,
+    as_text: Collection[str] = (),
+    wanted: Collection[str] | None = None,
+) -> Cells:
     """The file's cells: by pandas if the file is long and regular, and otherwise row by row.
 
-    With `keep_codes`, whole numbers are left as text, since any of them may be a code such as 007.
+    With `keep_codes`, whole numbers are left as text, since any of them may be a code such as 007. So are
+    the columns in `as_text`. Named columns that are not `wanted` are left out.
     """
     source = str(layout.path)
+    used = [at for at, name in enumerate(layout.names) if wanted is None or not name or name in wanted]
     plain = _plain_columns(layout, decimal)
     in_bulk = bool(plain.numeric)
-    if keep_codes:
-        plain = _PlainColumns(plain.numeric - plain.whole, set(), plain.mark)
-    columns = _read_regular(layout, plain) if in_bulk else None
+    convertible = {at for at in used if layout.names[at] not in as_text} - (
+        plain.whole if keep_codes else set()
+    )
+    plain = _PlainColumns(plain.numeric & convertible, plain.whole & convertible, plain.mark)
+    columns = _read_regular(layout, plain, used) if in_bulk else None
     if columns is None:
         with layout.open_data() as text:
             rows = split_rows(text, layout.delimiter, layout.lines_above_data + 1, source)
-            columns, lines = gather(rows, layout.names, source, "line")
+            gathered, lines = gather(rows, layout.names, source, "line")
+        columns = {at: gathered[at] for at in used}
         for at in plain.numeric:
             numbers = _as_floats(columns[at], plain.mark)
             if numbers is not None and not (at in plain.whole and _may_be_rounded(numbers)):
                 columns[at] = numbers
     else:
-        lines = layout.lines_above_data + 1 + np.arange(len(columns[0]))
+        lines = layout.lines_above_data + 1 + np.arange(len(columns[used[0]]))
     for at in plain.whole:
         numbers = columns[at]
         if numbers.dtype != object and (numbers == np.rint(numbers)).all():
@@ -60,13 +74,26 @@ def read_cells(layout: Layout, decimal: str | None, keep_codes: bool = False) ->
     shows_mark = any(columns[at].dtype != object for at in plain.numeric - plain.whole)
     return Cells(
         source,
-        layout.names,
-        columns,
+        [layout.names[at] for at in used],
+        [columns[at] for at in used],
         lines,
         decimal_marks=frozenset([plain.mark] if shows_mark else []),
         delimiter=layout.delimiter,
         bare_na_is_missing=layout.bare_na_is_missing,
     )
+
+
+def refuse_doubt(layout: Layout, needed: set[str] | None, cells: Cells | None = None) -> None:
+    """Stop if the code page is a guess that could spoil a needed column of the cells, or hide its name."""
+    if layout.encoding.doubt is None:
+        return
+    if needed is None or not all(name.isascii() for name in needed - set(map(folded, layout.names))):
+        raise DataError(layout.encoding.doubt)
+    if cells is not None and any(
+        folded(name) in needed and column.dtype == object and not "".join(column).isascii()
+        for name, column in zip(cells.names, cells.columns, strict=True)
+    ):
+        raise DataError(layout.encoding.doubt)
 
 
 def _plain_columns(layout: Layout, decimal: str | None) -> _PlainColumns:
@@ -91,11 +118,12 @@ def _plain_columns(layout: Layout, decimal: str | None) -> _PlainColumns:
     return _PlainColumns(numeric | whole, whole, mark)
 
 
-def _read_regular(layout: Layout, plain: _PlainColumns) -> list[np.ndarray] | None:
+def _read_regular(layout: Layout, plain: _PlainColumns, used: list[int]) -> dict[int, np.ndarray] | None:
     """The columns as pandas reads them, or None if it might have misread them."""
     count = _count_regular_lines(layout)
     if count is None:
         return None
+    some = len(used) < len(layout.names)
     try:
         with layout.open_data() as text:
             frame = pd.read_csv(
@@ -103,6 +131,7 @@ def _read_regular(layout: Layout, plain: _PlainColumns) -> list[np.ndarray] | No
                 sep=layout.delimiter,
                 header=None,
                 nrows=count,
+                usecols=used if some else None,
                 dtype={at: np.float64 if at in plain.numeric else object for at in range(len(layout.names))},
                 decimal=plain.mark,
                 keep_default_na=False,
@@ -113,9 +142,12 @@ def _read_regular(layout: Layout, plain: _PlainColumns) -> list[np.ndarray] | No
             )
     except ValueError:  # a cell below the sample is not a plain number
         return None
-    columns = [frame[at].to_numpy() for at in frame]
-    if frame.shape != (count, len(layout.names)) or _may_have_blank_rows(columns):
+    columns = {at: frame[at].to_numpy() for at in frame}
+    if frame.shape != (count, len(used)):
         return None
+    if _may_have_blank_rows(list(columns.values())):
+        # Only the other columns can tell a blank row from one with gaps.
+        return _read_regular(layout, plain, list(range(len(layout.names)))) if some else None
     return None if any(_may_be_rounded(columns[at]) for at in plain.whole) else columns
 
 

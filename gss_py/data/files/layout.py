@@ -1,7 +1,9 @@
 """How a text file is laid out: its encoding, delimiter and header. Nothing here holds the whole file."""
 
+import csv
 import io
 import re
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
@@ -34,13 +36,40 @@ class Layout:
     sample: list[Row]
     """The first rows of data."""
     bare_na_is_missing: bool
+    run: bytes | None = None
+    """Some of the lines, in UTF-8, which then stand for the data."""
 
     def open_data(self) -> TextIO:
         """The text from the line after the header."""
+        if self.run is not None:
+            return io.TextIOWrapper(io.BytesIO(self.run), "utf-8")
         text = _open_text(self.path, self.encoding)
         for _ in range(self.lines_above_data):
             text.readline()
         return text
+
+    def runs(self, size: int) -> Generator["Layout", None, None]:
+        """The data in runs of whole rows, each of about `size` characters."""
+        above = self.lines_above_data
+        with self.open_data() as text:
+            while run := text.read(size) + text.readline():
+                if run.count('"') % 2 and self._ends_in_quotes(run):
+                    run += _rest_of_row(text)
+                yield replace(self, lines_above_data=above, run=run.encode())
+                above += run.count("\n")
+
+    def _ends_in_quotes(self, run: str) -> bool:
+        """A quotation mark opens a cell only at its start, so the one in 5" nails does not."""
+        cells = re.finditer(rf'(?<![^{re.escape(self.delimiter)}\n]) *"(?:[^"]++|"")*+("?)', run)
+        return any(not cell[1] for cell in cells)
+
+
+def _rest_of_row(text: TextIO) -> str:
+    """The lines up to the one that closes an open quotation, unless that is too far for any cell."""
+    rest = ""
+    while rest.count('"') % 2 == 0 and len(rest) < csv.field_size_limit() and (line := text.readline()):
+        rest += line
+    return rest
 
 
 def detect_layout(path: Path, options: Options) -> Layout:

@@ -6,8 +6,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gss_py.data.files.cells import Cells, is_blank
+from gss_py.data.files.cells import Cells, is_blank, tidy
 from gss_py.errors import DataError, listing
+
+
+def folded(name: str) -> str:
+    """A file's columns are found whatever their case and outer spaces."""
+    return tidy(name).casefold()
 
 
 def refuse_duplicates(names: Iterable[str], source: str) -> None:

@@ -50,6 +50,15 @@ class Options:
             if (value := getattr(self, name)) is not None:
                 raise DataError(f"{spelling(name, value)} does not apply, because {because}. Leave it out.")
 
+    def refuse_unsuited(self, kind: str, file: object) -> None:
+        """Stop at an option that has no meaning for this format."""
+        if kind == "parquet":
+            self.refuse(*vars(self), because=f"{file} is a Parquet file")
+        elif kind == "excel":
+            self.refuse("encoding", "delimiter", because=f"{file} is a workbook")
+        else:
+            self.refuse("sheet", because=f"{file} is a text file")
+
 
 def spelling(name: str, value: object) -> str:
     """An option as it is typed in Python and on the command line."""

@@ -1,25 +1,22 @@
 """From a path to a frame."""
 
 import os
-import zlib
 from collections.abc import Collection
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gss_py.data.files.cells import Cells, tidy
-from gss_py.data.files.columns import typed_frame
-from gss_py.data.files.delimited import read_cells
+from gss_py.data.files.columns import Typist
+from gss_py.data.files.delimited import read_cells, refuse_doubt
 from gss_py.data.files.excel import read_sheet
 from gss_py.data.files.header import NoRows
 from gss_py.data.files.layout import detect_layout
-from gss_py.data.files.names import named_columns, refuse_duplicates
+from gss_py.data.files.names import folded, named_columns, refuse_duplicates
 from gss_py.data.files.options import Options
 from gss_py.data.files.parquet import read_parquet
-from gss_py.data.files.source import detect_format, local_file
+from gss_py.data.files.source import detect_format, local_file, reading
 from gss_py.data.files.totals import without_totals
-from gss_py.errors import DataError
+from gss_py.errors import warn
 
 
 class Numbered(NamedTuple):
@@ -77,7 +74,7 @@ def read_numbered(
     and needs its encoding to be sure for every column.
     """
     try:
-        return _read(path, Options(**options), {_folded(name) for name in names}, to_copy)
+        return _read(path, Options(**options), {folded(name) for name in names}, to_copy)
     except NoRows as error:
         if not to_copy:
             raise
@@ -85,49 +82,26 @@ def read_numbered(
         return Numbered(pd.DataFrame(columns=error.names), pd.RangeIndex(0))
 
 
-def _folded(name: str) -> str:
-    return tidy(name).casefold()
-
-
 def _read(
     path: str | os.PathLike[str], options: Options, needed: set[str] | None, to_copy: bool = False
 ) -> Numbered:
-    try:
+    with reading(path):
         file = local_file(path)
         kind = detect_format(file)
+        options.refuse_unsuited(kind, file)
         if kind == "parquet":
-            options.refuse(*vars(options), because=f"{file} is a Parquet file")
             frame = read_parquet(file)
             return Numbered(frame, pd.RangeIndex(1, len(frame) + 1))
         if kind == "excel":
-            options.refuse("encoding", "delimiter", because=f"{file} is a workbook")
             cells = read_sheet(file, options)
         else:
-            options.refuse("sheet", because=f"{file} is a text file")
-            cells = _read_text(file, options, needed, to_copy)
-    except (OSError, EOFError, zlib.error) as error:
-        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
-        raise DataError(f"{path} cannot be read: {reason}.") from error
+            layout = detect_layout(file, options)
+            refuse_doubt(layout, None if to_copy else needed)
+            cells = read_cells(layout, options.decimal, to_copy)
+            refuse_doubt(layout, needed, cells)
     cells = without_totals(named_columns(cells))
-    frame = typed_frame(cells, options, lambda name: needed is None or _folded(name) in needed, to_copy)
+    typist = Typist(options, lambda name: needed is None or folded(name) in needed, to_copy)
+    frame = typist.frame(cells)
+    for note in typist.notes.values():
+        warn(note)
     return Numbered(frame, pd.Index(cells.lines))
-
-
-def _read_text(file: Path, options: Options, needed: set[str] | None, to_copy: bool) -> Cells:
-    layout = detect_layout(file, options)
-    doubt = layout.encoding.doubt
-    if doubt and (needed is None or to_copy):
-        raise DataError(doubt)
-    cells = read_cells(layout, options.decimal, to_copy)
-    if doubt and needed is not None and _needs_more_than_ascii(cells, needed):
-        raise DataError(doubt)
-    return cells
-
-
-def _needs_more_than_ascii(cells: Cells, needed: set[str]) -> bool:
-    """Whether a wrong code page could spoil a needed column, or hide its name."""
-    names = [_folded(name) for name in cells.names]
-    return not all(name.isascii() for name in needed - set(names)) or any(
-        name in needed and column.dtype == object and not "".join(column).isascii()
-        for name, column in zip(names, cells.columns, strict=True)
-    )

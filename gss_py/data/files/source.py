@@ -4,6 +4,9 @@ import gzip
 import importlib
 import os
 import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
 from typing import IO, Literal, cast
@@ -31,13 +34,27 @@ _OTHER_FORMATS = {
 }
 
 
+def expanded(path: str | os.PathLike[str]) -> Path:
+    return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser fails on Excel's "~$book.xlsx"
+
+
+@contextmanager
+def reading(path: object) -> Iterator[None]:
+    """Within it, a file that cannot be read is a `DataError`."""
+    try:
+        yield
+    except (OSError, EOFError, zlib.error) as error:
+        reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        raise DataError(f"{path} cannot be read: {reason}.") from error
+
+
 def local_file(path: str | os.PathLike[str]) -> Path:
     """The path of a regular file that exists and has something in it."""
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"Expected the path of a file, not a {type(path).__name__}.")
     if _URL.match(str(path)):
         raise DataError("Only local files are read, not URLs. Download the file and give its path.")
-    file = Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser fails on Excel's "~$book.xlsx"
+    file = expanded(path)
     if file.is_dir():
         raise DataError(f"{file} is a folder. Give the path of a file in it.")
     if not file.exists():
@@ -64,11 +81,14 @@ def detect_format(path: Path) -> Format:
     return "parquet" if path.suffix.lower() == ".parquet" else "text"
 
 
+def is_compressed(path: Path) -> bool:
+    with path.open("rb") as stream:
+        return stream.read(2) == _GZIP
+
+
 def open_bytes(path: Path) -> IO[bytes]:
     """The bytes of a text file, unpacked if it is compressed."""
-    with path.open("rb") as stream:
-        compressed = stream.read(2) == _GZIP
-    return cast(IO[bytes], gzip.open(path)) if compressed else path.open("rb")
+    return cast(IO[bytes], gzip.open(path)) if is_compressed(path) else path.open("rb")
 
 
 def import_extra(module: str, extra: str, path: Path) -> ModuleType:
