@@ -14,7 +14,7 @@ from gss_py.data.encoding import apply_scale
 from gss_py.data.factors import row_labels
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Scale, Schema
-from gss_py.data.table import Table, columns_read, open_table
+from gss_py.data.table import Table, column_names, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names
 from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
@@ -75,7 +75,7 @@ def prediction_rows(
         }
         columns = Encoded(floats, schema.columns, index, new_labels)
         values = {
-            variable.text: _encode_variable(
+            variable.text: encode_variable(
                 variable, schema.variables[variable.text], raw, columns, allow_unseen
             )
             for variable in variables
@@ -90,7 +90,7 @@ def prediction_rows(
 
 def has_column(data: Any, name: str) -> bool:
     """Whether `prediction_rows` would find this column. In a file, case and spaces do not matter."""
-    names = open_table(data, []).names
+    names = column_names(data)
     if isinstance(data, str | os.PathLike):
         return name.strip().casefold() in [other.strip().casefold() for other in names]
     return name in names
@@ -117,7 +117,7 @@ def _labels_with_unseen(column: Column, positions: np.ndarray, scale: Scale) -> 
     return np.where(positions < 0, row_labels(column), scale.decode(positions))
 
 
-def _encode_variable(
+def encode_variable(
     variable: Expression, scale: Scale, raw: Mapping[str, Column], columns: Encoded, allow_unseen: bool
 ) -> np.ndarray:
     name = variable.inner.column

@@ -7,8 +7,9 @@ import numpy as np
 
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
-from gss_py.data.encoding import as_factor, as_numbers
+from gss_py.data.encoding import apply_scale, as_factor, as_numbers
 from gss_py.data.labels import Label, is_boolean, read_number
+from gss_py.data.scale import Scale
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.formula import Expression
 
@@ -40,8 +41,13 @@ class Response(NamedTuple):
 
 
 def read_response(
-    response: Expression, raw: Mapping[str, Column], columns: Encoded, allowed: Range
+    response: Expression,
+    raw: Mapping[str, Column],
+    columns: Encoded,
+    allowed: Range,
+    outcomes: tuple[Label, ...] = (),
 ) -> Response:
+    """`outcomes` are given for a block of rows, which may lack one of them."""
     if response.counts:
         if allowed != "proportion":
             raise FormulaError(f"{response.text} counts successes and failures. Add family='binomial'.")
@@ -50,6 +56,8 @@ def read_response(
         return Response(successes / np.where(trials > 0, trials, 1.0), trials)
     if allowed == "proportion":
         column = raw[response.inner.column] if response.inner.column else columns.compute(response.inner)
+        if outcomes:
+            return Response(apply_scale(column, Scale("factor", outcomes), False), None, outcomes)
         if response.is_factor or _holds_labels(column):
             return _two_outcomes(response, column)
     values = _numbers(response, raw, columns, "the response")

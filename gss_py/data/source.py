@@ -1,16 +1,63 @@
 """Rows that are visited block by block, wherever they are kept."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import TypeVar
 
+import numpy as np
+
 from gss_py.data.rows import Rows
+from gss_py.data.scale import Schema
 
 Result = TypeVar("Result")
 
 _BLOCK_ROWS = 2**20
+
+
+@dataclass(frozen=True)
+class Totals:
+    """Sums over rows, which tell whether two sets of them are the same. `moments` holds Σx and Σx² by name."""
+
+    n: int
+    weight: float
+    log_weights: float
+    moments: Mapping[str, tuple[float, float]]
+
+    @classmethod
+    def of(cls, rows: Rows, schema: Schema) -> "Totals":
+        # A factor's codes differ from block to block until all its levels are known.
+        arrays = {text: x for text, x in rows.values.items() if schema.variables[text].kind != "factor"}
+        others = {
+            "the response": None if schema.outcomes else rows.response,
+            "the weights": rows.weights,
+            "the offset": rows.offset,
+        }
+        arrays |= {name: x for name, x in others.items() if x is not None}
+        with np.errstate(all="ignore"):
+            moments = {name: (float(x.sum()), float(np.einsum("i,i", x, x))) for name, x in arrays.items()}
+            logs = 0.0 if rows.weights is None else float(np.log(rows.weights).sum())
+            return cls(len(rows), rows.total_weight, logs, moments)
+
+    def __add__(self, other: "Totals") -> "Totals":
+        both = ((name, ours, other.moments.get(name, (0.0, 0.0))) for name, ours in self.moments.items())
+        moments = {name: (ours[0] + theirs[0], ours[1] + theirs[1]) for name, ours, theirs in both}
+        return Totals(
+            self.n + other.n, self.weight + other.weight, self.log_weights + other.log_weights, moments
+        )
+
+    def differences(self, other: "Totals") -> list[str]:
+        """The names, of those that both have, whose sums differ by more than rounding."""
+        found = []
+        for name, (total, squares) in self.moments.items():
+            other_total, other_squares = other.moments.get(name, (total, squares))
+            if (
+                abs(total - other_total) > 1e-11 * (self.n * squares) ** 0.5
+                or abs(squares - other_squares) > 1e-11 * squares
+            ):
+                found.append(name)
+        return found
 
 
 class Source(ABC):

@@ -1,6 +1,7 @@
 """Find the wanted columns in a frame, a mapping or a file, and line them up row by row."""
 
 import os
+import sys
 from collections.abc import Iterable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,9 @@ import pandas as pd
 from gss_py.data import polars_frames
 from gss_py.data.column import Column, read_column
 from gss_py.data.files import read_columns
+from gss_py.data.files.blocks import TableFiles, is_large
+from gss_py.data.files.options import Options
+from gss_py.data.files.source import is_folder
 from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
 
@@ -41,6 +45,8 @@ def columns_read(expressions: Iterable[Expression]) -> list[str]:
 def open_table(data: Any, wanted: Iterable[str]) -> Table:
     wanted = list(dict.fromkeys(wanted))
     if isinstance(data, str | os.PathLike):
+        if is_folder(data):
+            require_columns(TableFiles(data, [], Options()).names(), wanted, loose=True)
         return _from_pandas(read_columns(data, wanted), wanted, loose=True)
     if isinstance(data, pd.DataFrame):
         return _from_pandas(data, wanted, loose=False)
@@ -48,10 +54,32 @@ def open_table(data: Any, wanted: Iterable[str]) -> Table:
         return _from_mapping(data, wanted)
     if polars_frames.is_polars(data, "DataFrame", "LazyFrame"):
         return _from_polars(data, wanted)
+    if is_dask(data):
+        raise DataError("This needs all the rows in memory, not a Dask frame. Pass data.compute().")
     raise DataError(
-        "data must be a pandas or polars data frame, a mapping of column names to arrays, or the path of a "
-        f"file, not {type(data).__name__}. For arrays, write {{'x': x, 'y': y}}."
+        "data must be a pandas, polars or Dask data frame, a mapping of column names to arrays, or the "
+        f"path of a file, not {type(data).__name__}. For arrays, write {{'x': x, 'y': y}}."
     )
+
+
+def is_dask(data: object) -> bool:
+    # Whoever holds a Dask frame has imported Dask already.
+    module = sys.modules.get("dask.dataframe")
+    return module is not None and isinstance(data, module.DataFrame)
+
+
+def column_names(data: Any) -> list[str]:
+    """The names, without reading the rows of a Dask frame, a folder or a large file."""
+    if is_dask(data):
+        return [str(key) for key in data.columns]
+    if is_folder(data) or is_large(data):
+        return TableFiles(data, [], Options()).names()
+    return open_table(data, []).names
+
+
+def require_columns(names: list[str], wanted: Iterable[str], loose: bool) -> None:
+    for name in wanted:
+        _find(name, names, loose)
 
 
 def under_names(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:

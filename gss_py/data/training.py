@@ -1,7 +1,8 @@
 """The rows that a model is fitted to, and the schema that they define."""
 
+from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import pandas as pd
 
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
-from gss_py.data.encoding import as_factor, as_numbers, infer_scale
+from gss_py.data.encoding import apply_scale, as_factor, as_numbers, infer_scale
+from gss_py.data.prediction import encode_variable
 from gss_py.data.response import Range, read_response
 from gss_py.data.rows import Rows
 from gss_py.data.scale import NUMBER, Scale, Schema
@@ -30,6 +32,14 @@ class Dropped:
     zero_weight: int
     by_column: Mapping[str, int]  # only the columns that have gaps; a row can count in several
 
+    def __add__(self, other: "Dropped") -> "Dropped":
+        return Dropped(
+            self.total + other.total,
+            self.missing + other.missing,
+            self.zero_weight + other.zero_weight,
+            dict(Counter(self.by_column) + Counter(other.by_column)),
+        )
+
 
 class Training(NamedTuple):
     """With a `source`, `rows` are only a sample of it. `covariance_root` factorises a known covariance."""
@@ -39,6 +49,99 @@ class Training(NamedTuple):
     dropped: Dropped
     source: Source | None = None
     covariance_root: np.ndarray | None = None
+
+
+class Cleaned(NamedTuple):
+    """The `kept` rows of a table. Their columns include those that only the response reads."""
+
+    rows: Rows
+    schema: Schema
+    dropped: Dropped
+    kept: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How a table, or each block of one, becomes rows."""
+
+    formula: Formula
+    weights: Any = None
+    missing: str = "drop"
+    allowed: Range = "real"
+    structure: Structure = field(default_factory=Structure)
+
+    def __post_init__(self) -> None:
+        if self.missing not in ("drop", "raise"):
+            hint = suggestion(self.missing, ["drop", "raise"])
+            raise DataError(f'missing must be "drop" or "raise", not {self.missing!r}.{hint}')
+
+    @property
+    def names(self) -> list[str]:
+        """The columns that are read."""
+        formula = self.formula
+        names = columns_read([formula.response, *formula.variables, *formula.offsets])
+        return list(dict.fromkeys([*names, *self.structure.names, *weight_names(self.weights)]))
+
+    def open(self, data: Any) -> Table:
+        table = open_table(data, self.names)
+        refuse_shadowed_columns(self.formula, table.names, self.names)
+        return table
+
+    def choose(self, table: Table) -> tuple[np.ndarray, Dropped]:
+        """Rows are chosen before any column is interpreted, so a dropped row cannot raise or add a level."""
+        return _choose_rows(table, weight_column(table, self.weights), self.missing)
+
+    def clean(self, table: Table, known: Schema | None = None) -> Cleaned | Dropped:
+        """The rows, on the `known` scales or else on their own. If none is left, only the account of why."""
+        kept, dropped = self.choose(table)
+        while kept.any():
+            rows, schema = self._interpret(table, kept, known)
+            if rows.weights is None or rows.weights.all():
+                return Cleaned(rows, schema, dropped, kept)
+            # Only now is it known which rows have no trials.
+            kept[kept] = rows.weights > 0
+            dropped = replace(dropped, zero_weight=dropped.zero_weight + int(np.sum(rows.weights == 0)))
+        return dropped
+
+    def narrowed(self, cleaned: Cleaned) -> tuple[Rows, Schema]:
+        """Without the columns that only the response reads."""
+        rows, schema = cleaned.rows, cleaned.schema
+        names = columns_read([*self.formula.variables, *self.formula.offsets])
+        return (
+            replace(rows, columns={name: rows.columns[name] for name in names}),
+            replace(schema, columns={name: schema.columns[name] for name in names}),
+        )
+
+    def _interpret(self, table: Table, kept: np.ndarray, known: Schema | None) -> tuple[Rows, Schema]:
+        formula, (positions, index) = self.formula, table.locate(kept)
+        names = columns_read([formula.response, *formula.variables, *formula.offsets])
+        raw = {name: table.columns[name].select(positions, index) for name in [*names, *self.structure.names]}
+        if known is None:
+            columns = _encode_columns(formula, raw, index)
+            values, scales = {}, {}
+            for variable in formula.variables:
+                values[variable.text], scales[variable.text] = _encode_variable(variable, raw, columns)
+        else:
+            floats = {name: apply_scale(raw[name], scale, False) for name, scale in known.columns.items()}
+            columns, scales = Encoded(floats, known.columns, index), dict(known.variables)
+            values = {
+                v.text: encode_variable(v, scales[v.text], raw, columns, False) for v in formula.variables
+            }
+        offset = columns.total_offset(formula.offsets)
+        if known is None and any(callable(entry) for entry in formula.context.values()):
+            for expression in (*formula.variables, *formula.offsets):
+                columns.require_row_wise(expression)
+
+        response = read_response(
+            formula.response, raw, columns, self.allowed, known.outcomes if known else ()
+        )
+        weighting = weight_column(table, self.weights)
+        weights = None if weighting is None else positive_weights(weighting.select(positions, index))
+        if response.trials is not None:
+            weights = response.trials if weights is None else weights * response.trials
+        arranged, arrangement = self.structure.read(table, raw, kept)
+        rows = Rows(values, columns.columns, response.values, weights, offset, index, structure=arranged)
+        return rows, Schema(columns.scales, scales, response.outcomes, arrangement)
 
 
 def training_rows(
@@ -51,72 +154,19 @@ def training_rows(
     structure: Structure | None = None,
 ) -> Training:
     """The complete rows of positive weight. What the other rows hold has no effect on the result."""
-    if missing not in ("drop", "raise"):
-        hint = suggestion(missing, ["drop", "raise"])
-        raise DataError(f'missing must be "drop" or "raise", not {missing!r}.{hint}')
-    structure = structure or Structure()
-    names = columns_read([formula.response, *formula.variables, *formula.offsets])
-    table = open_table(data, [*names, *structure.names, *weight_names(weights)])
-    _refuse_shadowed_columns(formula, table)
-    weighting = weight_column(table, weights)
-
-    # Rows are chosen before any column is interpreted, so that a dropped row cannot raise or add a level.
-    kept, dropped = _choose_rows(table, weighting, missing)
-    rows, schema = _interpret(formula, table, weighting, kept, allowed, structure)
-    if rows.weights is not None and (empty := int(np.count_nonzero(rows.weights == 0))):
-        # Only now is it known which rows have no trials.
-        kept[kept], dropped = rows.weights > 0, replace(dropped, zero_weight=dropped.zero_weight + empty)
-        if not kept.any():
-            raise _no_rows_left(dropped)
-        rows, schema = _interpret(formula, table, weighting, kept, allowed, structure)
-    return Training(rows, schema, dropped, None, structure.covariance_root(table, kept))
+    recipe = Recipe(formula, weights, missing, allowed, structure or Structure())
+    table = recipe.open(data)
+    cleaned = recipe.clean(table)
+    if isinstance(cleaned, Dropped):
+        raise no_rows_left(cleaned)
+    root = recipe.structure.covariance_root(table, cleaned.kept)
+    return Training(*recipe.narrowed(cleaned), cleaned.dropped, None, root)
 
 
-def _interpret(
-    formula: Formula,
-    table: Table,
-    weighting: Column | None,
-    kept: np.ndarray,
-    allowed: Range,
-    structure: Structure,
-) -> tuple[Rows, Schema]:
-    variables, (positions, index) = formula.variables, table.locate(kept)
-    predictors = columns_read([*variables, *formula.offsets])
-    names = dict.fromkeys([*formula.response.columns, *predictors, *structure.names])
-    raw = {name: table.columns[name].select(positions, index) for name in names}
-
-    columns = _encode_columns(formula, raw, index)
-    values, scales = {}, {}
-    for variable in variables:
-        values[variable.text], scales[variable.text] = _encode_variable(variable, raw, columns)
-    offset = columns.total_offset(formula.offsets)
-    if any(callable(entry) for entry in formula.context.values()):
-        for expression in (*variables, *formula.offsets):
-            columns.require_row_wise(expression)
-
-    response = read_response(formula.response, raw, columns, allowed)
-    weights = None if weighting is None else positive_weights(weighting.select(positions, index))
-    if response.trials is not None:
-        weights = response.trials if weights is None else weights * response.trials
-    arranged, arrangement = structure.read(table, raw, kept)
-    rows = Rows(
-        values=values,
-        columns={name: columns.columns[name] for name in predictors},
-        response=response.values,
-        weights=weights,
-        offset=offset,
-        index=index,
-        structure=arranged,
-    )
-    return rows, Schema(
-        {name: columns.scales[name] for name in predictors}, scales, response.outcomes, arrangement
-    )
-
-
-def _refuse_shadowed_columns(formula: Formula, table: Table) -> None:
+def refuse_shadowed_columns(formula: Formula, present: list[str], read: list[str]) -> None:
     for name, entry in formula.context.items():
         # A formula that also reads the column, in backticks, has told the two apart.
-        if not callable(entry) and name in table.names and name not in table.columns:
+        if not callable(entry) and name in present and name not in read:
             raise DataError(
                 f"{name!r} is both a constant in context and a column of the data. Rename the constant, "
                 "or take it out of context if the column is meant."
@@ -125,8 +175,6 @@ def _refuse_shadowed_columns(formula: Formula, table: Table) -> None:
 
 def _choose_rows(table: Table, weighting: Column | None, missing: str) -> tuple[np.ndarray, Dropped]:
     total = len(table.index)
-    if total == 0:
-        raise DataError("The data have no rows.")
     checked = list(table.columns.items())
     kept = np.ones(total, dtype=bool)
     if weighting is not None:
@@ -147,12 +195,12 @@ def _choose_rows(table: Table, weighting: Column | None, missing: str) -> tuple[
         kept &= ~gaps
     weighted_count, kept_count = int(np.count_nonzero(weighted)), int(np.count_nonzero(kept))
     dropped = Dropped(total, weighted_count - kept_count, total - weighted_count, by_column)
-    if kept_count == 0:
-        raise _no_rows_left(dropped)
     return kept, dropped
 
 
-def _no_rows_left(dropped: Dropped) -> DataError:
+def no_rows_left(dropped: Dropped) -> DataError:
+    if dropped.total == 0:
+        return DataError("The data have no rows.")
     causes = [f"{name!r} is missing in {count:,}" for name, count in dropped.by_column.items()]
     if dropped.zero_weight:
         causes.append(f"the weight is zero in {dropped.zero_weight:,}")

@@ -1,7 +1,7 @@
 """A large file, or a folder of files, as a series of frames that are typed as the whole table would be."""
 
 import os
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing, suppress
 from functools import cached_property, partial
 from pathlib import Path
@@ -22,7 +22,7 @@ from gss_py.data.files.names import folded, named_columns
 from gss_py.data.files.options import Options
 from gss_py.data.files.parquet import parquet_blocks, parquet_shape
 from gss_py.data.files.records import split_rows
-from gss_py.data.files.source import detect_format, expanded, is_compressed, local_file, reading
+from gss_py.data.files.source import detect_format, expanded, is_compressed, is_folder, local_file, reading
 from gss_py.data.files.spool import Spool
 from gss_py.data.files.stacking import stacked
 from gss_py.data.files.totals import totals_note, without_last_row, without_totals
@@ -56,9 +56,9 @@ class TableFiles:
         self, path: str | os.PathLike[str], names: Collection[str], options: Options, to_copy: bool = False
     ) -> None:
         with reading(path):
-            self.is_folder = expanded(path).is_dir()
+            self.is_folder = is_folder(path)
             self.path = expanded(path) if self.is_folder else local_file(path)
-            self.files = table_files(self.path) if self.is_folder else [self.path]
+            self.files, self._remark = table_files(self.path) if self.is_folder else ([self.path], None)
         self._spelling = {folded(name): name for name in names}
         self._options, self._to_copy = options, to_copy
         self._by_folder = folder_columns(self.path if self.is_folder else self.path.parent, self.files)
@@ -68,10 +68,6 @@ class TableFiles:
         self._settled = False
         self._spool: Spool | None = None
         self._stamps = list(map(_stamp, self.files))
-
-    @property
-    def is_large(self) -> bool:
-        return self._size > LARGEST_WHOLE
 
     def names(self) -> list[str]:
         """The names of the columns, by the first file."""
@@ -87,7 +83,7 @@ class TableFiles:
                 names = error.names
         return list(dict.fromkeys(filter(None, [*names, *self._by_folder])))
 
-    def pieces(self, description: str, keep: bool = False) -> Iterator[Piece]:
+    def pieces(self, description: str, keep: bool = False) -> Generator[Piece, None, None]:
         """One pass. The first may end with `Reread`. With `keep`, later passes need not parse text again."""
         for file, stamp in zip(self.files, self._stamps, strict=True):
             if _stamp(file) != stamp:
@@ -146,7 +142,7 @@ class TableFiles:
         if not self._settled:
             self._settled = True
             notes = [note for typist in self._typists.values() for note in typist.notes.values()]
-            for note in [*self._totals.values(), *notes]:
+            for note in filter(None, [self._remark, *self._totals.values(), *notes]):
                 warn(note)
             if stale:
                 raise Reread
@@ -247,17 +243,26 @@ class TableFiles:
         for name in self._by_folder:
             if name not in frame and self._is_read(name):
                 frame[name] = self._by_folder[name].array.take(np.full(len(frame), position))
+        frame = frame.loc[:, list(map(self._is_read, frame))]
         if not self._to_copy:
-            frame = frame.loc[:, list(map(self._is_needed, frame))]
             found = [folded(name) for name in frame]
             frame.columns = [
-                self._spelling[key] if found.count(key) == 1 and name not in self._spelling.values() else name
+                self._spelling[key] if found.count(key) == 1 else name
                 for name, key in zip(frame, found, strict=True)
             ]
         if self.is_folder:
             name = file.relative_to(self.path).as_posix()
             frame.index, lines = _in_file(name, frame.index), _in_file(name, lines)
         return Piece(frame, lines, file)
+
+
+def is_large(path: object) -> bool:
+    """Whether this is the path of a table that is too large to be held whole."""
+    if not isinstance(path, str | os.PathLike):
+        return False
+    with reading(path):
+        files = table_files(expanded(path))[0] if is_folder(path) else [local_file(path)]
+    return sum(map(_bulk, files)) > LARGEST_WHOLE
 
 
 def _in_file(name: str, index: pd.Index) -> pd.MultiIndex:

@@ -11,7 +11,7 @@ import pandas as pd
 from gss_py.data.files.cells import Cells
 from gss_py.data.files.columns import Typist
 from gss_py.data.files.options import Options
-from gss_py.errors import DataError, listing, warn
+from gss_py.errors import DataError, listing
 
 _TABLE = re.compile(r".*\.((csv|tsv|part)(\.gz)?|parquet|parq|pq|xlsx|xlsm)", re.IGNORECASE)
 _MAYBE_TABLE = re.compile(
@@ -22,8 +22,8 @@ _HIDDEN = (".", "_", "~$")
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 
 
-def table_files(folder: Path) -> list[Path]:
-    """The tables in a folder and below it, with part 2 before part 10."""
+def table_files(folder: Path) -> tuple[list[Path], str | None]:
+    """The tables in a folder and below it, with part 2 before part 10; and a warning of any passed over."""
     found = []
     for parent, folders, names in os.walk(folder, onerror=_raise, followlinks=True):
         folders[:] = [name for name in folders if not name.startswith(_HIDDEN) or "=" in name]
@@ -33,12 +33,12 @@ def table_files(folder: Path) -> list[Path]:
     others = [file for file in found if _MAYBE_TABLE.fullmatch(file.name) and not _TABLE.fullmatch(file.name)]
     if not sure and not others:
         raise DataError(f"{folder} is a folder with no CSV, Parquet or Excel file in it.")
-    if sure and others:
-        warn(
-            f"{listing(file.relative_to(folder) for file in others)} in {folder} went unread. A file that is "
-            "part of the table needs a name that ends in .csv, .tsv, .csv.gz, .parquet or .xlsx."
-        )
-    return sure or others
+    if not sure or not others:
+        return sure or others, None
+    return sure, (
+        f"{listing(file.relative_to(folder) for file in others)} in {folder} went unread. A file that is "
+        "part of the table needs a name that ends in .csv, .tsv, .csv.gz, .parquet or .xlsx."
+    )
 
 
 def folder_columns(folder: Path, files: list[Path]) -> pd.DataFrame:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from gss_py.data.files.blocks import TableFiles
 from gss_py.data.files.columns import Typist
 from gss_py.data.files.delimited import read_cells, refuse_doubt
 from gss_py.data.files.excel import read_sheet
@@ -14,7 +15,7 @@ from gss_py.data.files.layout import detect_layout
 from gss_py.data.files.names import folded, named_columns, refuse_duplicates
 from gss_py.data.files.options import Options
 from gss_py.data.files.parquet import read_parquet
-from gss_py.data.files.source import detect_format, local_file, reading
+from gss_py.data.files.source import detect_format, is_folder, local_file, reading
 from gss_py.data.files.totals import without_totals
 from gss_py.errors import warn
 
@@ -60,7 +61,8 @@ def read_table(
 def read_columns(path: str | os.PathLike[str], names: Collection[str], **options: Any) -> pd.DataFrame:
     """The frame of `read_table`, except that an ambiguous column outside `names` is left as text.
 
-    Names match whatever their case and outer spaces. One that the file lacks is no error.
+    Names match whatever their case and outer spaces. One that the file lacks is no error. The files
+    of a folder are read as one table.
     """
     return read_numbered(path, names, **options).frame
 
@@ -74,6 +76,8 @@ def read_numbered(
     and needs its encoding to be sure for every column.
     """
     try:
+        if is_folder(path):
+            return Numbered(*TableFiles(path, names, Options(**options), to_copy).whole()[:2])
         return _read(path, Options(**options), {folded(name) for name in names}, to_copy)
     except NoRows as error:
         if not to_copy:

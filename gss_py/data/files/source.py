@@ -38,6 +38,12 @@ def expanded(path: str | os.PathLike[str]) -> Path:
     return Path(os.path.expanduser(path))  # noqa: PTH111 - Path.expanduser fails on Excel's "~$book.xlsx"
 
 
+def is_folder(path: object) -> bool:
+    # An empty path would mean the current folder.
+    with reading(path):
+        return isinstance(path, str | os.PathLike) and path != "" and expanded(path).is_dir()
+
+
 @contextmanager
 def reading(path: object) -> Iterator[None]:
     """Within it, a file that cannot be read is a `DataError`."""

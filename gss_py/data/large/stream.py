@@ -1,0 +1,97 @@
+"""The source of rows for data that are not held whole."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data.large.blocks import Block, Blocks
+from gss_py.data.large.survey import survey
+from gss_py.data.rows import Rows
+from gss_py.data.scale import Schema
+from gss_py.data.source import Source, Totals
+from gss_py.data.training import Cleaned, Recipe, Training, refuse_shadowed_columns
+from gss_py.errors import DataError
+
+Result = TypeVar("Result")
+_Counted = tuple[Result, Totals] | None
+
+_STEADY = (
+    "A fit reads the data several times, so they must stay the same: finish writing files first, and call "
+    ".persist() on a Dask frame that is drawn at random or read from something that changes."
+)
+
+
+@dataclass(eq=False)
+class Stream(Source):
+    """Each block is cleaned afresh in every pass, on the scales that the survey found."""
+
+    blocks: Blocks
+    recipe: Recipe
+    schema: Schema
+    totals: Totals
+
+    def __post_init__(self) -> None:
+        self.n, self.total_weight = self.totals.n, self.totals.weight
+        self._passes = 0
+
+    def total(self, work: Callable[[Rows], Result], combine: Callable[[Result, Result], Result]) -> Result:
+        self._passes += 1
+        counted = partial(_counted, self.recipe, self.schema, work)
+        found = self.blocks.fold(counted, partial(_combined, combine), f"Pass {self._passes}")
+        count = found[1].n if found else 0
+        if found is None or count != self.n:
+            raise DataError(
+                f"There were {self.n:,} usable rows in {self.blocks.title}, and now {count:,}. {_STEADY}"
+            )
+        if changed := self.totals.differences(found[1]):
+            raise DataError(f"The values of {changed[0]} in {self.blocks.title} have changed. {_STEADY}")
+        return found[0]
+
+    def by_row(self, work: Callable[[Rows], np.ndarray], name: str) -> Any:
+        """A series with a value for each row used: lazy for Dask."""
+        series = partial(_series, self.recipe, self.schema, work, name)
+        return self.blocks.map(series, pd.Series([], dtype=float, name=name))
+
+
+def streamed_training(blocks: Blocks, recipe: Recipe) -> Training:
+    """The survey's sample, with the source of all the rows."""
+    refuse_shadowed_columns(recipe.formula, blocks.names, recipe.names)
+    blocks = blocks.select(recipe.names)
+    sample, totals = survey(blocks, recipe)
+    stream = Stream(blocks, recipe, sample.schema, totals)
+    return Training(*recipe.narrowed(sample), sample.dropped, stream)
+
+
+def _rows(recipe: Recipe, schema: Schema, frame: pd.DataFrame) -> Cleaned | None:
+    try:
+        cleaned = recipe.clean(recipe.open(frame), schema)
+    except DataError as error:
+        fault = str(error).partition(". ")[0].removesuffix(".")
+        raise DataError(f"{fault}, which was not so when the rows were first read. {_STEADY}") from None
+    return cleaned if isinstance(cleaned, Cleaned) else None
+
+
+def _counted(
+    recipe: Recipe, schema: Schema, work: Callable[[Rows], Result], block: Block
+) -> _Counted[Result]:
+    cleaned = _rows(recipe, schema, block.frame)
+    return None if cleaned is None else (work(recipe.narrowed(cleaned)[0]), Totals.of(cleaned.rows, schema))
+
+
+def _combined(
+    combine: Callable[[Result, Result], Result], first: _Counted[Result], second: _Counted[Result]
+) -> _Counted[Result]:
+    return (combine(first[0], second[0]), first[1] + second[1]) if first and second else first or second
+
+
+def _series(
+    recipe: Recipe, schema: Schema, work: Callable[[Rows], np.ndarray], name: str, frame: pd.DataFrame
+) -> pd.Series:
+    cleaned = _rows(recipe, schema, frame)
+    if cleaned is None:
+        return pd.Series([], frame.index[:0], float, name)
+    return pd.Series(work(recipe.narrowed(cleaned)[0]), cleaned.rows.index, name=name)
