@@ -1,12 +1,14 @@
 """What a `Fit` has without being asked a question: its estimates, and its values at the rows fitted."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 
-from gss_py.data import Rows
+from gss_py import rowwise
+from gss_py.data.large import Stream
 from gss_py.data.structure import SOURCE
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.inference import components
@@ -15,11 +17,16 @@ from gss_py.model.fitted import Model
 from gss_py.model.options import choice, entry_point, whole_number
 
 
+def _copy(series: pd.Series) -> pd.Series:
+    return series.copy().set_axis(series.index.copy())
+
+
 class Estimates:
     _model: Model
+    _stream: Stream | None  # the rows fitted, if they are read in blocks
 
-    def __init__(self, model: Model) -> None:
-        vars(self)["_model"] = model
+    def __init__(self, model: Model, stream: Stream | None = None) -> None:
+        vars(self).update(_model=model, _stream=stream)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError(f"A Fit is immutable, so {name} cannot be set. Fit again with other options.")
@@ -131,13 +138,16 @@ class Estimates:
 
     @property
     def fitted(self) -> pd.Series:
-        """The fit at each row used, on the response's scale."""
-        return self._by_row(self._fitted, "fitted")
+        """The fit at each row used, on the response's scale. Like all values by row, it is lazy for Dask."""
+        return self._by_row("fitted", rowwise.fitted_means) if self._stream else _copy(self._fitted)
 
     @property
     def residuals(self) -> pd.Series:
         """The response less the fit, at each row used."""
-        return self._by_row(self._rows.response - self._fitted, "residuals")
+        if self._stream is not None:
+            return self.residuals_of("response")
+        fitted = self.fitted
+        return (self._model.training_rows("residuals").response - fitted).rename("residuals")
 
     @entry_point
     def residuals_of(self, kind: str, *, seed: int = 0) -> pd.Series:
@@ -147,12 +157,12 @@ class Estimates:
         the model is right; for counts they are randomised, by `seed`.
         """
         kind, seed = choice("kind", kind, residuals.KINDS), whole_number("seed", seed, 0)
-        return self._by_row(residuals.residuals(self._model, kind, seed=seed), "residuals")
+        return self._by_row("residuals", partial(rowwise.residuals_of, kind, seed))
 
     @property
     def leverage(self) -> pd.Series:
         """The diagonal of the influence matrix A, of the working or whitened problem if there is one."""
-        return self._by_row(self._leverage, "leverage")
+        return self._by_row("leverage", residuals.leverage) if self._stream else _copy(self._leverage)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -164,19 +174,15 @@ class Estimates:
         """λ/θ for each penalised subspace; inf where it was shrunk to nothing. `ssanova` takes it back."""
         return components.smoothing_series(self._model)
 
-    @property
-    def _rows(self) -> Rows:
-        return self._model.training_rows("fitted values, residuals and leverages")
+    @cached_property
+    def _fitted(self) -> pd.Series:
+        return self._by_row("fitted", rowwise.fitted_means)
 
     @cached_property
-    def _fitted(self) -> np.ndarray:
-        with single_threaded_blas():
-            return self._model.family.mean(residuals.predictor(self._model))
+    def _leverage(self) -> pd.Series:
+        return self._by_row("leverage", residuals.leverage)
 
-    @cached_property
-    def _leverage(self) -> np.ndarray:
-        with single_threaded_blas():
-            return residuals.leverage(self._model)
-
-    def _by_row(self, values: np.ndarray, name: str) -> pd.Series:
-        return pd.Series(values, self._rows.index.copy(), name=name, copy=True)
+    @single_threaded_blas()
+    def _by_row(self, name: str, values: Callable[[Model], np.ndarray]) -> pd.Series:
+        compute, example = partial(rowwise.by_row, name, values), pd.Series([], dtype=float, name=name)
+        return rowwise.at_rows_fitted(compute, self._model, self._stream, example)

@@ -5,11 +5,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from scipy.interpolate import PPoly
 
-from gss_py.data import NewRows
+from gss_py import rowwise
+from gss_py.data import Training
+from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
 from gss_py.errors import FitError, listing, warn
 from gss_py.estimates import Estimates
@@ -17,16 +18,16 @@ from gss_py.inference import components
 from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
-from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
+from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request
 from gss_py.inference.overview import Overview
 from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
-from gss_py.model import prediction, storage
+from gss_py.model import storage
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model, prepare
 from gss_py.model.options import choice, entry_point, flag, number, whole_number
-from gss_py.model.prediction import Query, rows_to_predict, with_sources
+from gss_py.model.prediction import Query
 from gss_py.model.storage.paths import PathLike
 from gss_py.report.summary import Summary
 
@@ -62,7 +63,8 @@ def ssanova(
 
     Args:
         formula: Such as "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)".
-        data: A pandas or polars frame, a mapping of arrays, or a file's path. It is never modified.
+        data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
+            never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
             "quasibinomial", "quasipoisson", or one of statsmodels' families with its link.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
@@ -81,7 +83,7 @@ def ssanova(
         missing: "drop" rows with gaps, or "raise" an error.
         context: Functions and constants that the formula may use.
     """
-    given = prepare(
+    parsed, training, options = prepare(
         formula,
         data,
         context,
@@ -101,15 +103,16 @@ def ssanova(
         solver=solver,
         missing=missing,
     )
-    return checked_fit(fit_model(*given))
+    return checked_fit(fit_model(parsed, training, options), training)
 
 
-def checked_fit(model: Model) -> "Fit":
+def checked_fit(model: Model, training: Training | None = None) -> "Fit":
     """Run the diagnostics on a new model, and raise its notes as warnings."""
+    stream = training.stream if training and isinstance(training.stream, Stream) else None
     model = model.with_notes(diagnose(model))
     for note in model.notes:
         warn(note)
-    return Fit(model)
+    return Fit(model, stream)
 
 
 class Fit(Estimates):
@@ -150,6 +153,8 @@ class Fit(Estimates):
     ) -> pd.Series:
         """One value for each row of `data`, or of the rows fitted; NaN where an input is missing.
 
+        A Dask frame gives a lazy Dask series.
+
         Args:
             terms: Labels of terms, "Intercept" or offsets, to give their sum alone from their own columns.
             scale: "response" or "link". `terms` are always on the link scale.
@@ -158,10 +163,7 @@ class Fit(Estimates):
             versus: Subtract the prediction with these values in place, such as {"group": "control"}.
         """
         query = self._query(terms, scale, derivative, unseen)
-        new = rows_to_predict(self._model, query, data, unseen, versus=versus)
-        return pd.Series(
-            _scattered(prediction.predict(self._model, query, new.rows), new), new.index, name="fit"
-        )
+        return rowwise.predictions(self._model, self._stream, data, query, unseen, versus)
 
     @entry_point
     def interval(
@@ -210,11 +212,7 @@ class Fit(Estimates):
             )
         if kind == "observation" and weights is None and data is not None and model.options.weights:
             weights = model.options.weights if has_column(data, model.options.weights) else None
-        new = rows_to_predict(model, query, data, unseen, weights, versus)
-        if kind == "observation" and data is not None and model.options.variance_by:
-            new = with_sources(model, new, data)
-        values = _scattered(intervals(model, query, new.rows, request), new)
-        return pd.DataFrame(values, new.index, ["fit", "se", "lower", "upper"])
+        return rowwise.limits(model, self._stream, data, query, unseen, versus, request, weights)
 
     @entry_point
     def coverage(self, level: float = 0.95, draws: int = 200, seed: int = 0) -> Coverage:
@@ -335,10 +333,3 @@ class Fit(Estimates):
 
 def _simulation(draws: int, seed: int) -> tuple[int, int]:
     return whole_number("draws", draws, 2, _MOST_DRAWS), whole_number("seed", seed, 0)
-
-
-def _scattered(values: np.ndarray, new: NewRows) -> np.ndarray:
-    """The values of the complete rows in their places among all rows, with NaN between."""
-    result = np.full((len(new.complete), *values.shape[1:]), np.nan)
-    result[new.complete] = values
-    return result

@@ -133,7 +133,7 @@ def select(
         parsed.expand(kept) if kept else (),
         whole_number("seed", seed, 0),
     )
-    fit = checked_fit(selector.run())
+    fit = checked_fit(selector.run(), training)
     return Selection(
         fit,
         parsed.text,

@@ -1,5 +1,6 @@
 """Rows that are visited block by block, wherever they are kept."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,11 +15,12 @@ from gss_py.data.scale import Schema
 Result = TypeVar("Result")
 
 _BLOCK_ROWS = 2**20
+_RESPONSE, _WEIGHTS = "the response", "the weights"
 
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over rows, which tell whether two sets of them are the same. `moments` holds Σx and Σx² by name."""
+    """Sums over rows, which tell whether two sets of them are the same. `moments` are Σx and Σx²."""
 
     n: int
     weight: float
@@ -26,17 +28,18 @@ class Totals:
     moments: Mapping[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, rows: Rows, schema: Schema) -> "Totals":
-        # A factor's codes differ from block to block until all its levels are known.
-        arrays = {text: x for text, x in rows.values.items() if schema.variables[text].kind != "factor"}
-        others = {
-            "the response": None if schema.outcomes else rows.response,
-            "the weights": rows.weights,
-            "the offset": rows.offset,
-        }
-        arrays |= {name: x for name, x in others.items() if x is not None}
+    def of(cls, rows: Rows, unsettled: Schema | None = None) -> "Totals":
+        """On `unsettled` scales, which are one block's own, a factor's codes mean nothing and are left out."""
+        arrays = {_RESPONSE: rows.response, _WEIGHTS: rows.weights, "the offset": rows.offset, **rows.values}
+        if unsettled is not None:
+            arrays |= {text: None for text, scale in unsettled.variables.items() if scale.kind == "factor"}
+            arrays[_RESPONSE] = None if unsettled.outcomes else rows.response
         with np.errstate(all="ignore"):
-            moments = {name: (float(x.sum()), float(np.einsum("i,i", x, x))) for name, x in arrays.items()}
+            moments = {
+                name: (float(x.sum()), float(np.einsum("i,i", x, x)))
+                for name, x in arrays.items()
+                if x is not None
+            }
             logs = 0.0 if rows.weights is None else float(np.log(rows.weights).sum())
             return cls(len(rows), rows.total_weight, logs, moments)
 
@@ -59,12 +62,21 @@ class Totals:
                 found.append(name)
         return found
 
+    def has_response_of(self, other: "Totals") -> bool:
+        """Whether the responses and the weights agree."""
+        return math.isclose(self.weight, other.weight, rel_tol=1e-11) and not {
+            _RESPONSE,
+            _WEIGHTS,
+        }.intersection(self.differences(other))
+
 
 class Source(ABC):
     """`n` clean rows, whose weights add up to `total_weight`."""
 
     n: int
     total_weight: float
+    # For rows that a model cannot keep.
+    totals: Totals | None = None
 
     @abstractmethod
     def total(self, work: Callable[[Rows], Result], combine: Callable[[Result, Result], Result]) -> Result:

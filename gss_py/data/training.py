@@ -42,13 +42,17 @@ class Dropped:
 
 
 class Training(NamedTuple):
-    """With a `source`, `rows` are only a sample of it. `covariance_root` factorises a known covariance."""
+    """With a `source`, `rows` are only a sample of it. `covariance_root` factorises a known covariance.
+
+    `stream` gives results by row when the data are not held whole.
+    """
 
     rows: Rows
     schema: Schema
     dropped: Dropped
     source: Source | None = None
     covariance_root: np.ndarray | None = None
+    stream: Source | None = None
 
 
 class Cleaned(NamedTuple):

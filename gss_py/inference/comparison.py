@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows
+from gss_py.data.source import Totals
 from gss_py.engine.criteria import Gml
 from gss_py.errors import FitError
 from gss_py.inference.components import r_squared
@@ -57,9 +58,7 @@ def aic(model: Model) -> float:
         misfit = model.n if family.scale is None else model.deviance / family.scale
         estimated = family.scale is None or options.family.shape != family.shape
         return float(misfit - 2 * model.likelihood.saturated + 2 * (model.edf + estimated))
-    log_det = (errors.log_det if errors else 0.0) - np.log(
-        _weights(model.training_rows("a comparison"))
-    ).sum()
+    log_det = (errors.log_det if errors else 0.0) - _totals(model).log_weights
     variances = 1 if errors is None or errors.variances is None else len(errors.variances)
     count = model.edf + variances + (options.ar1 == "estimate")
     return float(model.n * (np.log(2 * np.pi * model.solution.rss / model.n) + 1) + log_det + 2 * count)
@@ -94,6 +93,10 @@ def _aligned_rows(first: Model, other: Model, position: int) -> list[Rows]:
             "compare. Drop the rows that have a gap in any model's columns, and fit again."
         )
     both = [model.training_rows("a comparison") for model in (first, other)]
+    if first.is_sampled or other.is_sampled:
+        if not _totals(first).has_response_of(_totals(other)):
+            raise _other_response(first, other, position)
+        return [_shared_sample(both)] * 2
     shared = [
         name
         for name, scale in first.design.schema.columns.items()
@@ -104,12 +107,29 @@ def _aligned_rows(first: Model, other: Model, position: int) -> list[Rows]:
     ]
     orders = [np.lexsort(table) for table in contents]
     if not np.allclose(contents[0][-2:, orders[0]], contents[1][-2:, orders[1]], rtol=1e-12, atol=0):
-        raise FitError(
-            f"Fit {position} ({other.design.formula.response.text}) and fit 1 "
-            f"({first.design.formula.response.text}) differ in their response or weights, so their scores "
-            "do not compare. Fit the same ones."
-        )
+        raise _other_response(first, other, position)
     return [rows.take(order) for rows, order in zip(both, orders, strict=True)]
+
+
+def _other_response(first: Model, other: Model, position: int) -> FitError:
+    return FitError(
+        f"Fit {position} ({other.design.formula.response.text}) and fit 1 "
+        f"({first.design.formula.response.text}) differ in their response or weights, so their scores "
+        "do not compare. Fit the same ones."
+    )
+
+
+def _totals(model: Model) -> Totals:
+    return model.totals or Totals.of(model.training_rows("a comparison"))
+
+
+def _shared_sample(samples: list[Rows]) -> Rows:
+    """Fits that were read in blocks kept different rows, so the same made-up ones serve for both."""
+    values: dict[str, np.ndarray] = {}
+    count = min(map(len, samples))
+    for rows in samples:
+        values = {**rows.take(spread(len(rows), count)).values, **values}
+    return Rows(values, {}, None, None, None, pd.RangeIndex(count))
 
 
 def _weights(rows: Rows) -> np.ndarray:

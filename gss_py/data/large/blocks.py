@@ -14,6 +14,7 @@ import pandas as pd
 from gss_py.data.files.blocks import Piece, Reread, TableFiles, is_large
 from gss_py.data.files.options import Options
 from gss_py.data.files.stacking import stacked
+from gss_py.data.large.tally import Tally
 from gss_py.data.table import is_dask, require_columns
 from gss_py.errors import DataError
 
@@ -37,6 +38,8 @@ class Blocks(ABC):
 
     names: list[str]
     title: str
+    loader: str  # the call that would hold it whole
+    is_lazy: bool
 
     @abstractmethod
     def select(self, wanted: Sequence[str]) -> Self:
@@ -83,6 +86,8 @@ def _visit(work: Callable[[Block], Result], block: Block) -> Result:
 class FileBlocks(Blocks):
     """With `by_line`, rows are labelled by their lines in the file."""
 
+    loader, is_lazy = "gss.read_table", False
+
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -111,9 +116,14 @@ class FileBlocks(Blocks):
 
     def map(self, work: Callable[[pd.DataFrame], Labelled], example: Labelled) -> Labelled:
         def joined(blocks: Iterator[Block]) -> Labelled:
-            return pd.concat([_visit(lambda block: work(block.frame), block) for block in blocks])
+            tally, parts = Tally(), []
+            for block in blocks:
+                with located(block.place), tally.block(len(block.frame)):
+                    parts.append(work(block.frame))
+            tally.warn()
+            return pd.concat(parts)
 
-        return self._read(joined, "Predicting", False)
+        return self._read(joined, "Reading", False)
 
     def place(self, number: int) -> str:
         return self.title
@@ -141,6 +151,8 @@ class Partitions(Blocks):
     """Work runs on whatever scheduler is current, and only its combined result comes back."""
 
     frame: Any
+    loader = ".compute()"
+    is_lazy = True
 
     def __post_init__(self) -> None:
         self.names, self.title = [str(key) for key in self.frame.columns], "the Dask frame"

@@ -27,12 +27,12 @@ Traces = Mapping[tuple[str, Need], np.ndarray]
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Rows as they were stored. `places`, (k, 2), holds each one's block and its position there."""
+    """Rows as they were stored. `blocks` holds the number of each one's block."""
 
     frame: pd.DataFrame
     keys: np.ndarray
     traces: Traces
-    places: np.ndarray
+    blocks: np.ndarray
 
     @classmethod
     def of_block(
@@ -41,9 +41,8 @@ class Sample:
         """From the traces of the `kept` rows."""
         keys = _keys(traces, number, by_place)
         chosen = _choose(keys, traces, size)
-        positions = np.flatnonzero(kept)[chosen]
-        places = np.column_stack([np.full(len(chosen), number), positions])
-        return cls(frame.take(positions), keys[chosen], {k: x[chosen] for k, x in traces.items()}, places)
+        positions, blocks = np.flatnonzero(kept)[chosen], np.full(len(chosen), number, dtype=np.int32)
+        return cls(frame.take(positions), keys[chosen], {k: x[chosen] for k, x in traces.items()}, blocks)
 
     @classmethod
     def merged(cls, parts: Sequence["Sample"], size: int) -> "Sample":
@@ -58,7 +57,7 @@ class Sample:
             stacked([part.frame for part in parts]).take(chosen),
             keys[chosen],
             {name: values[chosen] for name, values in traces.items()},
-            np.concatenate([part.places for part in parts])[chosen],
+            np.concatenate([part.blocks for part in parts])[chosen],
         )
 
     @property

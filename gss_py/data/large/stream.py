@@ -1,14 +1,13 @@
 """The source of rows for data that are not held whole."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
-import numpy as np
 import pandas as pd
 
-from gss_py.data.large.blocks import Block, Blocks
+from gss_py.data.large.blocks import Block, Blocks, Labelled
 from gss_py.data.large.survey import survey
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Schema
@@ -32,7 +31,7 @@ class Stream(Source):
     blocks: Blocks
     recipe: Recipe
     schema: Schema
-    totals: Totals
+    totals: Totals = field()
 
     def __post_init__(self) -> None:
         self.n, self.total_weight = self.totals.n, self.totals.weight
@@ -49,21 +48,25 @@ class Stream(Source):
             )
         if changed := self.totals.differences(found[1]):
             raise DataError(f"The values of {changed[0]} in {self.blocks.title} have changed. {_STEADY}")
+        # These include the factors, which the survey could not add up.
+        self.totals = found[1]
         return found[0]
 
-    def by_row(self, work: Callable[[Rows], np.ndarray], name: str) -> Any:
-        """A series with a value for each row used: lazy for Dask."""
-        series = partial(_series, self.recipe, self.schema, work, name)
-        return self.blocks.map(series, pd.Series([], dtype=float, name=name))
+    def map(self, work: Callable[[Rows], Labelled], example: Labelled) -> Any:
+        """`work` on the rows used, end to end: lazily for Dask. `example` has the result's type."""
+        return self.blocks.map(partial(_labelled, self.recipe, self.schema, work, example.iloc[:0]), example)
 
 
 def streamed_training(blocks: Blocks, recipe: Recipe) -> Training:
-    """The survey's sample, with the source of all the rows."""
+    """The survey's sample, with the source of all the rows. If it holds them all, they are fitted in memory."""
     refuse_shadowed_columns(recipe.formula, blocks.names, recipe.names)
     blocks = blocks.select(recipe.names)
     sample, totals = survey(blocks, recipe)
     stream = Stream(blocks, recipe, sample.schema, totals)
-    return Training(*recipe.narrowed(sample), sample.dropped, stream)
+    source = stream if len(sample.rows) < stream.n else None
+    return Training(
+        *recipe.narrowed(sample), sample.dropped, source, stream=stream if blocks.is_lazy else source
+    )
 
 
 def _rows(recipe: Recipe, schema: Schema, frame: pd.DataFrame) -> Cleaned | None:
@@ -79,7 +82,7 @@ def _counted(
     recipe: Recipe, schema: Schema, work: Callable[[Rows], Result], block: Block
 ) -> _Counted[Result]:
     cleaned = _rows(recipe, schema, block.frame)
-    return None if cleaned is None else (work(recipe.narrowed(cleaned)[0]), Totals.of(cleaned.rows, schema))
+    return None if cleaned is None else (work(recipe.narrowed(cleaned)[0]), Totals.of(cleaned.rows))
 
 
 def _combined(
@@ -88,10 +91,8 @@ def _combined(
     return (combine(first[0], second[0]), first[1] + second[1]) if first and second else first or second
 
 
-def _series(
-    recipe: Recipe, schema: Schema, work: Callable[[Rows], np.ndarray], name: str, frame: pd.DataFrame
-) -> pd.Series:
+def _labelled(
+    recipe: Recipe, schema: Schema, work: Callable[[Rows], Labelled], empty: Labelled, frame: pd.DataFrame
+) -> Labelled:
     cleaned = _rows(recipe, schema, frame)
-    if cleaned is None:
-        return pd.Series([], frame.index[:0], float, name)
-    return pd.Series(work(recipe.narrowed(cleaned)[0]), cleaned.rows.index, name=name)
+    return empty.set_axis(frame.index[:0]) if cleaned is None else work(recipe.narrowed(cleaned)[0])

@@ -150,7 +150,7 @@ def _cleaned(blocks: Blocks, recipe: Recipe, sample: Sample, dropped: Dropped) -
     try:
         cleaned = recipe.clean(recipe.open(sample.frame))
     except DataError:
-        places = map(blocks.place, sample.places[:, 0].tolist())
+        places = map(blocks.place, sample.blocks.tolist())
         labels = pd.Index(list(map(_RowOf, sample.frame.index, places)), dtype=object)
         try:
             recipe.clean(recipe.open(sample.frame.set_axis(labels)))

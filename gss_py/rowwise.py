@@ -1,0 +1,142 @@
+"""Results with a value for each row: at once for rows in memory, and block by block for the rest.
+
+Each is a function of a model and of data, which are None for the model's own rows.
+"""
+
+import zlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import NewRows
+from gss_py.data.large import Blocks, Stream, open_blocks
+from gss_py.data.table import columns_read
+from gss_py.errors import FitError
+from gss_py.inference.intervals import Request, intervals
+from gss_py.model import prediction, residuals
+from gss_py.model.fitted import Model
+from gss_py.model.fitting import on_full_basis
+from gss_py.model.prediction import Query, rows_to_predict, with_sources
+from gss_py.model.streaming import over_blocks, over_stream, with_rows
+
+Compute = Callable[[Model, Any], Any]
+
+_LIMITS = ["fit", "se", "lower", "upper"]
+# The bootstrap refits a family on the rows themselves only when they are few.
+_MOST_ROWS_SENT = 50_000
+
+
+def at_rows_fitted(compute: Compute, model: Model, stream: Stream | None, example: Any) -> Any:
+    """`example` has the result's type."""
+    if stream is not None:
+        return over_stream(compute, model, stream, example)
+    if model.is_sampled:
+        assert model.rows is not None
+        raise FitError(
+            f"This fit was saved or copied with only a sample of {len(model.rows):,} of its {model.n:,} "
+            "rows, so it has no value for each. Pass the data to predict or interval."
+        )
+    return compute(model, None)
+
+
+def by_row(name: str, values: Callable[[Model], np.ndarray], model: Model, data: None) -> pd.Series:
+    rows = model.training_rows("fitted values, residuals and leverages")
+    return pd.Series(values(model), rows.index.copy(), name=name, copy=True)
+
+
+def fitted_means(model: Model) -> np.ndarray:
+    return model.family.mean(residuals.predictor(model))
+
+
+def residuals_of(kind: str, seed: int, model: Model) -> np.ndarray:
+    if model.is_sampled and kind == "quantile":
+        assert model.rows is not None
+        # Each block needs random numbers of its own.
+        content = np.array(
+            [x.sum() for x in (model.rows.response, *model.rows.values.values()) if x is not None]
+        )
+        seed = seed << 32 | zlib.crc32(content.tobytes())
+    return residuals.residuals(model, kind, seed=seed)
+
+
+def predictions(
+    model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any
+) -> Any:
+    compute, example = partial(_predictions, query, unseen, versus), pd.Series([], dtype=float, name="fit")
+    if data is None:
+        return at_rows_fitted(compute, model, stream, example)
+    if (blocks := open_blocks(data)) is None:
+        return compute(model, data)
+    return _in_blocks(compute, with_rows(model, None), blocks, _names(model, query))
+
+
+def limits(
+    model: Model,
+    stream: Stream | None,
+    data: Any,
+    query: Query,
+    unseen: str,
+    versus: Any,
+    request: Request,
+    weights: Any,
+) -> Any:
+    compute = partial(_limits, query, unseen, versus, request, weights)
+    blocks = open_blocks(data)
+    if blocks is None and (data is not None or stream is None):
+        return compute(model, data) if data is not None else at_rows_fitted(compute, model, None, None)
+    if request.kind == "simultaneous":
+        raise FitError(
+            "kind='simultaneous' needs all its rows at once, and these are read in blocks. Give a pandas "
+            "frame, such as a grid over the predictors."
+        )
+    if weights is not None and not isinstance(weights, str):
+        raise FitError("weights= cannot be matched to rows that are read in blocks. Give a column's name.")
+    if versus is not None or request.unconditional or request.kind == "bootstrap":
+        model = on_full_basis(model)
+    if blocks is None:
+        assert model.rows is not None
+        return at_rows_fitted(
+            compute, model, stream, compute(with_rows(model, model.rows.take(slice(0))), None)
+        )
+    observed = [weights, model.options.variance_by] if request.kind == "observation" else []
+    sent = model.rows if request.kind == "bootstrap" and model.n <= _MOST_ROWS_SENT else None
+    return _in_blocks(
+        compute, with_rows(model, sent), blocks, [*_names(model, query), *filter(None, observed)]
+    )
+
+
+def _names(model: Model, query: Query) -> list[str]:
+    return columns_read([*model.design.variables(query.terms), *query.offsets])
+
+
+def _in_blocks(compute: Compute, model: Model, blocks: Blocks, names: list[str]) -> Any:
+    """A trial on no rows brings out a mistake in the options now, and not when the result is computed."""
+    # Even a model that reads no column needs one to count the rows.
+    names = list(dict.fromkeys(names)) or blocks.names[:1]
+    return over_blocks(
+        compute, model, blocks.select(names), compute(model, pd.DataFrame(columns=names, dtype=float))
+    )
+
+
+def _predictions(query: Query, unseen: str, versus: Any, model: Model, data: Any) -> pd.Series:
+    new = rows_to_predict(model, query, data, unseen, versus=versus)
+    return pd.Series(_scattered(prediction.predict(model, query, new.rows), new), new.index, name="fit")
+
+
+def _limits(
+    query: Query, unseen: str, versus: Any, request: Request, weights: Any, model: Model, data: Any
+) -> pd.DataFrame:
+    new = rows_to_predict(model, query, data, unseen, weights, versus)
+    if request.kind == "observation" and data is not None and model.options.variance_by:
+        new = with_sources(model, new, data)
+    return pd.DataFrame(_scattered(intervals(model, query, new.rows, request), new), new.index, _LIMITS)
+
+
+def _scattered(values: np.ndarray, new: NewRows) -> np.ndarray:
+    """The values of the complete rows in their places among all rows, with NaN between."""
+    result = np.full((len(new.complete), *values.shape[1:]), np.nan)
+    result[new.complete] = values
+    return result
