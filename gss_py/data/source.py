@@ -29,7 +29,7 @@ class Totals:
 
     @classmethod
     def of(cls, rows: Rows, unsettled: Schema | None = None) -> "Totals":
-        """On `unsettled` scales, which are one block's own, a factor's codes mean nothing and are left out."""
+        """On one block's own, `unsettled` scales, a factor's codes mean nothing, so they are left out."""
         arrays = {_RESPONSE: rows.response, _WEIGHTS: rows.weights, "the offset": rows.offset, **rows.values}
         if unsettled is not None:
             arrays |= {text: None for text, scale in unsettled.variables.items() if scale.kind == "factor"}

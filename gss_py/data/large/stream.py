@@ -58,7 +58,7 @@ class Stream(Source):
 
 
 def streamed_training(blocks: Blocks, recipe: Recipe) -> Training:
-    """The survey's sample, with the source of all the rows. If it holds them all, they are fitted in memory."""
+    """The survey's sample, with the source of all the rows. A complete sample needs no source."""
     refuse_shadowed_columns(recipe.formula, blocks.names, recipe.names)
     blocks = blocks.select(recipe.names)
     sample, totals = survey(blocks, recipe)
