@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Rows, Training, training_rows
+from gss_py.data.source import Resident
 from gss_py.data.structure import Structure
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
@@ -25,7 +26,7 @@ from gss_py.model.ranges import with_ranges
 from gss_py.model.ranks import RankPlanner
 from gss_py.model.reduction import Reducer
 from gss_py.model.reweighting import Reweighter
-from gss_py.model.sampling import canonical_order
+from gss_py.model.sampling import bounded_sample, canonical_order
 from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank, solve_on
 from gss_py.model.whitening import Whitener, first_errors
@@ -33,6 +34,7 @@ from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import Capped
 
 _QUICK_EXACT_ROWS = 2000
+_SAMPLE_ROWS = 100_000
 
 
 def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
@@ -55,10 +57,21 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
 def fit_model(formula: Formula, training: Training, options: Options) -> Model:
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
+    if _is_worth_sampling(training, options):
+        sample = bounded_sample(training.rows, training.schema, _SAMPLE_ROWS)
+        model = fit_model(formula, training._replace(rows=sample, source=Resident(training.rows)), options)
+        return replace(model, rows=training.rows).with_notes([], model.solution)
     rows = training.rows.take(canonical_order(training.rows))
     fit = partial(_fit, formula, training)
     orders = choose_orders(formula, options, partial(fit, rows))
     return fit(rows, options, with_ranges(formula, rows, orders, options, fit))
+
+
+def _is_worth_sampling(training: Training, options: Options) -> bool:
+    """Whether rows in memory are so many that the model is better planned on a sample of them."""
+    needs_all = options.structure_names or options.method in ("loocv", "kfold") or options.solver == "exact"
+    many = training.source is None and len(training.rows) > 2 * _SAMPLE_ROWS
+    return many and not needs_all and not options.interpolates
 
 
 def reducer_of(model: Model) -> Reducer:
@@ -72,7 +85,7 @@ def reducer_of(model: Model) -> Reducer:
 
 
 def planner_of(reducer: Reducer) -> RankPlanner:
-    return RankPlanner(Layout.of(reducer.design, reducer.planning_rows), reducer.planning_rows)
+    return RankPlanner(Layout.of(reducer.design, reducer.planning_rows), reducer.planning_rows, reducer.n)
 
 
 def for_testing(model: Model) -> Model:
@@ -138,10 +151,12 @@ def _set_up(
 ) -> tuple[Reducer, Layout]:
     """The layout, and the source of rows that the errors call for."""
     likelihood, schema = None, training.schema
+    source = training.source if len(rows) == len(training.rows) else None
+    whole = source.rows if isinstance(source, Resident) else rows
     if not options.family.is_linear:
-        likelihood = Likelihood.before_fitting(options.family, rows, formula.response.text)
-    layout = lay_out(formula, schema, likelihood.working_rows(rows) if likelihood else rows, orders)
-    design, source = layout.design, training.source if len(rows) == len(training.rows) else None
+        likelihood = Likelihood.before_fitting(options.family, whole, formula.response.text)
+    layout = lay_out(formula, schema, likelihood.working_rows(rows) if likelihood else rows, orders, whole)
+    design = layout.design
     n = len(rows) if source is None else source.n
     shared = design, rows, options, fixed_theta(design, rows, options, n), None, source
     refuse_unreachable(design, options, shared[3], n)
@@ -203,7 +218,7 @@ def _solve(reducer: Reducer, layout: Layout) -> Solved:
         return solve_curve(reducer, layout)
     if solver == "exact" or (solver == "auto" and reducer.options.interpolates):
         return solve_exact(reducer)
-    solved = solve_low_rank(reducer, RankPlanner(layout, reducer.planning_rows))
+    solved = solve_low_rank(reducer, RankPlanner(layout, reducer.planning_rows, reducer.n))
     affordable = reducer.n <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
     return solve_exact(reducer) if solver == "auto" and affordable and solved.capped.any() else solved
 
