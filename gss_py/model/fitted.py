@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Dropped, Rows
-from gss_py.data.source import Source
+from gss_py.data.source import Source, Totals
 from gss_py.engine.criteria import Criterion
 from gss_py.engine.guard import guarded_sigma, least_df
 from gss_py.engine.problem import Problem
@@ -63,6 +63,7 @@ class Model:
     unweighted: Problem | None = None
     given_weight: float | None = None
     source: Source | None = None
+    totals: Totals | None = None  # over all the rows, where `rows` are a sample
 
     @property
     def family(self) -> Family:

@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Rows, Training, training_rows
+from gss_py.data.large import open_blocks, streamed_training
 from gss_py.data.source import Resident
 from gss_py.data.structure import Structure
+from gss_py.data.training import Recipe
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import FEATURES_LIMIT, Solution
@@ -21,6 +23,7 @@ from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.layout import Layout, lay_out
 from gss_py.model.likelihood import Likelihood
+from gss_py.model.moments import with_exact_moments
 from gss_py.model.options import Options
 from gss_py.model.ranges import with_ranges
 from gss_py.model.ranks import RankPlanner
@@ -29,6 +32,7 @@ from gss_py.model.reweighting import Reweighter
 from gss_py.model.sampling import bounded_sample, canonical_order
 from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank, solve_on
+from gss_py.model.streaming import refuse_unstreamable
 from gss_py.model.whitening import Whitener, first_errors
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import Capped
@@ -40,6 +44,10 @@ _SAMPLE_ROWS = 100_000
 def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
     """Check everything that the user gave, cheapest first."""
     options, parsed = Options.checked(**given), parse(formula, context)
+    if (blocks := open_blocks(data)) is not None:
+        refuse_unstreamable(blocks, options, given.get("weights"))
+        recipe = Recipe(parsed, options.weights, options.missing, options.family.response_range)
+        return parsed, streamed_training(blocks, recipe), options
     structure = Structure(
         options.ar1 is not None, options.order, options.groups, options.variance_by, given.get("covariance")
     )
@@ -156,6 +164,7 @@ def _set_up(
     if not options.family.is_linear:
         likelihood = Likelihood.before_fitting(options.family, whole, formula.response.text)
     layout = lay_out(formula, schema, likelihood.working_rows(rows) if likelihood else rows, orders, whole)
+    layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
     design = layout.design
     n = len(rows) if source is None else source.n
     shared = design, rows, options, fixed_theta(design, rows, options, n), None, source
@@ -201,6 +210,7 @@ def model_of(reducer: Reducer, layout: Layout, solved: Solved, training: Trainin
         dropped=training.dropped,
         rows=training.rows,
         source=training.source,
+        totals=training.source.totals if training.source else None,
         notes=layout.notes,
         curve=solution.curve if isinstance(solution, CurveSolution) else None,
         given_weight=None if options.is_plain else reducer.all_rows.total_weight,

@@ -4,6 +4,7 @@ A class may move or be renamed in Python, but its name here is part of the forma
 """
 
 from gss_py.data import Dropped, Rows, Scale, Schema
+from gss_py.data.source import Totals
 from gss_py.engine.problem import Problem
 from gss_py.model.covariance import Errors
 from gss_py.model.curve import Curve
@@ -44,6 +45,7 @@ CLASSES: dict[str, type] = {
     "scale": Scale,
     "rows": Rows,
     "dropped": Dropped,
+    "totals": Totals,
     "measure": Measure,
     "frame": Frame,
     "basis/eigen-products": EigenProducts,
