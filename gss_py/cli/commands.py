@@ -2,17 +2,25 @@
 
 import json
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from gss_py import selection
 from gss_py.cli import console, tables
 from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, flag, given
 from gss_py.cli.spelling import for_command_line
 from gss_py.data.files import read_numbered
-from gss_py.data.table import columns_read, under_names
+from gss_py.data.files.blocks import TableFiles, is_large
+from gss_py.data.files.options import Options as Reading
+from gss_py.data.files.source import is_folder
+from gss_py.data.large.blocks import FileBlocks
+from gss_py.data.large.tally import Tally
+from gss_py.data.table import columns_read, require_columns, under_names
 from gss_py.errors import GssError
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
@@ -21,16 +29,46 @@ from gss_py.model.options import Options
 from gss_py.model.storage.paths import as_path, output_path, writing
 
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip")
+_COLUMN_OPTIONS = ("weights", "order", "groups", "variance_by")
 _TABLES = (".csv", ".tsv", *_NOT_TEXT[:5])
 
 
 class _Data:
-    """The file as it was read, and `by_line` for the library, whose messages then cite the file's lines."""
+    """A file or a folder. The library is given its rows by line, so that its messages cite the lines."""
 
-    def __init__(self, arguments: Namespace, names: list[str], to_copy: bool = False) -> None:
-        options = {**given(arguments, READING), "dayfirst": arguments.dayfirst}
-        self.frame, lines = read_numbered(arguments.data, names, to_copy=to_copy, **options)
-        self.by_line = under_names(self.frame, names).set_axis(lines)
+    def __init__(self, arguments: Namespace, names: list[str]) -> None:
+        self.path, self.names, self.is_large = arguments.data, names, is_large(arguments.data)
+        self._options = {**given(arguments, READING), "dayfirst": arguments.dayfirst}
+        self._table: tuple[pd.DataFrame, pd.Index] | None = None
+
+    def to_fit(self) -> Any:
+        if self.is_large:
+            return FileBlocks(self.path, Reading(**self._options), by_line=True)
+        if is_folder(self.path):
+            require_columns(self._files().names(), self.names, loose=True)
+        self._table = read_numbered(self.path, self.names, **self._options)
+        return self.by_line(*self._table)
+
+    def to_copy(self) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
+        """Every column, and the rows' lines: whole, or in blocks."""
+        if not self.is_large:
+            yield read_numbered(self.path, self.names, to_copy=True, **self._options)
+            return
+        files = self._files(to_copy=True)
+        files.settle()
+        for piece in files.pieces("Predicting"):
+            yield piece.frame, piece.lines
+
+    def by_line(self, frame: pd.DataFrame, lines: pd.Index) -> pd.DataFrame:
+        return under_names(frame, self.names).set_axis(lines)
+
+    def labels(self, lines: pd.Index) -> pd.Index:
+        """The labels that these lines have in Python."""
+        frame, every = self._table or self._files().whole()[:2]
+        return frame.index[every.get_indexer(lines)]
+
+    def _files(self, to_copy: bool = False) -> TableFiles:
+        return TableFiles(self.path, self.names, Reading(**self._options), to_copy)
 
 
 def fit(arguments: Namespace) -> None:
@@ -38,7 +76,7 @@ def fit(arguments: Namespace) -> None:
     if "smoothing" in options:
         options["smoothing"] = _smoothing(options["smoothing"])
     data = _training_data(arguments, options)
-    result = ssanova(arguments.formula, data.by_line, **options)
+    result = ssanova(arguments.formula, data.to_fit(), **options)
     _write_files(arguments, result, result, data)
     if arguments.json:
         _print_json(_reworded(result).summary().to_dict())
@@ -49,11 +87,11 @@ def fit(arguments: Namespace) -> None:
 def select(arguments: Namespace) -> None:
     options = given(arguments, FITTING)
     data = _training_data(arguments, options)
-    result = selection.select(arguments.formula, data.by_line, **options, **given(arguments, SELECTING))
+    result = selection.select(arguments.formula, data.to_fit(), **options, **given(arguments, SELECTING))
     _write_files(arguments, result.fit, result, data)
     summary = _reworded(result.fit).summary()
     if arguments.json:
-        steps = json.loads("".join(tables.as_json(result.table.reset_index())))
+        steps = json.loads("".join(tables.as_json([result.table.reset_index()])))
         described = {
             "formula": result.formula,
             "rule": result.rule,
@@ -70,20 +108,40 @@ def predict(arguments: Namespace) -> None:
         _require_beside(flag(name), "--interval", arguments.interval)
     output = None if arguments.output in (None, "-") else _prediction_file(arguments)
     model = storage.load(arguments.model)
-    weights = [model.options.weights] if arguments.kind == "observation" and model.options.weights else []
-    data = _Data(arguments, [*model.design.schema.columns, *weights], to_copy=True)
-    if arguments.interval:
-        results = Fit(model).interval(data.by_line, **given(arguments, PREDICTING, INTERVALS))
-    else:
-        results = Fit(model).predict(data.by_line, **given(arguments, PREDICTING)).to_frame()
-    table = tables.beside(data.frame, results)
+    observed = [model.options.weights, model.options.variance_by] if arguments.kind == "observation" else []
+    data = _Data(arguments, [*model.design.schema.columns, *filter(None, observed)])
+    if data.is_large and arguments.kind == "simultaneous":
+        raise GssError(
+            f"--kind simultaneous needs all its rows at once, and {data.path} is read in blocks. Give a "
+            "smaller file, such as a grid over the predictors."
+        )
+    blocks = _predicted(arguments, Fit(model), data)
+    # A mistake is most often in the first block, and nothing is written before that is done.
+    blocks = chain([next(blocks)], blocks)
     delimiter = "\t" if output and output.suffix.lower() == ".tsv" else ","
-    pieces = tables.as_json(table) if arguments.json else tables.as_csv(table, delimiter)
+    pieces = tables.as_json(blocks) if arguments.json else tables.as_csv(blocks, delimiter)
     if output is None:
         console.write_data(pieces)
         return
     with writing(output) as stream:
         stream.writelines(piece.encode("utf-8") for piece in pieces)
+
+
+def _predicted(arguments: Namespace, fit: Fit, data: _Data) -> Iterator[pd.DataFrame]:
+    """Each block of the data with its results beside it."""
+    tally = Tally()
+    for frame, lines in data.to_copy():
+        with tally.block(len(frame)):
+            if arguments.interval:
+                results = fit.interval(data.by_line(frame, lines), **given(arguments, PREDICTING, INTERVALS))
+            else:
+                results = fit.predict(data.by_line(frame, lines), **given(arguments, PREDICTING)).to_frame()
+            table = tables.beside(frame, results)
+        if not data.is_large:
+            tally.warn()
+        yield table
+    if data.is_large:
+        tally.warn()
 
 
 def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
@@ -101,7 +159,7 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
     Options.checked(**options)
     formula = parse(arguments.formula)
     names = columns_read([formula.response, *formula.variables, *formula.offsets])
-    return _Data(arguments, names + ([arguments.weights] if arguments.weights else []))
+    return _Data(arguments, [*names, *(options[key] for key in _COLUMN_OPTIONS if key in options)])
 
 
 def _prediction_file(arguments: Namespace) -> Path:
@@ -131,6 +189,14 @@ def _checked_outputs(outputs: Mapping[str, str | None], inputs: Mapping[str, str
                 raise GssError(
                     f"{name} {file} would overwrite the file given as {other}. Choose another name."
                 )
+            if (
+                path.is_dir()
+                and file.suffix.lower() in _TABLES
+                and file.resolve().is_relative_to(path.resolve())
+            ):
+                raise GssError(
+                    f"{name} {file} would become part of the folder given as {other}. Put it elsewhere."
+                )
         taken[name] = file
     return files
 
@@ -156,9 +222,9 @@ def _write_files(arguments: Namespace, result: Fit, reported: Fit | selection.Se
     """Before anything is printed, so that a closed pipe loses nothing."""
     if arguments.save:
         # In Python, results should line up with the frame that `read_table` gives.
-        rows = result._model.training_rows("saving")
-        labels = data.frame.index[data.by_line.index.get_indexer(rows.index)]
-        model = replace(result._model, rows=replace(rows, index=labels))
+        model, rows = result._model, result._model.training_rows("saving")
+        if not model.is_sampled:
+            model = replace(model, rows=replace(rows, index=data.labels(rows.index)))
         storage.save(model, arguments.save, rows=not arguments.no_rows)
     if arguments.report:
         page = reported.report(title=arguments.title)

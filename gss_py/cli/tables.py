@@ -5,7 +5,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import pandas as pd
@@ -35,21 +35,24 @@ def _unused(name: str, data: pd.DataFrame) -> str:
     return next(candidate for candidate in candidates if candidate not in data)
 
 
-def as_csv(table: pd.DataFrame, delimiter: str) -> Iterator[str]:
+def as_csv(blocks: Iterable[pd.DataFrame], delimiter: str) -> Iterator[str]:
     """Floats have all their digits, a gap is an empty cell, and no text can become a formula."""
-    yield _lines([map(_cell, table.columns)], delimiter)
-    for rows in _pieces(table):
-        yield _lines((map(_cell, row) for row in rows), delimiter)
+    for number, table in enumerate(blocks):
+        if number == 0:
+            yield _lines([map(_cell, table.columns)], delimiter)
+        for rows in _pieces(table):
+            yield _lines((map(_cell, row) for row in rows), delimiter)
 
 
-def as_json(table: pd.DataFrame) -> Iterator[str]:
+def as_json(blocks: Iterable[pd.DataFrame]) -> Iterator[str]:
     """An array with an object for each row. A gap is null."""
     separator = "\n"
     yield "["
-    for rows in _pieces(table):
-        records = (dict(zip(table.columns, map(_json_value, row), strict=True)) for row in rows)
-        yield separator + ",\n".join(json.dumps(record, default=str) for record in records)
-        separator = ",\n"
+    for table in blocks:
+        for rows in _pieces(table):
+            records = (dict(zip(table.columns, map(_json_value, row), strict=True)) for row in rows)
+            yield separator + ",\n".join(json.dumps(record, default=str) for record in records)
+            separator = ",\n"
     yield "\n]\n"
 
 

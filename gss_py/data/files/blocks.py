@@ -141,7 +141,7 @@ class TableFiles:
                 yield piece
         if not self._settled:
             self._settled = True
-            notes = [note for typist in self._typists.values() for note in typist.notes.values()]
+            notes = [note for typist in self._typists.values() for note in typist.notes]
             for note in filter(None, [self._remark, *self._totals.values(), *notes]):
                 warn(note)
             if stale:

@@ -104,7 +104,12 @@ class Typist:
     keep_codes: bool = False
     evidence: dict[str, Evidence] = field(default_factory=dict)
     marks: frozenset[str] = frozenset()  # those proved by columns that came as numbers
-    notes: dict[str, str] = field(default_factory=dict)
+    _notes: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def notes(self) -> list[str]:
+        """The warnings that later evidence has not overtaken."""
+        return [note for name, note in self._notes.items() if self.evidence[name].holds_letter_codes]
 
     def frame(self, cells: Cells, learn: bool = True) -> pd.DataFrame:
         """The frame of these cells, by all the evidence so far. With `learn`, they add to it."""
@@ -162,7 +167,7 @@ class Typist:
         if "NA" in words and evidence.holds_letter_codes and not column.cells.bare_na_is_missing:
             levels.add("NA")
             if self.is_needed(column.name):
-                self.notes.setdefault(
+                self._notes.setdefault(
                     column.name,
                     f"Column {column.name!r} of {column.cells.source} holds two-letter codes, so 'NA' is "
                     "read as one of them. If it means a missing value, leave those cells empty.",
@@ -198,7 +203,7 @@ def _bulk_evidence(cells: Cells, position: int) -> Evidence:
 
 def _numbers(column: _Column, evidence: Evidence, given: str | None, file_marks: set[str]) -> pd.Series:
     if len(evidence.units) > 1:
-        first, second, *_ = evidence.units.values()
+        second, first, *_ = evidence.units.values()
         raise DataError(f"{first} and {second} differ in their unit. Write the column one way.")
     reading = column.numerals[_decimal_mark(column, evidence, given, file_marks)]
     if column.unit == "%":

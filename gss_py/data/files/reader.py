@@ -106,6 +106,6 @@ def _read(
     cells = without_totals(named_columns(cells))
     typist = Typist(options, lambda name: needed is None or folded(name) in needed, to_copy)
     frame = typist.frame(cells)
-    for note in typist.notes.values():
+    for note in typist.notes:
         warn(note)
     return Numbered(frame, pd.Index(cells.lines))
