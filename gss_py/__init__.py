@@ -10,6 +10,7 @@ from gss_py.data import read_table
 from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
 from gss_py.fit import Fit, ssanova
 from gss_py.loading import load
+from gss_py.problems.vector_field import VectorField, vector_field
 from gss_py.selection import Selection, compare, select
 
 __all__ = [
@@ -20,10 +21,12 @@ __all__ = [
     "GssError",
     "GssWarning",
     "Selection",
+    "VectorField",
     "__version__",
     "compare",
     "load",
     "read_table",
     "select",
     "ssanova",
+    "vector_field",
 ]

@@ -3,8 +3,12 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import FrameType
+
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class GssError(ValueError):
@@ -29,12 +33,26 @@ class GssWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Raise a `GssWarning` that points at the first line outside this package."""
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     inside = ("gss_py", "contextlib", "functools")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, GssWarning, stacklevel=level)
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Within it, and in this thread alone, `warn` adds to a list instead."""
+    messages: list[str] = []
+    token = _collected.set(messages)
+    try:
+        yield messages
+    finally:
+        _collected.reset(token)
 
 
 def suggestion(name: object, known: Iterable[object]) -> str:

@@ -16,8 +16,8 @@ ROOT = Path(__file__).parent.parent
 
 # These are kept for good, so a change here is a decision.
 PUBLIC = {
-    "gss_py": "DataError Fit FitError FormulaError GssError GssWarning Selection __version__ compare load "
-    "read_table select ssanova",
+    "gss_py": "DataError Fit FitError FormulaError GssError GssWarning Selection VectorField __version__ "
+    "compare load read_table select ssanova vector_field",
     "gss_py.sklearn": "SSANOVARegressor",
     "Fit": "anova chosen coefficients components converged coverage edf fitted formula interval iterations "
     "leverage ndropped nobs notes plot predict profile project report residuals save score sigma smoothing "

@@ -125,10 +125,12 @@ def _check_rows(rows: Rows, model: Model) -> None:
         and (rows.offset is not None) == bool(model.design.formula.offsets),
         "its rows lack some columns",
     )
-    require(rows.index.size == model.n, f"its index does not have {model.n:,} labels")
+    # A fit that was read in blocks keeps only a sample.
+    count = model.n if model.totals is None else min(len(rows), model.n)
+    require(rows.index.size == count > 0, f"its index does not have {model.n:,} labels")
     for array in _parts([dict(rows.values), dict(rows.columns), rows.response, rows.weights, rows.offset]):
         if isinstance(array, np.ndarray):
-            require(array.shape == (model.n,), f"a column of its rows does not have {model.n:,} values")
+            require(array.shape == (count,), f"a column of its rows does not have {count:,} values")
             require(np.isfinite(array).all(), "its rows have infinite or missing values")
     for arrays, scales in ((rows.values, schema.variables), (rows.columns, schema.columns)):
         for name, scale in scales.items():
