@@ -297,7 +297,7 @@ def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
     if model.curve is not None and not isinstance(rows, PairedRows | IndirectRows):
         return _on_curve(model, query, rows, False)[0]
     design, coefficients = model.design, model.solution.coefficients
-    plain = not query.derivative and not isinstance(rows, PairedRows) and model.curve is None
+    plain = not query.derivative and not isinstance(rows, PairedRows | IndirectRows) and model.curve is None
     if plain and len(rows) * len(coefficients) > passes.WORTH_TABLES:
         values = passes.sum_of_terms(design, model.basis, coefficients, query.terms, rows)
         own = design.parts(query.terms, intercept=False)[0]
