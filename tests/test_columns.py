@@ -24,7 +24,7 @@ def train(x, term="x"):
 
 
 def encode(x, term="x"):
-    rows, schema, _ = train(x, term)
+    rows, schema, _ = train(x, term)[:3]
     [values], [scale] = rows.values.values(), schema.variables.values()
     return values.tolist(), scale
 

@@ -35,7 +35,9 @@ def lists(arrays):
 @pytest.mark.parametrize("convert", [pd.DataFrame, dict, pl.DataFrame, pl.LazyFrame])
 def test_every_kind_of_frame(frame, convert):
     data = convert(frame.to_dict("list") | {"unused": [[1], None, [2], [3]]})
-    rows, schema, dropped = train("2 * y ~ s(log10(x)) + g + offset(w) + offset(2 * x)", data, weights="w")
+    rows, schema, dropped = train("2 * y ~ s(log10(x)) + g + offset(w) + offset(2 * x)", data, weights="w")[
+        :3
+    ]
     assert lists(rows.values) == {"log10(x)": [0, 1, 2, 3], "g": [0, 1, 2, 0]}
     assert set(rows.columns) == set(schema.columns) == {"x", "g", "w"}
     assert rows.response.tolist() == [2, 4, 6, 8]
@@ -79,7 +81,7 @@ def test_one_mask_under_a_shuffled_index_with_repeats():
         },
         index=[9, 3, 3, 1, 7, 3, 0, 0],
     )
-    rows, schema, dropped = train("y ~ g + offset(o)", data, weights="w")
+    rows, schema, dropped = train("y ~ g + offset(o)", data, weights="w")[:3]
     assert (rows.index.tolist(), rows.response.tolist(), rows.weights.tolist()) == ([3, 3], [3, 6], [2, 3])
     assert schema.variables["g"].levels == ("a", "b")
     assert dropped == Dropped(total=8, missing=4, zero_weight=2, by_column={"y": 1, "g": 1, "o": 1, "w": 1})
@@ -88,7 +90,7 @@ def test_one_mask_under_a_shuffled_index_with_repeats():
 @pytest.mark.parametrize("fault", [np.inf, 0, -1, "oops"])
 def test_a_dropped_row_raises_nothing(fault):
     data = {"y": [1, 2, 3, None], "x": [1, fault, 10, fault]}
-    rows, _, dropped = train("y ~ log10(x)", data, weights=[1, 0, 1, fault or 1])
+    rows, _, dropped = train("y ~ log10(x)", data, weights=[1, 0, 1, fault or 1])[:3]
     assert lists(rows.values) == {"log10(x)": [0, 1]}
     assert (dropped.missing, dropped.zero_weight) == (1, 1)
 
@@ -209,7 +211,7 @@ def test_take(frame):
 
 
 def test_evaluate(frame):
-    rows, schema, _ = train("y ~ x + g", frame)
+    rows, schema, _ = train("y ~ x + g", frame)[:3]
     [product] = parse('y ~ I(x * (g == "a"))').variables
     assert rows.evaluate(product, schema).tolist() == [1, 0, 0, 1000]
     assert rows.evaluate(Expression.constant(2), schema).tolist() == [2, 2, 2, 2]

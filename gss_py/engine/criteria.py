@@ -87,7 +87,7 @@ def by_likelihood(known_sigma: float | None) -> Criterion:
 
 
 class Tilted(Criterion):
-    """A criterion plus tilt·(d, b). The addition is small and smooth, so scans and Hessians leave it out."""
+    """A criterion plus tilt·(d, b). The addition is small and smooth, so wide scans leave it out."""
 
     def __init__(self, plain: Criterion, tilt: np.ndarray) -> None:
         self.plain, self.tilt = plain, tilt
@@ -106,21 +106,29 @@ class Tilted(Criterion):
         return self.plain.value(solution) + float(self.tilt @ solution.coefficients)
 
     def jet(self, solution: Solution) -> Jet:
-        jet = self.plain.jet(solution)
-        pull = solution.shrunk(solution.adjusted(self.tilt[None, :])[0]) * solution.scaled
-        return Jet(self.value(solution), jet.gradient + pull @ solution.problem.membership, jet.hessian)
+        jet, member = self.plain.jet(solution), solution.problem.membership
+        pull, split = (
+            solution.shrunk(solution.adjusted(self.tilt[None, :]).T),
+            member * solution.scaled[:, None],
+        )
+        mixed = (member * pull).T @ (split - solution.shrunk(split))
+        return Jet(self.value(solution), jet.gradient + pull[:, 0] @ split, jet.hessian - mixed - mixed.T)
 
 
 @dataclass(frozen=True)
 class Gcv(Criterion):
-    """(RSS/n) / (1 − α tr A/n)². Very near interpolation both parts are rounding, and it has no value."""
+    """(RSS/n) / (1 − α tr A/n)². Very near interpolation both parts are rounding, and it has no value.
+
+    `shift` is added to RSS.
+    """
 
     alpha: float = 1.0
     known_sigma: float | None = None
+    shift: float = 0.0
 
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
         spare = complexity * (self.alpha / problem.n) + (1 - self.alpha)
-        value = (log(misfit) + log(spare) * -2) * problem.n
+        value = (log(misfit + self.shift) + log(spare) * -2) * problem.n
         return value if isinstance(value, Jet) else np.where(complexity > LEAST_SPARE_DF, value, np.nan)
 
     def score(self, solution: Solution) -> float:

@@ -108,8 +108,8 @@ class Solution(ABC):
         """P·columns, for columns of shape (r − M, k)."""
 
     @abstractmethod
-    def shrunk(self, vector: np.ndarray) -> np.ndarray:
-        """(I + DGD)⁻¹·vector, (p,)."""
+    def shrunk(self, columns: np.ndarray) -> np.ndarray:
+        """(I + DGD)⁻¹·columns, for columns of shape (p, k)."""
 
     @abstractmethod
     def likelihood_jets(self) -> tuple[Jet, Jet]:
@@ -168,8 +168,8 @@ class ByFeatures(Solution):
         scaled = self.divide(self.divide(scale * (features.T @ columns), True))
         return columns - features @ (scale * scaled)
 
-    def shrunk(self, vector: np.ndarray) -> np.ndarray:
-        return self.divide(self.divide(vector[:, None], True))[:, 0]
+    def shrunk(self, columns: np.ndarray) -> np.ndarray:
+        return self.divide(self.divide(columns, True))
 
     def likelihood_jets(self) -> tuple[Jet, Jet]:
         member, influence = self.problem.membership, self.influence
@@ -219,8 +219,8 @@ class ByRows(Solution):
     def residuals_of(self, columns: np.ndarray) -> np.ndarray:
         return self.divide(self.divide(columns, True))
 
-    def shrunk(self, vector: np.ndarray) -> np.ndarray:
-        return vector - self.scale * (self._response_weights(vector[None, :])[:, 0] @ self.problem.features)
+    def shrunk(self, columns: np.ndarray) -> np.ndarray:
+        return columns - self.scale[:, None] * (self.problem.features.T @ self._response_weights(columns.T))
 
     def likelihood_jets(self) -> tuple[Jet, Jet]:
         parts, shares = self._times_kernels(self.residual), self._shares()

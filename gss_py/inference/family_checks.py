@@ -17,6 +17,8 @@ from gss_py.model.sampling import spread, with_extremes
 _CHECKED_ROWS = 1000
 _DISPERSION_ROWS = 20_000
 _FALSE_ALARM = 5e-4
+# A region at a bound is noted if the average rate would have put this many events in it.
+_MISSING_EVENTS = 15
 
 
 class Overdispersion(NamedTuple):
@@ -96,12 +98,14 @@ def at_the_edge(model: Model) -> str | None:
     if family.distribution == "binomial":
         sides.append((rows.response == 1, 1 - mean, 1 - typical))
     flagged, trials = np.zeros(len(rows), dtype=bool), mass * (1.0 if rows.weights is None else rows.weights)
+    # A steep logistic curve is ordinary, and also has tails with one outcome.
+    unsure = 2.0 if family.distribution == "binomial" else 0.6
     for on_bound, distance, usual in sides:
         depth = np.log(usual / distance.clip(1e-300))
         # The deepest rows, for as long as every one of them is on the bound.
         run = depth > max(depth[~on_bound].max(initial=0.0), 1.0)
-        unsure = (depth > 4) & (se > np.maximum(1.2, 0.2 * depth))
-        if likelihood.cushion or ((run & unsure).any() and np.sum((trials * usual)[run]) > 8):
+        missing = np.sum((trials * usual)[run])
+        if likelihood.cushion or (missing > _MISSING_EVENTS and np.median(se[run]) > unsure):
             flagged |= run
     if not flagged.any() and not likelihood.cushion:
         return None
@@ -138,8 +142,8 @@ def _region(model: Model, rows: Rows, flagged: np.ndarray) -> str:
                 return f"where {name} is {listing(map(repr, scale.decode(levels)))}"
             continue
         order = np.argsort(values, kind="stable")
-        marks = np.where(flagged, 1 + (rows.response == 1), 0)[order]
-        runs = [run for run in np.split(order, np.flatnonzero(np.diff(marks)) + 1) if flagged[run[0]]]
+        alike = np.split(order, np.flatnonzero(np.diff(np.asarray(rows.response)[order])) + 1)
+        runs = [run for run in alike if flagged[run].any()]
         if len(runs) <= 3:
             ends = [scale.decode(values[[run[0], run[-1]]]) for run in runs]
             words = [[f"{end:.4g}" if scale.kind == "number" else str(end) for end in pair] for pair in ends]
