@@ -3,7 +3,7 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -44,6 +44,17 @@ def single_threaded_blas() -> Iterator[None]:
                 _SharedLimit.limiter.restore_original_limits()
 
 
+def cores() -> int:
+    """How many threads are worth having."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+
+
+def shares(items: Sequence[Item]) -> list[Sequence[Item]]:
+    """The items dealt out to the cores, for work whose result is costly to hand back after each one."""
+    count = min(cores(), len(items))
+    return [items[start::count] for start in range(count)]
+
+
 def side_by_side(
     work: Callable[[Item], Result], items: Iterable[Item], long: bool = False
 ) -> Iterator[Result]:
@@ -52,8 +63,7 @@ def side_by_side(
     A thread is worth starting for two items, or for one that is `long`.
     """
     items = list(items)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    workers = min(cores, len(items) if long else len(items) // 2, 8)
+    workers = min(cores(), len(items) if long else len(items) // 2)
     if workers < 2:
         yield from map(work, items)
         return

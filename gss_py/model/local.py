@@ -5,7 +5,7 @@ So is a whole term: X·c is a table of its coefficients, cell by cell, and Horne
 the moments Σ r t₁ᵃ t₂ᵇ in each cell. Both are exact. Any other term has its columns built in full.
 """
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
@@ -107,12 +107,12 @@ class LocalColumns:
                 groups[host] += groups.pop(axes_)
         functions = [np.hstack(axis.functions) for axis in self._axes]
         self.tables = [self._table(axes_, runs, functions) for axes_, runs in groups.items()]
-        self._tabled_centre = np.zeros(design.null_size + sum(basis.ranks))
-        self._tabled_centre[: design.null_size] = design.centre
-        outside = np.ones(len(self._tabled_centre), dtype=bool)
+        self.tabled_centre = np.zeros(design.null_size + sum(basis.ranks))
+        self.tabled_centre[: design.null_size] = design.centre
+        outside = np.ones(len(self.tabled_centre), dtype=bool)
         for table in self.tables:
             outside[table.columns] = False
-        self._tabled_centre[outside] = 0.0
+        self.tabled_centre[outside] = 0.0
         self.dense_columns = np.concatenate([np.empty(0, int), *map(self._positions, self.dense)])
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
@@ -136,23 +136,18 @@ class LocalColumns:
         self, coefficients: np.ndarray, polynomials: Sequence[np.ndarray], rows: Rows, places: Sequence[Place]
     ) -> np.ndarray:
         """X·c, (n,), given the `polynomials` of c and the `places` of the rows."""
-        values = np.full(len(rows), -self._tabled_centre @ coefficients)
+        values = np.full(len(rows), -self.tabled_centre @ coefficients)
         for table, place in zip(polynomials, places, strict=True):
             values += _horner(table, place.cell, place.offsets)
-        for part in self._dense_chunks(rows):
-            values[part] += self._dense_matrix(rows.take(part)) @ coefficients[self.dense_columns]
+        for part, matrix in self.dense_blocks(rows):
+            values[part] += np.dot(matrix, coefficients[self.dense_columns])
         return values
 
-    def transposed_times(self, r: np.ndarray, rows: Rows, places: Sequence[Place]) -> np.ndarray:
-        """X′r, (M + p,)."""
-        products = -self._tabled_centre * r.sum()
-        for table, place in zip(self.tables, places, strict=True):
-            moments = table.zeros()
-            _add_moments(moments, place.cell, place.offsets, r)
-            products[table.columns] += table.products(moments)
-        for part in self._dense_chunks(rows):
-            products[self.dense_columns] += r[part] @ self._dense_matrix(rows.take(part))
-        return products
+    def dense_blocks(self, rows: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+        """The `dense_columns`, a chunk of rows at a time."""
+        width = len(self.dense_columns)
+        for part in [] if not width else [slice(None)] if width <= 4 else chunks(len(rows), width):
+            yield part, self._dense_matrix(rows.take(part))
 
     def _axes_of(self, component: Component) -> dict[int, int] | None:
         """The axis of each margin, or None if the term is not to have a table."""
@@ -233,10 +228,6 @@ class LocalColumns:
         features = [np.arange(blocks[b].start, blocks[b].stop) for b in component.subspaces]
         return np.concatenate([np.array(component.null, dtype=int), *features])
 
-    def _dense_chunks(self, rows: Rows) -> list[slice]:
-        width = len(self.dense_columns)
-        return [] if not width else [slice(None)] if width <= 4 else chunks(len(rows), width)
-
     def _dense_matrix(self, rows: Rows) -> np.ndarray:
         at, ranks = self.design.locations(rows), self.basis.ranks
         matrix, start = np.empty((len(rows), len(self.dense_columns)), order="F"), 0
@@ -246,6 +237,33 @@ class LocalColumns:
             for b in component.subspaces:
                 self.basis.write(b, at, {}, matrix[:, start : (start := start + ranks[b])])
         return matrix
+
+
+class Moments:
+    """Adds up X′r over sets of rows. With an intercept, that column is counted too."""
+
+    def __init__(self, columns: LocalColumns) -> None:
+        self._columns, self._total = columns, 0.0
+        self._moments = [table.zeros() for table in columns.tables]
+        self._dense = np.zeros(len(columns.dense_columns))
+
+    def add(self, r: np.ndarray, rows: Rows, places: Sequence[Place]) -> None:
+        self._total += r.sum()
+        for moments, place in zip(self._moments, places, strict=True):
+            _add_moments(moments, place.cell, place.offsets, r)
+        for part, matrix in self._columns.dense_blocks(rows):
+            self._dense += r[part] @ matrix
+
+    def products(self) -> np.ndarray:
+        """X′r, (M + p,)."""
+        columns = self._columns
+        products = -columns.tabled_centre * self._total
+        for table, moments in zip(columns.tables, self._moments, strict=True):
+            products[table.columns] += table.products(moments)
+        products[columns.dense_columns] = self._dense
+        if columns.design.formula.intercept:
+            products[0] = self._total
+        return products
 
 
 def _horner(table: np.ndarray, cell: np.ndarray, offsets: Sequence[np.ndarray]) -> np.ndarray:

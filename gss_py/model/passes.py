@@ -1,6 +1,7 @@
 """All that is ever computed from a block of rows on a basis."""
 
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import NamedTuple
@@ -9,9 +10,9 @@ import numpy as np
 
 from gss_py.data import Rows
 from gss_py.engine.problem import joined_roots, triangle
-from gss_py.engine.threads import side_by_side
+from gss_py.engine.threads import shares, side_by_side
 from gss_py.model.design import Design
-from gss_py.model.local import LocalColumns, Place
+from gss_py.model.local import LocalColumns, Moments, Place
 from gss_py.model.sampling import chunks, stretches
 from gss_py.spaces.basis import Basis
 
@@ -70,19 +71,18 @@ class Scores:
 def scores(predictor: Predictor, judge: Judge, rows: Rows) -> Scores:
     """The exact gradient of the fit's loss."""
 
-    def of_stretch(part: slice) -> Scores:
-        some, columns = rows.take(part), predictor.columns
-        places = columns.places(some)
-        weights, residuals, figures = judge(some, predictor(some, places))
-        if not np.isfinite(figures).all():
-            return Scores(np.zeros(len(predictor.coefficients)), 0.0, figures)
-        weighted = residuals if weights is None else weights * residuals
-        products = columns.transposed_times(weighted, some, places)
-        if columns.design.formula.intercept:
-            products[0] = weighted.sum()
-        return Scores(products, float(weighted @ residuals), figures)
+    def of_share(parts: Sequence[slice]) -> Scores:
+        moments, squares, figures = Moments(predictor.columns), 0.0, []
+        for some in map(rows.take, parts):
+            places = predictor.columns.places(some)
+            weights, residuals, own = judge(some, predictor(some, places))
+            weighted = residuals if weights is None else weights * residuals
+            moments.add(weighted, some, places)
+            squares += float(weighted @ residuals)
+            figures.append(own)
+        return Scores(moments.products(), squares, np.sum(figures, axis=0))
 
-    return reduce(Scores.__add__, side_by_side(of_stretch, stretches(len(rows)), long=True))
+    return reduce(Scores.__add__, side_by_side(of_share, shares(stretches(len(rows))), long=True))
 
 
 def along(function: Callable[[Rows], np.ndarray], rows: Rows) -> np.ndarray:
@@ -106,17 +106,21 @@ def sum_of_terms(
 def cross_products(design: Design, basis: Basis, rows: Rows) -> np.ndarray:
     """X′X for the whitened X = [T Z y], (M + p + 1, M + p + 1)."""
 
-    def of_chunk(chunk: slice) -> np.ndarray:
-        matrix = design.whitened(basis, rows.take(chunk))
-        return matrix.T @ matrix
+    def of_share(parts: Sequence[slice]) -> np.ndarray:
+        matrices = (design.whitened(basis, rows.take(part)) for part in parts)
+        return reduce(operator.iadd, (matrix.T @ matrix for matrix in matrices))
 
-    return reduce(np.add, side_by_side(of_chunk, _chunks(design, basis, rows)))
+    return reduce(operator.iadd, side_by_side(of_share, shares(_chunks(design, basis, rows)), long=True))
 
 
 def triangular_root(design: Design, basis: Basis, rows: Rows) -> np.ndarray:
     """R of X's QR factorisation: slower than `cross_products`, and twice as many digits."""
-    parts = _chunks(design, basis, rows)
-    return reduce(joined_roots, side_by_side(lambda c: triangle(design.whitened(basis, rows.take(c))), parts))
+
+    def of_share(parts: Sequence[slice]) -> np.ndarray:
+        matrices = (design.whitened(basis, rows.take(part)) for part in parts)
+        return reduce(joined_roots, matrices, triangle(next(matrices)))
+
+    return reduce(joined_roots, side_by_side(of_share, shares(_chunks(design, basis, rows)), long=True))
 
 
 def linear_predictor(design: Design, basis: Basis, coefficients: np.ndarray, rows: Rows) -> np.ndarray:

@@ -31,7 +31,10 @@ _NEIGHBOURS, _NEIGHBOUR_ROWS = 3, 20_000
 
 
 class Probe:
-    def __init__(self, design: Design, rows: Rows) -> None:
+    def __init__(self, design: Design, rows: Rows, looks: int = 1) -> None:
+        """The bar is raised so that so many `looks` together raise no more false alarms than one."""
+        # The chance that noise gains g falls as exp(−0.4g).
+        self._convincing = _CONVINCING + np.log(looks) / 0.4
         self._at = design.locations(rows)
         self._root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
         self._ranks: dict[tuple[int, int], tuple[np.ndarray, int]] = {}
@@ -99,7 +102,7 @@ class Probe:
         scores = dctn(standard.reshape(frequency.shape), norm="ortho").ravel()
         beyond = scores[np.argsort(frequency.ravel(), kind="stable")][fitted:]
         gain = np.cumsum(beyond**2 - 2)
-        return fitted + int(gain.argmax()) + 1 if len(gain) and gain.max() > _CONVINCING else 0
+        return fitted + int(gain.argmax()) + 1 if len(gain) and gain.max() > self._convincing else 0
 
     def _rank(self, margin: int, axis: int) -> tuple[np.ndarray, int]:
         if (margin, axis) not in self._ranks:

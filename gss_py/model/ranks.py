@@ -24,6 +24,8 @@ _LARGEST_RANK = 1536
 _FEW_ROWS = 2000
 _MOMENT_ROWS = 1000
 _MANY_ROWS = 20_000
+# The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
+_HEADROOM = 1.4
 # Ranks move in steps, so that a small change in θ seldom changes the basis.
 _LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
 
@@ -54,8 +56,6 @@ class RankPlanner:
         # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
         costly = self.n > _MANY_ROWS and any(len(inputs) > 1 for inputs in self.design.inputs)
         self.tolerance = 0.065 if costly else 0.02 if self.n <= _FEW_ROWS else 0.045
-        # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
-        self.headroom = 1.15 if costly else 1.4
         # On many rows a change of fine basis costs another pass, so the first one is larger.
         self._first_size = _FIRST_SIZES[self.n > _FEW_ROWS]
         chosen, mass = with_extremes(rows, _MOMENT_ROWS if self.n > _FEW_ROWS else self.n)
@@ -65,6 +65,7 @@ class RankPlanner:
         # When the sample is all the rows, the margins evaluated here serve the passes over them too.
         self.all_rows = self._at if len(sample) == self.n else None
         self._eigenbases: dict[tuple[int, int], Eigenbasis] = {}
+        self._kept_sizes: dict[int, int] = {}
         self._candidates: dict[tuple[int, tuple[Eigenbasis, ...]], _Candidates] = {}
         self.least = np.array([self._least_rank(subspace) for subspace in self.design.subspaces], dtype=int)
         self._refuse_too_wide(self.least)
@@ -73,7 +74,7 @@ class RankPlanner:
         """The basis for `strength` = θ × the total weight of the rows."""
         limits = np.maximum(self.least, min(_LARGEST_RANK, 2 * MOST_COLUMNS // max(len(strength), 4)))
         limits = limits if at_most is None else np.minimum(limits, at_most)
-        sizes = dict.fromkeys(self.measures, self._first_size)
+        sizes = dict.fromkeys(self.measures, self._first_size) | self._kept_sizes
         while True:
             bases = {j: self._eigenbasis(j, size) for j, size in sizes.items()}
             offers = [self._offer(which, bases) for which in range(len(strength))]
@@ -101,6 +102,23 @@ class RankPlanner:
             picks.append(offer.picks[:, : min(kept, limit)])
             capped.append(min(rank, len(offer.moments)) > min(limit, offer.trusted))
         return Plan(EigenProducts(self.design.subspaces, bases, tuple(picks)), np.array(capped, dtype=bool))
+
+    def roomy(
+        self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None
+    ) -> EigenProducts:
+        """A basis to search on, with room for θ to grow."""
+        if self.n <= _MANY_ROWS:
+            return self.plan(strength * _HEADROOM, at_least, at_most).basis
+        # On many rows the θ of a large subspace is well known. Room is cheap for the others, which need it.
+        ranks = np.array(self.plan(strength, self.least, at_most).basis.ranks)
+        ranks += np.minimum(0.6 * ranks, max(0.12 * ranks.mean(), 12)).astype(int)
+        return self.plan(strength, np.maximum(ranks, at_least), at_most).basis
+
+    def keep_fine_bases(self, basis: EigenProducts) -> None:
+        """Let no later plan have coarser ones, so that it can be cut from this basis."""
+        self._kept_sizes = {
+            j: size for (j, size), own in self._eigenbases.items() if own is basis.eigenbases[j]
+        }
 
     def suffices(self, basis: EigenProducts, strength: np.ndarray) -> bool:
         """Whether the basis has all the features that this strength asks for."""

@@ -30,6 +30,7 @@ Stage = Literal["rough", "search", "final"]
 
 _MOST_VALIDATION_CELLS = 60_000_000
 _MOST_KEPT_CELLS = 8_000_000
+_WORTH_A_SEARCH = 10.0
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -167,15 +168,24 @@ class Reducer:
     ) -> Optimum | None:
         """Pass over the rows until the fit stays near the last pass's. None if the sketch fails."""
         sketcher, steps, self._kept = self.sketcher, 0, {}
+
+        def step_of(solution: Solution) -> float:
+            return sketcher.step_to(basis, solution.coefficients) / self.noise(solution)
+
         problem = self._last[1] if self._last and self._last[0] is basis else self._first_pass(basis, theta)
         while problem is not None:
             self._last, self._anchored, self._used_qr = (basis, problem), True, sketcher.careful
-            optimum, before = fit(problem, theta), sketcher.anchor
-            solution, steps = optimum.solution, steps + optimum.steps
+            allowed, before = sketcher.allowed_step(stage == "rough"), sketcher.anchor
+            # While the fit at θ is itself far off, a search for θ would be wasted.
+            held = solve(problem, theta) if stage == "search" and theta is not None else None
+            if held is not None and step_of(held) > max(allowed, _WORTH_A_SEARCH):
+                solution = held
+            else:
+                optimum = fit(problem, theta)
+                solution, steps = optimum.solution, steps + optimum.steps
+                if step_of(solution) < allowed:
+                    return replace(optimum, steps=steps)
             theta, sigma = solution.theta, self.noise(solution)
-            step = sketcher.step_to(basis, solution.coefficients) / sigma
-            if step < sketcher.allowed_step(stage == "rough"):
-                return replace(optimum, steps=steps)
             if before is not None and before.point.basis is not basis:
                 problem = self._first_pass(basis, theta)
                 continue

@@ -16,7 +16,7 @@ from scipy.linalg import solve_triangular
 from gss_py.data import Rows
 from gss_py.data.source import Resident, Source
 from gss_py.engine.problem import Problem, joined_roots
-from gss_py.engine.solution import GRAM_LIMIT, Solution, solve
+from gss_py.engine.solution import Solution, solve
 from gss_py.model import passes
 from gss_py.model.design import Design
 from gss_py.model.local import LocalColumns
@@ -25,7 +25,7 @@ from gss_py.model.sampling import has_repeats
 from gss_py.model.strata import Sketch, Strata
 from gss_py.spaces.basis import Basis, EigenProducts
 
-_ROWS_PER_COLUMN = 48
+_ROWS_PER_COLUMN = 32
 _LEAST_ROWS = 16_000
 # In standard errors, along the direction where it is largest: the error that may be left.
 _TOLERANCE = 0.15
@@ -68,6 +68,7 @@ class Sketcher:
         self._columns: LocalColumns | None = None
         self._sketch: Sketch | None = None
         self._drawn_for, self._enlarged, self._passes = 0, 1, 0
+        self._problem: Problem | None = None
         self._rates: list[float] = []
         self._root: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -112,7 +113,7 @@ class Sketcher:
             return None
         self.anchor, self._passes = None, 0
         problem = self._reduced(
-            basis, replace(rows, response=fitted if last else fitted + residuals), weights, theta
+            basis, replace(rows, response=fitted if last else fitted + residuals), weights
         )
         if problem is None:
             return None
@@ -124,7 +125,7 @@ class Sketcher:
 
     def visit(self, point: Point, judge: Judge) -> tuple[Problem | None, np.ndarray]:
         """One pass. The problem about a point on the basis of `start`, if it is in range; and the figures."""
-        assert self._sketch is not None and self._root is not None
+        assert self._sketch is not None and self._root is not None and self._problem is not None
         predictor, rows = Predictor(self._columns_on(point.basis), point.coefficients), self._sketch.rows
         scores = self.source.total(partial(passes.scores, predictor, judge), Scores.__add__)
         self._passes += 1
@@ -134,17 +135,15 @@ class Sketcher:
             weights = judge(rows, predictor(rows)).weights
             assert weights is not None
             changed = _change(self._root[1], weights) > _SAME_WEIGHTS
-            if changed and self._reduced(point.basis, rows, weights, None) is None:
+            if changed and self._reduced(point.basis, rows, weights) is None:
                 return None, scores.figures
         root = self._root[0]
         self.anchor = _Anchor(point, scores, root, self._root[1])
-        whole = np.zeros((len(root) + 1, len(root) + 1))
-        whole[:-1, :-1] = root
         pull = solve_triangular(root, scores.products, trans="T", check_finite=False)
-        whole[:-1, -1] = root @ point.coefficients + pull
         # Far from the fit, the sketch's error can exceed the noise. Such a step is never the last.
-        whole[-1, -1] = np.sqrt(max(scores.squares - pull @ pull, 0.05 * scores.squares))
-        return Problem(whole, self.design.null_size, point.basis.ranks, self.source.n), scores.figures
+        rest = np.sqrt(max(scores.squares - pull @ pull, 0.05 * scores.squares))
+        self._problem = self._problem.with_response(np.append(root @ point.coefficients + pull, rest))
+        return self._problem, scores.figures
 
     def measure(self, before: "_Anchor | None", solution: Solution, sigma: float) -> None:
         """Learn from the step since `before` by how much the sketch missed the new gradient."""
@@ -206,10 +205,8 @@ class Sketcher:
         strata = Strata.of(self.design, basis, self.sample, source.n, self._drawn_for, repeats)
         self._sketch = strata.draw(source, weigh)
 
-    def _reduced(
-        self, basis: Basis, rows: Rows, weights: np.ndarray | None, theta: np.ndarray | None
-    ) -> Problem | None:
-        """The sketch's own problem, whose R is kept. None if T is collinear there, or fits it exactly."""
+    def _reduced(self, basis: Basis, rows: Rows, weights: np.ndarray | None) -> Problem | None:
+        """The sketch's own problem, whose R is kept. None if T is collinear there."""
         assert self._sketch is not None
         weights = np.ones(len(rows)) if weights is None else weights
         rows = replace(rows, weights=weights * self._sketch.stands_for)
@@ -218,10 +215,8 @@ class Sketcher:
         if not self.careful:
             gram = passes.cross_products(self.design, basis, rows)
             # Only the coefficients are wanted, so a response that is fitted exactly does no harm.
-            gram[-1, -1] *= 2
+            gram[-1, -1] = 2 * gram[-1, -1] + 1e-280
             problem = Problem.from_cross_products(gram, *shape)
-            if problem and theta is not None and (theta * problem.raw_traces > GRAM_LIMIT).any():
-                problem = None
         if problem is None:
             self.careful, root = True, passes.triangular_root(self.design, basis, rows)
             # Features that are collinear must not turn the gradient's rounding into a step.
@@ -229,7 +224,7 @@ class Sketcher:
             problem = Problem(joined_roots(root, np.diag(ridge)[null:-1]), *shape)
         if (problem.separation() < 1e-10).any():
             return None
-        self._root = problem.root[:-1, :-1], weights
+        self._root, self._problem = (problem.root[:-1, :-1], weights), problem
         return problem
 
 

@@ -23,6 +23,8 @@ _MOST_ROUNDS = 30
 _FEW_ROWS = 1500
 _ROOMY_RANKS = 500
 _WEAK_RANK = 14
+# A pilot's θ is about right on a basis that suits one this much smaller.
+_PILOT_SLACK = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,8 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
             # A sample says little of the weak subspaces, and a few more features cost less than another pass.
             ranks = np.maximum(ranks, _WEAK_RANK)
         searched = _search(reducer, planner, start, ranks)
+        if reducer.sketches(searched[0]):
+            planner.keep_fine_bases(searched[0])
         theta = reducer.tuning(searched[0]).finished_theta(searched[1].solution)
 
     # A target for tr A must be met on the final basis, and meeting it may change that basis.
@@ -144,16 +148,16 @@ def _search(
     if reducer.options.method != "gml" and reducer.n <= _FEW_ROWS:
         caution, ranks = 10.0, np.maximum(ranks, np.minimum(4 * planner.least, _ROOMY_RANKS // len(ranks)))
     guess = np.nan_to_num(reducer.fixed) if theta is None else theta
-    basis = planner.plan(guess * reducer.total_weight * planner.headroom, ranks).basis
+    basis = planner.roomy(guess * reducer.total_weight, ranks)
 
     def grown(solution: Solution) -> EigenProducts | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
         strength = (
             np.max([solution.theta, *tuning.exchanges(solution)], axis=0) * reducer.total_weight * caution
         )
-        if planner.suffices(basis, strength):
+        if planner.suffices(basis, strength * (_PILOT_SLACK if rough else 1.0)):
             return None
-        larger = planner.plan(strength * planner.headroom, ranks, 4 * ranks).basis
+        larger = planner.roomy(strength, ranks, 4 * ranks)
         return None if _covers(basis, larger) else larger
 
     for _ in range(_MOST_ROUNDS):
@@ -178,9 +182,10 @@ def _search(
         if reducer.turn_careful(problem, theta):
             continue
         if not reducer.exact_response:
+            costly = reducer.n > _PROBE_ROWS[0]
             # On a wide basis the residuals at every row would cost as much as another pass.
             probed = spread(len(reducer.rows), int(np.clip(4e9 / ranks.sum() ** 2, *_PROBE_ROWS)))
-            probe = Probe(reducer.design, reducer.planning_rows.take(probed))
+            probe = Probe(reducer.design, reducer.planning_rows.take(probed), len(ranks) if costly else 1)
             residuals = reducer.residuals(basis, optimum.solution, probed)
             wanted = ranks.copy()
             for which in np.flatnonzero(tuning.free(problem)):

@@ -37,7 +37,12 @@ class Powers(Margin):
         coefficients = self.coefficients
         if orders[0]:
             coefficients = polynomial.polyder(coefficients, orders[0], 1 / self.scale)
-        return polynomial.polyval((points[:, 0] - self.centre) / self.scale, coefficients).T
+        u = (points[:, 0] - self.centre) / self.scale
+        values = np.repeat(coefficients[-1][:, None], len(u), axis=1)
+        for lower in coefficients[-2::-1]:
+            values *= u
+            values += lower[:, None]
+        return values.T
 
     def pieces(self) -> Pieces:
         return Pieces.whole(self.centre, len(self.coefficients) - 1)
