@@ -1,6 +1,6 @@
 """`ssanova` and its result: a thin front over the model, inference and report layers."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -23,6 +23,7 @@ from gss_py.inference.overview import Overview
 from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.model import storage
+from gss_py.model.constraint import Constraint, checked_constraints
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model, prepare
@@ -52,6 +53,8 @@ def ssanova(
     groups: str | None = None,
     covariance: Any = None,
     variance_by: str | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    constraints: Constraint | Sequence[Constraint] | None = None,
     smoothing: float | Mapping[str, float] | pd.Series | None = None,
     df: float | None = None,
     folds: int | None = None,
@@ -75,6 +78,8 @@ def ssanova(
         order, groups: For `ar1`, the column of times, and the column that tells independent series apart.
         covariance: The errors' covariance matrix, known up to a factor.
         variance_by: A column whose levels each get an error variance of their own.
+        bounds: Limits that the prediction keeps over the whole domain. Either may be None.
+        constraints: A `Constraint` on values, derivatives or differences at given places, or a list of them.
         smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
             0 interpolates.
         df: A target for tr A, the intercept included.
@@ -97,13 +102,14 @@ def ssanova(
         groups=groups,
         covariance=covariance,
         variance_by=variance_by,
+        bounds=bounds,
         smoothing=smoothing,
         df=df,
         folds=folds,
         solver=solver,
         missing=missing,
     )
-    return checked_fit(fit_model(parsed, training, options), training)
+    return checked_fit(fit_model(parsed, training, options, checked_constraints(constraints)), training)
 
 
 def checked_fit(model: Model, training: Training | None = None) -> "Fit":

@@ -9,6 +9,7 @@ from gss_py.formula.tokens import Span
 
 # m="auto" chooses among the orders up to this one.
 HIGHEST_AUTOMATIC, HIGHEST_ORDER = 4, 10
+SHAPES = ("increasing", "decreasing", "convex", "concave", "unimodal", "positive")
 
 
 class Kind(NamedTuple):
@@ -19,8 +20,8 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "polynomial": Kind("a polynomial spline", ("m", "domain", "k"), 1),
-    "periodic": Kind("a periodic spline", ("period", "m", "k"), 1, HIGHEST_ORDER),
+    "polynomial": Kind("a polynomial spline", ("m", "domain", "k", "shape"), 1),
+    "periodic": Kind("a periodic spline", ("period", "m", "k", "shape"), 1, HIGHEST_ORDER),
     "thinplate": Kind("a thin-plate spline", ("m", "scale", "k"), None, HIGHEST_ORDER),
     "sphere": Kind("a spline on the sphere", ("kind", "m", "k"), 2),
     "matern": Kind("kriging", ("kind", "nu", "range", "m", "scale", "k"), None),
@@ -59,11 +60,14 @@ def check_together(options: Mapping[str, Any], dimension: int, span: Span) -> No
     for option in options:
         if option not in kind.options:
             add = ', or add kind="matern"' if option in ("nu", "range") else ""
+            if option == "shape":
+                add = ", and hold the fit at chosen places with constraints="
             raise span.error(
                 f"{option}= has no part in {kind.title}, which takes {listing(kind.options, 6)}. Drop "
                 f"it{add}."
             )
     order = _checked_order(name, options, dimension, span)
+    _check_shapes(name, options, span)
     if name == "lspline":
         coefficients = options["operator"].coefficients
         unpenalised = len(coefficients) - (coefficients[0] == 0)
@@ -74,6 +78,16 @@ def check_together(options: Mapping[str, Any], dimension: int, span: Span) -> No
             f"k={options['k']} leaves nothing to smooth: k counts the unpenalised functions too, and there "
             f"can be {unpenalised} here. Use k={unpenalised + 1} or more, or a lower order."
         )
+
+
+def _check_shapes(name: str, options: Mapping[str, Any], span: Span) -> None:
+    for shape in options.get("shape", ()):
+        if name == "periodic" and shape != "positive":
+            raise span.error(
+                f'A periodic spline has no ends, so it cannot be {shape}. Its only shape is "positive".'
+            )
+        if shape in ("convex", "concave") and options.get("m") in (1, "auto"):
+            raise span.error(f"A {shape} spline needs a second derivative. Give m=2, 3 or 4.")
 
 
 def _checked_order(name: str, options: Mapping[str, Any], dimension: int, span: Span) -> int:

@@ -9,13 +9,18 @@ from typing import Any
 from gss_py.errors import listing, suggestion
 from gss_py.formula.checker import Checker
 from gss_py.formula.hints import BASIS_HINTS, OPTION_HINTS
-from gss_py.formula.kinds import HIGHEST_ORDER
+from gss_py.formula.kinds import HIGHEST_ORDER, SHAPES
 from gss_py.formula.operators import read_operator
 from gss_py.formula.syntax import Syntax
 from gss_py.formula.tokens import Span
 
 _NAMED_KINDS = ("sphere", "matern")
 _LARGEST_NU = 10
+_OPPOSITES = ("increasing", "decreasing"), ("convex", "concave")
+_SHAPE_HINTS = {
+    **dict.fromkeys(("monotone", "monotonic", "isotonic"), " Say which way the curve goes."),
+    "negative": " For an upper limit, pass bounds=(None, 0) to ssanova.",
+}
 
 
 class FrozenMapping(Mapping[str, Any]):
@@ -125,6 +130,19 @@ def _range(value: Any, span: Span) -> float:
     raise span.error("range is a positive distance. Leave it out to have it estimated.")
 
 
+def _shape(value: Any, span: Span) -> tuple[str, ...]:
+    given = value if isinstance(value, tuple) and value else (value,)
+    for word in (word for word in given if word not in SHAPES):
+        raise span.error(
+            f"shape is one of {', '.join(SHAPES)}, or a tuple of these."
+            f"{_SHAPE_HINTS.get(word) or suggestion(word, SHAPES)}"
+        )
+    for first, second in (pair for pair in _OPPOSITES if set(pair) <= set(given)):
+        only = "constant" if first == "increasing" else "straight line"
+        raise span.error(f"{first} and {second} conflict: only a {only} is both. Keep one.")
+    return tuple(word for word in SHAPES if word in given)
+
+
 def _kernel(syntax: Syntax, checker: Checker) -> Kernel:
     function = checker.function(syntax.value) if syntax.kind == "name" else None
     if function is None:
@@ -143,6 +161,7 @@ _CONSTANTS: dict[str, Callable[[Any, Span], Any]] = {
     "scale": _scale,
     "nu": _nu,
     "range": _range,
+    "shape": _shape,
 }
 _OTHERS: dict[str, Callable[[Syntax, Checker], Any]] = {"operator": read_operator, "kernel": _kernel}
 
@@ -155,6 +174,11 @@ def smooth_options(call: Syntax, checker: Checker) -> dict[str, Any]:
             options[name] = _OTHERS[name](keyword.value, checker)
         elif name in _CONSTANTS:
             value = checker.constant(keyword.value)
+            if name == "shape" and not call.calls("s"):
+                raise keyword.span.error(
+                    f"shape= is for a curve, and {call.value}() is a surface. Write s(x, by=g, shape=...) "
+                    "for a curve at each level, or hold slopes at chosen places with constraints=."
+                )
             if name in ("m", "k", "period") and isinstance(value, tuple) and not call.calls("s"):
                 raise keyword.value.span.error(
                     f"One {name} serves every margin. To vary it, write ti(s(a, {name}=3), s(b, {name}=4))."

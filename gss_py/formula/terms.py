@@ -32,6 +32,15 @@ class Smooth:
         return kind_of(self.options, len(self.variables))
 
     @property
+    def shapes(self) -> tuple[str, ...]:
+        return self.options.get("shape", ())
+
+    @property
+    def lent(self) -> dict[str, Any]:
+        """The options that a main effect passes on to its interactions. A shape is its own."""
+        return {name: value for name, value in self.options.items() if name != "shape"}
+
+    @property
     def key(self) -> Hashable:
         return ("s", *sorted(variable.text for variable in self.variables))
 
@@ -110,6 +119,10 @@ class Term:
     @property
     def variables(self) -> tuple[Expression, ...]:
         return tuple(dict.fromkeys(variable for margin in self.margins for variable in margin.variables))
+
+    @property
+    def shapes(self) -> tuple[str, ...]:
+        return tuple(shape for item in self.margins if isinstance(item, Smooth) for shape in item.shapes)
 
     def spell(self, with_options: set[Hashable]) -> str:
         """The term in full, beside main effects of which those `with_options` must not lend it theirs."""

@@ -21,6 +21,7 @@ from gss_py.model.curve import Curve
 from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.design import Design
 from gss_py.model.families import Family
+from gss_py.model.imposed import Imposed
 from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options
 from gss_py.model.sampling import spread
@@ -64,6 +65,17 @@ class Model:
     given_weight: float | None = None
     source: Source | None = None
     totals: Totals | None = None  # over all the rows, where `rows` are a sample
+    imposed: Imposed | None = None
+
+    @property
+    def is_constrained(self) -> bool:
+        """Whether constraints made the fit other than the free one."""
+        return self.imposed is not None and self.imposed.binding is not None
+
+    @property
+    def scoring(self) -> Options:
+        """The options whose method gives `score` and `sigma`."""
+        return self.options.under_constraints if self.is_constrained else self.options
 
     @property
     def family(self) -> Family:
@@ -125,12 +137,14 @@ class Model:
     @property
     def criterion(self) -> Criterion:
         if self.likelihood is None:
-            return self.options.criterion()
+            return self.scoring.criterion()
         shift = self.likelihood.deviance - self.solution.rss
-        return self.options.criterion(shift + self.problem.null_log_det * (self.options.method == "gml"))
+        return self.scoring.criterion(shift + self.problem.null_log_det * (self.scoring.method == "gml"))
 
     @cached_property
     def solution(self) -> Solution:
+        if self.imposed is not None and self.imposed.binding is not None:
+            return self.imposed.binding.solution(self.problem, self.theta)
         if self.curve is not None:
             return CurveSolution(self.problem, self.theta, self.curve)
         return solve(self.problem, self.theta)
@@ -138,7 +152,7 @@ class Model:
     @cached_property
     def gml_solution(self) -> Solution:
         """The fit by GML, on which tests and diagnostics rest whatever smoothed the model."""
-        if self.options.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
+        if self.scoring.method == "gml" and self.options.df is None and np.isnan(self.fixed).all():
             return self.solution
         return Tuning.by_gml(self.problem, self.family.known_sigma).choose(self.problem).solution
 

@@ -1,6 +1,6 @@
 """From a formula, clean rows and options to a fitted model."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,6 +17,8 @@ from gss_py.engine.search import Tuning
 from gss_py.engine.solution import FEATURES_LIMIT, Solution
 from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth, parse
+from gss_py.model.constraining import constrain
+from gss_py.model.constraint import Constraint
 from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.curve_solver import is_lone_curve, solve_curve
 from gss_py.model.design import Design
@@ -62,17 +64,23 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
     return parsed, training, options
 
 
-def fit_model(formula: Formula, training: Training, options: Options) -> Model:
+def fit_model(
+    formula: Formula, training: Training, options: Options, constraints: Sequence[Constraint] = ()
+) -> Model:
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
     if _is_worth_sampling(training, options):
         sample = bounded_sample(training.rows, training.schema, _SAMPLE_ROWS)
-        model = fit_model(formula, training._replace(rows=sample, source=Resident(training.rows)), options)
+        sampled = training._replace(rows=sample, source=Resident(training.rows))
+        model = fit_model(formula, sampled, options, constraints)
         return replace(model, rows=training.rows).with_notes([], model.solution)
     rows = training.rows.take(canonical_order(training.rows))
     fit = partial(_fit, formula, training)
     orders = choose_orders(formula, options, partial(fit, rows))
-    return fit(rows, options, with_ranges(formula, rows, orders, options, fit))
+    chosen = with_ranges(formula, rows, orders, options, fit)
+    reducer, layout = _set_up(formula, training, rows, options, chosen)
+    free = model_of(reducer, layout, _solve(reducer, layout), training)
+    return constrain(free, reducer, constraints, layout)
 
 
 def _is_worth_sampling(training: Training, options: Options) -> bool:
@@ -112,6 +120,7 @@ def for_testing(model: Model) -> Model:
         "theta": solution.theta,
         "curve": None,
         "unweighted": None,
+        "imposed": None,
     }
     return replace(model, options=reducer.options, fixed=fixed, **changes, **reducer.findings(solution))
 
@@ -149,7 +158,7 @@ def choose_orders(
 
 
 def _fit(formula: Formula, training: Training, rows: Rows, options: Options, orders: Chosen) -> Model:
-    _refuse_overflow(formula, rows)
+    """The fit without constraints."""
     reducer, layout = _set_up(formula, training, rows, options, orders)
     return model_of(reducer, layout, _solve(reducer, layout), training)
 
@@ -158,6 +167,7 @@ def _set_up(
     formula: Formula, training: Training, rows: Rows, options: Options, orders: Chosen
 ) -> tuple[Reducer, Layout]:
     """The layout, and the source of rows that the errors call for."""
+    _refuse_overflow(formula, rows)
     likelihood, schema = None, training.schema
     source = training.source if len(rows) == len(training.rows) else None
     whole = source.rows if isinstance(source, Resident) else rows

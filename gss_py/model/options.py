@@ -90,6 +90,7 @@ class Options:
     groups: str | None = None
     variance_by: str | None = None
     covariance: bool = False
+    bounds: tuple[float, float] | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -132,6 +133,7 @@ class Options:
             groups=_column("groups", raw.groups),
             variance_by=_column("variance_by", raw.variance_by),
             covariance=covariance,
+            bounds=_bounds(raw.bounds),
         )
         checked._refuse_conflicts()
         if checked.interpolates and method != "gml":
@@ -198,6 +200,13 @@ class Options:
         return replace(self, method=method, **free)
 
     @property
+    def under_constraints(self) -> "Options":
+        """With a method that has a constrained form. GML has none, and leaving rows out would be too slow."""
+        if self.method in ("gcv", "ubr", "discrepancy"):
+            return self
+        return replace(self, method="gcv" if self.known_sigma is None else "ubr", folds=None)
+
+    @property
     def interpolates(self) -> bool:
         return 0 in (self.smoothing.values() if isinstance(self.smoothing, Mapping) else [self.smoothing])
 
@@ -224,6 +233,25 @@ def _correlation(given: Any) -> float | str | None:
     if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < 1:
         return float(given)
     raise FitError(f"ar1={given!r} will not do: give a correlation between -1 and 1, or 'estimate'.")
+
+
+def _bounds(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    ends = list(given) if isinstance(given, tuple | list | np.ndarray) and np.iterable(given) else []
+    if len(ends) == 2 and all(
+        end is None or (isinstance(end, Real) and not isinstance(end, bool)) for end in ends
+    ):
+        lower, upper = (
+            absent if end is None else float(end)
+            for end, absent in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+        if lower < upper and (math.isfinite(lower) or math.isfinite(upper)):
+            return lower, upper
+    raise FitError(
+        f"bounds={given!r} will not do: give a lower and a higher limit, as in (0, 1). One of them may be "
+        "None."
+    )
 
 
 def _column(name: str, given: Any) -> str | None:

@@ -11,6 +11,7 @@ from gss_py.model.curve import Curve
 from gss_py.model.design import Component, Design
 from gss_py.model.families import Family
 from gss_py.model.fitted import Model
+from gss_py.model.imposed import Binding, Imposed
 from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options
 from gss_py.spaces.basis import EigenProducts, KernelSections
@@ -35,6 +36,8 @@ CLASSES: dict[str, type] = {
     "options": Options,
     "problem": Problem,
     "curve": Curve,
+    "imposed": Imposed,
+    "binding": Binding,
     "family": Family,
     "likelihood": Likelihood,
     "errors": Errors,

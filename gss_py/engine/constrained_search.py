@@ -1,0 +1,118 @@
+"""θ for a constrained fit, by the constrained GCV of Wahba 9.4.12 or a criterion like it.
+
+tr A jumps whenever a condition starts or stops binding, so the search scans and uses no derivatives. And
+where the conditions do the smoothing, the criterion is nearly level over decades of θ.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gss_py.engine.conditions import Condition
+from gss_py.engine.constrained import ConstrainedSolution
+from gss_py.engine.criteria import Criterion, Discrepancy
+from gss_py.engine.cutting import Projection, Unmet, everywhere, on_grid
+from gss_py.engine.problem import Problem
+from gss_py.engine.solution import ByFeatures
+
+# θ moves in steps of an eighth of a decade. The scan takes four at a time.
+_STEP, _STRIDE = 10**0.125, 4
+# In θτ: the smoothest and the roughest fits tried, and one rough enough to have shown any gain.
+_SMOOTHEST, _ROUGHEST, _PLIANT = 1e-3, 1e12, 1e4
+# On the scale of a deviance: a rise that ends a scan, a gain that prolongs it, and one too small to move for.
+_HOPELESS, _PROMISING, _NEGLIGIBLE = 12.0, 0.5, 1e-3
+_PATIENCE = 5 * _STRIDE
+# What one degree of freedom is worth to GCV, and so the size of its jumps.
+ONE_JUMP = 2.0
+
+
+def constrained_fit(
+    problem: Problem, theta: np.ndarray, conditions: Sequence[Condition]
+) -> ConstrainedSolution:
+    """The fit that meets the conditions everywhere. Its tr A is that of the finite set, as in the search."""
+    found = on_grid(ByFeatures(problem, theta), conditions)
+    return found.solution(everywhere(found))
+
+
+@dataclass(eq=False)
+class ConstrainedSearch:
+    """θ moves from its start only as far as brings the criterion within `tolerance` of its minimum."""
+
+    problem: Problem
+    conditions: Sequence[Condition]
+    criterion: Criterion
+    tolerance: float = 0.0
+    _seen: dict[bytes, float] = field(default_factory=dict, init=False)
+    _last: Projection | None = field(default=None, init=False)
+
+    def choose(self, theta: np.ndarray, groups: Sequence[np.ndarray]) -> np.ndarray:
+        """Start at `theta`, and scale each group of subspaces in turn."""
+        traces, theta = self.problem.traces, theta.copy()
+        for group in groups:
+            # A subspace that the free fit has no use for may be needed to meet a condition.
+            theta[group] = np.maximum(theta[group], _SMOOTHEST / traces[group])
+        if isinstance(self.criterion, Discrepancy) and groups:
+            return self._meet_discrepancy(theta, np.concatenate(groups))
+        for _ in range(min(len(groups), 2)):
+            for group in groups:
+                theta = self._scan(theta, group)
+        return theta
+
+    def _fit(self, theta: np.ndarray) -> ConstrainedSolution | None:
+        try:
+            self._last = on_grid(ByFeatures(self.problem, theta), self.conditions, self._last)
+        except Unmet:
+            return None
+        return self._last.solution()
+
+    def _value(self, theta: np.ndarray) -> float:
+        if theta.tobytes() not in self._seen:
+            fit = self._fit(theta)
+            self._seen[theta.tobytes()] = np.inf if fit is None else self.criterion.value(fit)
+        return self._seen[theta.tobytes()]
+
+    def _reach(self, theta: np.ndarray, group: np.ndarray, *ends: float) -> list[float]:
+        """The steps that bring the group's largest θτ to each of these ends."""
+        strength = (theta * self.problem.traces)[group].max()
+        return [float(np.log(end / strength) / np.log(_STEP)) for end in ends]
+
+    def _scan(self, theta: np.ndarray, group: np.ndarray) -> np.ndarray:
+        least, most, pliant = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _PLIANT)
+
+        def value(steps: int) -> float:
+            return self._value(_scaled(theta, group, steps))
+
+        best, gained = 0, max(pliant, 0)
+        for steps in range(-_STRIDE, round(least) - 1, -_STRIDE):
+            best = steps if value(steps) < value(best) - _NEGLIGIBLE else best
+            if value(steps) > value(best) + _HOPELESS:
+                break
+        for steps in range(_STRIDE, round(most) + 1, _STRIDE):
+            gained = gained if value(steps) > value(best) - _PROMISING else max(gained, steps)
+            best = steps if value(steps) < value(best) - _NEGLIGIBLE else best
+            if value(steps) > value(best) + _HOPELESS or steps >= gained + _PATIENCE:
+                break
+        for reach in (2, 1):
+            for steps in (best - reach, best + reach):
+                best = steps if least <= steps and value(steps) < value(best) - _NEGLIGIBLE else best
+        between = range(0, best, 2 if best > 0 else -2) if self.tolerance else ()
+        near = next((steps for steps in between if value(steps) < value(best) + self.tolerance), best)
+        return _scaled(theta, group, near)
+
+    def _meet_discrepancy(self, theta: np.ndarray, group: np.ndarray) -> np.ndarray:
+        """The smoothest fit whose mean squared residual is within σ², by bisection."""
+        assert isinstance(self.criterion, Discrepancy)
+        low, high = self._reach(theta, group, _SMOOTHEST, _ROUGHEST)
+        for _ in range(24):
+            middle = (low + high) / 2
+            fit = self._fit(_scaled(theta, group, middle))
+            close = fit is not None and self.criterion.score(fit) <= self.criterion.known_sigma**2
+            low, high = (low, middle) if close else (middle, high)
+        return _scaled(theta, group, high)
+
+
+def _scaled(theta: np.ndarray, group: np.ndarray, steps: float) -> np.ndarray:
+    scaled = theta.copy()
+    scaled[group] *= _STEP**steps
+    return scaled

@@ -1,0 +1,206 @@
+"""Finds the constrained fit: the shortest w for which ĉ + Lw meets every condition.
+
+That is a quadratic program, which DAQP solves. Conditions that hold along a whole curve enter by cutting
+planes: solve, add the inequalities that the answer breaks, and solve again.
+"""
+
+import heapq
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import count
+
+import numpy as np
+
+from gss_py.engine.conditions import Condition, Cuts, Floor, Peak, Standard
+from gss_py.engine.constrained import ConstrainedSolution, coloured, whitened
+from gss_py.engine.solution import ByFeatures
+
+_MOST_ROUNDS, _PATIENT_ROUNDS = 60, 5
+_ON_GRID = Standard(1e-8)
+# A curve is kept a little inside its limit, so that rounding cannot take it across.
+_EVERYWHERE = Standard(1e-10, everywhere=True, clearance=5e-10, margin=1e-9)
+_INFEASIBLE = -1
+
+
+class Unmet(Exception):
+    """No fit meets the conditions. Each attempt is a program that had no solution."""
+
+    def __init__(self, *attempts: "_Program") -> None:
+        self.attempts = attempts
+
+    def culprits(self) -> list[str]:
+        """The labels of the conditions that conflict; none, if rounding alone is to blame."""
+        return list(dict.fromkeys(label for attempt in self.attempts for label in attempt.conflict()))
+
+
+@dataclass(frozen=True, eq=False)
+class _Program:
+    """Minimise ‖w‖² subject to steps·w ≥ gaps, which are the `cuts` seen from the free fit."""
+
+    cuts: Cuts
+    steps: np.ndarray
+    gaps: np.ndarray
+
+    @classmethod
+    def of(cls, free: ByFeatures, cuts: Cuts) -> "_Program":
+        return cls(cuts, whitened(free, cuts.rows), cuts.limits - cuts.rows @ free.coefficients)
+
+    def __add__(self, other: "_Program") -> "_Program":
+        cuts = Cuts.joined([self.cuts, other.cuts])
+        return _Program(cuts, np.vstack([self.steps, other.steps]), np.append(self.gaps, other.gaps))
+
+    def take(self, chosen: np.ndarray) -> "_Program":
+        return _Program(self.cuts.take(chosen), self.steps[chosen], self.gaps[chosen])
+
+    def solve(self, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """w and the positions of the active rows, of which `guess` may be some; or None if there is no w."""
+        length = np.linalg.norm(self.steps, axis=1)
+        unmet, moving = self.gaps > self.cuts.slack / 2, np.flatnonzero(length)
+        if not unmet.any():
+            return np.zeros(self.steps.shape[1]), moving[:0]
+        if unmet[length == 0].any():
+            return None
+        rows, needed = self.steps[moving] / length[moving, None], self.gaps[moving] / length[moving]
+        unit, axes = needed.max(), None
+        if 2 * len(rows) < rows.shape[1]:
+            # The answer lies in the span of the rows.
+            axes, triangle = np.linalg.qr(rows.T)
+            rows = np.ascontiguousarray(triangle.T)
+        tolerance = float((self.cuts.slack[moving] / length[moving]).min() / (2 * unit))
+        answer = _daqp(rows, needed / unit, np.isin(moving, guess), max(tolerance, 1e-14))
+        if answer is None:
+            return None
+        return unit * (answer[0] if axes is None else axes @ answer[0]), moving[answer[1]]
+
+    def conflict(self) -> list[str]:
+        """Labels whose cuts cannot all be met, and of which none can be spared."""
+        kept = list(dict.fromkeys(self.cuts.labels))
+
+        def fails(labels: list[str]) -> bool:
+            chosen = set(labels)
+            rows = np.array([label in chosen for label in self.cuts.labels])
+            return self.take(rows).solve(np.empty(0)) is None
+
+        if not fails(kept):
+            return []
+        # Drop whatever the conflict can do without, in runs that get shorter.
+        for power in reversed(range(len(kept).bit_length())):
+            for run in [set(kept[start : start + 2**power]) for start in range(0, len(kept), 2**power)]:
+                rest = [label for label in kept if label not in run]
+                kept = rest if rest and fails(rest) else kept
+        return kept
+
+
+@dataclass(frozen=True, eq=False)
+class Projection:
+    """A fit that meets `conditions`, at `distance` ‖w‖² from the free one. `active` are among the `cuts`."""
+
+    free: ByFeatures
+    conditions: tuple[Condition, ...]
+    coefficients: np.ndarray
+    distance: float
+    cuts: Cuts
+    active: np.ndarray
+
+    def solution(self, coefficients: np.ndarray | None = None) -> ConstrainedSolution:
+        width = len(self.coefficients)
+        pinned = np.vstack([condition.equalities(width) for condition in self.conditions])
+        coefficients = self.coefficients if coefficients is None else coefficients
+        return ConstrainedSolution(self.free, coefficients, self.cuts.rows[self.active], pinned)
+
+
+def on_grid(free: ByFeatures, conditions: Sequence[Condition], near: Projection | None = None) -> Projection:
+    """The fit under the finite set of conditions. The fit at a `near` θ suggests which will be active."""
+    peaks = {item.label: position for position, item in enumerate(conditions) if isinstance(item, Peak)}
+    # A peak's cuts hold only for the place that it had.
+    known = near and near.cuts.take(
+        near.active[[label not in peaks for label in near.cuts.labels[near.active]]]
+    )
+    found = _project(free, tuple(conditions), _ON_GRID, known, np.arange(len(known or ())))
+    for position in peaks.values():
+        found = _place_peak(found, position)
+    return found
+
+
+def everywhere(start: Projection) -> np.ndarray:
+    """The coefficients that meet the conditions between the points of the grid too."""
+    standard, curves = (
+        _EVERYWHERE,
+        {item.label for item in start.conditions if isinstance(item, Floor | Peak)},
+    )
+    while True:
+        try:
+            return _project(start.free, start.conditions, standard, start.cuts, start.active).coefficients
+        except Unmet as unmet:
+            # An equality can leave no room for a margin, as f(0) = 0 does for a positive curve.
+            loose = curves - standard.tight
+            if not loose:
+                raise
+            standard = replace(
+                standard, tight=standard.tight | (loose.intersection(unmet.culprits()) or loose)
+            )
+
+
+def _project(
+    free: ByFeatures,
+    conditions: tuple[Condition, ...],
+    standard: Standard,
+    known: Cuts | None,
+    active: np.ndarray,
+) -> Projection:
+    program = _Program.of(free, known or Cuts.none(len(free.coefficients)))
+    for rounds in range(_MOST_ROUNDS):
+        answer = program.solve(active)
+        if answer is None:
+            break
+        w, active = answer
+        coefficients = free.coefficients + coloured(free, w[:, None])[:, 0]
+        broken = Cuts.joined([condition.cuts(coefficients, standard) for condition in conditions])
+        if not len(broken):
+            return Projection(free, conditions, coefficients, float(w @ w), program.cuts, active)
+        program += _Program.of(free, broken)
+        if rounds >= _PATIENT_ROUNDS:
+            # Where a curve only touches its limit, cuts close in slowly. Asking for a little more ends that.
+            standard = standard.eased()
+    raise Unmet(program)
+
+
+def _place_peak(relaxed: Projection, position: int) -> Projection:
+    """Branch and bound over the piece that holds the peak, which finds the best place of all."""
+    order, failures = count(), list[_Program]()
+    queue = [(relaxed.distance, next(order), relaxed)]
+    while queue:
+        best = heapq.heappop(queue)[2]
+        before, (peak, *after) = best.conditions[:position], best.conditions[position:]
+        assert isinstance(peak, Peak)
+        ranges = peak.narrowed(best.coefficients, _ON_GRID)
+        if len(ranges) == 1:
+            return replace(best, conditions=(*before, *ranges, *after))
+        for narrower in ranges:
+            try:
+                child = _project(best.free, (*before, narrower, *after), _ON_GRID, best.cuts, best.active)
+                heapq.heappush(queue, (child.distance, next(order), child))
+            except Unmet as unmet:
+                failures += unmet.attempts
+    raise Unmet(*failures)
+
+
+def _daqp(
+    rows: np.ndarray, needed: np.ndarray, guess: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The shortest w with rows·w ≥ needed, and a mask of the active rows."""
+    import daqp
+
+    count, size = rows.shape
+    program = np.eye(size), np.zeros(size), -rows, -needed, np.full(count, -1e30)
+    # Nearly dependent rows can make the solver cycle, or give up. It then starts afresh, and less strictly.
+    for start, ease in ((guess, 1.0), (False, 1e2), (False, 1e4)):
+        sense = np.full(count, start, dtype=np.intc)
+        w, _, status, details = daqp.solve(
+            *program, sense, primal_tol=ease * tolerance, iter_limit=1000 + 20 * (size + count)
+        )
+        if status > 0:
+            return w, details["lam"] != 0
+        if status == _INFEASIBLE and not sense.any():
+            break
+    return None

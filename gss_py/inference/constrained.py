@@ -1,0 +1,66 @@
+"""What inference may and may not say of a fit under constraints."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from gss_py.data import Rows
+from gss_py.data.prediction import PairedRows
+from gss_py.errors import FitError, listing
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import IndirectRows, Query
+from gss_py.model.shapes import DERIVATIVES
+
+
+def held_terms(model: Model) -> tuple[int, ...]:
+    return () if model.imposed is None else model.imposed.terms
+
+
+def held_columns(model: Model) -> list[int]:
+    """The unpenalised columns that some constraint may read."""
+    if model.imposed is None:
+        return []
+    level = model.imposed.listed or bool(np.isfinite(model.imposed.limits).any())
+    return model.design.parts(model.imposed.terms, intercept=level)[0]
+
+
+def refuse_test(model: Model, terms: Iterable[int]) -> None:
+    if held := [model.design.components[term].label for term in terms if term in held_terms(model)]:
+        raise FitError(
+            f"{listing(held)} cannot be tested under constraints: the null hypothesis lies on their edge, "
+            "where these tests do not hold. Test it in the fit without constraints."
+        )
+
+
+def refuse_constrained(model: Model, task: str) -> None:
+    """For methods that refit, or that take the fit to be linear in y."""
+    if model.imposed is not None:
+        raise FitError(
+            f"{task} is not available under constraints ({listing(model.imposed.statements, 3)}). Use it on "
+            "the fit without them."
+        )
+
+
+def within_constraints(model: Model, query: Query, rows: Rows, table: np.ndarray) -> np.ndarray:
+    """Columns fit, se, lower and upper, with the limits cut back to values that the constraints allow."""
+    if model.imposed is None or isinstance(rows, PairedRows | IndirectRows):
+        return table
+    least, most = model.imposed.limits if query == Query.of(model.design) else _signs(model, query)
+    # Beyond the domain the fit itself may be out of bounds, and then says nothing of them.
+    inside = (least <= table[:, :1]) & (table[:, :1] <= most)
+    return np.hstack([table[:, :2], np.where(inside, table[:, 2:].clip(least, most), table[:, 2:])])
+
+
+def _signs(model: Model, query: Query) -> tuple[float, float]:
+    """The range of a derivative that is one shaped curve's alone."""
+    columns, formula = set(query.derivative), model.design.formula
+    terms = [formula.terms[term] for term in query.terms]
+    moving = [term for term in terms if any(columns & set(v.columns) for v in term.variables)]
+    if len(moving) == 1 == len(columns) and not any(columns & set(o.columns) for o in query.offsets):
+        (term,) = moving
+        per_unit = term.by is not None and not model.design.schema.variables[term.by.variable.text].levels
+        if term.variables[0].column in columns and not per_unit:
+            for order, sign in (DERIVATIVES[shape] for shape in term.shapes if shape in DERIVATIVES):
+                if order == len(query.derivative):
+                    return (0.0, np.inf) if sign > 0 else (-np.inf, 0.0)
+    return -np.inf, np.inf
