@@ -1,19 +1,21 @@
-"""`ssanova` as a scikit-learn estimator."""
+"""`ssanova` as scikit-learn estimators."""
 
 from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_expit, softmax
 
-from gss_py.errors import FormulaError
-from gss_py.fit import ssanova
+from gss_py.errors import DataError, FormulaError, listing
+from gss_py.fit import Fit, ssanova
 from gss_py.formula import Formula, parse
 from gss_py.formula.tokens import tokenize
 from gss_py.model.options import choice
 
 try:
-    from sklearn.base import BaseEstimator, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import (
         check_array,
         check_consistent_length,
@@ -26,66 +28,31 @@ except ImportError as error:
         'gss_py.sklearn needs scikit-learn 1.6 or later: run `pip install ".[sklearn]"` in the gss_py folder.'
     ) from error
 
-__all__ = ["SSANOVARegressor"]
+__all__ = ["SSANOVAClassifier", "SSANOVARegressor"]
 
 
-class SSANOVARegressor(RegressorMixin, BaseEstimator):
-    """A smoothing-spline ANOVA model. After `fit`, the attribute `fit_` is its `gss_py.Fit`.
+class _Estimator(BaseEstimator):
+    """Turns X into columns, and a formula's left side into the name of y."""
 
-    Args:
-        formula: Such as "y ~ s(a) + s(b)", or its right side alone. The name on the left stands for the
-            `y` of `fit`. Columns without names are x0, x1 and so on.
-        unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+    formula: str
+    unseen: str
+    context: Mapping[str, Any] | None
 
-    The other arguments are those of `gss_py.ssanova`.
-    """
-
-    def __init__(
-        self,
-        formula: str,
-        *,
-        method: str = "gml",
-        alpha: float = 1.0,
-        sigma: float | None = None,
-        smoothing: float | Mapping[str, float] | pd.Series | None = None,
-        df: float | None = None,
-        folds: int | None = None,
-        solver: str = "auto",
-        missing: str = "drop",
-        unseen: str = "raise",
-        context: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.formula = formula
-        self.method = method
-        self.alpha = alpha
-        self.sigma = sigma
-        self.smoothing = smoothing
-        self.df = df
-        self.folds = folds
-        self.solver = solver
-        self.missing = missing
-        self.unseen = unseen
-        self.context = context
-
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
-        options = self.get_params(deep=False)
-        del options["formula"]
-        choice("unseen", options.pop("unseen"), ("raise", "population"))
+    def _training(self, X: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
+        choice("unseen", self.unseen, ("raise", "population"))
         data = self._columns(X, y, reset=True)
         y = column_or_1d(y, warn=True)
         check_consistent_length(X, y)
-        formula = self._parsed(list(data))
-        data[formula.response.columns[0]] = y
-        weights = None if sample_weight is None else np.asarray(sample_weight)
-        self.fit_ = ssanova(formula.text, data, weights=weights, **options)
-        return self
+        return data, y
 
-    def predict(self, X: Any) -> np.ndarray:
-        """One value for each row; NaN where a value that the formula reads is missing."""
-        check_is_fitted(self, "fit_")
-        data = self._columns(X, "no_validation", reset=False)
-        return self.fit_.predict(data, unseen=self.unseen).to_numpy(copy=True)
+    def _fitted(self, data: dict[str, Any], y: Any, sample_weight: Any, **settled: Any) -> Fit:
+        options = self.get_params(deep=False)
+        del options["formula"], options["unseen"]
+        formula = self._parsed(list(data))
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        return ssanova(
+            formula.text, data | {formula.response.columns[0]: y}, weights=weights, **options, **settled
+        )
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -116,10 +83,168 @@ class SSANOVARegressor(RegressorMixin, BaseEstimator):
         formula = parse(text, self.context)
         if formula.response.column is None:
             raise FormulaError(
-                f"The response {formula.response.text} is an expression, so predictions would not be on "
-                "the scale of y. Write a plain name, and transform y with TransformedTargetRegressor."
+                f"The response {formula.response.text} is an expression, so predictions would not be on the "
+                "scale of y. Write a plain name, and transform y first, or with TransformedTargetRegressor."
             )
         return formula
+
+
+class SSANOVARegressor(RegressorMixin, _Estimator):
+    """A smoothing-spline ANOVA model. After `fit`, the attribute `fit_` is its `gss_py.Fit`.
+
+    Args:
+        formula: Such as "y ~ s(a) + s(b)", or its right side alone. The name on the left stands for the
+            `y` of `fit`. Columns without names are x0, x1 and so on.
+        order, groups, variance_by: Columns of `X`.
+        unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+
+    The other arguments are those of `gss_py.ssanova`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        family: Any = "gaussian",
+        method: str = "gml",
+        alpha: float = 1.0,
+        sigma: float | None = None,
+        ar1: float | str | None = None,
+        order: str | None = None,
+        groups: str | None = None,
+        variance_by: str | None = None,
+        smoothing: float | Mapping[str, float] | pd.Series | None = None,
+        df: float | None = None,
+        folds: int | None = None,
+        solver: str = "auto",
+        missing: str = "drop",
+        unseen: str = "raise",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.family = family
+        self.method = method
+        self.alpha = alpha
+        self.sigma = sigma
+        self.ar1 = ar1
+        self.order = order
+        self.groups = groups
+        self.variance_by = variance_by
+        self.smoothing = smoothing
+        self.df = df
+        self.folds = folds
+        self.solver = solver
+        self.missing = missing
+        self.unseen = unseen
+        self.context = context
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
+        self.fit_ = self._fitted(*self._training(X, y), sample_weight)
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean for each row; NaN where a value that the formula reads is missing."""
+        check_is_fitted(self, "fit_")
+        data = self._columns(X, "no_validation", reset=False)
+        return self.fit_.predict(data, unseen=self.unseen).to_numpy(copy=True)
+
+
+class SSANOVAClassifier(ClassifierMixin, _Estimator):
+    """Logistic smoothing-spline ANOVA. More than two classes are each fitted against the rest.
+
+    After `fit`, `fits_` holds a `gss_py.Fit` for each of `classes_`, or with two classes only for the second,
+    which is also `fit_`. The arguments are as for `SSANOVARegressor`.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        *,
+        method: str = "gml",
+        alpha: float = 1.0,
+        smoothing: float | Mapping[str, float] | pd.Series | None = None,
+        df: float | None = None,
+        solver: str = "auto",
+        missing: str = "drop",
+        unseen: str = "raise",
+        context: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.formula = formula
+        self.method = method
+        self.alpha = alpha
+        self.smoothing = smoothing
+        self.df = df
+        self.solver = solver
+        self.missing = missing
+        self.unseen = unseen
+        self.context = context
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """A row of `sample_weight` w counts as w rows with the same outcome."""
+        data, y = self._training(X, y)
+        classes, codes = _classes(y)
+        names = [str(label) for label in classes]
+        if len(classes) == 2:
+            responses = [pd.Categorical.from_codes(codes, names)]
+        else:
+            responses = [
+                pd.Categorical.from_codes((codes == k).astype(int), [f"not {name}", name])
+                for k, name in enumerate(names)
+            ]
+        self.fits_ = [
+            self._fitted(data, response, sample_weight, family="binomial") for response in responses
+        ]
+        self.classes_ = classes
+        return self
+
+    @property
+    def fit_(self) -> Fit:
+        check_is_fitted(self, "fits_")
+        if len(self.fits_) > 1:
+            raise AttributeError(f"There is a fit for each of the {len(self.fits_)} classes: use fits_.")
+        return self.fits_[0]
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The log odds of the second class, (n,), or of each of more than two against the rest, (n, k)."""
+        check_is_fitted(self, "fits_")
+        data = self._columns(X, "no_validation", reset=False)
+        scores = np.column_stack([fit.predict(data, scale="link", unseen=self.unseen) for fit in self.fits_])
+        return scores[:, 0] if len(self.fits_) == 1 else scores
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """A column for each class, scaled to add up to 1. A row with a gap is NaN."""
+        return softmax(log_expit(self._log_odds(X)), axis=1)
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The likeliest class. A row with a gap has none, which is an error."""
+        scores = self._log_odds(X)
+        if len(gaps := np.flatnonzero(np.isnan(scores).any(axis=1))):
+            raise DataError(
+                f"X has NaN or another gap at {'position' if len(gaps) == 1 else 'positions'} "
+                f"{listing(gaps)}, so no class can be predicted there. Impute the gaps, or use "
+                "predict_proba, which gives NaN."
+            )
+        return self.classes_[scores.argmax(axis=1)]
+
+    def _log_odds(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
+
+
+def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The labels, sorted if they can be, and each row's position among them."""
+    if len(gaps := np.flatnonzero(pd.isna(y))):
+        raise DataError(f"y has NaN or no label at position {listing(gaps)}. Leave those rows out.")
+    if y.dtype.kind == "f":
+        check_classification_targets(y)
+    try:
+        classes, codes = np.unique(y, return_inverse=True)
+    except TypeError:
+        codes, classes = pd.factorize(y)
+    if len(classes) < 2:
+        raise DataError(f"y has one class, {listing(classes)}, and a classifier needs two or more.")
+    return classes, codes
 
 
 def _checked_array(estimator: BaseEstimator, X: Any, least_rows: int) -> np.ndarray:

@@ -1,14 +1,20 @@
 """The commands and their options. An option that is left out takes the library's default."""
 
 import argparse
+import re
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any, NoReturn
+
+import numpy as np
 
 from gss_py._version import __version__
 from gss_py.errors import GssError, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
-from gss_py.model.options import METHODS, SOLVERS
+from gss_py.model.families import FAMILIES, Family
+from gss_py.model.options import METHODS, SOLVERS, choice
+from gss_py.report.scales import LINK_CLASSES
 
 Options = dict[str, dict[str, Any]]
 
@@ -21,6 +27,38 @@ def _smoothing(text: str) -> tuple[str | None, float]:
         raise argparse.ArgumentTypeError(f'{text!r} is neither a number nor like "s(x)=0.01"') from None
 
 
+def _correlation(text: str) -> float | str:
+    """The library refuses any word but "estimate"."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _matrix(path: str) -> np.ndarray:
+    try:
+        lines = Path(path).expanduser().read_text("utf-8-sig").strip().splitlines()
+        return np.array([re.split(r"\s*[,;]\s*|\s+", line.strip()) for line in lines], dtype=float)
+    except OSError as error:
+        raise argparse.ArgumentTypeError(f"{path} cannot be read: {error.strerror}") from None
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{path} must be text with the same number of numbers on every line, and no header"
+        ) from None
+
+
+def _with_link(name: str, link: str) -> Any:
+    """The family as the library takes it: one of statsmodels' own, unless the link is its usual one."""
+    family = Family.of(name)
+    if choice("link", link, LINK_CLASSES) == family.link:
+        return name
+    if family.name != family.distribution or family.name == "negative_binomial":
+        raise GssError(f"--family {name} takes only the {family.link} link. Leave out --link.")
+    from statsmodels.genmod.families import links
+
+    return type(family.statsmodels)(getattr(links, LINK_CLASSES[link])(), check_link=False)
+
+
 def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
     """The library checks the value, and suggests the nearest."""
     return {"metavar": "NAME", "help": f"{meaning}: {', '.join(choices)}"}
@@ -28,6 +66,7 @@ def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
 
 # Each table is keyed by the name of the library's keyword.
 FITTING: Options = {
+    "family": _one_of(FAMILIES, "the response's distribution (default gaussian)"),
     "method": _one_of(METHODS, "how smoothing is chosen (default gml)"),
     "alpha": {
         "type": float,
@@ -40,10 +79,24 @@ FITTING: Options = {
         "help": "the known error standard deviation, for ubr and discrepancy",
     },
     "folds": {"type": int, "metavar": "K", "help": "the number of folds for kfold (default 10)"},
-    "weights": {"metavar": "COLUMN", "help": "the rows' precisions"},
+    "weights": {"metavar": "COLUMN", "help": "the rows' precisions, or a proportion's trials"},
+    "ar1": {
+        "type": _correlation,
+        "metavar": "R",
+        "help": "the correlation of consecutive errors, or estimate",
+    },
+    "order": {"metavar": "COLUMN", "help": "the rows' times, for --ar1"},
+    "groups": {"metavar": "COLUMN", "help": "what tells independent series apart, for --ar1"},
+    "variance_by": {"metavar": "COLUMN", "help": "estimate an error variance for each of its levels"},
+    "covariance": {
+        "type": _matrix,
+        "metavar": "FILE",
+        "help": "the errors' covariance up to a factor: a line of numbers for each row, without a header",
+    },
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
 }
+LINKING: Options = {"link": _one_of(LINK_CLASSES, "in place of the family's usual link")}
 FIXING: Options = {
     "smoothing": {
         "type": _smoothing,
@@ -69,6 +122,7 @@ PREDICTING: Options = {
         "metavar": "TERM",
         "help": "give the sum of these terms alone (repeatable)",
     },
+    "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
 }
 INTERVALS: Options = {
@@ -84,12 +138,16 @@ READING: Options = {
     "sheet": {"metavar": "NAME", "help": "a workbook's sheet, by name or by position from 1"},
     "header_row": {"type": int, "metavar": "N", "help": "the line that holds the names, counted from 1"},
 }
+# The fitting options that name a column of the data.
+COLUMNS = tuple(name for name, settings in FITTING.items() if settings.get("metavar") == "COLUMN")
 
 _EXAMPLES = {
     "fit": """
   gss-py fit trial.csv "y ~ s(dose) + s(age) + ti(dose, age) + lin(sex)"
   gss-py fit trial.xlsx "log(y) ~ s(dose)" --sheet May --report report.html
-  gss-py fit trial.csv "y ~ s(dose)" --method gcv --save model.gss --json""",
+  gss-py fit trial.csv "y ~ s(dose)" --method gcv --save model.gss --json
+  gss-py fit trial.csv "(y > 3) ~ s(dose) + sex" --family binomial
+  gss-py fit trial.csv "y ~ s(dose)" --ar1 estimate --variance-by sex""",
     "select": """
   gss-py select trial.csv "y ~ (s(dose) + s(age) + s(mass))**2" --report selection.html
   gss-py select trial.csv "y ~ s(dose)*s(age)" --keep "s(dose)" --save model.gss""",
@@ -142,8 +200,10 @@ def read_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
     _add_fitting(command("select", "Reduce a formula to the terms that the data support."), SELECTING)
     _add_predicting(command("predict", "Add a saved model's predictions to a table."))
     arguments = parser.parse_args(argv)
-    for name in vars(arguments).keys() & {"formula", "weights", "keep", "terms", "sheet", "title"}:
+    for name in vars(arguments).keys() & {"formula", "keep", "terms", "sheet", "title", *COLUMNS}:
         setattr(arguments, name, _as_typed(getattr(arguments, name)))
+    if getattr(arguments, "link", None) is not None:
+        arguments.family = _with_link(arguments.family or "gaussian", arguments.link)
     return arguments
 
 
@@ -174,7 +234,7 @@ def _add_fitting(parser: argparse.ArgumentParser, own: Options) -> None:
     output.add_argument("--save", metavar="FILE", help="write the model, for predict")
     output.add_argument("--no-rows", action="store_true", help="leave the data's rows out of that file")
     output.add_argument("--json", action="store_true", help="print the results as JSON")
-    _add_group(parser, "fitting", {**own, **FITTING})
+    _add_group(parser, "fitting", {**own, **FITTING, **LINKING})
     _add_reading(parser)
 
 

@@ -2,10 +2,10 @@
 
 import re
 
-from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, flag
+from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, LINKING, PREDICTING, READING, SELECTING, flag
 from gss_py.errors import FormulaError
 
-_KEYWORDS = "|".join({**FITTING, **FIXING, **SELECTING, **PREDICTING, **INTERVALS})
+_KEYWORDS = "|".join({**FITTING, **LINKING, **FIXING, **SELECTING, **PREDICTING, **INTERVALS})
 _VALUE = r"""'[^']*'|"[^"]*"|-?(?:\d+(?:\.\d+)?(?:e[-+]?\d+)?|inf|nan)"""
 _SETTING = re.compile(rf"(?<![\w.(`'\"-])({_KEYWORDS})=(?!=)({_VALUE})?")
 # Messages about files give both spellings already: decimal=',' (--decimal ',').
@@ -21,6 +21,7 @@ _PHRASES = {
     r", or a mapping like fit\.smoothing": ", or TERM=VALUE",
     r"\bsmoothing(?= names|\[)": "--smoothing",
     r"\bmissing must be": "--missing must be",
+    r", or one of statsmodels' own families": "",
     r"\bgss\.select\b": "gss-py select",
 }
 

@@ -12,15 +12,17 @@ from gss_py.inference import effects_support as support
 from gss_py.inference.effects_axes import Axes, Axis
 from gss_py.inference.effects_panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects_values import Values, rows_at
-from gss_py.inference.overview_checks import MOST_POINTS
+from gss_py.inference.overview_checks import MOST_POINTS, is_binary
+from gss_py.model.covariance import Errors
 from gss_py.model.fitted import Model
-from gss_py.model.prediction import Query, predict
+from gss_py.model.residuals import predictor
 from gss_py.model.sampling import spread
 from gss_py.spaces.parametric import Jump, Powers
 
 MOST_PANELS = 4
 _MOST_SERIES, _MOST_OTHERS, _MOST_CELLS = 6, 40, 20
 _MOST_RESIDUALS, _GROUPS = 20_000, 30
+_AVERAGED_ROWS = 5000
 # Residuals that spread this many times wider than the band would flatten the curve.
 _SWAMPED = 4
 
@@ -74,22 +76,39 @@ class Effects:
             widening = values.widening(rows_at(quantity, {axis: curves.x}))
             simultaneous = series.fit + np.outer([-1, 1], widening * (series.upper - series.fit))
         partial = self._partial(values, axis, series.upper.max() - series.lower.min())
-        return replace(curves, simultaneous=simultaneous, partial=partial)
+        return replace(
+            curves, simultaneous=simultaneous, partial=partial, means=self._means(values, series.fit)
+        )
+
+    def _means(self, values: Values, curve: np.ndarray) -> np.ndarray | None:
+        """None without a family or rows, or if the link would take some row out of the family's range."""
+        model, family = self.model, self.model.family
+        if model.likelihood is None or model.rows is None:
+            return None
+        chosen = spread(len(model.rows), _AVERAGED_ROWS)
+        rows = model.rows.take(chosen)
+        others = predictor(model, chosen) - values.at(rows)
+        if not family.is_in_range(np.array([others.min() + curve.min(), others.max() + curve.max()])).all():
+            return None
+        heights = np.quantile(curve, np.linspace(0, 1, 80))
+        means = [np.average(family.mean(others + height), weights=rows.weights) for height in heights]
+        return np.interp(curve, heights, means)
 
     def _partial(self, values: Values, axis: Axis, height: float) -> Partial | None:
-        if self.model.rows is None:
+        if self.model.rows is None or is_binary(self.model):
             return None
-        rows, residuals = self._residuals
+        rows, residuals, weights = self._residuals
         few = spread(len(rows), MOST_POINTS)
-        if len(rows) < 5 * _GROUPS or np.ptp(residuals[few]) < _SWAMPED * height:
+        # Working residuals are too wild to show singly just because they are few.
+        too_few = len(rows) < 5 * _GROUPS and self.model.likelihood is None
+        if too_few or np.ptp(residuals[few]) < _SWAMPED * height:
             some = rows.take(few)
             return Partial(axis.wrapped(some.values[axis.text]), values.at(some) + residuals[few])
         if axis.is_factor:
             return None
-        x, weights = axis.wrapped(rows.values[axis.text]), rows.weights
-        edges = np.quantile(x, np.arange(1, _GROUPS) / _GROUPS, method="nearest")
+        x, groups = axis.wrapped(rows.values[axis.text]), int(np.clip(len(rows) // 5, 1, _GROUPS))
+        edges = np.quantile(x, np.arange(1, groups) / groups, method="nearest")
         group = np.unique(np.union1d(edges, axis.breaks).searchsorted(x, "right"), return_inverse=True)[1]
-        weights = np.ones(len(x)) if weights is None else weights
         x, y = (
             np.bincount(group, weights * v) / np.bincount(group, weights)
             for v in (x, values.at(rows) + residuals)
@@ -219,6 +238,12 @@ class Effects:
         return self.model.solution.subspace_edf()
 
     @cached_property
-    def _residuals(self) -> tuple[Rows, np.ndarray]:
-        rows = self.model.training_rows("partial residuals").take(spread(self.model.n, _MOST_RESIDUALS))
-        return rows, rows.response - predict(self.model, Query.of(self.design), rows)
+    def _residuals(self) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """Some rows, their residuals on the link's scale, and the precisions of those."""
+        model, rows = self.model, self.model.training_rows("partial residuals")
+        chosen = spread(len(rows), _MOST_RESIDUALS)
+        rows, eta = rows.take(chosen), predictor(model, chosen)
+        if model.likelihood is None:
+            return rows, rows.response - eta, 1 / (model.errors or Errors()).variance(rows)
+        working = model.likelihood.working(rows, eta)
+        return rows, working.response - eta, working.weights

@@ -2,11 +2,13 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows
+from gss_py.data.prediction import PairedRows
 from gss_py.engine.guard import least_variance
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Held, Quantity
@@ -30,7 +32,7 @@ def rows_at(quantity: Quantity, moving: Mapping[Axis, np.ndarray], held: Held = 
 class Values:
     """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data.
 
-    Its variance also has that of the overall mean, σ²/Σw, so that a line's band does not pinch to a point.
+    Its variance also has that of the overall mean, so that a line's band does not pinch to a point.
     """
 
     def __init__(self, model: Model, quantity: Quantity) -> None:
@@ -59,11 +61,17 @@ class Values:
         return self._limits(over_chunks(self.model, self.query, rows, moments, with_variance=True))
 
     def contrast(self, *signed: tuple[int, Rows]) -> np.ndarray:
-        """As `band`, for Σ sign·f(rows). What the basis leaves out is taken as independent between places."""
-        parts = [(sign, functionals(self.model, self.query, rows, True)) for sign, rows in signed]
+        """As `band`, for Σ sᵢf(rowsᵢ) with signs that add up to zero.
+
+        What the basis leaves out, r, has Var Σsᵢrᵢ = −Σ sᵢsⱼ Var(rᵢ − rⱼ), summed over the pairs.
+        """
+        parts = [(sign, functionals(self.model, self.query, rows)) for sign, rows in signed]
         matrix = np.sum([sign * part.matrix for sign, part in parts], axis=0)
-        left_out = np.sum([part.left_out for _, part in parts], axis=0)
-        return self._limits(self._moments(matrix, np.zeros(len(matrix)), left_out, 0.0))
+        left_out = np.zeros((len(matrix), len(self.model.theta)))
+        for (first, here), (second, there) in combinations(signed, 2):
+            pair = PairedRows(**vars(here), baseline=there)
+            left_out -= first * second * functionals(self.model, self.query, pair, True).left_out
+        return self._limits(self._moments(matrix, np.zeros(len(matrix)), left_out.clip(0), 0.0))
 
     def widening(self, rows: Rows) -> float:
         """How much wider than the pointwise band one must be to hold the whole curve."""
@@ -87,12 +95,12 @@ class Values:
 
     @property
     def _mean_variance(self) -> float:
-        return self._centres / self.model.total_weight
+        return self.model.mean_variance if self._centres else 0.0
 
     @cached_property
     def _mean(self) -> np.ndarray:
         """The functional that gives f̄. The first row of the reduced problem is the constant direction."""
-        design, problem = self.model.design, self.model.problem
+        design, problem = self.model.design, self.model.at_data
         mean = np.zeros(problem.root.shape[1] - 1)
         if self._centres:
             null, subspaces = design.parts(self.quantity.terms, intercept=False)

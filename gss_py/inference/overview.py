@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from gss_py.data.structure import SOURCE
 from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
@@ -95,6 +96,15 @@ class Overview:
     def r_squared(self) -> tuple[float, float]:
         """As it is, and adjusted."""
         return components.r_squared(self.model)
+
+    @cached_property
+    def sigmas(self) -> pd.Series | None:
+        """The error standard deviation of each source, if they have their own."""
+        model = self.model
+        if model.errors is None or model.errors.variances is None:
+            return None
+        levels = pd.Index(model.design.schema.structure[SOURCE].levels, name=model.options.variance_by)
+        return pd.Series(model.sigma * np.sqrt(model.errors.variances), levels, name="sigma")
 
     @cached_property
     def evidence(self) -> list[Evidence]:

@@ -5,10 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
+from gss_py.data.structure import SERIES, TIME
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.hypotheses import Outcome
-from gss_py.model import prediction
+from gss_py.model import residuals
+from gss_py.model.covariance import Errors, in_sequence
 from gss_py.model.fitted import Model
+from gss_py.model.outcomes import is_generative
 from gss_py.model.sampling import spread
 
 MOST_POINTS = 1500
@@ -16,27 +19,49 @@ _RUNS, _RUN_LENGTH = 10, 500
 _BINS = 32
 
 
+def is_binary(model: Model) -> bool:
+    """Whether every row at hand is a success or a failure."""
+    if model.family.distribution != "binomial" or model.rows is None or model.rows.response is None:
+        return False
+    return bool(np.isin(model.rows.response, (0, 1)).all())
+
+
+def residual_kind(model: Model) -> str:
+    """The kind that is nearest to normal if the model is right. A quasi-likelihood has only Pearson's."""
+    family = model.family
+    if family.name == "gaussian" or family.name != family.distribution:
+        return "pearson"
+    return "quantile" if is_generative(family, model.training_rows("residuals").weights) else "deviance"
+
+
+def sequence(model: Model) -> np.ndarray:
+    """The rows' positions by series and time if the errors have those, and otherwise as they come."""
+    rows = model.training_rows("residuals")
+    return in_sequence(rows) if TIME in rows.structure else np.arange(len(rows))
+
+
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """At the rows in `positions`. `standardised` has variance near 1."""
+    """At the `places` of the rows' `sequence`. `standardised` has variance near 1."""
 
-    positions: np.ndarray
+    places: np.ndarray
     fitted: np.ndarray
     standardised: np.ndarray
 
     @classmethod
-    def at(cls, model: Model, positions: np.ndarray) -> "Residuals":
-        rows = model.training_rows("residuals").take(positions)
-        fitted = prediction.predict(model, prediction.Query.of(model.design), rows)
-        working = rows.response - fitted
-        whitened = working if rows.weights is None else working * np.sqrt(rows.weights)
-        deviation = model.sigma * np.sqrt((1 - prediction.leverage(model, rows)).clip(1e-6))
-        standardised = np.divide(whitened, deviation, out=np.zeros(len(rows)), where=deviation > 0)
-        return cls(positions, fitted, standardised)
+    def at(cls, model: Model, places: np.ndarray) -> "Residuals":
+        chosen, kind = sequence(model)[places], residual_kind(model)
+        values = residuals.residuals(model, kind, chosen)
+        # A count's quantile residual is partly a random number, which leverage does not shrink.
+        if not (kind == "quantile" and model.family.is_discrete):
+            deviation = np.sqrt((1 - residuals.leverage(model, chosen)).clip(1e-6))
+            deviation *= 1.0 if kind == "quantile" else model.sigma
+            values = np.divide(values, deviation, out=np.zeros(len(chosen)), where=deviation > 0)
+        return cls(places, model.family.mean(residuals.predictor(model, chosen)), values)
 
     @classmethod
     def sample(cls, model: Model) -> "Residuals":
-        return cls.at(model, spread(model.n, MOST_POINTS))
+        return cls.at(model, spread(len(model.training_rows("residuals")), MOST_POINTS))
 
     def running_mean(self, along: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means of `along` and of the standardised residuals in groups of neighbours."""
@@ -54,17 +79,26 @@ class Residuals:
         return np.array([ndtri((rank - 0.375) / (count + 0.25)), np.sort(self.standardised), *limits])
 
 
-def autocorrelation(model: Model) -> tuple[np.ndarray, float]:
-    """At lags 1, 2, …, within runs of consecutive rows; and the 95% limit for independent errors."""
-    if model.n <= _RUNS * _RUN_LENGTH:
-        positions = np.arange(model.n)[None, :]
+def autocorrelation(model: Model, whitened: bool = True) -> tuple[np.ndarray, float]:
+    """At lags 1, 2, …, within runs of consecutive rows of a series; and the 95% limit for independence."""
+    rows = model.training_rows("residuals")
+    count = len(rows)
+    if count <= _RUNS * _RUN_LENGTH:
+        places = np.arange(count)[None, :]
     else:
-        positions = np.linspace(0, model.n - _RUN_LENGTH, _RUNS).astype(int)[:, None] + np.arange(_RUN_LENGTH)
-    runs = Residuals.at(model, positions.ravel()).standardised.reshape(positions.shape)
-    runs = runs - runs.mean()
-    lags = range(1, int(np.clip(model.n // 4, 1, 25)) + 1)
-    products = np.array([np.sum(runs[:, lag:] * runs[:, :-lag]) for lag in lags])
-    return products / (np.sum(runs**2) or 1.0), float(1.96 / np.sqrt(runs.size))
+        places = np.linspace(0, count - _RUN_LENGTH, _RUNS).astype(int)[:, None] + np.arange(_RUN_LENGTH)
+    chosen = sequence(model)[places.ravel()]
+    if whitened:
+        runs = Residuals.at(model, places.ravel()).standardised
+    else:
+        variance = (model.errors or Errors()).variance(rows.take(chosen))
+        runs = residuals.residuals(model, "response", chosen) / np.sqrt(variance)
+    series = rows.structure[SERIES][chosen] if SERIES in rows.structure else np.zeros(len(chosen))
+    longest = np.unique(series, return_counts=True)[1].max()
+    runs, series = (runs - runs.mean()).reshape(places.shape), series.reshape(places.shape)
+    lags = range(1, int(np.clip(min(count // 4, longest // 2), 1, 25)) + 1)
+    products = [np.sum((runs[:, k:] * runs[:, :-k])[series[:, k:] == series[:, :-k]]) for k in lags]
+    return np.array(products) / (np.sum(runs**2) or 1.0), float(1.96 / np.sqrt(runs.size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from gss_py.inference.effects import MOST_PANELS
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Curves, Panel, Surface
 from gss_py.report import shapes
-from gss_py.report.numbers import conditions, rough
+from gss_py.report.numbers import conditions
 from gss_py.report.prose import code, plain, var
 from gss_py.report.wording import Wording
 
@@ -45,16 +45,17 @@ def caption(panel: Panel, wording: Wording) -> str:
 
 def alt_text(panel: Panel, label: str, wording: Wording) -> str:
     what = f"{heading(panel, label)}. {wording.quantity(panel.quantity)}"
+    measure = wording.measure_of(panel.quantity)
     if isinstance(panel, Surface):
         where = f"as a map over {panel.axes[0].name} and {panel.axes[1].name}"
-        return plain(f"{what}, {where}. {shapes.of_surfaces([panel], 'it')}")
+        return plain(f"{what}, {where}. {shapes.of_surfaces([panel], measure, 'it')}")
     if panel.by is None:
         describe = shapes.of_levels if panel.axis.is_factor else shapes.of_curve
-        return plain(f"{what}, against {panel.axis.name}. {describe(panel, 'it')}")
+        return plain(f"{what}, against {panel.axis.name}. {describe(panel, measure, 'it')}")
     values = np.array([series.fit for series in panel.series])
     return (
         f"{what}, against {panel.axis.name}, for {len(values)} values of {panel.by.name}. "
-        f"The values run from {rough(values.min())} to {rough(values.max())}."
+        f"The values run from {measure.value(values.min())} to {measure.value(values.max())}."
     )
 
 
@@ -70,7 +71,7 @@ def _quantity(panel: Panel, wording: Wording) -> str:
         "combined": f"Slices of {terms}. Without an interaction they would be parallel.",
         "total": f"The sum {terms}.",
         "cycle": f"Slices of {terms}. Without an interaction they would coincide.",
-        "swing": "The highest point of the cycle less the lowest.",
+        "swing": f"The highest point of the cycle {'over' if wording.measure.ratio else 'less'} the lowest.",
         "error": "Half the width of the pointwise 95% interval. Darker is less certain.",
         "difference": f"From {terms}.",
     }.get(quantity.role, "")
@@ -84,12 +85,12 @@ def _shrinkage(panel: Panel, wording: Wording) -> str:
     return "The smoothing shrank this to nothing. The figure cannot show how large it might really be."
 
 
-def marks(panel: Panel) -> str:
+def marks(panel: Panel, wording: Wording) -> str:
     """How to read the panel."""
     if panel.quantity.role == "error":
         return ""
     if isinstance(panel, Surface):
-        colours = "Red is above zero and blue below."
+        colours = f"Red is above {1 if wording.measure_of(panel.quantity).ratio else 'zero'} and blue below."
         if panel.sites is None:
             return colours
         if panel.axes[1].is_factor:
@@ -109,7 +110,7 @@ def marks(panel: Panel) -> str:
         return "Bands are pointwise 95% intervals." + " Dotted stretches have no data near." * gaps
     bands = "The inner band is a pointwise 95% interval; the outer one covers the whole curve at once."
     if panel.partial is None:
-        return bands
+        return bands + " Ticks mark the data." * (panel.axis.values is not None)
     points = "Rings are means of neighbouring" if panel.partial.grouped else "Dots are"
     return f"{bands} {points} partial residuals, and ticks mark the data."
 

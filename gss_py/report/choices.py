@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,8 @@ from gss_py.errors import listing
 from gss_py.formula import Formula
 from gss_py.inference.overview_data import pair_steps
 from gss_py.inference.selection import Step
+from gss_py.model.fitted import Model
+from gss_py.report.assumptions import short_name
 from gss_py.report.numbers import NOTHING, counted, fixed, number, p_value, percent, whole
 from gss_py.report.prose import code, codes
 from gss_py.report.tables import Column, Table
@@ -82,13 +85,42 @@ def pair_matrix(full: Formula, steps: Sequence[Step], rule: str, least_p: float)
     }
 
 
-def score_table(frame: pd.DataFrame) -> Table | None:
-    """None if the user has changed the frame's columns."""
-    return Table("scores", frame, _SCORES, None) if list(frame) == [item.key for item in _SCORES] else None
+def score_table(frame: pd.DataFrame, models: Sequence[Model] = ()) -> Table | None:
+    """None if the user has changed the frame's columns. The `models` are numbered from 1 in its index."""
+    if list(frame) != [item.key for item in _SCORES]:
+        return None
+    if all(model.options.is_plain for model in models):
+        return Table("scores", frame, _SCORES, None)
+    errors = pd.Series(map(short_name, models), range(1, len(models) + 1))
+    normal = pd.Series([model.family.name == "gaussian" for model in models], errors.index)
+    frame = frame.assign(errors=errors, sigma=frame["sigma"].where(normal))
+    columns = {item.key: item for item in _SCORES}
+    columns["aic"] = replace(columns["aic"], meaning="−2 log likelihood + 2(edf + the errors' parameters)")
+    if not normal.all():
+        meaning = "the share of the model's own null deviance, which favours larger models"
+        columns["r_squared"] = Column("r_squared", "Deviance explained", percent, meaning)
+        columns["gcv"] = replace(columns["gcv"], meaning="an estimate of the mean deviance of new rows")
+    first, *rest = (item for key, item in columns.items() if frame[key].notna().any())
+    return Table("scores", frame, [first, Column("errors", "Errors"), *rest], None)
 
 
 def comparison_sentences(scores: pd.DataFrame) -> list[str]:
-    best, by_gcv = scores["aic"].idxmin(), scores["gcv"].idxmin()
+    """A quasi-likelihood has no AIC, and families with different variances have no common GCV."""
+    by_gcv = scores["gcv"].idxmin() if scores["gcv"].notna().all() else None
+    lacking = scores.index[scores["aic"].isna()]
+    subject = f"Model {lacking[0]} has" if len(lacking) == 1 else f"Models {listing(lacking)} have"
+    caveat = [f"{subject} no likelihood, and so no AIC."] * bool(len(lacking))
+    if len(scores) - len(lacking) > 1:
+        ranked = scores.drop(lacking)
+        agrees = "GCV agrees." if by_gcv == ranked["aic"].idxmin() else f"GCV prefers model {by_gcv}."
+        return [*_by_aic(ranked), *[agrees] * (by_gcv is not None), *caveat]
+    if by_gcv is None:
+        return [*caveat, "The families differ in their variance too, so no score can rank these models."]
+    return [f"Model {by_gcv} has the lowest GCV score: {code(scores.loc[by_gcv, 'formula'])}.", *caveat]
+
+
+def _by_aic(scores: pd.DataFrame) -> list[str]:
+    best = scores["aic"].idxmin()
     others = scores["delta_aic"].drop(best)
     close = others.index[others <= 2]
     sentences = [f"Model {best} has the lowest AIC: {code(scores.loc[best, 'formula'])}."]
@@ -104,5 +136,4 @@ def comparison_sentences(scores: pd.DataFrame) -> list[str]:
         sentences.append(
             f"The next, model {others.idxmin()}, is {others.min():,.1f} behind: a {margin} margin."
         )
-    sentences.append("GCV agrees." if by_gcv == best else f"GCV prefers model {by_gcv}.")
     return sentences

@@ -32,7 +32,12 @@ class Finding:
 class Findings:
     def __init__(self, overview: Overview, panels: Mapping[int, Sequence[Panel]]) -> None:
         self.overview, self.panels = overview, panels
-        self.design, self.response = overview.model.design, var(Wording(overview.model).response)
+        wording = Wording(overview.model)
+        self.design, self.response, self.measure = (
+            overview.model.design,
+            var(wording.response),
+            wording.measure,
+        )
         self.by_term = {item.term: item for item in overview.evidence}
 
     def all(self) -> list[Finding]:
@@ -94,8 +99,8 @@ class Findings:
             else "The term counts as supported if its GML test holds at 5%. "
         )
         return (
-            f"{multiplicity}These are associations in the data at hand. They do not show that changing a "
-            f"predictor would change {self.response}."
+            f"{multiplicity}{self.measure.caveat}These are associations in the data at hand. They do not "
+            f"show that changing a predictor would change {self.response}."
         )
 
     def sentence(self, term: int) -> str:
@@ -170,57 +175,62 @@ class Findings:
         panels, component = self.panels[item.term], self.design.components[item.term]
         if not panels or item.conditional:
             return ""
-        first, subject = panels[0], "the fitted effect"
+        first, measure, subject = panels[0], self.measure, self.measure.subject
         surfaces = [
             panel for panel in panels if isinstance(panel, Surface) and panel.quantity == first.quantity
         ]
         if (jump := self._jump(item.term)) and isinstance(first, Curves):
-            what = (
-                self.response
-                if not jump.order
-                else "the slope"
-                if jump.order == 1
-                else f"derivative {jump.order}"
-            )
             where = f"{var(first.axis.name)} = {position(first.axis, jump.at)}"
-            return f"At {where}, {what} changes by {self._coefficient(item.term)}."
+            if not jump.order and not measure.is_plain:
+                return f"The step at {where} is {measure.change(*self._coefficient(item.term))}."
+            what = {0: self.response, 1: "the slope"}.get(jump.order, f"derivative {jump.order}")
+            change = measure.on_link.interval(*self._coefficient(item.term))
+            return f"At {where}, {what}{measure.unit} changes by {change}."
         if first.quantity.per is not None:
-            subject = f"the slope in {var(first.quantity.per.name)}"
+            measure, subject = measure.on_link, f"the slope in {var(first.quantity.per.name)}"
         elif self._is_interaction(item.term):
             return self._interaction(panels, surfaces)
         if isinstance(first, Surface):
-            return shapes.of_surfaces(surfaces, subject)
+            return shapes.of_surfaces(surfaces, measure, subject)
         if first.by is not None:
             return ""
-        if first.axis.is_factor:
-            spread = self.overview.between_levels(item.term) if len(first.x) >= _POPULATION else None
-            between = (
-                f" The standard deviation between levels is about {approximate(spread)}." if spread else ""
-            )
-            return shapes.of_levels(first, subject) + between
+        between = where = ""
         spec = self.design.formula.terms[item.term].margins[0]
         is_slope = len(component.names) == 1 and getattr(spec, "transform", None) in (None, "center")
-        if first.quantity.per is not None or not is_slope:
-            return shapes.of_curve(first, subject)
-        step = "unit" if first.axis.scale.kind == "number" else "day"
-        return (
-            f"One more {step} of {var(first.axis.name)} goes with a change in {self.response} of "
-            f"{self._coefficient(item.term)}."
-        )
+        if first.axis.is_factor:
+            shape = shapes.of_levels(first, measure, subject)
+            if len(first.x) >= _POPULATION and (spread := self.overview.between_levels(item.term)):
+                between = (
+                    f"The standard deviation between levels is about {approximate(spread)}{measure.unit}."
+                )
+        elif first.quantity.per is not None or not is_slope:
+            shape = shapes.of_curve(first, measure, subject)
+        else:
+            step, limits = (
+                "unit" if first.axis.scale.kind == "number" else "day",
+                self._coefficient(item.term),
+            )
+            change = measure.change(*limits)
+            if measure.is_plain:
+                change = f"a change in {self.response} of {measure.interval(*limits)}"
+            shape = f"One more {step} of {var(first.axis.name)} goes with {change}."
+            start, end = (position(first.axis, value) for value in first.stretch(0))
+            where = f" as {var(first.axis.name)} goes from {start} to {end}"
+        return " ".join(filter(None, [shape, shapes.of_means(first, measure, where), between]))
 
     def _interaction(self, panels: Sequence[Panel], surfaces: Sequence[Surface]) -> str:
         for panel in (panel for panel in panels[::-1] if isinstance(panel, Curves) and not panel.held):
             if panel.quantity.role == "swing":
-                return shapes.of_swing(panel)
+                return shapes.of_swing(panel, self.measure)
             if panel.by and 0 < len(panel.by.scale.levels) <= _MOST_DESCRIBED and not panel.axis.is_factor:
-                return shapes.of_each_level(panel)
-            if panel.by and not panel.by.is_factor and (contrast := shapes.of_slices(panel)):
+                return shapes.of_each_level(panel, self.measure)
+            if panel.by and not panel.by.is_factor and (contrast := shapes.of_slices(panel, self.measure)):
                 return contrast
-        return shapes.of_interaction(surfaces) if surfaces else ""
+        return shapes.of_interaction(surfaces, self.measure) if surfaces else ""
 
-    def _coefficient(self, term: int) -> str:
+    def _coefficient(self, term: int) -> list[float]:
         row = self.overview.coefficients.loc[self.design.components[term].names[0]]
-        return shapes.interval(row["estimate"], row["lower"], row["upper"])
+        return [row["estimate"], row["lower"], row["upper"]]
 
     def _hierarchy(self, item: Evidence) -> str:
         above = self._supported_above(item)

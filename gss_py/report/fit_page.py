@@ -4,8 +4,9 @@ from typing import Any
 
 from gss_py.inference.effects import Effects
 from gss_py.inference.overview import Overview
-from gss_py.inference.overview_checks import Residuals
-from gss_py.report import method, pictures, tables
+from gss_py.inference.overview_calibration import Calibration
+from gss_py.inference.overview_checks import Residuals, is_binary
+from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
 from gss_py.report.findings import BADGES, Findings
 from gss_py.report.summary import rows_used
@@ -28,6 +29,8 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         for term, component in enumerate(design.components)
     ]
     checks = [] if residuals is None else pictures.residual_pictures(residuals, wording)
+    groups = None if model.rows is None or model.likelihood is None else Calibration.of(model)
+    checks = checks if groups is None else pictures.calibration_pictures(groups, wording) + checks
     return {
         "title": f"Smoothing-spline ANOVA of {wording.response}",
         "formula": design.formula.text,
@@ -42,10 +45,18 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "rows": rows_used(model),
         "has_rows": model.rows is not None,
         "interpolates": model.interpolates,
-        "sampled": f"{len(residuals.positions):,}"
-        if residuals is not None and len(residuals.positions) < model.n
+        "kept_rows": f"{len(model.rows):,}" if model.rows is not None and model.is_sampled else "",
+        "has_partials": model.rows is not None and not is_binary(model),
+        "distribution": assumptions.distribution(wording),
+        "errors": assumptions.errors(wording),
+        "residuals": "" if residuals is None else assumptions.residuals(wording),
+        "dispersion": assumptions.dispersion_check(wording, groups),
+        "estimation": assumptions.estimation(wording),
+        "sources": tables.sources(overview),
+        "sampled": f"{len(residuals.places):,}"
+        if residuals is not None and len(residuals.places) < model.n
         else "",
-        "weights": (model.options.weights or "an array") if model.weighted else "",
+        "weights": "an array" if method.has_array_of_weights(model) else model.options.weights or "",
         "offsets": [offset.text for offset in design.formula.offsets],
         "variables": method.variables(model),
         "terms": tables.terms(overview),
@@ -63,5 +74,6 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "draws": f"{overview.draws:,}",
         "seed": overview.seed,
         "call": "fit = " + method.call("ssanova", design.formula.text, model),
+        "imports": method.imports([model]),
         "versions": method.versions(),
     }

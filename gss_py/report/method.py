@@ -1,7 +1,7 @@
 """The account of the data and the method, with what is needed to repeat a fit."""
 
 import platform
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from importlib.metadata import version
 from typing import Any
@@ -12,10 +12,12 @@ import pandas as pd
 from gss_py._version import __version__
 from gss_py.errors import listing
 from gss_py.inference.overview_data import ranges
+from gss_py.model.families import FAMILIES, Family
 from gss_py.model.fitted import Model
 from gss_py.model.options import Options
 from gss_py.report.numbers import NOTHING, position
 from gss_py.report.prose import code
+from gss_py.report.scales import LINK_CLASSES, response_name
 from gss_py.report.tables import Column, Table
 
 
@@ -32,7 +34,9 @@ def variables(model: Model) -> Table:
                 f"{position(axis, axis.low)} to {position(axis, axis.high)}" if axis.is_known else NOTHING
             )
         is_response = not names and model.rows is not None
-        names.append(axis.name)
+        if is_response and (outcomes := model.design.schema.outcomes):
+            values, median = f"{outcomes[0]} (failure) and {outcomes[1]} (success)", np.nan
+        names.append(response_name(model) if is_response else axis.name)
         records.append(
             (
                 "response" if is_response else kind,
@@ -63,7 +67,9 @@ def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] |
         value = getattr(model.options, item.name)
         if item.name == "method" or isinstance(value, np.ndarray) or value != item.default:
             arguments[item.name] = item.name if isinstance(value, np.ndarray) else _literal(value)
-    if model.weighted and model.options.weights is None:
+    if model.options.covariance:
+        arguments["covariance"] = "covariance"
+    if has_array_of_weights(model):
         arguments["weights"] = "weights"
     if model.design.formula.context:
         arguments["context"] = (
@@ -73,7 +79,33 @@ def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] |
     return f"gss.{function}(\n" + "".join(f"    {line},\n" for line in lines) + ")"
 
 
+def has_array_of_weights(model: Model) -> bool:
+    """The trials of cbind() are weights too, but the formula supplies them."""
+    return model.weighted and model.options.weights is None and not model.design.formula.response.counts
+
+
+def imports(models: Sequence[Model]) -> str:
+    """Those that the models' `call` needs."""
+    named = all(_is_named(model.options.family) for model in models)
+    return "import statsmodels.api as sm\n" * (not named) + "import gss_py as gss"
+
+
+def _is_named(family: Family) -> bool:
+    return family.name in FAMILIES and family == Family.of(family.name)
+
+
+def _family(family: Family) -> str:
+    if _is_named(family):
+        return repr(family.name)
+    link = f"{LINK_CLASSES[family.link]}()" if family.link in LINK_CLASSES else f"Power({family.power!r})"
+    keyword = "var_power" if family.name == "tweedie" else "alpha"
+    shape = "" if family.shape is None else f", {keyword}={family.shape!r}"
+    return f"sm.families.{type(family.statsmodels).__name__}(sm.families.links.{link}{shape})"
+
+
 def _literal(value: Any) -> str:
+    if isinstance(value, Family):
+        return _family(value)
     if isinstance(value, Mapping):
         return f"{{{', '.join(f'{key!r}: {_literal(item)}' for key, item in value.items())}}}"
     return "float('inf')" if value == np.inf else repr(value)

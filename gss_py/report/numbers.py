@@ -33,6 +33,16 @@ def approximate(value: float) -> str:
     return number(float(f"{value:.2g}"), 2)
 
 
+def ratio(logarithm: float, digits: int = 3) -> str:
+    """exp(logarithm), with more digits near 1. Beyond a million either way it is only a bound."""
+    if abs(logarithm) > math.log(1e6):
+        return "> 1,000,000" if logarithm > 0 else "< 0.000001"
+    if not abs(logarithm) > 1e-12:
+        return NOTHING if math.isnan(logarithm) else "1"
+    digits = max(digits, 1 + (logarithm > 0) - math.floor(math.log10(2.5 * abs(logarithm))))
+    return number(float(f"{math.exp(logarithm):.{digits}g}"), digits)
+
+
 def fixed(value: float) -> str:
     return NOTHING if math.isnan(value) else f"{value:,.2f}"
 

@@ -86,18 +86,21 @@ def _comparison_context(models: Sequence[Model]) -> dict[str, Any]:
     scores, edf = comparison_table(models), edf_by_model([component_table(model) for model in models])
     numbered = list(enumerate(models, start=1))
     calls = [f"fit{k} = {method.call('ssanova', model.design.formula.text, model)}" for k, model in numbered]
-    differences = scores["delta_aic"]
+    differences = scores["delta_aic"].dropna()
     return {
         "title": f"Comparing {len(models)} models of {Wording(models[0]).response}",
         "sentences": choices.comparison_sentences(scores),
         "notes": [f"Model {k}: {note}" for k, model in numbered for note in model.notes],
-        "scores": choices.score_table(scores),
+        "scores": choices.score_table(scores, models),
+        "imports": method.imports(models),
         "terms": Table("terms", edf, [Column(key, f"Model {key}", fixed) for key in edf.columns], None),
         "picture": Picture(
             svg(checks.aic_differences, differences),
             "Differences in AIC: " + ", ".join(f"model {k}, {value:.1f}" for k, value in differences.items()),
             "Models within the shaded band, 2 wide, are about as well supported as the best.",
-        ),
+        )
+        if len(differences) > 1
+        else None,
         "call": "\n".join([*calls, f"gss.compare({', '.join(f'fit{k}' for k, _ in numbered)})"]),
         "versions": method.versions(),
     }

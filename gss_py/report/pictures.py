@@ -9,12 +9,13 @@ from gss_py.errors import FitError
 from gss_py.inference import overview_checks
 from gss_py.inference.effects_panels import Panel
 from gss_py.inference.overview import Overview
+from gss_py.inference.overview_calibration import Calibration
 from gss_py.inference.overview_checks import NullDistribution, Residuals
 from gss_py.inference.profile import profile
 from gss_py.report import captions
 from gss_py.report.figures import checks, terms
 from gss_py.report.figures.svg import svg
-from gss_py.report.numbers import fixed, p_phrase, rough
+from gss_py.report.numbers import counted, fixed, p_phrase, rough
 from gss_py.report.wording import Wording
 
 
@@ -40,7 +41,7 @@ def term_pictures(panels: Sequence[Panel], label: str, wording: Wording, said: s
     """A page explains each kind of mark once, and `said` collects those. Panels share a caption likewise."""
     pictures, own = [], set[str]()
     for panel in panels:
-        parts = [(captions.caption(panel, wording), own), (captions.marks(panel), said)]
+        parts = [(captions.caption(panel, wording), own), (captions.marks(panel, wording), said)]
         caption = " ".join(text for text, seen in parts if text and text not in seen)
         for text, seen in parts:
             seen.add(text)
@@ -50,33 +51,78 @@ def term_pictures(panels: Sequence[Panel], label: str, wording: Wording, said: s
     return pictures
 
 
+def calibration_pictures(groups: Calibration, wording: Wording) -> list[Picture]:
+    count, (observed, lower, upper) = len(groups.fitted), groups.observed
+    missed = np.count_nonzero((groups.fitted < lower) | (groups.fitted > upper))
+    pictures = [
+        Picture(
+            svg(checks.calibration, groups, wording),
+            f"Observed against fitted means, which run from {rough(observed.min())} to "
+            f"{rough(observed.max())}. In {missed} of {counted(count, 'group')} the 95% interval misses the "
+            "fitted mean.",
+            "Rows are grouped by their fitted value, and bars are 95% intervals. A pattern about the line "
+            "suggests a missing term or the wrong link. New rows would agree a little less well than these.",
+        )
+    ]
+    if not overview_checks.is_binary(wording.model):
+        ratios = groups.dispersion[0]
+        alt = f"The variance seen over the model's, from {rough(ratios.min())} to {rough(ratios.max())}."
+        caption = (
+            "The mean squared Pearson residual in the same groups, with rough 95% intervals. Points above 1 "
+            "show overdispersion, and a slope shows that the variance does not follow the mean as assumed."
+        )
+        pictures.append(Picture(svg(checks.dispersion, groups, wording), alt, caption))
+    return pictures
+
+
 def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
-    correlations, limit = overview_checks.autocorrelation(wording.model)
-    values = residuals.standardised
+    model, values, name = wording.model, residuals.standardised, f"{wording.residual}s"
     extent = f"They run from {fixed(values.min())} to {fixed(values.max())}."
-    return [
+    pictures = [
         Picture(
             svg(checks.against_fitted, residuals, wording),
-            f"Standardised residuals against fitted values. {extent}",
+            f"{name} against fitted values. {extent}",
             "The line is a running mean. A bend suggests a missing term, and a fan suggests uneven variance.",
-        ),
-        Picture(
-            svg(checks.quantiles, residuals, wording),
-            f"Sorted standardised residuals against normal quantiles. {extent}",
-            "Normal errors stay mostly within the band. Ends that leave it show skewness or heavy tails.",
-        ),
+        )
+    ]
+    # Otherwise the model does not say what shape the residuals should have.
+    if model.family.name == "gaussian" or overview_checks.residual_kind(model) == "quantile":
+        caption = (
+            "Normal errors stay mostly within the band. Ends that leave it show skewness or heavy tails."
+        )
+        if overview_checks.is_binary(model):
+            caption = "With two outcomes these look normal under almost any model: the calibration says more."
+        elif model.family.name != "gaussian":
+            caption = "They stay mostly within the band if the family has the right shape and tails."
+        alt = f"Sorted {name.lower()} against normal quantiles. {extent}"
+        pictures.append(Picture(svg(checks.quantiles, residuals, wording), alt, caption))
+    pictures.append(
         Picture(
             svg(checks.against_order, residuals, wording),
-            f"Standardised residuals in the order of the rows. {extent}",
+            f"{name} in {wording.order}. {extent}",
             "Drift or waves suggest that the order of the rows carries something that the model lacks.",
-        ),
-        Picture(
-            svg(checks.autocorrelation, correlations, limit),
-            f"Autocorrelation of the residuals by lag. At lag 1 it is {fixed(correlations[0])}.",
-            "Independent errors stay mostly within the band. Smoothing itself makes the first lags a little "
-            "negative; positive ones make the tests too bold.",
-        ),
-    ]
+        )
+    )
+    # The rows of a sample are not neighbours.
+    return pictures if model.is_sampled else [*pictures, _autocorrelation(wording)]
+
+
+def _autocorrelation(wording: Wording) -> Picture:
+    model, raw = wording.model, None
+    correlations, limit = overview_checks.autocorrelation(model)
+    alt = f"Autocorrelation of the residuals by lag. At lag 1 it is {fixed(correlations[0])}."
+    caption = (
+        "Independent errors stay mostly within the band. Smoothing itself makes the first lags a little "
+        "negative; positive ones make the tests too bold."
+    )
+    if wording.is_correlated:
+        raw = overview_checks.autocorrelation(model, whitened=False)[0]
+        alt += f" Before whitening it is {fixed(raw[0])}."
+        caption = (
+            "Rings are before whitening, and dots after. Dots outside the band show dependence that the "
+            "model leaves out; positive ones make the tests too bold."
+        )
+    return Picture(svg(checks.autocorrelation, correlations, limit, raw), alt, caption)
 
 
 def criterion_pictures(wording: Wording) -> list[Picture]:

@@ -26,6 +26,10 @@ def codes(labels: Iterable[str], most: int = 5) -> str:
     return listing(map(code, labels), most)
 
 
+def capital(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
 def html(sentence: str) -> Markup:
     return Markup(str(escape(sentence)).translate(_TAGS))
 

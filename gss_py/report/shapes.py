@@ -6,31 +6,48 @@ import numpy as np
 
 from gss_py.inference.effects_axes import Axis
 from gss_py.inference.effects_panels import Course, Curves, Surface, extremes
-from gss_py.report.numbers import approximate, position, rough
-from gss_py.report.prose import var
+from gss_py.report.numbers import position
+from gss_py.report.prose import capital, var
+from gss_py.report.scales import Measure
 
 
-def of_curve(curves: Curves, subject: str = "the fitted effect") -> str:
+def of_curve(curves: Curves, measure: Measure, subject: str) -> str:
     course, axis = curves.course(), curves.axis
     if axis.periodic:
-        return f"Within the cycle, {subject} {_does(axis, course)}."
+        return f"Within the cycle, {subject} {_does(axis, course, measure)}."
     start, end = (position(axis, value) for value in (course.start, course.end))
     most = "" if axis.values is None else ", where most of the data lie"
-    return f"As {var(axis.name)} goes from {start} to {end}{most}, {subject} {_does(axis, course)}."
+    return f"As {var(axis.name)} goes from {start} to {end}{most}, {subject} {_does(axis, course, measure)}."
 
 
-def of_each_level(curves: Curves) -> str:
+def of_means(curves: Curves, measure: Measure, where: str = "") -> str:
+    """A main effect on the response's own scale. Empty for least squares, and without rows."""
+    if curves.means is None:
+        return ""
+    fit = curves.series[0].fit
+    if curves.axis.is_factor:
+        verb, ends = "ranges", (fit.min(), fit.max())
+    elif (course := curves.course()).shape in ("rises", "falls", "climbs", "sinks"):
+        verb, ends = "goes", course.ends
+    else:
+        verb, ends = "ranges", (course.lowest, course.highest)
+    means = [curves.mean_at(end) for end in ends]
+    first, last = map(measure.write_mean, sorted(means) if verb == "ranges" else means)
+    return f"Averaged over the rows, {measure.mean} {verb} from {first} to {last}{where}." * (first != last)
+
+
+def of_each_level(curves: Curves, measure: Measure) -> str:
     clauses = [
-        f"for {var(position(*series.held[0]))} it {_does(curves.axis, curves.course(k))}"
+        f"for {var(position(*series.held[0]))} it {_does(curves.axis, curves.course(k), measure)}"
         for k, series in enumerate(curves.series)
     ]
     return f"The curve along {var(curves.axis.name)} is fitted for each level: {'; '.join(clauses)}."
 
 
-def of_slices(curves: Curves) -> str:
+def of_slices(curves: Curves, measure: Measure) -> str:
     """Empty if the lowest and the highest slice would be described alike."""
     axis, (start, end) = curves.axis, curves.stretch(0)
-    low, high = (_does(axis, curves.course(k)) for k in (0, -1))
+    low, high = (_does(axis, curves.course(k), measure) for k in (0, -1))
     first, last = (_at(*curves.series[k].held[0]) for k in (0, -1))
     return (
         f"As {var(axis.name)} goes from {position(axis, start)} to {position(axis, end)}, the combined "
@@ -38,46 +55,47 @@ def of_slices(curves: Curves) -> str:
     ) * (low != high)
 
 
-def of_swing(curves: Curves) -> str:
+def of_swing(curves: Curves, measure: Measure) -> str:
     assert curves.change is not None
-    first, last = (f"{rough(curves.series[0].fit[k])} at {_at(curves.axis, curves.x[k])}" for k in (0, -1))
-    largest = int(curves.series[0].fit.argmax())
+    swing = curves.series[0].fit
+    first, last = (f"{measure.value(swing[k])} at {_at(curves.axis, curves.x[k])}" for k in (0, -1))
+    largest = int(swing.argmax())
     peak = f" It is largest near {position(curves.axis, curves.x[largest])}." * (
         0 < largest < len(curves.x) - 1
     )
     return (
-        f"Its peak-to-trough swing goes from {first} to {last}, a change of {interval(*curves.change)}.{peak}"
+        f"Its peak-to-trough {measure.ratio or 'swing' + measure.unit} goes from {first} to {last}, a "
+        f"{'factor' if measure.ratio else 'change'} of {measure.interval(*curves.change)}.{peak}"
     )
 
 
-def of_levels(curves: Curves, subject: str = "the fitted effect") -> str:
+def of_levels(curves: Curves, measure: Measure, subject: str) -> str:
     fit = curves.series[0].fit
     highest, lowest = (var(position(curves.axis, curves.x[k])) for k in (fit.argmax(), fit.argmin()))
-    return (
-        f"{_capital(subject)} is highest for {highest} and lowest for {lowest}, a difference of about "
-        f"{approximate(np.ptp(fit))}."
-    )
+    return f"{capital(subject)} is highest for {highest} and lowest for {lowest}, {measure.gap(np.ptp(fit))}."
 
 
-def of_surfaces(surfaces: Sequence[Surface], subject: str = "the fitted effect") -> str:
+def of_surfaces(surfaces: Sequence[Surface], measure: Measure, subject: str) -> str:
     (low, trough), (high, peak) = extremes(surfaces)
     highest, lowest = (
         ", ".join(_at(*pair) for pair in sorted(place, key=lambda pair: pair[0].compass != "NS"))
         for place in (peak, trough)
     )
     return (
-        f"{_scope(surfaces)}, {subject} is highest near {highest} and lowest near {lowest}, a difference of "
-        f"about {approximate(high - low)}."
+        f"{_scope(surfaces)}, {subject} is highest near {highest} and lowest near {lowest}, "
+        f"{measure.gap(high - low)}."
     )
 
 
-def of_interaction(surfaces: Sequence[Surface]) -> str:
-    low, high = (approximate(value) for value, _ in extremes(surfaces))
-    return f"{_scope(surfaces)}, it adds between {low} and {high} to the terms that it is built on."
-
-
-def interval(estimate: float, lower: float, upper: float) -> str:
-    return f"{rough(estimate)} (95% interval {rough(lower)} to {rough(upper)})"
+def of_interaction(surfaces: Sequence[Surface], measure: Measure) -> str:
+    low, high = (measure.about(value) for value, _ in extremes(surfaces))
+    if measure.ratio:
+        return (
+            f"{_scope(surfaces)}, it multiplies {measure.multiplied} by between {low} and {high}, beyond the "
+            "terms that it is built on."
+        )
+    between = f"between {low} and {high}{measure.unit}"
+    return f"{_scope(surfaces)}, it adds {between} to the terms that it is built on."
 
 
 def _scope(surfaces: Sequence[Surface]) -> str:
@@ -86,26 +104,30 @@ def _scope(surfaces: Sequence[Surface]) -> str:
     return "On the map" if surfaces[0].sites is None else "Among the data"
 
 
-def _does(axis: Axis, course: Course) -> str:
-    size, peak, trough = approximate(course.size), position(axis, course.peak), position(axis, course.trough)
+def _does(axis: Axis, course: Course, measure: Measure) -> str:
+    peak, trough = position(axis, course.peak), position(axis, course.trough)
     if course.shape == "flat":
         return "is about flat"
     if axis.periodic:
-        return f"is highest near {peak} and lowest near {trough}, a swing of about {size}"
+        return f"is highest near {peak} and lowest near {trough}, {measure.gap(course.size, 'swing')}"
+    wobbles = ", with ups and downs on the way" * (course.shape in ("climbs", "sinks"))
+    if measure.ratio:
+        up, down = measure.gap(course.size), measure.gap(-course.size)
+        rises, falls = f"rises ({up})", f"falls ({down})"
+        peaks, dips = f" ({up} against its lowest)", f" ({down} against its highest)"
+        varies = f" ({up} between its highest and its lowest)"
+    else:
+        size = f"about {measure.about(course.size)}{measure.unit}"
+        rises, falls, varies = f"rises by {size}", f"falls by {size}", f", over a range of {size}"
+        peaks, dips = f", {size} above its lowest", f", {size} below its highest"
     return {
-        "rises": f"rises by about {size}",
-        "falls": f"falls by about {size}",
-        "climbs": f"rises by about {size}, with ups and downs on the way",
-        "sinks": f"falls by about {size}, with ups and downs on the way",
-        "peaks": f"peaks near {peak}, about {size} above its lowest",
-        "dips": f"dips near {trough}, about {size} below its highest",
-        "varies": f"goes both up and down, over a range of about {size}",
+        **dict.fromkeys(("rises", "climbs"), rises + wobbles),
+        **dict.fromkeys(("falls", "sinks"), falls + wobbles),
+        "peaks": f"peaks near {peak}{peaks}",
+        "dips": f"dips near {trough}{dips}",
+        "varies": f"goes both up and down{varies}",
     }[course.shape]
 
 
 def _at(axis: Axis, value: float) -> str:
     return position(axis, value) if axis.compass else f"{var(axis.name)} = {position(axis, value)}"
-
-
-def _capital(text: str) -> str:
-    return text[0].upper() + text[1:]

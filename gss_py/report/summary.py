@@ -12,8 +12,9 @@ from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import listing
 from gss_py.inference.overview import Overview
 from gss_py.model.fitted import Model
-from gss_py.report import tables
-from gss_py.report.numbers import fixed, number
+from gss_py.report import assumptions, tables
+from gss_py.report.numbers import fixed, number, percent
+from gss_py.report.prose import plain
 from gss_py.report.templating import Templates
 from gss_py.report.wording import Wording
 
@@ -30,13 +31,11 @@ class Summary:
     @single_threaded_blas()
     def __repr__(self) -> str:
         overview, model = self._overview, self._overview.model
-        wording, (plain, adjusted) = Wording(model), overview.r_squared
-        blocks = [
-            ["Smoothing-spline ANOVA", f"Formula: {model.design.formula.text}", f"Rows: {rows_used(model)}"]
-        ]
+        opening = [textwrap.fill(plain(line), WIDTH, subsequent_indent="  ") for line in self._opening()]
+        blocks = [["Smoothing-spline ANOVA", f"Formula: {model.design.formula.text}", *opening]]
         if len(overview.coefficients):
             marks = [_stars(p) for p in overview.coefficients["p_value"]]
-            blocks.append(["Coefficients:", *table_lines(tables.coefficients(overview), marks)])
+            blocks.append(["Coefficients:", *table_lines(tables.coefficients(overview), marks, after=5)])
         if len(overview.terms):
             marks = [_stars(p) for p in overview.tests["Holm"]]
             blocks.append(["Terms:", *table_lines(tables.terms(overview))])
@@ -48,18 +47,29 @@ class Summary:
                     "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1",
                 ]
             )
-        blocks.append(
-            [
-                f"Sigma: {number(model.sigma)} ({wording.sigma})   Total edf: {fixed(model.edf)}",
-                f"R²: {plain:.4f}   Adjusted R²: {adjusted:.4f}   {wording.score}: {number(model.score)}",
-            ]
-        )
+        if sources := tables.sources(overview):
+            blocks.append([f"Errors by {model.options.variance_by}:", *table_lines(sources)])
+        blocks.append(self._closing())
         if model.notes:
             notes = [
                 textwrap.fill(n, WIDTH, initial_indent="- ", subsequent_indent="  ") for n in model.notes
             ]
             blocks.append(["Notes:", *notes])
         return "\n\n".join("\n".join(block) for block in blocks)
+
+    def _opening(self) -> list[str]:
+        model = self._overview.model
+        return [*assumptions.headlines(Wording(model)), f"Rows: {rows_used(model)}"]
+
+    def _closing(self) -> list[str]:
+        model, (explained, adjusted) = self._overview.model, self._overview.r_squared
+        wording = Wording(model)
+        spread = "".join(f"{name}: {value} ({meaning})   " for name, value, meaning in wording.spread())
+        if model.family.name == "gaussian":
+            fit = f"R²: {explained:.4f}   Adjusted R²: {adjusted:.4f}"
+        else:
+            fit = f"Deviance: {number(model.deviance)}   Deviance explained: {percent(explained)}"
+        return [f"{spread}Total edf: {fixed(model.edf)}", f"{fit}   {wording.score}: {number(model.score)}"]
 
     @single_threaded_blas()
     def _repr_html_(self) -> str:
@@ -68,11 +78,12 @@ class Summary:
         return Templates().render(
             "notebook.html",
             formula=model.design.formula.text,
-            lines=[f"Rows: {rows_used(model)}", " · ".join(statistics)],
+            lines=[*self._opening(), " · ".join(statistics)],
             tables={
                 "Coefficients": tables.coefficients(overview),
                 "Terms": tables.terms(overview),
                 "Tests (p-values)": tables.tests(overview),
+                f"Errors by {model.options.variance_by}": tables.sources(overview),
             },
             notes=model.notes,
         )
@@ -81,19 +92,31 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """Plain, unrounded data for strict JSON. A number that is missing or infinite becomes None."""
         overview, model = self._overview, self._overview.model
+        family, likelihood, errors, sigmas = model.family, model.likelihood, model.errors, overview.sigmas
+        is_normal, is_serial = family.name == "gaussian", errors is not None and errors.ar1 is not None
         return {
             "formula": model.design.formula.text,
+            "family": family.name,
+            "link": family.link,
+            "success": _label(model.design.schema.outcomes[-1]) if model.design.schema.outcomes else None,
             "method": model.options.method,
             "solver": model.solver,
             "nobs": int(model.n),
             "ndropped": int(model.dropped.total - model.n),
             "edf": _plain(model.edf),
-            "sigma": _plain(model.sigma),
-            "r_squared": _plain(overview.r_squared[0]),
-            "adjusted_r_squared": _plain(overview.r_squared[1]),
+            "sigma": _plain(model.sigma) if is_normal else None,
+            "r_squared": _plain(overview.r_squared[0]) if is_normal else None,
+            "adjusted_r_squared": _plain(overview.r_squared[1]) if is_normal else None,
+            "deviance": _plain(model.deviance),
+            "null_deviance": _plain(likelihood.null_deviance) if likelihood else None,
+            "deviance_explained": _plain(overview.r_squared[0]) if likelihood else None,
+            "dispersion": _plain(family.shape if family.name == "negative_binomial" else model.sigma**2),
+            "ar1": _plain(errors.ar1) if errors else None,
+            "ar1_step": _plain(errors.step) if errors and is_serial else None,
+            "sigmas": None if sigmas is None else {str(key): _plain(value) for key, value in sigmas.items()},
             "score": _plain(model.score),
             "converged": bool(model.converged),
-            "coefficients": _records(overview.coefficients),
+            "coefficients": _records(tables.coefficients(overview).frame),
             "terms": _records(pd.concat([overview.terms, overview.tests], axis=1)),
             "subspaces": _records(overview.subspaces),
             "draws": overview.draws,
@@ -118,6 +141,10 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float):
         return float(value) if math.isfinite(value) else None
     return value
+
+
+def _label(label: Any) -> Any:
+    return _plain(label) if isinstance(label, str | int | float) else str(label)
 
 
 def _records(frame: pd.DataFrame) -> list[dict[str, Any]]:

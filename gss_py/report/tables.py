@@ -8,11 +8,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.overview import Overview
-from gss_py.report.numbers import fixed, number, p_value, percent, rough, whole
+from gss_py.report.numbers import fixed, number, p_value, percent, ratio, rough, whole
+from gss_py.report.prose import capital
+from gss_py.report.scales import Measure
 
 _MOST_ROWS = 60
 
@@ -83,14 +86,51 @@ def _csv_cell(value: Any) -> Any:
 
 
 def coefficients(overview: Overview) -> Table:
+    """Under a logit or a log link, each coefficient but the intercept is also given as a ratio."""
+    model, frame, measure = overview.model, overview.coefficients, Measure.of(overview.model)
+    test = "z" if model.family.scale is not None else "t"
     columns = [
-        Column("estimate", "Estimate", number, "the coefficient, given the other terms"),
+        Column("estimate", "Estimate", number, f"the coefficient{measure.unit}, given the other terms"),
         Column("se", "Std. error", number, "its posterior standard deviation, given the smoothing"),
         Column("lower", "Lower 95%", number),
         Column("upper", "Upper 95%", number),
-        Column("p_value", "p-value", p_value, "from a t test that it is zero, not adjusted for other tests"),
+        Column(
+            "p_value", "p-value", p_value, f"from a {test} test that it is zero, not adjusted for other tests"
+        ),
     ]
-    return Table("coefficients", overview.coefficients, columns)
+    intercepts = int(model.design.formula.intercept)
+    if measure.ratio and len(frame) > intercepts:
+        sources = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
+        logarithms = frame.iloc[intercepts:]
+        with np.errstate(over="ignore"):
+            frame = frame.assign(**{key: np.exp(logarithms[source]) for key, source in sources.items()})
+        columns += [
+            Column("ratio", capital(measure.ratio), _ratio, "exp(estimate), followed by its 95% limits"),
+            Column("ratio_lower", "from", _ratio),
+            Column("ratio_upper", "to", _ratio),
+        ]
+    return Table("coefficients", frame, columns)
+
+
+def _ratio(value: float) -> str:
+    return ratio(math.log(value) if value else -math.inf)
+
+
+def sources(overview: Overview) -> Table | None:
+    """None unless each level of a column has its own error variance."""
+    if (sigmas := overview.sigmas) is None:
+        return None
+    columns = [
+        Column("sigma", "Sigma", number, "the standard deviation of this source's errors"),
+        Column(
+            "weight",
+            "Weight",
+            rough,
+            "how much one of its rows counts, beside one of the most precise source",
+        ),
+    ]
+    frame = sigmas.to_frame().assign(weight=(sigmas.min() / sigmas) ** 2)
+    return Table("sources", frame.rename_axis("source"), columns)
 
 
 def terms(overview: Overview) -> Table:

@@ -1,13 +1,17 @@
 """All that is said about the response, its scale and the criterion."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from gss_py.inference.effects_axes import name_of
 from gss_py.inference.effects_panels import Quantity
 from gss_py.inference.overview import Overview
+from gss_py.inference.overview_checks import residual_kind
 from gss_py.model.fitted import Model
 from gss_py.report.numbers import fixed, number, percent, rough
-from gss_py.report.prose import var
+from gss_py.report.prose import capital, var
+from gss_py.report.scales import Measure, event_name, family_name, response_name, step_name, variance_function
+
+LOG_SCALE = " (log\N{NO-BREAK SPACE}scale)"
 
 _CRITERIA = {
     "gml": ("GML", "generalised maximum likelihood (GML, also known as REML)"),
@@ -25,7 +29,30 @@ class Wording:
 
     @property
     def response(self) -> str:
-        return name_of(self.model.design.formula.response)
+        return response_name(self.model)
+
+    @cached_property
+    def measure(self) -> Measure:
+        return Measure.of(self.model)
+
+    @property
+    def predictor(self) -> str:
+        """What the terms add up to, within a sentence."""
+        family, name = self.model.family, var(event_name(self.model))
+        if family.is_linear:
+            return name
+        mean = f"{self.measure.mean} of {name}"
+        forms = {
+            "identity": mean,
+            "logit": f"the log odds of {name}",
+            "log": f"the log of {mean}",
+            "power": f"{mean} to the power {family.power or 0:g}",
+        }
+        return forms.get(family.link, f"the {self.measure.scale} of {mean}")
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.model.options.ar1 is not None or self.model.options.covariance
 
     @property
     def score(self) -> str:
@@ -36,54 +63,86 @@ class Wording:
         """How the smoothing parameters came about."""
         options, criterion = self.model.options, _CRITERIA[self.model.options.method][1]
         if not len(self.model.theta):
-            return "No term is penalised, so this is a least-squares fit."
+            kind = "least-squares" if options.is_plain else "generalised least-squares"
+            kind = kind if self.model.likelihood is None else "generalised linear"
+            return f"No term is penalised, so this is a {kind} fit."
         if all(self.model.fixed >= 0):
             return "The smoothing parameters were given, not estimated."
         if options.df is not None:
             return f"The smoothing was set to give {options.df:g} degrees of freedom."
+        if self.model.likelihood is not None:
+            criterion += ", in its Laplace form" if options.method == "gml" else ", on the deviance"
         some = "that were not given " if any(self.model.fixed >= 0) else ""
         return f"The smoothing parameters {some}were chosen by {criterion}."
 
     @property
     def fitted(self) -> str:
-        return f"Fitted {self.response}"
+        of = "probability of " * (self.model.family.distribution == "binomial")
+        return f"Fitted {of}{event_name(self.model)}"
+
+    @property
+    def observed(self) -> str:
+        is_share = self.model.family.distribution == "binomial"
+        return "Observed proportion" if is_share else f"Observed mean of {self.response}"
 
     @property
     def residual(self) -> str:
-        return "Standardised residual"
+        if self.model.family.name != "gaussian":
+            return f"{residual_kind(self.model).capitalize()} residual"
+        return "Whitened residual" if self.is_correlated else "Standardised residual"
 
     @property
-    def errors(self) -> str:
-        spread = (
-            "variance inversely proportional to the weights" if self.model.weighted else "constant variance"
+    def order(self) -> str:
+        """How the rows are arranged to look for drift."""
+        options = self.model.options
+        return "series order" if options.groups or options.order else "the order of the rows"
+
+    @property
+    def place(self) -> str:
+        keys = [name for name in (self.model.options.groups, self.model.options.order) if name]
+        return ("Row of the sample" if self.model.is_sampled else "Row") + (
+            f", sorted by {' and '.join(keys)}" * bool(keys)
         )
-        return f"The errors are taken to be independent and normal, with {spread}."
 
     @property
     def sigma(self) -> str:
-        known = "given" if self.model.options.sigma is not None else "residual"
-        return f"{known} standard deviation{' at weight 1' if self.model.weighted else ''}"
+        options = self.model.options
+        known = "given" if options.sigma is not None else "residual"
+        if options.covariance:
+            return f"{known} standard deviation at variance 1"
+        typical = "typical " * bool(options.variance_by)
+        return f"{typical}{known} standard deviation{' at weight 1' if self.model.weighted else ''}"
+
+    def measure_of(self, quantity: Quantity) -> Measure:
+        """Slopes and margins of error stay on the link's scale."""
+        return self.measure.on_link if quantity.per is not None or quantity.role == "error" else self.measure
 
     def quantity(self, quantity: Quantity) -> str:
         """The label of a figure's values."""
+        measure, name = self.measure_of(quantity), event_name(self.model)
+        levels = quantity.within.scale.levels if quantity.within and quantity.role == "difference" else ()
+        if measure.ratio:
+            kind = "peak-to-trough " * (quantity.role == "swing")
+            versus = f", {levels[1]} against {levels[0]}" if levels else ""
+            return f"{capital(kind + measure.ratio)} for {name}{versus}{LOG_SCALE}"
+        scale = f" ({measure.scale} scale)" * bool(measure.scale)
         if quantity.per is not None:
             step = quantity.per.name if quantity.per.scale.kind == "number" else f"day of {quantity.per.name}"
-            return f"Change in {self.response} per {'unit of ' * (step == quantity.per.name)}{step}"
-        if quantity.role == "difference" and quantity.within is not None:
-            first, second = quantity.within.scale.levels
-            return f"{self.response} for {second} less {first}"
+            return f"Change in {name} per {'unit of ' * (step == quantity.per.name)}{step}{scale}"
+        if levels:
+            return f"{name} for {levels[1]} less {levels[0]}{scale}"
         names = {
             "combined": "Combined effect on",
             "total": "Combined effect on",
             "error": "Margin of error in",
             "swing": "Peak-to-trough swing in",
         }
-        return f"{names.get(quantity.role, 'Effect on')} {self.response}"
+        return f"{names.get(quantity.role, 'Effect on')} {name}{scale}"
 
     def adequacy(self, overview: Overview) -> str:
         """How well the model fits, in a sentence."""
         model, formula = self.model, self.model.design.formula
-        spread = f"The {self.sigma} is {rough(model.sigma)}."
+        spread = self._scatter(overview)
         if not model.design.components:
             return f"The model has no terms, so it says nothing of how {var(self.response)} varies. {spread}"
         if model.interpolates:
@@ -92,6 +151,8 @@ class Wording:
                 "rows as closely as it can. That says nothing of how well it would predict."
             )
         what = "variation in" if formula.intercept else "sum of squares about zero of"
+        if model.family.name != "gaussian":
+            what = "deviance in"
         beyond = " beyond the offset" if formula.offsets else ""
         return (
             f"The model accounts for {percent(overview.r_squared[0])} of the {what} {var(self.response)}"
@@ -99,13 +160,64 @@ class Wording:
             f"{spread}"
         )
 
+    def _scatter(self, overview: Overview) -> str:
+        """What is left over, in a sentence or two."""
+        model, family, sigmas = self.model, self.model.family, overview.sigmas
+        if family.name != "gaussian":
+            success = f", and the success is {var(event_name(model))}" * bool(model.design.schema.outcomes)
+            link = f" with the {family.link.replace('_', ' ')} link"
+            return f"The family is {family_name(family)}{link}{success}."
+        text = f"The {self.sigma} is {rough(model.sigma)}"
+        if sigmas is not None and len(sigmas) > 1:
+            least, most = (
+                f"{rough(sigmas[key])} for {var(str(key))}" for key in (sigmas.idxmin(), sigmas.idxmax())
+            )
+            text = f"The residual standard deviation runs from {least} to {most}"
+        if model.errors is not None and model.errors.ar1 is not None:
+            text += f", and errors {step_name(model)} apart have a correlation of {rough(model.errors.ar1)}"
+        return f"{text}."
+
+    def spread(self) -> list[tuple[str, str, str]]:
+        """As `statistics`: the parameter that sets the variance, unless the mean does that alone."""
+        model, family = self.model, self.model.family
+        if family.name == "gaussian":
+            return [("Sigma", number(model.sigma), self.sigma)]
+        if family.name == "negative_binomial":
+            how = "estimated" if model.options.family.shape is None else "given"
+            return [("Dispersion", number(family.shape or 0.0), f"α in the variance μ + αμ², {how}")]
+        if family.scale is not None:
+            return []
+        how = "estimated" if model.options.sigma is None else "given"
+        return [
+            ("Dispersion", number(model.sigma**2), f"φ in the variance φ{variance_function(family)}, {how}")
+        ]
+
     def statistics(self, overview: Overview) -> list[tuple[str, str, str]]:
         """The headline numbers: a name, a value and an explanation."""
         model, (plain, adjusted) = self.model, overview.r_squared
         about = "" if model.design.formula.intercept else " about zero"
+        explained = (
+            "R²",
+            f"{plain:.4f}",
+            f"share of the variation{about} explained; adjusted, {adjusted:.4f}",
+        )
+        if model.likelihood is not None and model.family.name != "gaussian":
+            left, whole = number(model.deviance), number(model.likelihood.null_deviance)
+            explained = (
+                "Deviance explained",
+                percent(plain),
+                f"the deviance is {left}, and a constant's {whole}",
+            )
+        correlation = []
+        if model.errors is not None and model.errors.ar1 is not None:
+            how = "estimated" if model.options.ar1 == "estimate" else "given"
+            correlation = [
+                ("Correlation", rough(model.errors.ar1), f"of errors {step_name(model)} apart, {how}")
+            ]
         return [
-            ("R²", f"{plain:.4f}", f"share of the variation{about} explained; adjusted, {adjusted:.4f}"),
-            ("Sigma", number(model.sigma), self.sigma),
+            explained,
+            *self.spread(),
+            *correlation,
             ("edf", fixed(model.edf), "effective degrees of freedom: the model's size"),
             (self.score, number(model.score), "the criterion for smoothing; lower is better"),
         ]

@@ -4,10 +4,11 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gss_py.inference.overview_calibration import Calibration
 from gss_py.inference.overview_checks import Residuals
 from gss_py.report.figures import style
 from gss_py.report.figures.style import BLUE, ORANGE
-from gss_py.report.wording import Wording
+from gss_py.report.wording import LOG_SCALE, Wording
 
 
 def _frame(ax: Axes, title: str, x_label: str, y_label: str) -> None:
@@ -23,13 +24,45 @@ def _scatter(ax: Axes, residuals: Residuals, along: np.ndarray) -> None:
 
 
 def against_fitted(ax: Axes, residuals: Residuals, wording: Wording) -> None:
-    _frame(ax, "Residuals against fitted values", wording.fitted, wording.residual)
-    _scatter(ax, residuals, residuals.fitted)
+    logarithms = _suits_logarithms(residuals.fitted, wording)
+    _frame(ax, "Residuals against fitted values", wording.fitted + LOG_SCALE * logarithms, wording.residual)
+    _scatter(ax, residuals, np.log(residuals.fitted) if logarithms else residuals.fitted)
+    style.value_ticks(ax.xaxis, logarithms, 5)
+
+
+def _suits_logarithms(means: np.ndarray, wording: Wording) -> bool:
+    return wording.model.family.link == "log" and bool(0 < 8 * means.min() < means.max())
+
+
+def _with_bars(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:
+    ax.vlines(x, values[1], values[2], color=BLUE, linewidth=1.3, zorder=3)
+    ax.plot(x, values[0], "o", color=BLUE, markersize=5, markeredgecolor="white", zorder=4)
+
+
+def calibration(ax: Axes, groups: Calibration, wording: Wording) -> None:
+    values = np.vstack([groups.fitted, groups.observed])
+    logarithms = _suits_logarithms(values, wording)
+    values, scale = np.log(values) if logarithms else values, LOG_SCALE * logarithms
+    _frame(ax, "Calibration", wording.fitted + scale, wording.observed + scale)
+    ends = [values.min(), values.max()]
+    ax.plot(ends, ends, color=style.GREY, linewidth=0.9)
+    _with_bars(ax, values[0], values[1:])
+    for ruler in (ax.xaxis, ax.yaxis):
+        style.value_ticks(ruler, logarithms, 5)
+
+
+def dispersion(ax: Axes, groups: Calibration, wording: Wording) -> None:
+    logarithms = _suits_logarithms(groups.fitted, wording)
+    _frame(ax, "Dispersion", wording.fitted + LOG_SCALE * logarithms, "Variance seen, over the model's")
+    ax.axhline(1, color=style.GREY, linewidth=0.9)
+    _with_bars(ax, np.log(groups.fitted) if logarithms else groups.fitted, groups.dispersion)
+    style.value_ticks(ax.xaxis, logarithms, 5)
+    ax.set_ylim(0, 1.08 * max(groups.dispersion.max(), 1.5))
 
 
 def against_order(ax: Axes, residuals: Residuals, wording: Wording) -> None:
-    _frame(ax, "Residuals in the order of the rows", "Row", wording.residual)
-    _scatter(ax, residuals, residuals.positions + 1)
+    _frame(ax, f"Residuals in {wording.order}", wording.place, wording.residual)
+    _scatter(ax, residuals, residuals.places + 1)
     style.number_ticks(ax.xaxis, 5, integer=True)
 
 
@@ -42,7 +75,8 @@ def quantiles(ax: Axes, residuals: Residuals, wording: Wording) -> None:
     style.dots(ax, expected, observed, style.INK)
 
 
-def autocorrelation(ax: Axes, correlations: np.ndarray, limit: float) -> None:
+def autocorrelation(ax: Axes, correlations: np.ndarray, limit: float, raw: np.ndarray | None) -> None:
+    """`raw` are the correlations before whitening."""
     lags = np.arange(1, len(correlations) + 1)
     _frame(ax, "Autocorrelation of the residuals", "Lag, in rows", "Correlation")
     style.number_ticks(ax.xaxis, integer=True)
@@ -50,6 +84,9 @@ def autocorrelation(ax: Axes, correlations: np.ndarray, limit: float) -> None:
     style.zero_line(ax)
     ax.vlines(lags, 0, correlations, color=style.INK, linewidth=1.2)
     ax.plot(lags, correlations, "o", color=style.INK, markersize=3.5)
+    if raw is not None:
+        ax.plot(lags, raw, "o", color=ORANGE, markerfacecolor="none", markersize=4.5)
+        correlations = np.append(correlations, raw)
     # A scale that shrank with the correlations would make trifles look large.
     reach = 1.1 * max(np.abs(correlations).max(), limit, 0.25)
     ax.set_ylim(-reach, reach)

@@ -18,7 +18,7 @@ _BANDS = 21
 _MOST_OBLONG = 3
 
 
-def draw(ax: Axes, panel: Surface, title: str, quantity: str) -> None:
+def draw(ax: Axes, panel: Surface, title: str, quantity: str, ratios: bool) -> None:
     first, second = panel.axes
     style.frame(ax, title, style.axis_label(first), style.axis_label(second), grid=False)
     top = MaxNLocator(16, steps=[1, 2, 2.5, 5, 10], symmetric=True).tick_values(-panel.limit, panel.limit)[-1]
@@ -30,10 +30,10 @@ def draw(ax: Axes, panel: Surface, title: str, quantity: str) -> None:
     style.axis_ticks(ax.yaxis, second, panel.y)
     is_globe = bool(first.compass) and second.high - second.low == 180 and first.high - first.low == 360
     (_cells if first.is_factor or second.is_factor else _globe if is_globe else _map)(ax, panel, colours)
-    _colour_bar(ax, colours, quantity, below=is_globe)
+    _colour_bar(ax, colours, quantity, ratios, below=is_globe)
 
 
-def _colour_bar(ax: Axes, colours: ScalarMappable, quantity: str, below: bool) -> None:
+def _colour_bar(ax: Axes, colours: ScalarMappable, quantity: str, ratios: bool, below: bool) -> None:
     """An inset, so that it is as long as a map that is true to scale."""
     strip = ax.inset_axes((0.2, -0.2, 0.6, 0.045) if below else (1.03, 0, 0.04, 1))
     bar = ax.figure.colorbar(colours, cax=strip, orientation="horizontal" if below else "vertical")
@@ -42,7 +42,7 @@ def _colour_bar(ax: Axes, colours: ScalarMappable, quantity: str, below: bool) -
     bar.set_label(style.wrapped(quantity, 36), fontsize=style.SMALL, color=INK)
     ruler = strip.xaxis if below else strip.yaxis
     style.as_typed(ruler.label)
-    style.number_ticks(ruler)
+    style.value_ticks(ruler, ratios)
 
 
 def _cells(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:

@@ -13,7 +13,14 @@ from matplotlib.axis import Axis as Ruler
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.text import Text
-from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator, MultipleLocator, ScalarFormatter
+from matplotlib.ticker import (
+    FixedLocator,
+    FuncFormatter,
+    Locator,
+    MaxNLocator,
+    MultipleLocator,
+    ScalarFormatter,
+)
 
 from gss_py.inference.effects_axes import Axis
 from gss_py.report.numbers import cycle_forms, duration_unit, position
@@ -61,6 +68,43 @@ def number_ticks(ruler: Ruler, most: int = 6, integer: bool = False) -> None:
     ruler.set_major_locator(MaxNLocator(most, steps=[1, 2, 2.5, 5, 10], integer=integer))
     ruler.set_major_formatter(formatter)
     ruler.get_offset_text().set(fontsize=SMALL, color=INK)
+
+
+class _RatioLocator(Locator):
+    """Round numbers, at their natural logarithms."""
+
+    def __call__(self) -> list[float]:
+        assert self.axis is not None
+        low, high = sorted(self.axis.get_view_interval())
+        if high - low < 1.5 and abs(low) < 100:
+            values = np.asarray(MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(np.exp(low), np.exp(high)))
+            return np.log(values[values > 0]).tolist()
+        first, last = np.floor(low / np.log(10)), np.ceil(high / np.log(10))
+        if high - low > 7:
+            decades = np.asarray(MaxNLocator(5, integer=True).tick_values(first, last))
+            return (decades * np.log(10)).tolist()
+        within = (1, 2, 5) if high - low < 5 else (1, 3)
+        return (np.arange(first, last + 1)[:, None] * np.log(10) + np.log(within)).ravel().tolist()
+
+
+def _ratio_label(logarithm: float, _: Any) -> str:
+    decades = logarithm / np.log(10)
+    if abs(decades) > 4.5 and abs(decades - round(decades)) < 1e-6:
+        return _power_of_ten(decades)
+    return f"{np.exp(min(logarithm, 700)):,.10g}"
+
+
+def _power_of_ten(exponent: float) -> str:
+    return "10" + f"{exponent:.0f}".translate(str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹"))
+
+
+def value_ticks(ruler: Ruler, logarithms: bool, most: int = 6) -> None:
+    """If the coordinates are natural `logarithms`, the ticks name the numbers themselves."""
+    if logarithms:
+        ruler.set_major_locator(_RatioLocator())
+        ruler.set_major_formatter(FuncFormatter(_ratio_label))
+    else:
+        number_ticks(ruler, most)
 
 
 def named_ticks(
@@ -128,8 +172,7 @@ def decade_ticks(ruler: Ruler, exponents: np.ndarray) -> None:
     first, last = int(np.ceil(exponents.min())), int(exponents.max())
     step = 1 + (last - first) // 7
     ruler.set_major_locator(FixedLocator([k for k in range(first, last + 1) if k % step == 0]))
-    raised = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-    ruler.set_major_formatter(FuncFormatter(lambda k, _: f"10{f'{k:.0f}'.translate(raised)}" if k else "1"))
+    ruler.set_major_formatter(FuncFormatter(lambda k, _: _power_of_ten(k) if k else "1"))
 
 
 def legend(ax: Axes, handles: Sequence[Artist], labels: Sequence[str], title: str) -> None:

@@ -1,5 +1,6 @@
 """Draws one panel of a term: a curve, curves by level, points with intervals, or a map."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,25 +15,36 @@ from gss_py.report.numbers import position
 from gss_py.report.wording import Wording
 
 _MOST_RUG_MARKS = 400
+_WIDEST = 8
 
 
 def draw(ax: Axes, panel: Panel, title: str, wording: Wording) -> None:
-    quantity = wording.quantity(panel.quantity)
+    quantity, ratios = wording.quantity(panel.quantity), bool(wording.measure_of(panel.quantity).ratio)
     if isinstance(panel, Surface):
-        maps.draw(ax, panel, title, quantity)
+        maps.draw(ax, panel, title, quantity, ratios)
     elif panel.axis.is_factor and panel.by is None and not panel.axis.scale.ordered:
         many = len(panel.x) > MOST_NAMED_LEVELS
         style.frame(ax, title, quantity, panel.axis.name + f" ({len(panel.x):,} levels, ranked)" * many)
         _levels(ax, panel)
+        style.value_ticks(ax.xaxis, ratios, 5)
+        _crop(ax.get_xlim, ax.set_xlim, panel, wording)
     else:
         style.frame(ax, title, style.axis_label(panel.axis), quantity)
         (_points if panel.axis.is_factor else _curves)(ax, panel)
         if panel.quantity.role != "swing":
             style.zero_line(ax)
-        style.number_ticks(ax.yaxis)
+        style.value_ticks(ax.yaxis, ratios)
         if panel.limits is not None and panel.limits[0] < panel.limits[1]:
             low, high = panel.limits
             ax.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+        _crop(ax.get_ylim, ax.set_ylim, panel, wording)
+
+
+def _crop(limits: Callable[[], Any], set_limits: Callable[..., Any], panel: Curves, wording: Wording) -> None:
+    """Under separation an interval is thousands of units wide, and would hide everything else."""
+    if wording.model.family.power is None and panel.quantity.per is None:
+        fits, (low, high) = np.array([series.fit for series in panel.series]), limits()
+        set_limits(max(low, min(fits.min(), 0) - _WIDEST), min(high, max(fits.max(), 0) + _WIDEST))
 
 
 def _colours(panel: Curves) -> tuple[str, ...]:
@@ -106,7 +118,6 @@ def _levels(ax: Axes, panel: Curves) -> None:
         )
         named = rank
     style.zero_line(ax, vertical=True)
-    style.number_ticks(ax.xaxis, 5)
     style.named_ticks(
         ax.yaxis, named.tolist(), [position(panel.axis, level) for level in panel.x[order][named]]
     )

@@ -1,0 +1,160 @@
+"""What a model assumes of its errors, and whether the data bear that out, in words."""
+
+from gss_py.inference.family_checks import overdispersion
+from gss_py.inference.overview import LEVEL
+from gss_py.inference.overview_calibration import MOST_ROWS, Calibration
+from gss_py.inference.overview_checks import is_binary, residual_kind
+from gss_py.model.fitted import Model
+from gss_py.report.numbers import p_phrase, percent, rough
+from gss_py.report.prose import code, var
+from gss_py.report.scales import family_name, step_name, variance_function
+from gss_py.report.wording import Wording
+
+# Pearson's ratios between these change a standard error by about a tenth at most.
+_LOW, _HIGH = 0.8, 1.25
+
+
+def short_name(model: Model) -> str:
+    """For a cell of a table."""
+    family, options = model.family, model.options
+    if not family.is_linear:
+        return f"{family_name(family)}, {family.link.replace('_', ' ')} link"
+    parts = ["AR(1)"] * (options.ar1 is not None) + ["known covariance"] * options.covariance
+    return (
+        ", ".join(parts + [f"variance by {options.variance_by}"] * bool(options.variance_by)) or "independent"
+    )
+
+
+def headlines(wording: Wording) -> list[str]:
+    """For the head of a summary. Independent Gaussian errors go without saying."""
+    model, options = wording.model, wording.model.options
+    if model.likelihood is not None:
+        outcomes = model.design.schema.outcomes
+        success = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}" if outcomes else ""
+        return [f"Family: {short_name(model)}{success}"]
+    parts = [f"AR(1), with {_serial(model)}"] if options.ar1 is not None else []
+    parts += ["a covariance that is known up to a factor"] * options.covariance
+    parts += [f"a variance for each level of {var(options.variance_by or '')}"] * bool(options.variance_by)
+    return [f"Errors: {'; '.join(parts)}"] * bool(parts)
+
+
+def _serial(model: Model) -> str:
+    assert model.errors is not None and model.errors.ar1 is not None
+    options = model.options
+    how = "an estimated" if options.ar1 == "estimate" else "a given"
+    within = f" within each level of {var(options.groups)}" if options.groups else ""
+    return f"{how} correlation of {rough(model.errors.ar1)} between errors {step_name(model)} apart{within}"
+
+
+def distribution(wording: Wording) -> str:
+    """The family and its link; empty for least squares."""
+    model, response = wording.model, wording.model.design.formula.response
+    if model.likelihood is None:
+        return ""
+    text = f"The family is {family_name(model.family)}, and the terms add up to {wording.predictor}."
+    if outcomes := model.design.schema.outcomes:
+        return f"{text} The success is {var(str(outcomes[1]))}, and the failure {var(str(outcomes[0]))}."
+    if response.counts:
+        successes, failures = (code(part.text) for part in response.counts)
+        return f"{text} {successes} counts the successes, and {failures} the failures."
+    return text + " The success is 1, or true." * is_binary(model)
+
+
+def errors(wording: Wording) -> str:
+    model, family, options = wording.model, wording.model.family, wording.model.options
+    if family.name != "gaussian":
+        variance = "μ + αμ²" if family.name == "negative_binomial" else variance_function(family)
+        over = "the number of trials" if family.distribution == "binomial" else "the weight"
+        law = "" if family.name != family.distribution else f" and {family_name(family)}"
+        return (
+            f"The rows are taken to be independent{law}. Where the mean is μ, the variance is "
+            f"{'φ' * (family.scale is None)}{variance}{f', over {over}' * model.weighted}."
+        )
+    if options.covariance:
+        return "The errors are taken to be normal, with the covariance that was given, up to a factor."
+    spread = "variance inversely proportional to the weights" if model.weighted else "constant variance"
+    if options.variance_by:
+        spread = (
+            f"a variance for each level of {var(options.variance_by)}{', over the weights' * model.weighted}"
+        )
+    if options.ar1 is None:
+        return f"The errors are taken to be independent and normal, with {spread}."
+    return (
+        f"The errors are taken to be normal, with {spread}. They follow a first-order autoregression, with "
+        f"{_serial(model)}."
+    )
+
+
+def residuals(wording: Wording) -> str:
+    """What the residual plots show."""
+    model, bounds = wording.model, "about 95% should lie between −2 and 2"
+    if model.family.name == "gaussian":
+        if wording.is_correlated:
+            return (
+                f"The residuals are whitened and standardised, so they should be independent, and {bounds}."
+            )
+        return f"The residuals are standardised, so that {bounds}."
+    kind = residual_kind(model)
+    if kind == "quantile":
+        ties = " Each is spread at random over the probability of its outcome." * model.family.is_discrete
+        return f"Quantile residuals are standard normal if the model is right, so {bounds}.{ties}"
+    return (
+        f"The {'Pearson' if kind == 'pearson' else kind} residuals are standardised, but need not be normal."
+    )
+
+
+def estimation(wording: Wording) -> str:
+    """What the method adds to penalised least squares."""
+    model, options = wording.model, wording.model.options
+    if model.likelihood is not None:
+        quasi = "quasi-" * (model.family.name != model.family.distribution)
+        return (
+            f"The fit maximises the {'penalised ' * bool(len(model.theta))}{quasi}likelihood by iteratively "
+            "reweighted least squares. Tests and intervals rest on a normal approximation on the link's "
+            "scale, which is rough where events are few."
+        )
+    if options.is_plain:
+        return ""
+    estimated = ["correlation"] * (options.ar1 == "estimate") + ["sources' variances"] * bool(
+        options.variance_by
+    )
+    if not estimated:
+        return (
+            "The data were whitened by the errors' covariance, for the fit and for its tests and intervals."
+        )
+    return (
+        f"GML also estimated the {' and the '.join(estimated)}. Tests and intervals use the whitened data, "
+        "and take that covariance as known."
+    )
+
+
+def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
+    """For counts and proportions; empty otherwise."""
+    model, family = wording.model, wording.model.family
+    if not family.is_discrete:
+        return ""
+    zeros = ""
+    if groups is not None and groups.zeros is not None and max(groups.zeros) > 0.005:
+        seen, expected = map(percent, groups.zeros)
+        zeros = f" Of the counts, {seen} are zero, where the model expects {expected}."
+    if family.name not in ("binomial", "poisson"):
+        [(_, value, meaning)] = wording.spread()
+        return f"The family allows for it, with a dispersion of {value} ({meaning}).{zeros}"
+    if model.rows is None:
+        return "It cannot be checked without the rows."
+    found = overdispersion(model, MOST_ROWS)
+    if found is None:
+        return "Rows with a single outcome each cannot show it, since their mean fixes their variance."
+    remedy = code("negative_binomial" if family.name == "poisson" else "quasibinomial")
+    if found.p_value <= LEVEL and found.ratio >= _HIGH:
+        verdict = f"The data vary too much, so tests and intervals are too bold: use the {remedy} family"
+    elif found.p_value <= LEVEL:
+        verdict = "There is evidence of extra variation, but too little of it to change the intervals much"
+    elif found.ratio < _LOW and found.p_value > 1 - LEVEL:
+        verdict = "The data vary less than this family assumes, so tests and intervals are cautious"
+    else:
+        verdict = "The data give no evidence of extra variation"
+    return (
+        f"Pearson's statistic puts the variance at {rough(found.ratio)} times the family's (score test for "
+        f"an excess, {p_phrase(found.p_value)}). {verdict}.{zeros}"
+    )

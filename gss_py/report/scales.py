@@ -1,0 +1,165 @@
+"""What a family and its link are called, and how the size of an effect is put into words under them."""
+
+from dataclasses import dataclass, replace
+
+from gss_py.data.structure import TIME
+from gss_py.inference.effects_axes import name_of
+from gss_py.model.families import Family
+from gss_py.model.fitted import Model
+from gss_py.report.numbers import approximate, percent, ratio, rough
+
+LINK_CLASSES = {
+    "identity": "Identity",
+    "log": "Log",
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "loglog": "LogLog",
+    "cauchy": "Cauchy",
+    "sqrt": "Sqrt",
+    "inverse": "InversePower",
+    "inverse_squared": "InverseSquared",
+}
+_SCALES = {
+    "identity": "",
+    "logit": "log-odds",
+    "cloglog": "complementary log-log",
+    "loglog": "log-log",
+    "cauchy": "cauchit",
+    "sqrt": "square-root",
+    "inverse_squared": "inverse-square",
+}
+_FAMILIES = {
+    "gaussian": "Gaussian",
+    "poisson": "Poisson",
+    "quasipoisson": "quasi-Poisson",
+    "quasibinomial": "quasi-binomial",
+    "negative_binomial": "negative binomial",
+    "inverse_gaussian": "inverse Gaussian",
+}
+_VARIANCES = {"binomial": "μ(1 − μ)", "poisson": "μ", "gamma": "μ²", "inverse_gaussian": "μ³"}
+_DAYS = {"year": 365.25, "month": 30.44, "week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
+
+
+def family_name(family: Family) -> str:
+    if family.name == "tweedie":
+        return f"Tweedie (power {family.shape:g})"
+    return _FAMILIES.get(family.name, family.name)
+
+
+def variance_function(family: Family) -> str:
+    return _VARIANCES.get(family.distribution) or f"μ^{family.shape:g}"
+
+
+def response_name(model: Model) -> str:
+    response = model.design.formula.response
+    return f"share of {name_of(response.counts[0])}" if response.counts else name_of(response)
+
+
+def event_name(model: Model) -> str:
+    """What a probability is of; for other families, the response."""
+    response, outcomes = model.design.formula.response, model.design.schema.outcomes
+    name = name_of(response.counts[0] if response.counts else response)
+    return f"{name} = {outcomes[-1]}" if outcomes else name
+
+
+def step_name(model: Model) -> str:
+    """The distance at which the errors' correlation is stated."""
+    assert model.errors is not None
+    step, scale = model.errors.step, model.design.schema.structure.get(TIME)
+    if scale is not None and scale.kind == "number":
+        return f"{step:.4g} in {model.options.order}"
+    if scale is None or scale.kind == "factor":
+        count, unit = step, "row" if scale is None else "level"
+    else:
+        # Months and years differ in length, so a step need only be near a whole number of them.
+        counts = ((step / days, name) for name, days in _DAYS.items())
+        whole = ((round(k), name) for k, name in counts if k > 0.9 and abs(k - round(k)) < 0.012)
+        count, unit = next(whole, (step, "day") if step > 1 else (step * 86_400, "second"))
+    return f"{count:.4g} {unit}{'s' * (count != 1)}"
+
+
+@dataclass(frozen=True)
+class Measure:
+    """Under a logit or a log link a difference is given as a `ratio`, and otherwise on the link's scale."""
+
+    family: Family
+    ratio: str
+
+    @classmethod
+    def of(cls, model: Model) -> "Measure":
+        family = model.family
+        name = "odds ratio" if family.link == "logit" else ""
+        if family.link == "log":
+            name = "rate ratio" if family.is_discrete else "ratio of means"
+            name = "risk ratio" if family.distribution == "binomial" else name
+        return cls(family, name)
+
+    @property
+    def on_link(self) -> "Measure":
+        return replace(self, ratio="")
+
+    @property
+    def is_plain(self) -> bool:
+        return self.family.link == "identity"
+
+    @property
+    def scale(self) -> str:
+        if self.family.link == "power":
+            return f"μ^{self.family.power:g}"
+        return _SCALES.get(self.family.link, self.family.link)
+
+    @property
+    def unit(self) -> str:
+        """What follows a number on the link's scale."""
+        return f" on the {self.scale} scale" * bool(self.scale)
+
+    @property
+    def mean(self) -> str:
+        if self.family.distribution == "binomial":
+            return "the probability"
+        return "the expected count" if self.family.is_discrete else "the mean"
+
+    @property
+    def subject(self) -> str:
+        """What rises and falls."""
+        return self.mean if self.ratio else "the fitted effect"
+
+    @property
+    def multiplied(self) -> str:
+        return "the odds" if self.family.link == "logit" else self.mean
+
+    @property
+    def caveat(self) -> str:
+        """Ends in a space, unless it is empty."""
+        if self.is_plain:
+            return ""
+        falls = f" On that scale a larger effect means that {self.mean} is smaller." * (
+            (self.family.power or 0) < 0
+        )
+        return f"Curvature and interaction are judged{self.unit}.{falls} "
+
+    def write_mean(self, mean: float) -> str:
+        return percent(mean) if self.family.distribution == "binomial" else rough(mean)
+
+    def value(self, difference: float) -> str:
+        return ratio(difference) if self.ratio else rough(difference)
+
+    def about(self, difference: float) -> str:
+        return ratio(difference, 2) if self.ratio else approximate(difference)
+
+    def gap(self, difference: float, noun: str = "difference") -> str:
+        size = self.about(difference)
+        size = {">": "more than a million", "<": "less than a millionth"}.get(size[0], f"about {size}")
+        return f"{self._ratio} of {size}" if self.ratio else f"a {noun} of {size}{self.unit}"
+
+    def interval(self, estimate: float, lower: float, upper: float) -> str:
+        return f"{self.value(estimate)} (95% interval {self.value(lower)} to {self.value(upper)})"
+
+    def change(self, estimate: float, lower: float, upper: float) -> str:
+        what = self._ratio if self.ratio else f"a change{self.unit}"
+        return f"{what} of {self.interval(estimate, lower, upper)}"
+
+    @property
+    def _ratio(self) -> str:
+        return f"{'an' if self.ratio[0] == 'o' else 'a'} {self.ratio}"
