@@ -184,6 +184,9 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
+        if np.shape(sample_weight) == codes.shape:
+            for label in np.delete(classes, codes[np.asarray(sample_weight) != 0]):
+                raise DataError(f"Every row of class {label} has a weight of zero. Leave those rows out.")
         names = [str(label) for label in classes]
         if len(classes) == 2:
             responses = [pd.Categorical.from_codes(codes, names)]

@@ -25,6 +25,8 @@ _MOST_RESIDUALS, _GROUPS = 20_000, 30
 _AVERAGED_ROWS = 5000
 # Residuals that spread this many times wider than the band would flatten the curve.
 _SWAMPED = 4
+# Beyond this range on a log or logit scale, a single working residual is no longer near a ratio.
+_LINEAR = 4
 
 
 class Effects:
@@ -99,9 +101,12 @@ class Effects:
             return None
         rows, residuals, weights = self._residuals
         few = spread(len(rows), MOST_POINTS)
-        # Working residuals are too wild to show singly just because they are few.
-        too_few = len(rows) < 5 * _GROUPS and self.model.likelihood is None
-        if too_few or np.ptp(residuals[few]) < _SWAMPED * height:
+        reach = np.ptp(residuals[few])
+        if self.model.likelihood is None:
+            singly = len(rows) < 5 * _GROUPS or reach < _SWAMPED * height
+        else:
+            singly = reach < min(_SWAMPED * height, _LINEAR if self.model.family.power is None else np.inf)
+        if singly:
             some = rows.take(few)
             return Partial(axis.wrapped(some.values[axis.text]), values.at(some) + residuals[few])
         if axis.is_factor:

@@ -14,13 +14,14 @@ _REACH = 1.96
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """For k groups of `count` rows in all: the mean `fitted` value, (k,), and two estimates with 95% limits.
+    """For k groups: the mean `fitted` value, (k,), and two estimates with 95% limits.
 
     `observed`, (3, k), is the mean response. `dispersion`, (3, k), is the mean squared Pearson residual over
-    φ(1 − tr A/n), which is 1 if the variance is right. `zeros` are the shares of zeros seen and expected.
+    φ(1 − tr A/n), which is 1 if the variance is right, and `pearson` is the same over all the rows.
+    `zeros` are the shares of zeros seen and expected.
     """
 
-    count: int
+    pearson: float
     fitted: np.ndarray
     observed: np.ndarray
     dispersion: np.ndarray
@@ -52,7 +53,7 @@ class Calibration:
         if family.name in ("poisson", "negative_binomial"):
             rate = np.log1p(family.shape * mean) / family.shape if family.shape else mean
             zeros = float(np.mean(y == 0)), float(np.mean(np.exp(-weights * rate)))
-        return cls(len(rows), fitted, np.vstack([observed, limits]), dispersion, zeros)
+        return cls(float(squares.mean()), fitted, np.vstack([observed, limits]), dispersion, zeros)
 
 
 def _groups(mean: np.ndarray) -> np.ndarray:

@@ -139,7 +139,10 @@ def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
         zeros = f" Of the counts, {seen} are zero, where the model expects {expected}."
     if family.name not in ("binomial", "poisson"):
         [(_, value, meaning)] = wording.spread()
-        return f"The family allows for it, with a dispersion of {value} ({meaning}).{zeros}"
+        left = ""
+        if groups is not None and family.scale is not None:
+            left = f" Pearson's statistic puts the variance at {rough(groups.pearson)} times that."
+        return f"The family allows for it, with a dispersion of {value} ({meaning}).{left}{zeros}"
     if model.rows is None:
         return "It cannot be checked without the rows."
     found = overdispersion(model, MOST_ROWS)

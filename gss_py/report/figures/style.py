@@ -83,7 +83,7 @@ class _RatioLocator(Locator):
         if high - low > 7:
             decades = np.asarray(MaxNLocator(5, integer=True).tick_values(first, last))
             return (decades * np.log(10)).tolist()
-        within = (1, 2, 5) if high - low < 5 else (1, 3)
+        within = (1, 1.5, 2, 3, 5, 7) if high - low < 2.4 else (1, 2, 5) if high - low < 5 else (1, 3)
         return (np.arange(first, last + 1)[:, None] * np.log(10) + np.log(within)).ravel().tolist()
 
 
