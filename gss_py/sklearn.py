@@ -154,7 +154,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
     """Logistic smoothing-spline ANOVA. More than two classes are each fitted against the rest.
 
     After `fit`, `fits_` holds a `gss_py.Fit` for each of `classes_`, or with two classes only for the second,
-    which is also `fit_`. The arguments are as for `SSANOVARegressor`.
+    which is also `fit_`. The arguments are as for `SSANOVARegressor`, except that gaps are refused by
+    default, since `predict` has no class to give for them.
     """
 
     def __init__(
@@ -166,7 +167,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
         solver: str = "auto",
-        missing: str = "drop",
+        missing: str = "raise",
         unseen: str = "raise",
         context: Mapping[str, Any] | None = None,
     ) -> None:
@@ -184,8 +185,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
-        if np.shape(sample_weight) == codes.shape:
-            for label in np.delete(classes, codes[np.asarray(sample_weight) != 0]):
+        if np.ndim(weights := np.asarray(sample_weight)) == 1 and len(weights) == len(codes):
+            for label in np.delete(classes, codes[weights != 0]):
                 raise DataError(f"Every row of class {label} has a weight of zero. Leave those rows out.")
         names = [str(label) for label in classes]
         if len(classes) == 2:
@@ -229,6 +230,11 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
                 "predict_proba, which gives NaN."
             )
         return self.classes_[scores.argmax(axis=1)]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = False
+        return tags
 
     def _log_odds(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)

@@ -1,4 +1,4 @@
-"""The regressor inside scikit-learn's own tools."""
+"""The regressor and the classifier inside scikit-learn's own tools."""
 
 import inspect
 import pickle
@@ -10,15 +10,16 @@ import pytest
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
-from sklearn.linear_model import LinearRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
 from sklearn.metrics import r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
-from sklearn.utils.estimator_checks import check_estimator
+from sklearn.utils.estimator_checks import check_classifiers_train, check_estimator
 
 import gss_py as gss
-from gss_py.sklearn import SSANOVARegressor
+from gss_py.sklearn import SSANOVAClassifier, SSANOVARegressor
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame({"a": rng.uniform(size=150), "b": rng.uniform(size=150), "g": np.resize(list("pqr"), 150)})
@@ -40,7 +41,8 @@ def test_it_takes_every_option_of_ssanova_with_its_default():
         return {name: item.default for name, item in inspect.signature(function).parameters.items()}
 
     own, expected = defaults(SSANOVARegressor), defaults(gss.ssanova)
-    del own["unseen"], expected["data"], expected["weights"]
+    # Weights and a covariance belong to particular rows, so they cannot be parameters.
+    del own["unseen"], expected["data"], expected["weights"], expected["covariance"]
     assert own == expected
 
 
@@ -119,6 +121,69 @@ def test_gaps_and_new_levels():
     with pytest.raises(gss.DataError, match="has not seen"):
         model.predict(X.assign(g="new"))
     assert np.isfinite(model.set_params(unseen="population").predict(X.assign(g="new"))).all()
+
+
+def test_the_regressor_takes_a_family_and_correlated_errors():
+    counts = np.random.default_rng(2).poisson(np.exp(1 + X.a - X.b))
+    expected = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12).fit(NUMBERS, counts)
+    model = SSANOVARegressor("a + b", family="poisson").fit(NUMBERS, counts)
+    np.testing.assert_allclose(model.predict(NUMBERS), expected.predict(NUMBERS), rtol=1e-5)
+    errors = {"ar1": 0.4, "order": "b", "groups": "g", "variance_by": "g"}
+    model = SSANOVARegressor("s(a)", **errors).fit(X, Y)
+    np.testing.assert_allclose(model.predict(X), direct("y ~ s(a)", **errors).fitted)
+
+
+CLASS = np.digitize(3 * X.a - 2 * X.b + np.random.default_rng(3).logistic(size=150), [0, 1.2])
+LOGISTIC = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["no", "yes"], [False, True], [-1, 1], [1.0, 2.0], ["01", "1"], ["", "NA"], np.array([0, 9], "M8[D]")],
+)
+def test_two_labels_of_any_type_give_logistic_regression(labels):
+    codes, weights = (CLASS > 0).astype(int), 1 + np.arange(150) % 3
+    y, expected = np.asarray(labels)[codes], clone(LOGISTIC).fit(NUMBERS, codes, weights)
+    model = SSANOVAClassifier("a + b").fit(NUMBERS, y, weights)
+    np.testing.assert_array_equal(model.classes_, labels)
+    np.testing.assert_allclose(
+        model.decision_function(NUMBERS), expected.decision_function(NUMBERS), atol=1e-5
+    )
+    np.testing.assert_allclose(model.predict_proba(NUMBERS), expected.predict_proba(NUMBERS), atol=1e-5)
+    np.testing.assert_array_equal(model.predict(NUMBERS), np.asarray(labels)[expected.predict(NUMBERS)])
+    assert model.fit_.outcomes == tuple(map(str, np.asarray(labels)))
+
+
+def test_more_classes_are_each_fitted_against_the_rest():
+    y = np.array(["low", "mid", "top"])[CLASS]
+    model, expected = (
+        SSANOVAClassifier("a + b").fit(NUMBERS, y),
+        OneVsRestClassifier(LOGISTIC).fit(NUMBERS, y),
+    )
+    np.testing.assert_allclose(model.predict_proba(NUMBERS), expected.predict_proba(NUMBERS), atol=1e-5)
+    np.testing.assert_array_equal(model.predict(NUMBERS), expected.predict(NUMBERS))
+    assert [fit.outcomes[1] for fit in model.fits_] == ["low", "mid", "top"]
+    with pytest.raises(AttributeError, match="use fits_"):
+        model.fit_.summary()
+
+
+def test_the_classifier_says_what_it_cannot_do():
+    gappy, y = X.assign(a=X.a.mask(np.arange(150) == 3)), CLASS > 0
+    model = SSANOVAClassifier(FORMULA, missing="drop").fit(gappy, y)
+    assert np.flatnonzero(np.isnan(model.predict_proba(gappy)).any(axis=1)).tolist() == [3]
+    with pytest.raises(gss.DataError, match="gap at position 3"):
+        model.predict(gappy)
+    with pytest.raises(gss.DataError, match="one class, True"):
+        model.fit(X, np.ones(150, dtype=bool))
+    with pytest.raises(gss.DataError, match="no label at position 3"):
+        model.fit(X, pd.Series(y, dtype="boolean").mask(np.arange(150) == 3))
+
+
+def test_scikit_learns_own_checks_of_the_classifier():
+    apart = {"check_classifiers_train": "Its classes need both columns, so it is run below with those."}
+    results = check_estimator(SSANOVAClassifier("s(x0)"), expected_failed_checks=apart, on_skip=None)
+    assert sum(result["status"] == "passed" for result in results) > 50
+    check_classifiers_train("SSANOVAClassifier", SSANOVAClassifier("x0 + x1"))
 
 
 NOT_APPLICABLE = {

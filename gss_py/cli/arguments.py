@@ -147,7 +147,7 @@ _EXAMPLES = {
   gss-py fit trial.xlsx "log(y) ~ s(dose)" --sheet May --report report.html
   gss-py fit trial.csv "y ~ s(dose)" --method gcv --save model.gss --json
   gss-py fit trial.csv "(y > 3) ~ s(dose) + sex" --family binomial
-  gss-py fit trial.csv "y ~ s(dose)" --ar1 estimate --variance-by sex""",
+  gss-py fit trial.csv "y ~ s(dose)" --ar1 estimate --groups sex""",
     "select": """
   gss-py select trial.csv "y ~ (s(dose) + s(age) + s(mass))**2" --report selection.html
   gss-py select trial.csv "y ~ s(dose)*s(age)" --keep "s(dose)" --save model.gss""",
