@@ -120,7 +120,7 @@ def _other_response(first: Model, other: Model, position: int) -> FitError:
 
 
 def _totals(model: Model) -> Totals:
-    return Totals.of(model.training_rows("a comparison"))
+    return model.totals or Totals.of(model.training_rows("a comparison"))
 
 
 def _shared_sample(samples: list[Rows]) -> Rows:
