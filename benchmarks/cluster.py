@@ -73,7 +73,11 @@ def main():
     passes = []
     Partitions.fold = recording(passes)
 
-    local = {"host": "127.0.0.1", "dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+    }
     with (
         LocalCluster(
             n_workers=given.workers, threads_per_worker=1, memory_limit=given.memory, **local
@@ -105,7 +109,7 @@ def main():
 
     in_passes, far_count = sum(item.seconds for item in passes), FAR_ROWS / size
     working = in_passes * (FAR_ROWS / FAR_WORKERS) / (fit.nobs / given.workers)
-    # Every result crosses the network, spread over the workers; but each level of the tree waits for one task.
+    # Every result crosses the network, side by side; but the levels of the tree follow one another.
     levels = math.ceil(math.log(far_count, FAN_IN))
     largest = sum(max(each, item.to_client) for item, each in zip(passes, sent, strict=True))
     moving = largest * (far_count * FAN_IN / (FAN_IN - 1) / FAR_WORKERS + FAN_IN * levels) / BYTES_A_SECOND

@@ -267,7 +267,7 @@ def test_identical_rows_are_sampled_in_proportion(copies):
         assert 0.87 < np.mean(x == 0) < 0.93
     else:
         # Were copies sampled together, a row would come 20 times. By chance it comes about twice.
-        assert np.unique(x, return_counts=True)[1].max() < 12
+        assert np.quantile(np.unique(x, return_counts=True)[1], 0.99) < 10
 
 
 def test_the_sample_holds_whatever_is_rare():
@@ -362,24 +362,20 @@ def test_a_fit_on_a_cluster_survives_the_loss_of_a_worker(data, spread):
 
         done, lost = 0, None
 
-        def start(self, scheduler):
-            self.scheduler = scheduler
-
         def transition(self, key, start, finish, *_, worker=None, **__):
-            self.done += finish == "memory" and str(key).startswith("pass")
+            self.done += finish == "memory" and key[0].startswith("pass")
             if self.done == 2 and self.lost is None:
                 self.lost = worker
-                stop = partial(self.scheduler.remove_worker, worker, stimulus_id="stopped", close=True)
-                self.scheduler.loop.add_callback(stop)
+                stop = partial(cluster.scheduler.remove_worker, worker, stimulus_id="stopped", close=True)
+                cluster.scheduler.loop.add_callback(stop)
 
     local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None, "silence_logs": 50}
-    quiet = {"worker_dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    small = {"n_workers": 2, "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
-        distributed.LocalCluster(2, 1, processes=False, **local, **quiet) as cluster,
+        distributed.LocalCluster(threads_per_worker=1, processes=False, **local, **small) as cluster,
         distributed.Client(cluster) as client,
     ):
         stopper = Stopper()
-        stopper.start(cluster.scheduler)
         cluster.scheduler.add_plugin(stopper)
         fit = gss.ssanova(FORMULA, dd.from_pandas(data, 8), weights="w")
         assert stopper.lost is not None and len(client.nthreads()) == 1

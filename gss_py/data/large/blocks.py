@@ -168,9 +168,11 @@ class Partitions(Blocks):
     ) -> Result:
         from dask.delayed import delayed
 
-        visit = delayed(_visit_partition, name=description.lower(), pure=False)
-        merge, shared = delayed(reduce, name="combine", pure=False), _shared(work)
-        level = [visit(shared, part, number) for number, part in enumerate(self.frame.to_delayed())]
+        visit, merge = delayed(_visit_partition, pure=False), delayed(reduce, pure=False)
+        # The names are what Dask's dashboard shows.
+        name, shared = f"{description.split()[0].lower()}-{uuid4().hex}", _shared(work)
+        parts = enumerate(self.frame.to_delayed())
+        level = [visit(shared, part, number, dask_key_name=(name, number)) for number, part in parts]
         shared = _shared(combine)
         while len(level) > 1:
             level = [merge(shared, level[start : start + _FAN_IN]) for start in range(0, len(level), _FAN_IN)]

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gss_py.errors import warn
+from gss_py.errors import collected_warnings, warn
 
 _COUNTED = re.compile(r"([\d,]+) of [\d,]+ (rows .*)", re.DOTALL)
 
@@ -18,8 +18,6 @@ class Tally:
 
     @contextmanager
     def block(self, rows: int) -> Iterator[None]:
-        from gss_py.errors import collected_warnings
-
         with collected_warnings() as messages:
             yield
         self._rows += rows
