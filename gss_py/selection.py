@@ -163,7 +163,7 @@ class Comparison(pd.DataFrame):
 
     def _repr_html_(self) -> str | None:
         """pandas would cut the formulas short."""
-        scores = choices.score_table(self)
+        scores = choices.score_table(self, self._models)
         if scores is None:
             return super()._repr_html_()
         return Templates().render("notebook.html", formula="", lines=[], tables={"Scores": scores}, notes=[])

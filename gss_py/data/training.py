@@ -193,7 +193,7 @@ def _choose_rows(table: Table, weighting: Column | None, missing: str) -> tuple[
         if missing == "raise":
             raise DataError(
                 f"{column.title} is missing in {cite_rows(table.index, gaps)}. "
-                'Fill the gaps, or pass missing="drop" to leave those rows out.'
+                'Fill the gaps (NaN or blank), or pass missing="drop" to leave those rows out.'
             )
         by_column[name] = int(np.count_nonzero(gaps))
         kept &= ~gaps
