@@ -157,17 +157,20 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
     """μ, its first derivative, or a difference of those, made linear at the fit: the delta method."""
     family, coefficients = model.family, model.solution.coefficients
     if isinstance(rows, PairedRows):
-        here = _through_the_link(
-            model,
-            query,
-            Rows(**{name: value for name, value in vars(rows).items() if name != "baseline"}),
-            with_variance,
-        )
+        own = Rows(**{name: value for name, value in vars(rows).items() if name != "baseline"})
+        here = _through_the_link(model, query, own, with_variance)
         there = _through_the_link(model, query, rows.baseline, with_variance)
-        moved = (here.matrix != there.matrix).any(axis=1)[:, None]
-        return Functionals(
-            here.matrix - there.matrix, here.known - there.known, (here.left_out + there.left_out) * moved
-        )
+        left_out = here.left_out
+        if with_variance:
+            # The two remainders keep the correlation that they have on the link scale.
+            link, sides = replace(query, on_response=False), (own, rows.baseline)
+            first, second = (functionals(model, link, side, True).left_out for side in sides)
+            shared = first + second - functionals(model, link, rows, True).left_out
+            scale = np.sqrt(here.left_out * there.left_out / (first * second).clip(1e-300))
+            left_out = (left_out + there.left_out - scale * shared).clip(0) * (
+                here.matrix != there.matrix
+            ).any(axis=1)[:, None]
+        return Functionals(here.matrix - there.matrix, here.known - there.known, left_out)
     level = functionals(model, Query.of(model.design), rows, with_variance)
     eta = level.matrix @ coefficients + level.known
     slope = family.slope(eta)[:, None]
@@ -179,7 +182,7 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
         value, bend = slope[:, 0] * change, (family.curvature(eta) * change)[:, None]
         matrix, left_out = (
             slope * part.matrix + bend * level.matrix,
-            slope**2 * part.left_out + bend**2 * level.left_out,
+            slope**2 * part.left_out,
         )
     return Functionals(matrix, value - matrix @ coefficients, left_out)
 

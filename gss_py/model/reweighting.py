@@ -14,10 +14,9 @@ from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import eigh
 
 from gss_py.data import Rows
-from gss_py.engine.criteria import Criterion, Tilted
+from gss_py.engine.criteria import Criterion, Gcv, Tilted
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem, condense, joined_roots
 from gss_py.engine.solution import Solution, solve
@@ -27,6 +26,7 @@ from gss_py.model.dispersion import best_shape, shape_score
 from gss_py.model.likelihood import Likelihood
 from gss_py.model.reduction import Fitter, Reducer, Stage
 from gss_py.model.sampling import chunks, spread
+from gss_py.model.separation import Watch
 from gss_py.model.sketching import Point
 from gss_py.model.working import FamilyJudge, deviance_at, joined_blocks, reduced_block
 from gss_py.spaces.basis import Basis
@@ -37,8 +37,8 @@ _MOST_KEPT_CELLS = 12_000_000
 _SAMPLE_ROWS = 20_000
 _TILT_ROWS = 3000
 _ROUGH = 4.0
-# In events: the information about some unpenalised direction below which it is running off to infinity.
-_SEPARATED = 1e-4
+# Rows fitted at a bound add nothing to Pearson's χ², and GCV would take that for a lack of noise.
+_LEAST_DISPERSION = 0.8
 
 Advance = Callable[[Problem, np.ndarray | None], tuple[Optimum, np.ndarray, np.ndarray]]
 
@@ -60,6 +60,7 @@ class Reweighter(Reducer):
     deviance: float = field(default=0.0, init=False)
     _tilt: np.ndarray | None = field(default=None, init=False)
     _sketched: Basis | None = field(default=None, init=False)
+    _shortfall: float = field(default=0.0, init=False)
     _shape_gap: float = field(default=0.0, init=False)
     _columns: tuple[Basis, np.ndarray] | None = field(default=None, kw_only=True)
 
@@ -99,6 +100,9 @@ class Reweighter(Reducer):
             stale = self._tilt is None or self._sketched is not basis
             if stale and stage == "search" and start is not None and self.options.method == "gml":
                 self._tilt = self._tilt_at(basis, solve(problem, start))
+            if self.options.method == "gcv" and (known := self.options.known_sigma) and start is not None:
+                last = solve(problem, start)
+                self._shortfall = max(_LEAST_DISPERSION * known**2 * last.residual_df - last.rss, 0.0)
             optimum = fit(problem, start)
             return optimum, optimum.solution.coefficients, optimum.solution.theta
 
@@ -155,7 +159,7 @@ class Reweighter(Reducer):
             if moved is None:
                 break
             (problem, here), before = moved, size
-            if self._has_separated(problem):
+            if self._has_separated(basis, problem, theta):
                 self.likelihood, self.point = replace(self.likelihood, cushion=1 / self._trials), None
                 self.sketcher.give_up(for_good=True)
                 return self.iterate(basis, advance, None if np.isnan(self.fixed).any() else theta, tolerance)
@@ -176,6 +180,8 @@ class Reweighter(Reducer):
 
     def tuning_criterion(self, basis: Basis) -> Criterion:
         criterion = self.options.criterion()
+        if isinstance(criterion, Gcv) and criterion.known_sigma:
+            return replace(criterion, shift=self._shortfall)
         tilted = self._tilt is not None and self.point is not None and self.point.basis is basis
         return Tilted(criterion, self._tilt) if tilted and self._tilt is not None else criterion
 
@@ -220,7 +226,7 @@ class Reweighter(Reducer):
             (here, self.deviance + penalty(here)) if here is not None and guarded else (None, np.inf)
         )
         leverage = 1 - fit.residual_df / problem.n
-        for _ in range(_MOST_HALVINGS):
+        for halvings in range(_MOST_HALVINGS):
             point = Point(basis, target)
             likelihood = self._reshaped(point, leverage)
             visit = self._visit(basis, point, likelihood, leverage)
@@ -234,7 +240,8 @@ class Reweighter(Reducer):
                 self.point, self.likelihood, self.deviance = point, likelihood, visit.deviance
                 return visit.problem, target
             assert origin is not None
-            target = (origin + target) / 2
+            # From a constant the move need not be downhill at all. The next step from there will be.
+            target = origin if not guarded and halvings > 4 else (origin + target) / 2
         if here is None and (self.point is None or self.point.basis is not basis):
             family = self.likelihood.family
             raise FitError(
@@ -388,7 +395,8 @@ class Reweighter(Reducer):
     def _tilt_at(self, basis: Basis, fit: Solution) -> np.ndarray | None:
         """Σᵢ vᵢ w′(ηᵢ) xᵢ, (M + p,). It has no noise from y, so a spread of rows is enough."""
         family = self.likelihood.family
-        if self.point is None or (family.name, family.link) == ("gamma", "log"):
+        # Where the likelihood is flat on one side, Laplace's formula is no better for the tilt.
+        if self.point is None or self.likelihood.cushion or (family.name, family.link) == ("gamma", "log"):
             return None
         chosen = spread(len(self.rows), _TILT_ROWS)
         rows, kept = self.rows.take(chosen), self._columns_of(basis)
@@ -411,23 +419,13 @@ class Reweighter(Reducer):
         return max(self.all_rows.total_weight if binomial else 0.0, self.n)
 
     @cached_property
-    def _plain_products(self) -> tuple[np.ndarray, float]:
-        """T′T per row, and the size of the smallest event."""
-        rows = self._sample
-        assert rows.response is not None
-        null = self.design.null_columns(self.design.locations(rows)) - self.design.centre
-        events = rows.response if rows.weights is None else rows.response * rows.weights
-        return null.T @ null / len(rows), float(events[events > 0].min(initial=1.0))
+    def _watch(self) -> Watch:
+        return Watch(self.design, self._sample, self.n)
 
-    def _has_separated(self, problem: Problem) -> bool:
-        """Whether the weights have vanished along some unpenalised direction, which no penalty holds."""
-        if self.likelihood.cushion or not self.likelihood.family.reaches_zero or not problem.null_size:
+    def _has_separated(self, basis: Basis, problem: Problem, theta: np.ndarray) -> bool:
+        family = self.likelihood.family
+        if self.likelihood.cushion or not family.reaches_zero:
             return False
-        products, event = self._plain_products
-        inverse = problem.null_inverse
-        with np.errstate(all="ignore"):
-            variances = inverse.T @ products @ inverse
-        if not np.isfinite(variances).all():
-            return True
-        largest = eigh(variances, eigvals_only=True, subset_by_index=[len(variances) - 1] * 2)[0]
-        return bool(self.n < _SEPARATED * event * largest)
+        return self._watch.has_separated(
+            basis, problem, theta, family.link in ("log", "logit", "probit", "cloglog", "loglog")
+        )
