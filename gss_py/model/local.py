@@ -6,8 +6,8 @@ the moments Σ r t₁ᵃ t₂ᵇ in each cell. Both are exact. Any other term ha
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import product
 from math import prod
 
@@ -21,7 +21,8 @@ from gss_py.spaces.parametric import Powers
 from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.products import Part
 
-_LARGEST_TABLE = 4_000_000
+# A table with more entries than this, in all or for each of its columns, is slower than the columns.
+_LARGEST_TABLE, _ENTRIES_PER_COLUMN = 6_000_000, 30_000
 # Powers of a variable must stay within double precision.
 _WIDEST_SCALE = 1e30
 
@@ -164,7 +165,8 @@ class LocalColumns:
             keys[j] = design.inputs[j][0].text, pieces.key
             distinct[keys[j]] = pieces
         repeats = any(len({keys[j] for j in members}) < len(members) for members in component.products)
-        if repeats or prod(pieces.size for pieces in distinct.values()) > _LARGEST_TABLE:
+        most = min(_ENTRIES_PER_COLUMN * len(self._positions(component)), _LARGEST_TABLE)
+        if repeats or prod(pieces.size for pieces in distinct.values()) > most:
             return None
         for key, pieces in distinct.items():
             if key not in self._known:
@@ -228,6 +230,16 @@ class LocalColumns:
         features = [np.arange(blocks[b].start, blocks[b].stop) for b in component.subspaces]
         return np.concatenate([np.array(component.null, dtype=int), *features])
 
+    @cached_property
+    def _dense_basis(self) -> Basis:
+        """Without the tabled terms, so that a margin's functions are worked out only as far as the rest need."""
+        basis, wanted = self.basis, {b for component in self.dense for b in component.subspaces}
+        if not isinstance(basis, EigenProducts):
+            return basis
+        return replace(
+            basis, picks=tuple(pick if b in wanted else pick[:, :0] for b, pick in enumerate(basis.picks))
+        )
+
     def _dense_matrix(self, rows: Rows) -> np.ndarray:
         at, ranks = self.design.locations(rows), self.basis.ranks
         matrix, start = np.empty((len(rows), len(self.dense_columns)), order="F"), 0
@@ -235,7 +247,7 @@ class LocalColumns:
             block = matrix[:, start : (start := start + len(component.null))]
             np.subtract(component.null_columns(at, {}), self.design.centre[list(component.null)], out=block)
             for b in component.subspaces:
-                self.basis.write(b, at, {}, matrix[:, start : (start := start + ranks[b])])
+                self._dense_basis.write(b, at, {}, matrix[:, start : (start := start + ranks[b])])
         return matrix
 
 

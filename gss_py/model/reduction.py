@@ -167,7 +167,7 @@ class Reducer:
         self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage
     ) -> Optimum | None:
         """Pass over the rows until the fit stays near the last pass's. None if the sketch fails."""
-        sketcher, steps, self._kept = self.sketcher, 0, {}
+        sketcher, steps, optimum, self._kept = self.sketcher, 0, None, {}
 
         def step_of(solution: Solution) -> float:
             return sketcher.step_to(basis, solution.coefficients) / self.noise(solution)
@@ -177,7 +177,7 @@ class Reducer:
             self._last, self._anchored, self._used_qr = (basis, problem), True, sketcher.careful
             allowed, before = sketcher.allowed_step(stage == "rough"), sketcher.anchor
             # While the fit at θ is itself far off, a search for θ would be wasted.
-            held = solve(problem, theta) if stage == "search" and theta is not None else None
+            held = solve(problem, theta) if stage == "search" and theta is not None and not optimum else None
             if held is not None and step_of(held) > max(allowed, _WORTH_A_SEARCH):
                 solution = held
             else:

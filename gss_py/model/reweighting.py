@@ -11,30 +11,27 @@ likelihood also sees log det change through them, by Σᵢ vᵢ w′(ηᵢ) Δη
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gss_py.data import Rows
 from gss_py.engine.criteria import Criterion, Gcv, Tilted
 from gss_py.engine.newton import Optimum
-from gss_py.engine.problem import Problem, condense, joined_roots
+from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
-from gss_py.model import passes
-from gss_py.model.dispersion import best_shape, shape_score
+from gss_py.model.dispersion import best_shape
 from gss_py.model.likelihood import Likelihood
 from gss_py.model.reduction import Fitter, Reducer, Stage
-from gss_py.model.sampling import chunks, spread
+from gss_py.model.sampling import spread
 from gss_py.model.separation import Watch
 from gss_py.model.sketching import Point
-from gss_py.model.working import FamilyJudge, deviance_at, joined_blocks, reduced_block
+from gss_py.model.working import WorkingRows, deviance_at
 from gss_py.spaces.basis import Basis
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 40
-_MOST_KEPT_CELLS = 12_000_000
-_SAMPLE_ROWS = 20_000
 _TILT_ROWS = 3000
 _ROUGH = 4.0
 # Rows fitted at a bound add nothing to Pearson's χ², and GCV would take that for a lack of noise.
@@ -43,26 +40,11 @@ _LEAST_DISPERSION = 0.8
 Advance = Callable[[Problem, np.ndarray | None], tuple[Optimum, np.ndarray, np.ndarray]]
 
 
-class _Visit(NamedTuple):
-    """The working problem at a point, the deviance there, and that under the shape of the visit before."""
-
-    problem: Problem | None
-    deviance: float
-    comparable: float
-
-
 @dataclass(eq=False)
-class Reweighter(Reducer):
+class Reweighter(WorkingRows):
     """`rows` hold the real responses. It remembers the last fit, so that each basis starts from there."""
 
-    likelihood: Likelihood = field(kw_only=True)
-    point: Point | None = field(default=None, kw_only=True)
-    deviance: float = field(default=0.0, init=False)
-    _tilt: np.ndarray | None = field(default=None, init=False)
-    _sketched: Basis | None = field(default=None, init=False)
     _shortfall: float = field(default=0.0, init=False)
-    _shape_gap: float = field(default=0.0, init=False)
-    _columns: tuple[Basis, np.ndarray] | None = field(default=None, kw_only=True)
 
     @cached_property
     def planning_rows(self) -> Rows:
@@ -79,20 +61,6 @@ class Reweighter(Reducer):
         assert isinstance(pilot, Reweighter)
         if not pilot.likelihood.cushion and pilot.likelihood.family.power is None:
             self.point, self.likelihood = pilot.point, pilot.likelihood
-
-    def problem(self, basis: Basis) -> Problem:
-        """The working problem at the last fit."""
-        return self._first_problem(basis, None)
-
-    def _unsketched_problem(self, basis: Basis) -> Problem:
-        problem = self._visit(basis, self.point, self.likelihood).problem
-        if problem is None:
-            self.point = None
-            problem = self._visit(basis, None, self.likelihood).problem
-        assert problem is not None
-        if self.point is None:
-            self._refuse_collinear(problem)
-        return problem
 
     def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
         def advance(problem: Problem, start: np.ndarray | None) -> tuple[Optimum, np.ndarray, np.ndarray]:
@@ -161,7 +129,6 @@ class Reweighter(Reducer):
             (problem, here), before = moved, size
             if self._has_separated(basis, problem, theta):
                 self.likelihood, self.point = replace(self.likelihood, cushion=1 / self._trials), None
-                self.sketcher.give_up(for_good=True)
                 return self.iterate(basis, advance, None if np.isnan(self.fixed).any() else theta, tolerance)
         self.settled, self._last = size < max(enough, 1e-2), (basis, problem)
         return replace(optimum, steps=steps, converged=optimum.converged and self.settled), problem
@@ -257,129 +224,6 @@ class Reweighter(Reducer):
             level = self.likelihood.constant(self._sample)
             coefficients[0] = level - self.design.response_centre
         return coefficients, self.all_rows.total(partial(deviance_at, self.likelihood, level), np.add)
-
-    def _visit(
-        self, basis: Basis, point: Point | None, likelihood: Likelihood, leverage: float = 0.0
-    ) -> _Visit:
-        """One pass over the rows."""
-        design, columns = self.design, self._columns_of(basis)
-        if columns is None:
-            return self._visit_blocks(basis, point, likelihood, leverage)
-        eta = likelihood.first_guess(self.rows) if point is None else self._predictor(point, slice(None))
-        working = likelihood.working(self.rows, eta)
-        if np.isinf(working.deviance):
-            return _Visit(None, np.inf, np.inf)
-        roots, target = np.sqrt(working.weights), working.response - design.known(self.rows)
-
-        def build(chunk: slice) -> np.ndarray:
-            matrix = np.empty((len(roots[chunk]), columns.shape[1] + 1), order="F")
-            np.multiply(columns[chunk], roots[chunk, None], out=matrix[:, :-1])
-            matrix[:, -1] = roots[chunk] * target[chunk]
-            return matrix
-
-        parts = chunks(self.n, columns.shape[1])
-        problem, self._used_qr = condense(build, parts, design.null_size, basis.ranks, self.n, self.careful)
-        before = working if likelihood is self.likelihood else self.likelihood.working(self.rows, eta)
-        return self._visited(point, _Visit(problem, working.deviance, before.deviance))
-
-    def _visit_blocks(
-        self, basis: Basis, point: Point | None, likelihood: Likelihood, leverage: float
-    ) -> _Visit:
-        judge = FamilyJudge(likelihood, self.likelihood, leverage, self._estimates_shape)
-        if self._sketched is basis and point is not None and point.basis is basis:
-            problem, figures = self.sketcher.visit(point, judge)
-            self._used_qr = self.sketcher.careful
-        else:
-            problem, figures = self._reduce_blocks(basis, point, judge)
-        if problem is None or not np.isfinite(figures).all():
-            return _Visit(None, np.inf, np.inf)
-        if point is not None and self._estimates_shape and likelihood.family.shape:
-            mean = likelihood.family.mean(self._predictor(point, self._sampled))
-            own = shape_score(self._sample, mean, likelihood.family.shape, leverage)
-            self._shape_gap = figures[2] * len(self._sample) / self.n - own
-        return self._visited(point, _Visit(problem, figures[0], figures[1]))
-
-    def _reduce_blocks(
-        self, basis: Basis, point: Point | None, judge: FamilyJudge
-    ) -> tuple[Problem | None, np.ndarray]:
-        work, shape = (
-            partial(reduced_block, self.design, basis, point, judge),
-            (self.design.null_size, basis.ranks, self.n),
-        )
-        if not self.careful:
-            gram, figures = self.all_rows.total(
-                partial(work, passes.cross_products), partial(joined_blocks, np.add)
-            )
-            problem = Problem.from_cross_products(gram, *shape)
-            self._used_qr = False
-            if problem is not None or not np.isfinite(figures).all():
-                return problem, figures
-        self._used_qr = True
-        root, figures = self.all_rows.total(
-            partial(work, passes.triangular_root), partial(joined_blocks, joined_roots)
-        )
-        return Problem(root, *shape), figures
-
-    def _first_problem(self, basis: Basis, theta: np.ndarray | None) -> Problem:
-        """The working problem from which to iterate, by a sketch if one suits."""
-        sketcher, judge = self.sketcher, FamilyJudge(self.likelihood, self.likelihood)
-        if self._sketched is basis and self._last and self.point and self.point.basis is basis:
-            return self._last[1]
-        self._tilt = None
-        while self.sketches(basis):
-            last, self._sketched = self.point, basis
-            self.point = sketcher.start(basis, theta, last, judge, self.likelihood.first_guess)
-            if self.point and (problem := self._visit(basis, self.point, self.likelihood).problem):
-                return problem
-            if self.point is None:
-                self.refuse_collinear_terms(basis)
-            self.point = last
-            sketcher.give_up()
-        self._sketched = None
-        return self._unsketched_problem(basis)
-
-    def _visited(self, point: Point | None, visit: _Visit) -> _Visit:
-        if point is self.point:
-            self.deviance = visit.deviance
-        if self.options.known_sigma is None and visit.problem is not None:
-            return visit._replace(problem=self._above_rounding(visit.problem))
-        return visit
-
-    def _columns_of(self, basis: Basis) -> np.ndarray | None:
-        """[T Z] at every row, if that is small enough to keep between passes."""
-        if (
-            self._sketched is basis
-            or self.source is not None
-            or self.n * (self.design.null_size + sum(basis.ranks)) > _MOST_KEPT_CELLS
-        ):
-            return None
-        if self._columns is None or self._columns[0] is not basis:
-            if self.point is not None and self._columns is not None and self.point.basis is self._columns[0]:
-                # The last fit is about to lose its columns, and is still needed once.
-                self._last_eta = self.point, self._predictor(self.point, slice(None))
-            self._columns = basis, self.design.columns(basis, self.rows, self.at)
-        return self._columns[1]
-
-    def _predictor(self, point: Point, chosen: slice | np.ndarray) -> np.ndarray:
-        if self._columns is not None and self._columns[0] is point.basis:
-            return (self._columns[1] @ point.coefficients + self.design.known(self.rows))[chosen]
-        if self._last_eta is not None and self._last_eta[0] is point:
-            return self._last_eta[1][chosen]
-        return passes.linear_predictor(self.design, point.basis, point.coefficients, self.rows.take(chosen))
-
-    _last_eta: tuple[Point, np.ndarray] | None = field(default=None, init=False)
-
-    @property
-    def _estimates_shape(self) -> bool:
-        return self.options.family.name == "negative_binomial" and self.options.family.shape is None
-
-    @cached_property
-    def _sampled(self) -> np.ndarray:
-        return spread(len(self.rows), _SAMPLE_ROWS)
-
-    @cached_property
-    def _sample(self) -> Rows:
-        return self.rows.take(self._sampled)
 
     def _reshaped(self, point: Point, leverage: float) -> Likelihood:
         """With the α that suits this fit. Where only a sample is read, the last pass corrects its score."""
