@@ -15,6 +15,7 @@ from gss_py.data.prediction import has_column
 from gss_py.errors import FitError, listing, warn
 from gss_py.estimates import Estimates
 from gss_py.inference import components
+from gss_py.inference.constrained import held_terms, refuse_test
 from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
@@ -256,6 +257,8 @@ class Fit(Estimates):
         `LMP`, `GCV` and `GML` test that it is absent. The same with `_parametric` test that it is no more
         than parametric, and are NaN for a term that is parametric already.
         """
+        if len(held_terms(self._model)) == len(self.terms):
+            refuse_test(self._model, range(len(self.terms)))
         return anova_table(self._model, Tester(self._model, *_simulation(draws, seed)).every_term())
 
     @entry_point

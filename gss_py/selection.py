@@ -19,6 +19,11 @@ from gss_py.model.storage.paths import PathLike
 from gss_py.report import choices
 from gss_py.report.templating import Templates
 
+_UNCONSTRAINED = (
+    "select tests and scores terms, which is not valid under shape=, bounds= or constraints=. Select "
+    "without them, then add them to the formula chosen."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Selection:
@@ -108,6 +113,8 @@ def select(
         fit_options: As for `ssanova`, except `smoothing` and `df`.
     """
     allowed = [item.name for item in fields(Options) if item.name not in ("smoothing", "df")]
+    if any(fit_options.get(name) is not None for name in ("bounds", "constraints")):
+        raise FitError(_UNCONSTRAINED)
     for name, value in fit_options.items():
         if name in ("smoothing", "df") and value is not None:
             raise FitError(
@@ -124,6 +131,8 @@ def select(
     if not all(isinstance(label, str) for label in kept):
         raise FitError(f"keep={keep!r} will not do: give a term's label, such as 's(x)', or a list of them.")
     parsed, training, options = prepare(formula, data, context, **fit_options)
+    if any(term.shapes for term in parsed.terms):
+        raise FitError(_UNCONSTRAINED)
     selector = Selector(
         parsed,
         training,

@@ -76,6 +76,14 @@ class Solution(ABC):
         null = rows[:, : self.problem.null_size] @ self.problem.null_inverse
         return np.einsum("ij,ij->i", null, null) + self._penalised_variance(self.adjusted(rows))
 
+    def leverage(self, rows: np.ndarray) -> np.ndarray:
+        """The diagonal of A at some whitened rows of the data."""
+        return self.variance(rows)
+
+    def null_edf(self) -> np.ndarray:
+        """What each unpenalised column adds to tr A, (M,)."""
+        return np.ones(self.problem.null_size)
+
     def sampling_variance(self, rows: np.ndarray) -> np.ndarray:
         """As `variance`, for the noise alone: without the part that stands for bias."""
         null = rows[:, : self.problem.null_size] @ self.problem.null_inverse

@@ -167,7 +167,7 @@ def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[
         variables, options = margin.variables, margin.options
         if draft.mode == "bare" and draft.key in main_effects:
             main = main_effects[draft.key]
-            variables, options = main.variables, {**main.options, **options}
+            variables, options = main.variables, {**main.lent, **options}
         check_together(options, len(variables), draft.span)
         return Smooth.of(tuple(map(reader.with_levels, variables)), options)
 

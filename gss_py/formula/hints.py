@@ -29,7 +29,6 @@ _FUNCTIONS = {
 FUNCTION_HINTS = {name: hint.format(name=name) for names, hint in _FUNCTIONS.items() for name in names}
 
 OPTION_HINTS = {
-    "shape": "Shape constraints are not supported. Drop shape= to fit the curve without them.",
     "bs": "bs= is mgcv's. Drop it: s(x) is a cubic smoothing spline, and m= sets another order.",
     "fx": "fx= is mgcv's. Every s() is penalised; write poly(x, 3) for an unpenalised curve.",
     "sp": "sp= is mgcv's. To fix the smoothing parameters, pass smoothing= to ssanova.",

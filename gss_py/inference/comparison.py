@@ -28,6 +28,8 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     shared = all(_kind(model) == _kind(models[0]) for model in models) and all(
         _same_null_space((models[0], model), rows) for model, rows in zip(models[1:], pairs, strict=True)
     )
+    # The marginal likelihood is that of the free model.
+    shared = shared and all(model.imposed is None for model in models)
     records = [
         {
             "formula": model.design.formula.text,

@@ -13,6 +13,7 @@ from scipy.special import stdtr
 from gss_py.engine.guard import least_variance
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
+from gss_py.inference.constrained import held_columns, refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import INTERCEPT
@@ -33,7 +34,10 @@ def coefficient_table(model: Model) -> pd.DataFrame:
     if model.curve is not None:
         estimate[0], variance[0] = model.curve.intercept
     least = least_variance(model.solution, rows, model.guarded_sigma)
-    return estimate_table(model, [name for name, _ in named], estimate + known, variance, least)
+    table = estimate_table(model, [name for name, _ in named], estimate + known, variance, least)
+    held = held_columns(model)
+    table.loc[[column in held for _, column in named], "p_value"] = np.nan
+    return table
 
 
 def parametric_columns(model: Model) -> list[tuple[str, int]]:
@@ -47,7 +51,7 @@ def estimate_table(
 ) -> pd.DataFrame:
     """Standard errors from the variances over σ²; 95% limits and p-values, which also allow for `least`."""
     se = model.sigma * np.sqrt(variance)
-    spread = np.maximum(se, np.sqrt(least))
+    spread = np.maximum(se, np.sqrt(least)).clip(1e-150)
     reach = t_quantile(0.95, model.limit_df) * spread
     p_value = np.maximum(2 * stdtr(min(model.limit_df, 1e12), -np.abs(estimate) / spread), 1e-300)
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
@@ -73,11 +77,11 @@ def term_values(
 
 
 def component_table(model: Model) -> pd.DataFrame:
-    components, edf = model.design.components, model.solution.subspace_edf()
+    components = model.design.components
     terms, penalties = range(len(components)), _penalties(model)
     variation = np.array([np.sum(term_values(model, [term]) ** 2) for term in terms])
     columns = {
-        "edf": [len(item.null) + edf[list(item.subspaces)].sum() for item in components],
+        "edf": model.term_edf,
         "norm": [_norm(model, term) for term in terms],
         "penalty": [penalties[list(item.subspaces)].sum() for item in components],
         "share": variation / (variation.sum() or 1.0),
@@ -163,6 +167,7 @@ def concurvity(model: Model, term: int, others: Sequence[int] | None = None) -> 
 
 def projection(model: Model, kept: Sequence[int]) -> pd.Series:
     """The Kullback–Leibler projection on the `kept` terms, which may take up the others at the fit's θ."""
+    refuse_constrained(model, "project()")
     terms = range(len(model.design.components))
     lost = _smooth(
         model,

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gss_py.data import Rows
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
+from gss_py.inference.constrained import refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits
 from gss_py.model.fitted import Model
@@ -48,6 +49,7 @@ class Coverage(float):
 
 
 def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
+    refuse_constrained(model, "coverage()")
     rows, model = model.training_rows("coverage()"), on_full_basis(model)
     rows = rows.take(np.sort(canonical_order(rows)[spread(len(rows), _MOST_ROWS)]))
     part = functionals(model, Query.of(model.design), rows, with_variance=True)

@@ -26,6 +26,7 @@ from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.errors import FitError, listing
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
+from gss_py.inference.constrained import held_terms, refuse_test
 from gss_py.inference.resampling import responses, with_spare_row
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
@@ -113,9 +114,11 @@ class Tester:
 
     def __init__(self, model: Model, draws: int = 9999, seed: int = 0) -> None:
         self.model, self.scores = for_testing(model), NullScores(draws, seed)
+        self._given = model
 
     def hypothesis(self, terms: Sequence[int], null: str, among: Iterable[int] | None = None) -> Hypothesis:
         """That `terms` are absent, or no more than parametric, in the model of the terms `among`."""
+        refuse_test(self._given, terms)
         design = self.model.design
         among = range(len(design.components)) if among is None else among
         null_columns, kept = design.parts(term for term in among if term not in terms)
@@ -220,9 +223,11 @@ class Tester:
         return Outcome(observed, *monte_carlo(observed, simulated), simulated)
 
     def every_term(self) -> dict[tuple[int, str], Outcome]:
-        """Both questions for each term; a parametric term has only the first."""
+        """Both questions for each term; a parametric term has only the first, and a constrained one none."""
         outcomes = {}
         for term, component in enumerate(self.model.design.components):
+            if term in held_terms(self._given):
+                continue
             outcomes[term, "absent"] = self.test([term])
             if component.subspaces:
                 outcomes[term, "parametric"] = (
@@ -239,8 +244,7 @@ def _is_product_of_curves(design: Design, term: int) -> bool:
 
 def anova_table(model: Model, outcomes: dict[tuple[int, str], Outcome]) -> pd.DataFrame:
     """p-values for "absent" under the tests' own names, and for "parametric" with that suffix."""
-    components, subspace_edf = model.design.components, model.solution.subspace_edf()
-    table = {"edf": [len(item.null) + subspace_edf[list(item.subspaces)].sum() for item in components]}
+    components, table = model.design.components, {"edf": model.term_edf}
     for null, suffix in zip(NULLS, ("", "_parametric"), strict=True):
         found = [outcomes.get((term, null)) for term in range(len(components))]
         for position, name in enumerate(TESTS):

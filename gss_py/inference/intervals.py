@@ -11,6 +11,7 @@ from gss_py.engine.guard import least_variance
 from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
+from gss_py.inference.constrained import refuse_constrained, within_constraints
 from gss_py.inference.resampling import refits, refuse_beyond_basis
 from gss_py.model.covariance import Errors
 from gss_py.model.fitted import Model
@@ -54,6 +55,8 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     paired = isinstance(rows, PairedRows)
     if query.on_response and not (paired or query.derivative):
         return _on_response(model, rows, request)
+    if request.unconditional or request.kind == "bootstrap":
+        refuse_constrained(model, "unconditional=True" if request.unconditional else "kind='bootstrap'")
     if paired or request.unconditional or request.kind == "bootstrap":
         model = on_full_basis(model)
     if request.kind == "bootstrap":
@@ -83,7 +86,8 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
             model, matrix, len(rows), mean_variance, request.level, draws, request.seed
         )
     reach = multiplier * np.sqrt(np.maximum(variance, least) + model.sigma**2 * mean_variance)
-    return np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
+    table = np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
+    return table if request.kind == "observation" else within_constraints(model, query, rows, table)
 
 
 def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:

@@ -8,6 +8,7 @@ import pandas as pd
 from gss_py.engine.newton import ceiling
 from gss_py.engine.solution import solve
 from gss_py.errors import FitError
+from gss_py.inference.constrained import refuse_constrained
 from gss_py.model.curve_solution import CurveSolution
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import planner_of, reducer_of
@@ -22,6 +23,7 @@ def profile(model: Model) -> pd.DataFrame:
 
     If every θ is zero, factor 1 is where the subspaces have unit trace, and the fit lies at infinity.
     """
+    refuse_constrained(model, "profile()")
     problem, basis, criterion = model.problem, model.basis, model.criterion
     if not problem.traces.any():
         raise FitError("The model has no penalised term, so there is no λ to profile.")

@@ -12,10 +12,12 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.solution import solve
 from gss_py.errors import FitError
 from gss_py.inference.components import estimate_table, parametric_columns
+from gss_py.inference.constrained import refuse_constrained
 from gss_py.model.fitted import Model
 
 
 def speckman_table(model: Model) -> pd.DataFrame:
+    refuse_constrained(model, "speckman()")
     named, problem = parametric_columns(model), model.problem
     if not named or model.interpolates:
         raise FitError(

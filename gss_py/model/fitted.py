@@ -172,6 +172,15 @@ class Model:
         return self.n - self.solution.residual_df
 
     @property
+    def term_edf(self) -> list[float]:
+        """Each term's part of tr A."""
+        null, penalised = self.solution.null_edf(), self.solution.subspace_edf()
+        terms = self.design.components
+        return [
+            max(null[list(item.null)].sum() + penalised[list(item.subspaces)].sum(), 0.0) for item in terms
+        ]
+
+    @property
     def error_df(self) -> float:
         """The degrees of freedom of σ̂, for Student's t; infinite when σ was given."""
         if self.interpolates:

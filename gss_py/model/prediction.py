@@ -315,7 +315,7 @@ def leverage(model: Model, rows: Rows) -> np.ndarray:
     """The diagonal of A at some training rows."""
     solution, whole = model.solution, Query.of(model.design)
     if model.curve is None:
-        variance = over_chunks(model, whole, rows, lambda part: solution.variance(part.matrix))
+        variance = over_chunks(model, whole, rows, lambda part: solution.leverage(part.matrix))
     else:
         parts = chunks(len(rows), 1)
         variance = np.concatenate([_on_curve(model, whole, rows.take(part), True)[1] for part in parts])

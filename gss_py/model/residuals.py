@@ -71,7 +71,7 @@ def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     matrices = (
         whiten(lambda some: functionals(model, whole, rows.take(some)).matrix, positions[p]) for p in parts
     )
-    return np.minimum(np.concatenate([model.solution.variance(matrix) for matrix in matrices]), 1.0)
+    return np.minimum(np.concatenate([model.solution.leverage(matrix) for matrix in matrices]), 1.0)
 
 
 def _weighted(model: Model, chosen: Chosen) -> Rows:

@@ -110,9 +110,9 @@ class _Given:
 
 
 def _factor(given: _Given) -> Built:
-    if given.spec.options:
+    if given.spec.lent:
         raise FormulaError(
-            f"{given.spec.label} is a factor's effect, where {next(iter(given.spec.options))}= has no "
+            f"{given.spec.label} is a factor's effect, where {next(iter(given.spec.lent))}= has no "
             "meaning. Remove the option, or make the column numeric."
         )
     return given.built((Ordinal if given.scale.ordered else Nominal)(len(given.scale.levels)))

@@ -282,7 +282,7 @@ class Whitener(Reducer):
         cells, counts = self._cells_of(basis), np.bincount(self.rows.structure[SOURCE].astype(np.intp))
         rows = cells.whitened(self.errors)
         squares = np.bincount(cells.sources, (rows @ np.append(-solution.coefficients, 1.0)) ** 2)
-        spare = counts - np.bincount(cells.sources, solution.variance(rows[:, :-1]))
+        spare = counts - np.bincount(cells.sources, solution.leverage(rows[:, :-1]))
         ratios = np.where(spare > 1e-6, squares / spare.clip(1e-6) / Gml().sigma(solution) ** 2, 1.0)
         variances = self.errors.variances * ratios
         logs = np.log(np.maximum(variances, variances.max() / _WIDEST_RATIO))

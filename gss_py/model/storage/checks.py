@@ -111,6 +111,13 @@ def _check_problem(model: Model) -> None:
     )
     for name in ("theta", "fixed", "left_out"):
         require(getattr(model, name).shape == (len(design.subspaces),), f"its {name} has the wrong shape")
+    if model.imposed is not None and (binding := model.imposed.binding) is not None:
+        arrays, width = (
+            (binding.coefficients[None], binding.active, binding.pinned),
+            problem.root.shape[1] - 1,
+        )
+        usable = all(array.shape[1:] == (width,) and np.isfinite(array).all() for array in arrays)
+        require(usable and model.curve is None, "its constraints do not match its terms")
     require(model.curve is None or len(design.subspaces) == 1, "its curve does not match its terms")
     require(np.isfinite(model.theta).all() and (model.theta >= 0).all(), "its theta is impossible")
 
