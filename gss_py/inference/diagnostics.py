@@ -39,7 +39,7 @@ def diagnose(model: Model) -> list[str]:
     if note := at_the_edge(model):
         # Vanishing weights set off the other checks too, to no purpose.
         return [note for note in (note, _convergence(model)) if note]
-    rough = _interpolation(model)
+    rough = interpolation_note(model)
     own = family_notes(model) if model.likelihood else covariance_notes(model) if model.errors else []
     notes = [rough or _convergence(model), *own, *_crowding(model)]
     if model.interpolates:
@@ -68,7 +68,7 @@ def _convergence(model: Model) -> str | None:
     )
 
 
-def _interpolation(model: Model) -> str | None:
+def interpolation_note(model: Model) -> str | None:
     problem, free = model.problem, model.tuning.free(model.problem)
     if not free.any() or model.options.df is not None:
         return None

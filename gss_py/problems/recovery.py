@@ -1,0 +1,230 @@
+"""What the results of `inverse` and `nonlinear` share: a function recovered from indirect observations."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from gss_py.data import Rows
+from gss_py.engine.threads import single_threaded_blas
+from gss_py.errors import FitError, listing, warn
+from gss_py.fit import Fit
+from gss_py.inference.diagnostics import interpolation_note
+from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
+from gss_py.model.indirect.functional import is_functional, read
+from gss_py.model.indirect.information import eigenvalue_table
+from gss_py.model.indirect.operator import Operator
+from gss_py.model.indirect.record import RecoveryRecord
+from gss_py.model.indirect.sources import box_around
+from gss_py.model.options import Options, choice, entry_point, flag, number, whole_number
+from gss_py.model.prediction import Query, predict, rows_to_predict
+from gss_py.problems.result import Result
+from gss_py.report.outline import Drawing, Outline
+
+Record = TypeVar("Record", bound=RecoveryRecord)
+
+_METHODS = ("gml", "gcv", "ubr", "discrepancy")
+
+
+def checked_options(method: Any, **given: Any) -> Options:
+    return Options.checked(method=choice("method", method, _METHODS), **given)
+
+
+def announced(record: Record) -> Record:
+    """The record with what its diagnostics have to say, raised as warnings."""
+    notes, found = list(record.notes), record.sensitivity
+    if rough := interpolation_note(record.model):
+        notes.append(rough)
+    elif not record.model.converged:
+        notes.append(
+            "The search did not converge, so this may not be the best fit. Try another method or start, "
+            "tighten the tolerance of any solver inside a forward model, or give smoothing=."
+        )
+    if found is not None and found.is_large:
+        remedy = "" if record.model.options.method == "gml" else " method='gml' is steadier."
+        notes.append(
+            f"A smoothing that predicts the observations well need not recover {record.name} well. Others "
+            f"that the data support as well change {record.name} by {found.change:.3g} (root mean square), "
+            f"where the smoothest of them varies by {found.spread:.3g}.{remedy} Trust only the features "
+            "that stay when smoothing= is varied, or add what you know with shape=."
+        )
+    for note in notes:
+        warn(note)
+    return replace(record, notes=tuple(notes))
+
+
+class Recovery(Result[Record]):
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        return (
+            f"<{name} {self.formula}: {self.nobs:,} observations, edf {self.edf:.2f}, sigma {self.sigma:.4g}>"
+        )
+
+    @property
+    def formula(self) -> str:
+        """The function's name and its space."""
+        return self._fit.formula
+
+    @property
+    def nobs(self) -> int:
+        """The number of observations used."""
+        return len(self._record.observed)
+
+    @property
+    def edf(self) -> float:
+        """tr A, the effective degrees of freedom, with one for each parameter."""
+        return self._record.edf
+
+    @property
+    def sigma(self) -> float:
+        """The error standard deviation at weight 1."""
+        return self._fit.sigma
+
+    @property
+    def score(self) -> float:
+        """The value of the criterion that `method` names."""
+        return self._fit.score
+
+    @property
+    def converged(self) -> bool:
+        """Whether every search reached its minimum."""
+        return self._fit.converged
+
+    @property
+    def chosen(self) -> dict[str, dict[str, float]]:
+        """Options that the data chose, by margin: `m` for m="auto", and a Matérn `range`."""
+        return self._fit.chosen
+
+    @property
+    def smoothing(self) -> pd.Series:
+        """λ/θ for each penalised subspace. Passing it back reproduces the fit."""
+        return self._record.smoothing
+
+    @property
+    def fitted(self) -> pd.Series:
+        """What the fit predicts for each observation used."""
+        return pd.Series(self._record.fitted, self._record.observed.index.copy(), name="fitted", copy=True)
+
+    @property
+    def residuals(self) -> pd.Series:
+        """The observations less their fitted values."""
+        return (self._record.observed - self._record.fitted).rename("residuals")
+
+    @property
+    def pieces(self) -> int:
+        """How many independent pieces of information the data hold (Wahba 8.2).
+
+        They are the unpenalised unknowns, and the directions whose `signal_to_noise` is above 1.
+        """
+        return self._record.pieces
+
+    @property
+    def quadrature_error(self) -> float:
+        """The most that a fitted value changes when its integrals are taken on another mesh."""
+        return self._record.quadrature_error
+
+    @entry_point
+    def eigenvalues(self) -> pd.DataFrame:
+        """A row for each independent direction of the penalised part, best observed first.
+
+        `eigenvalue` is that of Wahba 8.2, with the largest θ as 1. `signal_to_noise` is the variance that the
+        function is expected to give that direction, over σ². `kept` is the share of it that the smoothing
+        keeps. `z` is the size of the data in that direction, over σ: about 1 where they are only noise.
+        """
+        return eigenvalue_table(self._record.model)
+
+    @entry_point
+    def predict(
+        self,
+        at: Any = None,
+        *,
+        derivative: int | Mapping[str, int] | None = None,
+        terms: str | Iterable[str] | None = None,
+    ) -> pd.Series:
+        """The function at some places, or any `Functional` of it. By default, on a grid over its region.
+
+        Args:
+            derivative: An order or, in two dimensions, orders by coordinate, such as {"x": 1}.
+            terms: Labels of terms, or "Intercept", to give their sum alone.
+        """
+        query = self._query(terms, derivative)
+        rows, index = self._rows(at, query)
+        return pd.Series(predict(self._record.model, query, rows), index, name="fit")
+
+    @entry_point
+    def interval(
+        self,
+        at: Any = None,
+        *,
+        level: float = 0.95,
+        kind: str = "mean",
+        derivative: int | Mapping[str, int] | None = None,
+        terms: str | Iterable[str] | None = None,
+        unconditional: bool = False,
+        draws: int | None = None,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Columns `fit`, `se`, `lower` and `upper`. The arguments of `predict` apply.
+
+        Args:
+            kind: "mean", the Bayesian interval; "simultaneous", for all the rows at once; or "bootstrap".
+            unconditional: Allow for the uncertainty of the smoothing parameters.
+            draws, seed: For "simultaneous" (10,000 draws by default) and "bootstrap" (500).
+        """
+        request = Request(
+            kind=choice("kind", kind, [name for name in KINDS if name != "observation"]),
+            level=number("level", level, 0, 1),
+            unconditional=flag("unconditional", unconditional),
+            with_mean=False,
+            draws=None if draws is None else whole_number("draws", draws, 2, 10_000_000),
+            seed=whole_number("seed", seed, 0),
+        )
+        if draws is not None and kind not in DEFAULT_DRAWS:
+            raise FitError(
+                f"draws= is for kind={listing(map(repr, DEFAULT_DRAWS))}, not {kind!r}. Leave it out."
+            )
+        query = self._query(terms, derivative)
+        rows, index = self._rows(at, query)
+        values = intervals(self._record.model, query, rows, request)
+        return pd.DataFrame(values, index, ["fit", "se", "lower", "upper"])
+
+    def _outline(self) -> Outline:
+        from gss_py.report.recovery import outline
+
+        with single_threaded_blas():
+            return outline(self._record)
+
+    def _drawings(self) -> Sequence[Drawing]:
+        from gss_py.report.figures.recovery import drawings
+
+        return drawings(self._record)
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return Fit(self._record.model)
+
+    def _query(self, terms: Any, derivative: Any) -> Query:
+        columns = self._record.space.columns
+        if len(columns) == 1 and derivative is not None and not isinstance(derivative, Mapping):
+            derivative = {columns[0]: derivative}
+        return Query.of(self._record.model.design, terms, derivative)
+
+    def _rows(self, at: Any, query: Query) -> tuple[Rows, pd.Index]:
+        """Places label their own rows, unless they come with an index."""
+        record = self._record
+        model, space = record.model, record.space
+        if is_functional(at):
+            combination = read(at, space)
+            # For its warning of places outside the domain.
+            rows_to_predict(model, query, space.frame(box_around(combination.sources)))
+            operator = Operator.of(combination, space, record.cells)
+            for note in operator.notes:
+                warn(note)
+            return operator.on(model.design), pd.RangeIndex(combination.size)
+        data = space.frame(record.grid() if at is None else space.points("at", at))
+        index = at.index.copy() if isinstance(at, pd.Series | pd.DataFrame) else None
+        if index is None:
+            index = pd.DataFrame(data).set_index(list(data)).index
+        return rows_to_predict(model, query, data).rows, index

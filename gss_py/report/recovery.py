@@ -1,0 +1,116 @@
+"""The words and tables about a function recovered from indirect observations."""
+
+import pandas as pd
+
+from gss_py.engine.guard import least_variance
+from gss_py.errors import listing
+from gss_py.inference.components import estimate_table
+from gss_py.model.indirect.record import NonlinearRecord, RecoveryRecord
+from gss_py.report.numbers import approximate, counted, fixed, number, p_value, rough, whole
+from gss_py.report.outline import Outline, Statistic
+from gss_py.report.prose import var
+from gss_py.report.tables import Column, Table
+from gss_py.report.wording import Wording
+
+_PARAMETERS = (
+    Column("estimate", "Estimate", number),
+    Column("se", "Std. error", number, "allowing for the uncertainty of the function"),
+    Column("lower", "Lower 95%", number),
+    Column("upper", "Upper 95%", number),
+    Column("p_value", "p-value", p_value, "from a t test that it is zero"),
+)
+_EIGENVALUES = (
+    Column("eigenvalue", "Eigenvalue", rough, "how strongly this direction of the function reaches the data"),
+    Column(
+        "signal_to_noise", "Signal/noise", rough, "its expected variance in the data, over that of the noise"
+    ),
+    Column("kept", "Kept", fixed, "the share of it that the smoothing keeps"),
+    Column("z", "|z|", rough, "the size of the data along it, over σ: about 1 for noise alone"),
+)
+_MOST_DIRECTIONS = 15
+
+
+def parameter_table(record: NonlinearRecord) -> pd.DataFrame:
+    model, parameters = record.model, record.parameters
+    own = parameters.covariance.diagonal()
+    variance = model.solution.variance(parameters.rows) + own
+    least = (
+        least_variance(model.solution, parameters.rows, model.guarded_sigma) + model.guarded_sigma**2 * own
+    )
+    table = estimate_table(model, list(parameters.names), parameters.estimate(model), variance, least)
+    return table.rename_axis("parameter")
+
+
+def outline(record: RecoveryRecord) -> Outline:
+    model, wording = record.model, Wording(record.model)
+    values = {
+        "formula": model.design.formula.text,
+        "method": model.scoring.method,
+        "nobs": len(record.observed),
+        "edf": record.edf,
+        "pieces": record.pieces,
+        "sigma": model.sigma,
+        "score": model.score,
+        "converged": model.converged,
+        "smoothing": record.smoothing,
+        "quadrature_error": record.quadrature_error,
+    }
+    statistics = [
+        Statistic("Observations", whole(len(record.observed))),
+        Statistic("Pieces of information", whole(record.pieces), "independent, and above the noise"),
+        Statistic("Degrees of freedom", fixed(record.edf), "the trace of the influence matrix"),
+        Statistic("Error s.d.", number(model.sigma), "at weight 1" * model.weighted),
+        Statistic(wording.score, number(model.score)),
+    ]
+    tables, method = {}, [f"{wording.smoothing} {wording.errors}"]
+    if isinstance(record, NonlinearRecord):
+        title, values["iterations"] = "A nonlinear model", record.steps
+        tables["Parameters"] = Table("parameters", parameter_table(record), _PARAMETERS)
+        method.append(
+            f"The fit took {counted(record.steps, 'damped Gauss–Newton step')}. The smoothing, the intervals "
+            "and the eigenvalues are those of the model linearised about the estimate."
+        )
+    else:
+        title = "An inverse problem"
+    shown = min(record.pieces + 3, _MOST_DIRECTIONS)
+    tables["Leading eigenvalues"] = Table("eigenvalues", record.eigenvalues, _EIGENVALUES, shown)
+    method.append(
+        "Intervals are Bayesian, and cover on average over the region. Where the data say little, they "
+        "rest on the assumption that the function is as smooth there as elsewhere."
+    )
+    return Outline(
+        title=f"{title} for {record.name}({', '.join(record.space.columns)})",
+        formula=model.design.formula.text,
+        statistics=statistics,
+        findings=_findings(record),
+        tables=tables,
+        values=values,
+        method=method,
+    )
+
+
+def _findings(record: RecoveryRecord) -> list[str]:
+    name, found = var(record.name), record.sensitivity
+    findings = [
+        f"The {len(record.observed):,} observations hold about "
+        f"{counted(record.pieces, 'independent piece')} of information. Any finer detail of {name} is lost "
+        "in the noise, and is filled in by smoothness."
+    ]
+    if (imposed := record.model.imposed) is not None:
+        effect = (
+            "The limits of intervals take that as true, but do not count on it to be narrower."
+            if record.model.is_constrained
+            else "The free fit already meets that."
+        )
+        findings.append(f"The fit is held to this: {listing(imposed.statements)}. {effect}")
+    if found is not None:
+        findings.append(
+            f"Other amounts of smoothing that the data support as well would change {name} by up to "
+            f"{approximate(found.change)}, as a root mean square over its region."
+        )
+    if record.quadrature_error:
+        findings.append(
+            f"Taking the integrals on another mesh changes no fitted value by more than "
+            f"{approximate(record.quadrature_error)}."
+        )
+    return findings
