@@ -1,0 +1,168 @@
+"""What a design keeps, says and shows. It holds only numbers, so it loads without the user's functions."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gss_py.model import storage
+from gss_py.report.numbers import counted, number, percent, whole
+from gss_py.report.outline import Drawing, Outline, Statistic
+from gss_py.report.tables import Column, Table
+
+_TARGETS = {
+    "function": "the mean variance of the function over the domain",
+    "integral": "the variance of the integral over the domain",
+    "functional": "the mean variance of the target",
+}
+_SOURCES = {
+    "fit": "Variances are those of the fit's posterior on the link scale, given its smoothing and its σ. New "
+    "observations are taken to be independent, and as precise as the fit expects at their places.",
+    "noisy": "Variances are multiples of the error variance σ², for the smoothing that was given.",
+    "exact": "Observations are taken to be exact. Variances are under the prior whose covariance is the "
+    "reproducing kernel, so only their ratios have meaning.",
+}
+
+
+@storage.storable("sampling-plan")
+@dataclass(frozen=True, eq=False)
+class PlanRecord:
+    """`weights` has a row for each given point and then each new one, and `errors` an element a column.
+
+    `deviations`, (2, k), are those of f at the `nodes` before and after. `domain` is in words.
+    """
+
+    space: str
+    target: str
+    source: str
+    domain: str
+    given: pd.DataFrame
+    new: pd.DataFrame
+    variance: float
+    variance_before: float
+    weights: pd.DataFrame | None
+    errors: np.ndarray | None
+    nodes: pd.DataFrame
+    deviations: np.ndarray
+    on_globe: bool
+    notes: tuple[str, ...] = ()
+
+    @property
+    def points(self) -> pd.DataFrame:
+        return pd.concat([frame for frame in (self.given, self.new) if len(frame)])
+
+    def check(self) -> None:
+        storage.require(
+            self.target in _TARGETS and self.source in _SOURCES, "its target is of an unknown kind"
+        )
+        count, columns = len(self.given) + len(self.new), list(self.nodes.columns)
+        storage.require(
+            count > 0
+            and list(self.given.columns) == list(self.new.columns) == columns
+            and self.deviations.shape == (2, len(self.nodes))
+            and (self.weights is None or self.weights.shape == (count, np.size(self.errors))),
+            "its points do not match its weights",
+        )
+
+
+def outline(record: PlanRecord) -> Outline:
+    given, new, errors = len(record.given), len(record.new), record.errors
+    statistics = [
+        Statistic("New points", whole(new)),
+        Statistic("Given points", whole(given)),
+        Statistic("Variance", number(record.variance), _TARGETS[record.target]),
+    ]
+    if errors is not None:
+        statistics.append(
+            Statistic("Worst-case error", number(errors.max()), "of the weights, at a penalty of 1")
+        )
+    return Outline(
+        title="Sampling plan"
+        if new
+        else "Optimal quadrature"
+        if errors is not None
+        else "Assessment of points",
+        formula=record.space,
+        statistics=statistics,
+        findings=_findings(record),
+        tables={"Points": _table(record)},
+        values={
+            "space": record.space,
+            "target": record.target,
+            "variance": record.variance,
+            "variance_before": record.variance_before,
+            "worst_case_error": errors if errors is None or len(errors) > 1 else errors[0],
+        },
+        method=[
+            _SOURCES[record.source],
+            *[
+                "Points were added one at a time, exchanged with other candidates, and then, if they were "
+                "free to, moved to a local minimum. Another design may be slightly better."
+            ]
+            * bool(new),
+            *["The weights apply the target to the spline that fits the points (Wahba 1990, section 12.2)."]
+            * (errors is not None),
+        ],
+    )
+
+
+def drawings(record: PlanRecord) -> list[Drawing]:
+    from gss_py.report.figures import plans
+
+    names = sorted(record.nodes.columns, key=lambda name: record.nodes[name].dtype.kind not in "fMm")
+    names = names[1::-1] + names[2:] if record.on_globe and len(names) == 2 else names
+    frames = record.nodes[names], record.given[names], record.new[names]
+    caption = "The points" + ", and the standard deviation of the function that they leave" * (len(names) < 3)
+    panels = [
+        Drawing(
+            partial(plans.draw_points, frames=frames, deviations=record.deviations),
+            "The points of the design in their domain.",
+            f"{caption}.",
+        )
+    ]
+    if record.weights is not None and record.weights.shape[1] == 1:
+        draw = partial(plans.draw_weights, x=record.points[names[0]], weights=record.weights.to_numpy()[:, 0])
+        panels.append(Drawing(draw, "The weight of each point.", "The optimal weight of each point."))
+    return panels
+
+
+def _findings(record: PlanRecord) -> list[str]:
+    subject = (
+        f"{counted(len(record.new), 'new point')}"
+        if len(record.new)
+        else counted(len(record.given), "given point")
+    )
+    measure, before, after = _TARGETS[record.target], record.variance_before, record.variance
+    change = f"is {number(after)}"
+    if 0 < before < np.inf:
+        change = f"falls by {percent(1 - after / before)}, from {number(before)} to {number(after)}"
+    findings = [f"With the {subject}, {measure} {change}.", f"The domain is {record.domain}."]
+    if record.errors is not None:
+        estimated = "the target" if record.target == "functional" else "the integral"
+        findings.append(
+            f"The weights estimate {estimated}. They are exact for the unpenalised functions, and for any "
+            f"other they err by at most {number(record.errors.max())} times the square root of its "
+            f"penalty{', apart from noise' * (record.source == 'noisy')}."
+        )
+    return findings
+
+
+def _table(record: PlanRecord) -> Table:
+    frame = record.points
+    columns = [
+        Column(name, name, partial(number, digits=5) if frame[name].dtype.kind == "f" else str)
+        for name in frame
+    ]
+    extra: dict[str, object] = {}
+    if len(record.given) and len(record.new):
+        extra["Status"] = ["given"] * len(record.given) + ["new"] * len(record.new)
+    if record.weights is not None and record.weights.shape[1] == 1:
+        extra["Weight"] = record.weights.to_numpy()[:, 0]
+    for heading, values in extra.items():
+        key = heading.lower()
+        while key in frame:
+            key += "_"
+        frame = frame.assign(**{key: values})
+        columns.append(Column(key, heading, number if heading == "Weight" else str))
+    return Table("points", frame.set_axis(pd.Index(list(map(str, frame.index)), name="row")), columns)

@@ -1,0 +1,90 @@
+"""Figures of a design: its points among the uncertainty that they leave, and their weights."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis as Ruler
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from gss_py.report.figures import style
+from gss_py.report.figures.maps import _colour_bar
+from gss_py.report.figures.style import BLUE, GREY, INK, ORANGE
+
+_LABEL = "Standard deviation"
+_MARKS = {"given": {"marker": "s", "color": INK}, "new": {"marker": "o", "color": ORANGE}}
+
+
+def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray) -> None:
+    """`frames` are the nodes, the given points and the new ones, with the columns to draw first."""
+    nodes, names = frames[0], list(frames[0].columns)
+    is_map = len(names) > 2 or (len(names) == 2 and nodes[names[1]].dtype.kind in "fMm")
+    style.frame(ax, "Points of the design", names[0], names[1] if is_map else _LABEL, grid=not is_map)
+    x = _coordinates(ax.xaxis, [frame[names[0]] for frame in frames])
+    handles, labels = [], []
+    if is_map:
+        y = _coordinates(ax.yaxis, [frame[names[1]] for frame in frames])
+        if len(names) == 2:
+            colours = ScalarMappable(Normalize(0, deviations[1].max() or 1.0), "Purples")
+            shades = colours.to_rgba(deviations[1])
+            ax.scatter(x[0], y[0], s=30, c=shades, marker="s", linewidths=0, rasterized=True)
+            ax.margins(0.02)
+            _colour_bar(ax, colours, _LABEL, below=False)
+    else:
+        y, order = [np.zeros(len(own)) for own in x], np.argsort(x[0])
+        is_curve = len(names) == 1 and nodes[names[0]].dtype.kind in "fMm"
+        for values, colour, label in zip(deviations, (GREY, BLUE), ("before", "after"), strict=True):
+            if np.isfinite(values).all():
+                look = {"linewidth": 1.4} if is_curve else {"linestyle": "", "marker": ".", "markersize": 3}
+                handles += ax.plot(x[0][order], values[order], color=colour, rasterized=not is_curve, **look)
+                labels.append(label)
+    for (label, mark), across, up in zip(_MARKS.items(), x[1:], y[1:], strict=True):
+        if len(across):
+            handles += ax.plot(across, up, linestyle="", markersize=5, mec="white", mew=0.6, zorder=3, **mark)
+            labels.append(label)
+    if not is_map or len(names) > 2:
+        style.legend(ax, handles, labels, "")
+    elif len(labels) > 1:
+        ax.legend(
+            handles,
+            labels,
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=2,
+            frameon=False,
+            borderpad=0,
+            fontsize=style.SMALL,
+            handletextpad=0,
+            columnspacing=0.5,
+        )
+
+
+def draw_weights(ax: Axes, x: pd.Series, weights: np.ndarray) -> None:
+    style.frame(ax, "Weights", str(x.name), "Weight")
+    [places] = _coordinates(ax.xaxis, [x])
+    ax.vlines(places, 0, weights, color=BLUE, linewidth=0.8)
+    ax.plot(places, weights, "o", color=BLUE, markersize=3.5)
+    style.zero_line(ax)
+
+
+def _coordinates(ruler: Ruler, columns: Sequence[pd.Series]) -> list[np.ndarray]:
+    """Each column as places along an axis, whose ticks are set to suit. Levels stand at 0, 1, 2, …"""
+    kind = columns[0].dtype.kind
+    if kind == "M":
+        ruler.axis_date(columns[0].dt.tz)
+        locator = dates.AutoDateLocator(columns[0].dt.tz, minticks=3, maxticks=7)
+        ruler.set_major_locator(locator)
+        ruler.set_major_formatter(dates.ConciseDateFormatter(locator, columns[0].dt.tz, usetex=False))
+        return [dates.date2num(column.to_numpy("datetime64[us]")) for column in columns]
+    if kind in "fm":
+        style.number_ticks(ruler)
+        ruler.label.set_text(ruler.label.get_text() + " (days)" * (kind == "m"))
+        return [
+            (column / pd.Timedelta(days=1) if kind == "m" else column).to_numpy(float) for column in columns
+        ]
+    levels = pd.Index(list(dict.fromkeys(level for column in columns for level in column)), dtype=object)
+    style.named_ticks(ruler, range(len(levels)), [str(level) for level in levels])
+    return [levels.get_indexer(column.astype(object)) for column in columns]
