@@ -10,23 +10,43 @@ from gss_py.data import read_table
 from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
 from gss_py.fit import Fit, ssanova
 from gss_py.loading import load
+from gss_py.model.constraint import Constraint
+from gss_py.model.indirect.functional import Functional
+from gss_py.problems.densities import Density, density, histospline
+from gss_py.problems.design import SamplingPlan, design
+from gss_py.problems.inverse import InverseFit, inverse
+from gss_py.problems.nonlinear import NonlinearFit, nonlinear
+from gss_py.problems.spectra import Spectrum, spectrum
 from gss_py.problems.vector_field import VectorField, vector_field
 from gss_py.selection import Selection, compare, select
 
 __all__ = [
+    "Constraint",
     "DataError",
+    "Density",
     "Fit",
     "FitError",
     "FormulaError",
+    "Functional",
     "GssError",
     "GssWarning",
+    "InverseFit",
+    "NonlinearFit",
+    "SamplingPlan",
     "Selection",
+    "Spectrum",
     "VectorField",
     "__version__",
     "compare",
+    "density",
+    "design",
+    "histospline",
+    "inverse",
     "load",
+    "nonlinear",
     "read_table",
     "select",
+    "spectrum",
     "ssanova",
     "vector_field",
 ]

@@ -107,7 +107,9 @@ class Values:
         if len(gaps) < 20 or self.repeats[self.repeats > 1].sum() < 0.5 * self.repeats.sum() or self.atom():
             return False
         ratios = np.maximum(gaps[1:], gaps[:-1]) / np.minimum(gaps[1:], gaps[:-1])
-        return bool(np.mean(np.abs(2 * ratios - np.round(2 * ratios)) < 0.1) < 0.4 and np.median(ratios) > 1.5)
+        return bool(
+            np.mean(np.abs(2 * ratios - np.round(2 * ratios)) < 0.1) < 0.4 and np.median(ratios) > 1.5
+        )
 
     def atom(self) -> tuple[float, int] | None:
         """A value that repeats far more than rounding explains, with its count."""

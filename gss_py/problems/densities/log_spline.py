@@ -108,7 +108,9 @@ class LogSpline:
         multiplier = -ndtri((1 - level) / 2)
         # Where nothing was seen, the log density is very uncertain but the density is not: the finest bump
         # that the fit could make cannot hold more than a few observations.
-        tallest = (self.masses.values / reduce(np.multiply.outer, [p.weights for p in self.masses.panels])).max()
+        tallest = (
+            self.masses.values / reduce(np.multiply.outer, [p.weights for p in self.masses.panels])
+        ).max()
         bump = np.log(multiplier**2 * self.model.edf * tallest / self.cells.total)
         bump = bump + sum(axis.log_slope(x) for axis, x in zip(self.axes, points.T, strict=True))
         ceiling = np.maximum(log_pdf + multiplier, bump)
