@@ -1,6 +1,8 @@
 """Maps of a vector field. A regional network is turned to the equator first, so poles and the date line
 are places like any other."""
 
+from functools import partial
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
@@ -8,12 +10,42 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from gss_py.model.sampling import spread
+from gss_py.problems.fields.record import QUANTITIES, FieldModel
 from gss_py.report.figures import style
 from gss_py.report.figures.maps import _colour_bar, _sites
+from gss_py.report.outline import Drawing
 from gss_py.spaces.potentials import Places, degrees_of
 
 _CELLS, _ARROWS, _BANDS = 72, 20, 21
 _MOST_DOTS = 2000
+_MEANINGS = {
+    "vorticity": "Positive where the flow turns anticlockwise, seen from above.",
+    "divergence": "Positive where the flow spreads out.",
+    "stream_function": "The rotational part runs along its contours, with higher values on its right.",
+    "velocity_potential": "The divergent part runs across its contours, from low to high.",
+}
+
+
+def drawings(model: FieldModel) -> list[Drawing]:
+    chart = Chart(model.stations.places, model.basis.space.origin)
+    values = model.means(chart.grid)
+    arrows = model.means(chart.arrows)[:, :2]
+    label = f"Speed of ({', '.join(model.columns[2:])})"
+    panels = [
+        Drawing(
+            partial(chart.draw_field, speed=np.hypot(*values[:, :2].T), arrows=arrows, label=label),
+            "A map of the smoothed field, with arrows over its speed.",
+            "The smoothed field. Dots are stations.",
+        )
+    ]
+    for name, meaning in _MEANINGS.items():
+        title = name.replace("_", " ").capitalize()
+        draw = partial(chart.draw_scalar, values=values[:, QUANTITIES.index(name)], title=title)
+        panels.append(Drawing(draw, f"A map of the {title.lower()}.", f"{title}. {meaning}"))
+    errors = np.hypot(*model.intervals(chart.grid, 0.95)[:, :2, 1].T)
+    draw = partial(chart.draw_error, errors=errors)
+    caption = "The expected length of the error in the smoothed field, as a root mean square."
+    return [*panels, Drawing(draw, "A map of the field's standard error.", caption)]
 
 
 class Chart:
@@ -64,7 +96,7 @@ class Chart:
         self._graticule(ax)
         ax.set(xlim=self._box[:, 0], ylim=self._box[:, 1], aspect=1)
         ax.spines[:].set(visible=True, color=style.GREY, linewidth=0.5)
-        _colour_bar(ax, colours, label, below=self._is_global)
+        _colour_bar(ax, colours, label, False, below=self._is_global)
 
     def _graticule(self, ax: Axes) -> None:
         """Parallels and meridians, named where they meet the left and the lower edge."""

@@ -21,7 +21,7 @@ from gss_py.model.indirect.operator import Operator
 from gss_py.model.margins import points_of
 from gss_py.model.prediction import Query, on_basis
 from gss_py.model.sampling import chunks
-from gss_py.problems.design_region import Points, Region
+from gss_py.problems.designs.region import Points, Region
 from gss_py.spaces.basis import Basis, KernelSections
 from gss_py.spaces.interval import Interval
 from gss_py.spaces.nominal import Nominal

@@ -23,8 +23,8 @@ from gss_py.model.layout import lay_out
 from gss_py.model.options import Options
 from gss_py.model.prediction import Query, predict
 from gss_py.model.smooths import refuse_off_the_globe
-from gss_py.problems.design_belief import Belief
-from gss_py.problems.design_region import Points, Region, Span, count_of, joined
+from gss_py.problems.designs.belief import Belief
+from gss_py.problems.designs.region import Points, Region, Span, count_of, joined
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Interval

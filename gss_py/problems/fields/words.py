@@ -1,12 +1,10 @@
-"""What a vector field says and shows of itself."""
-
-from functools import partial
+"""What a vector field says of itself."""
 
 import numpy as np
 
-from gss_py.problems.field_model import QUANTITIES, FieldModel, held_smoothing
+from gss_py.problems.fields.record import QUANTITIES, FieldModel, held_smoothing
 from gss_py.report.numbers import fixed, number, percent, rough, whole
-from gss_py.report.outline import Drawing, Outline, Statistic
+from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
 from gss_py.report.tables import Column, Table
 from gss_py.spaces.potentials import degrees_of
@@ -15,12 +13,6 @@ _CRITERIA = {
     "gml": "generalised maximum likelihood",
     "gcv": "generalised cross-validation",
     "ubr": "unbiased risk",
-}
-_MEANINGS = {
-    "vorticity": "Positive where the flow turns anticlockwise, seen from above.",
-    "divergence": "Positive where the flow spreads out.",
-    "stream_function": "The rotational part runs along its contours, with higher values on its right.",
-    "velocity_potential": "The divergent part runs across its contours, from low to high.",
 }
 
 
@@ -68,30 +60,6 @@ def outline(model: FieldModel) -> Outline:
         ],
         call=_call(model),
     )
-
-
-def drawings(model: FieldModel) -> list[Drawing]:
-    from gss_py.report.figures.fields import Chart
-
-    chart = Chart(model.stations.places, model.basis.space.origin)
-    values = model.means(chart.grid)
-    arrows = model.means(chart.arrows)[:, :2]
-    label = f"Speed of ({', '.join(model.columns[2:])})"
-    panels = [
-        Drawing(
-            partial(chart.draw_field, speed=np.hypot(*values[:, :2].T), arrows=arrows, label=label),
-            "A map of the smoothed field, with arrows over its speed.",
-            "The smoothed field. Dots are stations.",
-        )
-    ]
-    for name, meaning in _MEANINGS.items():
-        title = name.replace("_", " ").capitalize()
-        draw = partial(chart.draw_scalar, values=values[:, QUANTITIES.index(name)], title=title)
-        panels.append(Drawing(draw, f"A map of the {title.lower()}.", f"{title}. {meaning}"))
-    errors = np.hypot(*model.intervals(chart.grid, 0.95)[:, :2, 1].T)
-    draw = partial(chart.draw_error, errors=errors)
-    caption = "The expected length of the error in the smoothed field, as a root mean square."
-    return [*panels, Drawing(draw, "A map of the field's standard error.", caption)]
 
 
 def _findings(model: FieldModel, rotational_share: float) -> list[str]:

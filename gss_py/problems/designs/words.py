@@ -1,14 +1,13 @@
-"""What a design keeps, says and shows. It holds only numbers, so it loads without the user's functions."""
+"""What a design says of itself."""
 
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from gss_py.model import storage
+from gss_py.problems.designs.record import PlanRecord
 from gss_py.report.numbers import counted, number, percent, whole
-from gss_py.report.outline import Drawing, Outline, Statistic
+from gss_py.report.outline import Outline, Statistic
 from gss_py.report.tables import Column, Table
 
 _TARGETS = {
@@ -23,47 +22,6 @@ _SOURCES = {
     "exact": "Observations are taken to be exact. Variances are under the prior whose covariance is the "
     "reproducing kernel, so only their ratios have meaning.",
 }
-
-
-@storage.storable("sampling-plan")
-@dataclass(frozen=True, eq=False)
-class PlanRecord:
-    """`weights` has a row for each given point and then each new one, and `errors` an element a column.
-
-    `deviations`, (2, k), are those of f at the `nodes` before and after. `domain` is in words.
-    """
-
-    space: str
-    target: str
-    source: str
-    domain: str
-    given: pd.DataFrame
-    new: pd.DataFrame
-    variance: float
-    variance_before: float
-    weights: pd.DataFrame | None
-    errors: np.ndarray | None
-    nodes: pd.DataFrame
-    deviations: np.ndarray
-    on_globe: bool
-    notes: tuple[str, ...] = ()
-
-    @property
-    def points(self) -> pd.DataFrame:
-        return pd.concat([frame for frame in (self.given, self.new) if len(frame)])
-
-    def check(self) -> None:
-        storage.require(
-            self.target in _TARGETS and self.source in _SOURCES, "its target is of an unknown kind"
-        )
-        count, columns = len(self.given) + len(self.new), list(self.nodes.columns)
-        storage.require(
-            count > 0
-            and list(self.given.columns) == list(self.new.columns) == columns
-            and self.deviations.shape == (2, len(self.nodes))
-            and (self.weights is None or self.weights.shape == (count, np.size(self.errors))),
-            "its points do not match its weights",
-        )
 
 
 def outline(record: PlanRecord) -> Outline:
@@ -105,26 +63,6 @@ def outline(record: PlanRecord) -> Outline:
             * (errors is not None),
         ],
     )
-
-
-def drawings(record: PlanRecord) -> list[Drawing]:
-    from gss_py.report.figures import plans
-
-    names = sorted(record.nodes.columns, key=lambda name: record.nodes[name].dtype.kind not in "fMm")
-    names = names[1::-1] + names[2:] if record.on_globe and len(names) == 2 else names
-    frames = record.nodes[names], record.given[names], record.new[names]
-    caption = "The points" + ", and the standard deviation of the function that they leave" * (len(names) < 3)
-    panels = [
-        Drawing(
-            partial(plans.draw_points, frames=frames, deviations=record.deviations),
-            "The points of the design in their domain.",
-            f"{caption}.",
-        )
-    ]
-    if record.weights is not None and record.weights.shape[1] == 1:
-        draw = partial(plans.draw_weights, x=record.points[names[0]], weights=record.weights.to_numpy()[:, 0])
-        panels.append(Drawing(draw, "The weight of each point.", "The optimal weight of each point."))
-    return panels
 
 
 def _findings(record: PlanRecord) -> list[str]:

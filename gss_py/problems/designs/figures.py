@@ -1,6 +1,7 @@
 """Figures of a design: its points among the uncertainty that they leave, and their weights."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,32 @@ from matplotlib.axis import Axis as Ruler
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 
+from gss_py.problems.designs.record import PlanRecord
 from gss_py.report.figures import style
 from gss_py.report.figures.maps import _colour_bar
 from gss_py.report.figures.style import BLUE, GREY, INK, ORANGE
+from gss_py.report.outline import Drawing
 
 _LABEL = "Standard deviation"
 _MARKS = {"given": {"marker": "s", "color": INK}, "new": {"marker": "o", "color": ORANGE}}
+
+
+def drawings(record: PlanRecord) -> list[Drawing]:
+    names = sorted(record.nodes.columns, key=lambda name: record.nodes[name].dtype.kind not in "fMm")
+    names = names[1::-1] + names[2:] if record.on_globe and len(names) == 2 else names
+    frames = record.nodes[names], record.given[names], record.new[names]
+    caption = "The points" + ", and the standard deviation of the function that they leave" * (len(names) < 3)
+    panels = [
+        Drawing(
+            partial(draw_points, frames=frames, deviations=record.deviations),
+            "The points of the design in their domain.",
+            f"{caption}.",
+        )
+    ]
+    if record.weights is not None and record.weights.shape[1] == 1:
+        draw = partial(draw_weights, x=record.points[names[0]], weights=record.weights.to_numpy()[:, 0])
+        panels.append(Drawing(draw, "The weight of each point.", "The optimal weight of each point."))
+    return panels
 
 
 def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray) -> None:
@@ -32,7 +53,7 @@ def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray
             shades = colours.to_rgba(deviations[1])
             ax.scatter(x[0], y[0], s=30, c=shades, marker="s", linewidths=0, rasterized=True)
             ax.margins(0.02)
-            _colour_bar(ax, colours, _LABEL, below=False)
+            _colour_bar(ax, colours, _LABEL, False, below=False)
     else:
         y, order = [np.zeros(len(own)) for own in x], np.argsort(x[0])
         is_curve = len(names) == 1 and nodes[names[0]].dtype.kind in "fMm"

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.linalg import eigh, qr, solve_triangular
 from scipy.linalg.blas import dger
 
-from gss_py.problems.design_belief import Belief, Reading
-from gss_py.problems.design_region import Points, Span, count_of, joined, taken
+from gss_py.problems.designs.belief import Belief, Reading
+from gss_py.problems.designs.region import Points, Span, count_of, joined, taken
 
 # Variances below this share of the prior's are rounding.
 ROUNDING = 1e-13
