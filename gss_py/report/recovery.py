@@ -62,7 +62,7 @@ def outline(record: RecoveryRecord) -> Outline:
         Statistic("Error s.d.", number(model.sigma), "at weight 1" * model.weighted),
         Statistic(wording.score, number(model.score)),
     ]
-    tables, method = {}, [f"{wording.smoothing} {wording.errors}"]
+    tables, method = {}, [wording.smoothing]
     if isinstance(record, NonlinearRecord):
         title, values["iterations"] = "A nonlinear model", record.steps
         tables["Parameters"] = Table("parameters", parameter_table(record), _PARAMETERS)
