@@ -13,11 +13,11 @@ from gss_py.loading import load
 from gss_py.model.constraint import Constraint
 from gss_py.model.indirect.functional import Functional
 from gss_py.problems.densities import Density, density, histospline
-from gss_py.problems.design import SamplingPlan, design
+from gss_py.problems.designs import SamplingPlan, design
+from gss_py.problems.fields import VectorField, vector_field
 from gss_py.problems.inverse import InverseFit, inverse
 from gss_py.problems.nonlinear import NonlinearFit, nonlinear
 from gss_py.problems.spectra import Spectrum, spectrum
-from gss_py.problems.vector_field import VectorField, vector_field
 from gss_py.selection import Selection, compare, select
 
 __all__ = [
