@@ -1,6 +1,6 @@
 """`ssanova` as scikit-learn estimators."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -11,6 +11,7 @@ from gss_py.errors import DataError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import Formula, parse
 from gss_py.formula.tokens import tokenize
+from gss_py.model.constraint import Constraint
 from gss_py.model.options import choice
 
 try:
@@ -113,6 +114,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         order: str | None = None,
         groups: str | None = None,
         variance_by: str | None = None,
+        bounds: tuple[float | None, float | None] | None = None,
+        constraints: Constraint | Sequence[Constraint] | None = None,
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
         folds: int | None = None,
@@ -130,6 +133,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.order = order
         self.groups = groups
         self.variance_by = variance_by
+        self.bounds = bounds
+        self.constraints = constraints
         self.smoothing = smoothing
         self.df = df
         self.folds = folds
@@ -185,6 +190,11 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
+        if len(classes) > 2 and any(term.shapes for term in self._parsed(list(data)).terms):
+            raise FormulaError(
+                f"shape= would hold for each of the {len(classes)} classes against the rest, and their "
+                "probabilities cannot all have one shape. Fit two classes, or drop it."
+            )
         if np.ndim(weights := np.asarray(sample_weight)) == 1 and len(weights) == len(codes):
             for label in np.delete(classes, codes[weights != 0]):
                 raise DataError(f"Every row of class {label} has a weight of zero. Leave those rows out.")

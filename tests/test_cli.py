@@ -99,7 +99,7 @@ def test_every_keyword_of_the_library_has_a_flag():
         parameters = inspect.signature(function).parameters.values()
         return {item.name for item in parameters if item.kind is item.KEYWORD_ONLY} - {"context"}
 
-    assert keywords(gss.ssanova) == {*arguments.FITTING, *arguments.FIXING}
+    assert keywords(gss.ssanova) - {"constraints"} == {*arguments.FITTING, *arguments.FIXING}
     assert keywords(gss.select) == set(arguments.SELECTING)
     assert keywords(gss.read_table) == {*arguments.READING, "dayfirst"}
 

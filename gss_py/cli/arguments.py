@@ -35,6 +35,13 @@ def _correlation(text: str) -> float | str:
         return text
 
 
+def _limit(text: str) -> float | None:
+    try:
+        return None if text.lower() == "none" else float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is neither a number nor none") from None
+
+
 def _matrix(path: str) -> np.ndarray:
     try:
         lines = Path(path).expanduser().read_text("utf-8-sig").strip().splitlines()
@@ -105,6 +112,12 @@ FIXING: Options = {
         "help": "hold lambda/theta fixed, for all terms or (repeatable) for one term or subspace",
     },
     "df": {"type": float, "metavar": "N", "help": "a target for the degrees of freedom, with the intercept"},
+    "bounds": {
+        "type": _limit,
+        "nargs": 2,
+        "metavar": ("LOWER", "UPPER"),
+        "help": "limits that the prediction keeps over the whole domain; either may be none",
+    },
 }
 SELECTING: Options = {
     "rule": _one_of(RULES, "what decides (default test)"),

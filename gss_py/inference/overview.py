@@ -10,6 +10,7 @@ import pandas as pd
 from gss_py.data.structure import SOURCE
 from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
+from gss_py.inference.constrained import held_terms
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
 from gss_py.model.fitted import Model
 from gss_py.spaces.margin import Margin
@@ -17,7 +18,7 @@ from gss_py.spaces.nominal import Nominal
 from gss_py.spaces.parametric import Coding
 
 LEVEL = 0.05
-Grade = Literal["supported", "weak", "none"]
+Grade = Literal["supported", "weak", "none", "held"]
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -38,7 +39,7 @@ def _has_every_level(margin: Margin) -> bool:
 
 @dataclass(frozen=True)
 class Evidence:
-    """What the GML tests say of one term.
+    """What the GML tests say of one term. One that is "held" by constraints has no tests.
 
     `departure` grades the second question, and is None where that is not a question of its own. `inside`
     lists the terms of higher order that are built on this one. It is `conditional` if one of them has a
@@ -139,12 +140,12 @@ class Overview:
         inside = tuple(
             k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
         )
-        component = design.components[term]
+        component, held = design.components[term], term in held_terms(self.model)
         return Evidence(
             term=term,
-            presence=grade(row["GML"], row["Holm"]),
+            presence="held" if held else grade(row["GML"], row["Holm"]),
             departure=grade(row["GML_parametric"], row["Holm_parametric"])
-            if component.null and component.subspaces
+            if component.null and component.subspaces and not held
             else None,
             inside=inside,
             inclusive=len(component.products) > 1

@@ -1,5 +1,6 @@
 """What a model keeps of its constraints."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,3 +35,13 @@ class Imposed:
     limits: tuple[float, float]
     listed: bool
     binding: Binding | None = None
+
+    @property
+    def listing(self) -> str:
+        return in_words(self.statements)
+
+
+def in_words(statements: Sequence[str], most: int = 8) -> str:
+    """Parted by semicolons, since a statement may hold commas."""
+    rest = len(statements) - most
+    return "; ".join(statements[:most]) + f"; and {rest:,} more" * (rest > 0)

@@ -38,6 +38,14 @@ def headlines(wording: Wording) -> list[str]:
     return [f"Errors: {'; '.join(parts)}"] * bool(parts)
 
 
+def constraints(model: Model) -> str:
+    """What the fit is held to, and whether that changed it; empty if there is nothing."""
+    if model.imposed is None:
+        return ""
+    effect = "They bind." if model.is_constrained else "The fit without them meets them already."
+    return f"Constraints: {model.imposed.listing}. {effect}"
+
+
 def _serial(model: Model) -> str:
     assert model.errors is not None and model.errors.ar1 is not None
     options = model.options
@@ -125,6 +133,17 @@ def estimation(wording: Wording) -> str:
     return (
         f"GML also estimated the {' and the '.join(estimated)}. Tests and intervals use the whitened data, "
         "and take that covariance as known."
+    )
+
+
+def under_constraints(model: Model) -> str:
+    """What constraints do to the estimate and to its uncertainty."""
+    if not model.is_constrained:
+        return ""
+    return (
+        "The constrained fit solves a quadratic program, and its degrees of freedom count the constraints "
+        "that bind as known. Bands are centred on it, and take no credit for the inequalities: they are as "
+        "wide as a free fit's at the same smoothing."
     )
 
 

@@ -14,7 +14,7 @@ from gss_py.report.prose import code, codes, var
 from gss_py.report.wording import Wording
 from gss_py.spaces.parametric import Jump
 
-BADGES = {"supported": "Supported", "weak": "Weak evidence", "none": "No evidence"}
+BADGES = {"supported": "Supported", "weak": "Weak evidence", "none": "No evidence", "held": "Constrained"}
 _MOST_DESCRIBED = 4
 # With fewer levels than this, their spread is too poorly known to quote.
 _POPULATION = 8
@@ -39,13 +39,14 @@ class Findings:
             wording.measure,
         )
         self.by_term = {item.term: item for item in overview.evidence}
+        self.tested = sum(item.presence != "held" for item in overview.evidence)
 
     def all(self) -> list[Finding]:
-        """The supported terms by size, then the doubtful ones, then those without evidence together."""
+        """By size: constrained terms, supported ones, doubtful ones; then the rest together."""
         evidence = self.overview.evidence
         findings = [
             Finding(grade, (self._label(item.term),), self.sentence(item.term))
-            for grade in ("supported", "weak")
+            for grade in ("held", "supported", "weak")
             for item in evidence
             if item.presence == grade
         ]
@@ -65,21 +66,24 @@ class Findings:
     def verdict(self) -> str:
         """Which terms matter, which are curved and which interactions hold, for a model of several."""
         supported = [item for item in self.overview.evidence if item.presence == "supported"]
-        count = len(self.by_term)
+        count = self.tested
+        kind = "terms" if count == len(self.by_term) else "unconstrained terms"
         if count < 2:
             return ""
         if not supported:
-            return f"The data support none of the {count} terms, each given the others."
+            return f"The data support none of the {count} {kind}, each given the others."
         some = f"{len(supported)} of the {count}"
         if len(supported) == count:
             some = "both" if count == 2 else f"all {count}"
         which = "; the largest is" if len(supported) > 1 else ":"
-        sentences = [f"The data support {some} terms{which} {code(self._label(supported[0].term))}."]
+        sentences = [f"The data support {some} {kind}{which} {code(self._label(supported[0].term))}."]
         curved = [
             item.term for item in supported if item.departure == "supported" and self._is_line(item.term)
         ]
         interactions = [
-            term for term, item in self.by_term.items() if self._is_interaction(term) and not item.inclusive
+            term
+            for term, item in self.by_term.items()
+            if self._is_interaction(term) and not item.inclusive and item.presence != "held"
         ]
         held = [self._label(item.term) for item in supported if item.term in interactions]
         found = {"curvature": list(map(self._label, curved)), "interaction": held}
@@ -91,13 +95,15 @@ class Findings:
         return " ".join(sentences)
 
     def caveat(self) -> str:
-        count = len(self.by_term)
+        count = self.tested
         multiplicity = (
             f"A term counts as supported only if its GML test holds at 5% after Holm's adjustment for "
             f"{count} terms; the p-values quoted are before adjustment. "
             if count > 1
-            else "The term counts as supported if its GML test holds at 5%. "
+            else "The term counts as supported if its GML test holds at 5%. " * count
         )
+        if count < len(self.by_term):
+            multiplicity = f"A constrained term is not tested. {multiplicity.replace('The term', 'Another')}"
         return (
             f"{multiplicity}{self.measure.caveat}These are associations in the data at hand. They do not "
             f"show that changing a predictor would change {self.response}."
@@ -106,13 +112,15 @@ class Findings:
     def sentence(self, term: int) -> str:
         item, p = self.by_term[term], self._p(term, "GML")
         share = f"; {percent(self.overview.terms['share'].iloc[term])} of the terms' variance"
+        if item.presence == "held":
+            return self._description(item) or "Its figure shows the estimate under the constraints."
         if item.presence == "supported":
             opening = f"{self._claim(item)} ({p}{share * (len(self.by_term) > 1)})."
             return " ".join(filter(None, [opening, self._shape(item), self._hierarchy(item)]))
         if item.presence == "weak":
             opening = (
                 f"There is a hint that {self._claim(item, capital=False)} ({p}), but with "
-                f"{counted(len(self.by_term), 'term')} tested it could well be chance."
+                f"{counted(self.tested, 'term')} tested it could well be chance."
             )
         else:
             opening = f"The data give no evidence for this term, given the others ({p})."

@@ -52,6 +52,9 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "residuals": "" if residuals is None else assumptions.residuals(wording),
         "dispersion": assumptions.dispersion_check(wording, groups),
         "estimation": assumptions.estimation(wording),
+        "constraints": assumptions.constraints(model),
+        "under_constraints": assumptions.under_constraints(model),
+        "is_tested": bool(overview.outcomes),
         "sources": tables.sources(overview),
         "sampled": f"{len(residuals.places):,}"
         if residuals is not None and len(residuals.places) < model.n

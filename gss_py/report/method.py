@@ -69,6 +69,8 @@ def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] |
             arguments[item.name] = item.name if isinstance(value, np.ndarray) else _literal(value)
     if model.options.covariance:
         arguments["covariance"] = "covariance"
+    if model.imposed is not None and model.imposed.listed:
+        arguments["constraints"] = "constraints"
     if has_array_of_weights(model):
         arguments["weights"] = "weights"
     if model.design.formula.context:
@@ -106,6 +108,8 @@ def _family(family: Family) -> str:
 def _literal(value: Any) -> str:
     if isinstance(value, Family):
         return _family(value)
+    if isinstance(value, tuple):
+        return repr(tuple(end if np.isfinite(end) else None for end in value))
     if isinstance(value, Mapping):
         return f"{{{', '.join(f'{key!r}: {_literal(item)}' for key, item in value.items())}}}"
     return "float('inf')" if value == np.inf else repr(value)

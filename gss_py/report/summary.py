@@ -10,6 +10,7 @@ import pandas as pd
 
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import listing
+from gss_py.inference.constrained import held_terms
 from gss_py.inference.overview import Overview
 from gss_py.model.fitted import Model
 from gss_py.report import assumptions, tables
@@ -37,8 +38,9 @@ class Summary:
             marks = [_stars(p) for p in overview.coefficients["p_value"]]
             blocks.append(["Coefficients:", *table_lines(tables.coefficients(overview), marks, after=5)])
         if len(overview.terms):
-            marks = [_stars(p) for p in overview.tests["Holm"]]
             blocks.append(["Terms:", *table_lines(tables.terms(overview))])
+        if overview.outcomes:
+            marks = [_stars(p) for p in overview.tests["Holm"]]
             blocks.append(
                 [
                     f"Tests (p-values; GCV and GML from {overview.draws:,} draws; "
@@ -59,7 +61,9 @@ class Summary:
 
     def _opening(self) -> list[str]:
         model = self._overview.model
-        return [*assumptions.headlines(Wording(model)), f"Rows: {rows_used(model)}"]
+        held = assumptions.constraints(model)
+        held += " Constrained terms are not tested." * bool(held_terms(model))
+        return [*assumptions.headlines(Wording(model)), *[held] * bool(held), f"Rows: {rows_used(model)}"]
 
     def _closing(self) -> list[str]:
         model, (explained, adjusted) = self._overview.model, self._overview.r_squared
@@ -82,7 +86,7 @@ class Summary:
             tables={
                 "Coefficients": tables.coefficients(overview),
                 "Terms": tables.terms(overview),
-                "Tests (p-values)": tables.tests(overview),
+                "Tests (p-values)": tables.tests(overview) if overview.outcomes else None,
                 f"Errors by {model.options.variance_by}": tables.sources(overview),
             },
             notes=model.notes,
@@ -99,7 +103,9 @@ class Summary:
             "family": family.name,
             "link": family.link,
             "success": _label(model.design.schema.outcomes[-1]) if model.design.schema.outcomes else None,
-            "method": model.options.method,
+            "method": model.scoring.method,
+            "constraints": list(model.imposed.statements) if model.imposed else [],
+            "constraints_bind": model.is_constrained,
             "solver": model.solver,
             "nobs": int(model.n),
             "ndropped": int(model.dropped.total - model.n),

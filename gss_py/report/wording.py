@@ -56,7 +56,7 @@ class Wording:
 
     @property
     def score(self) -> str:
-        return f"{_CRITERIA[self.model.options.method][0]} score"
+        return f"{_CRITERIA[self.model.scoring.method][0]} score"
 
     @property
     def smoothing(self) -> str:
@@ -73,7 +73,12 @@ class Wording:
         if self.model.likelihood is not None:
             criterion += ", in its Laplace form" if options.method == "gml" else ", on the deviance"
         some = "that were not given " if any(self.model.fixed >= 0) else ""
-        return f"The smoothing parameters {some}were chosen by {criterion}."
+        text = f"The smoothing parameters {some}were chosen by {criterion}."
+        if not self.model.is_constrained:
+            return text
+        name = _CRITERIA[self.model.scoring.method][0]
+        how = "chosen again by" if self.model.scoring.method == options.method else "moved near the best of"
+        return f"{text} Where that fit broke a constraint, they were {how} the constrained {name} score."
 
     @property
     def fitted(self) -> str:
