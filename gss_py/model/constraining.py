@@ -1,8 +1,9 @@
 """The step from a free fit to a constrained one, for any source of rows (Wahba 9.4)."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtri
@@ -32,12 +33,17 @@ _SURPRISE = 1e-3
 
 
 def constrain(
-    free: Model, reducer: Reducer, constraints: Sequence[Constraint] = (), layout: Layout | None = None
+    free: Model,
+    reducer: Reducer,
+    constraints: Sequence[Constraint] = (),
+    layout: Layout | None = None,
+    strength: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> Model:
     """The model under its formula's shapes, its bounds and `constraints`. `reducer` made the `free` fit.
 
     A free fit that meets them all is kept. Otherwise the constraints that it breaks have their subspaces' θ
-    chosen again, unless smoothing= or df= has settled that.
+    chosen again, unless smoothing= or df= has settled that. `strength` turns θ into what the basis is planned
+    for; by default it multiplies by the rows' total weight.
     """
     demands = Demands.of(free, reducer.rows, constraints)
     if demands is None:
@@ -49,21 +55,21 @@ def constrain(
     rows = reducer.planning_rows
     held = free.design.parts(demands.terms)[1]
     enricher = Enricher(layout or Layout.of(free.design, rows), rows, held, demands.places)
-    theta, weight = free.theta, reducer.total_weight
+    theta, strength = free.theta, strength or partial(np.multiply, reducer.total_weight)
     searching = free.options.df is None and np.isnan(reducer.fixed[held]).any()
-    wanted = enricher.wanted(theta * weight)
+    wanted = enricher.wanted(strength(theta))
     for remaining in reversed(range(_MOST_BASES)):
         basis, left_out = (
             (enricher.exact(wanted), np.zeros(len(theta)))
             if exact
-            else enricher.low_rank(wanted, theta * weight)
+            else enricher.low_rank(wanted, strength(theta))
         )
         model = replace(free, basis=basis, left_out=left_out, curve=None)
         conditions = demands.conditions(model)
         with explained(free):
             rule = [condition for condition, is_broken in zip(conditions, broken, strict=True) if is_broken]
             solution = _settle(reducer, model, theta, conditions, rule if searching else [])
-        theta, before, wanted = solution.theta, wanted, enricher.wanted(solution.theta * weight)
+        theta, before, wanted = solution.theta, wanted, enricher.wanted(strength(solution.theta))
         if wanted == before:
             break
         # The last basis depends on θ alone, so that passing the smoothing back gives the same fit.
