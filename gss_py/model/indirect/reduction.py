@@ -1,13 +1,13 @@
 """Linear functionals as a source of rows: the engine sees √w·[LT LZ y] in place of √w·[T Z y]."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem, triangle
-from gss_py.engine.solution import FEATURES_LIMIT, Solution
+from gss_py.engine.solution import FEATURES_LIMIT, solve
 from gss_py.errors import DataError, listing
 from gss_py.model.indirect.observations import Observations
 from gss_py.model.indirect.operator import OperatorRows
@@ -30,14 +30,13 @@ def undetermined(columns: np.ndarray, sizes: np.ndarray, names: Sequence[str], l
 
 @dataclass(eq=False, kw_only=True)
 class FunctionalReducer(Reducer):
-    """`rows` are only the sites on which the space is laid out, and `weight` is what they are worth.
+    """`rows` are only the sites on which the space is laid out.
 
     The design is not centred, since the functionals of a constant need not be constant.
     """
 
     observations: Observations
     operator: OperatorRows
-    weight: float | None = field(default=None, init=False)
     _columns: tuple[Basis, np.ndarray, np.ndarray] | None = field(default=None, init=False)
 
     @property
@@ -46,26 +45,29 @@ class FunctionalReducer(Reducer):
 
     @property
     def total_weight(self) -> float:
-        return self.weight or self.observations.rows.total_weight
+        return self.observations.rows.total_weight
 
     def turn_careful(self, problem: Problem, theta: np.ndarray) -> bool:
         """Every pass is by QR already."""
         return False
 
-    def weigh_sites(self, basis: Basis, solution: Solution) -> None:
-        """Find the weight at which values at the sites would give as many degrees of freedom as this fit.
+    def as_values(self, basis: Basis, problem: Problem) -> tuple[float, Callable[[np.ndarray], np.ndarray]]:
+        """What the functionals are worth as values at the sites, whatever their units.
 
-        A basis that is planned for that weight then suits the functionals, whatever their units.
+        First, the total weight that gives columns as long. Second, a map from θ to θw, with w the weight
+        that gives as many degrees of freedom. The worse posed the problem, the faster w falls as θ grows.
         """
-        problem = solution.problem
-        squares = np.square(self.design.columns(basis, self.rows)[:, problem.null_size :]).mean(axis=0)
-        strengths, edf = solution.scale**2 * squares, solution.subspace_edf().sum()
-        if strengths.any():
-            weights = np.logspace(-8, 22, 301) / strengths.max()
-            reached = (1 - 1 / (1 + weights[:, None] * strengths)).sum(axis=1)
-            self.weight = float(weights[np.abs(reached - edf).argmin()])
-        elif squares.any():
-            self.weight = float(problem.raw_traces.sum() / squares.sum())
+        squares = np.square(self.design.columns(basis, self.rows)).mean(axis=0)
+
+        def strength(theta: np.ndarray) -> np.ndarray:
+            ratios = theta[problem.owner] * squares[problem.null_size :]
+            if not ratios.any():
+                return 0 * theta
+            weights = np.logspace(-8, 22, 301) / ratios.max()
+            reached = (1 - 1 / (1 + weights[:, None] * ratios)).sum(axis=1)
+            return theta * weights[np.abs(reached - solve(problem, theta).subspace_edf().sum()).argmin()]
+
+        return float(np.square(problem.root[:, :-1]).sum() / squares.sum()), strength
 
     @property
     def null_names(self) -> list[str]:

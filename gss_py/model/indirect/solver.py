@@ -84,8 +84,8 @@ class Solver:
         free, reducer = self._fit(training, exact, options, chosen)
         if not constrained:
             return free, reducer
-        reducer.weigh_sites(free.basis, free.solution)
-        model = constrain(replace(free, total_weight=reducer.total_weight), reducer, self.constraints)
+        weight, strength = reducer.as_values(free.basis, free.problem)
+        model = constrain(replace(free, total_weight=weight), reducer, self.constraints, strength=strength)
         # A free fit that could not settle, at the edge of a model's domain, says nothing against this one.
         return (replace(model, converged=reducer.settled) if model.is_constrained else model), reducer
 
