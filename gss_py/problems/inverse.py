@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from gss_py.errors import DataError
-from gss_py.model.constraint import Constraint, checked_constraints
+from gss_py.model.constraint import Constraint
 from gss_py.model.indirect.functional import Functional, read
 from gss_py.model.indirect.linear import fit_linear
 from gss_py.model.indirect.observations import Observations
 from gss_py.model.indirect.record import InverseRecord
 from gss_py.model.indirect.space import Space
 from gss_py.model.options import entry_point
-from gss_py.problems.recovery import Recovery, announced, checked_options
+from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
 
 
 class InverseFit(Recovery[InverseRecord], record=InverseRecord):
@@ -45,7 +45,8 @@ def inverse(
         y: Their observed values, in the same order.
         weights: Precisions, one for each observation. A zero drops it.
         method: How smoothing is chosen: "gml", "gcv", "ubr" or "discrepancy".
-        bounds, constraints: Limits on f, as in `ssanova`. A term may also have a shape=.
+        bounds, constraints: Limits on f, as in `ssanova`. A constraint's `at` may be a `Functional`, and
+            a term may have a shape=.
         alpha, sigma, smoothing, df, missing, context: As in `ssanova`.
     """
     options = checked_options(
@@ -59,6 +60,6 @@ def inverse(
             "Give one value for each."
         )
     combination = combination.take(observations.kept)
-    found = fit_linear(parsed, combination, observations, options, checked_constraints(constraints))
+    found = fit_linear(parsed, combination, observations, options, constraints_on(parsed, constraints))
     along = combination.abscissa(parsed.columns)
     return InverseFit(announced(InverseRecord.of(found, combination, observations, along=along)))

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gss_py.errors import DataError, FitError
-from gss_py.model.constraint import Constraint, checked_constraints
+from gss_py.model.constraint import Constraint
 from gss_py.model.indirect.forward import Forward
 from gss_py.model.indirect.functional import Functional, is_functional, read
 from gss_py.model.indirect.nonlinear import checked_parameters, fit_nonlinear
@@ -14,7 +14,7 @@ from gss_py.model.indirect.observations import Observations
 from gss_py.model.indirect.record import NonlinearRecord
 from gss_py.model.indirect.space import Space
 from gss_py.model.options import Options, entry_point
-from gss_py.problems.recovery import Recovery, announced, checked_options
+from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
 from gss_py.report.recovery import parameter_table
 
 
@@ -79,7 +79,7 @@ def nonlinear(
     observations = Observations.read(y, weights, missing)
     model = Forward(forward, jacobian, tuple(guesses), observations)
     found, estimates, steps = fit_nonlinear(
-        parsed, combination, model, start, guesses, options, checked_constraints(constraints)
+        parsed, combination, model, start, guesses, options, constraints_on(parsed, constraints)
     )
     record = NonlinearRecord.of(
         found, combination, observations, along=None, parameters=estimates, steps=steps

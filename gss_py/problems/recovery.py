@@ -13,11 +13,11 @@ from gss_py.errors import FitError, listing, warn
 from gss_py.fit import Fit
 from gss_py.inference.diagnostics import interpolation_note
 from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
-from gss_py.model.indirect.functional import is_functional, read
-from gss_py.model.indirect.information import eigenvalue_table
-from gss_py.model.indirect.operator import Operator
+from gss_py.model.constraint import Constraint, checked_constraints
+from gss_py.model.indirect.functional import is_functional
+from gss_py.model.indirect.operator import functional_rows
 from gss_py.model.indirect.record import RecoveryRecord
-from gss_py.model.indirect.sources import box_around
+from gss_py.model.indirect.space import Space
 from gss_py.model.options import Options, choice, entry_point, flag, number, whole_number
 from gss_py.model.prediction import Query, predict, rows_to_predict
 from gss_py.problems.result import Result
@@ -30,6 +30,16 @@ _METHODS = ("gml", "gcv", "ubr", "discrepancy")
 
 def checked_options(method: Any, **given: Any) -> Options:
     return Options.checked(method=choice("method", method, _METHODS), **given)
+
+
+def constraints_on(space: Space, given: Any) -> list[Constraint]:
+    """Their places may be bare numbers, as in `predict`."""
+    return [
+        item
+        if is_functional(item.at) or isinstance(item.at, Mapping | pd.DataFrame)
+        else replace(item, at=space.frame(space.points(f"at in constraints[{k}]", item.at)))
+        for k, item in enumerate(checked_constraints(given))
+    ]
 
 
 def announced(record: Record) -> Record:
@@ -130,10 +140,11 @@ class Recovery(Result[Record]):
         """A row for each independent direction of the penalised part, best observed first.
 
         `eigenvalue` is that of Wahba 8.2, with the largest θ as 1. `signal_to_noise` is the variance that the
-        function is expected to give that direction, over σ². `kept` is the share of it that the smoothing
-        keeps. `z` is the size of the data in that direction, over σ: about 1 where they are only noise.
+        function is expected to give that direction, over σ². `z` is the size of the data in that direction,
+        over σ: about 1 where they are only noise. These describe the data, so they rest on the free GML fit.
+        `kept` is the share of the direction that this fit's smoothing keeps.
         """
-        return eigenvalue_table(self._record.model)
+        return self._record.eigenvalues.copy()
 
     @entry_point
     def predict(
@@ -216,13 +227,8 @@ class Recovery(Result[Record]):
         record = self._record
         model, space = record.model, record.space
         if is_functional(at):
-            combination = read(at, space)
-            # For its warning of places outside the domain.
-            rows_to_predict(model, query, space.frame(box_around(combination.sources)))
-            operator = Operator.of(combination, space, record.cells)
-            for note in operator.notes:
-                warn(note)
-            return operator.on(model.design), pd.RangeIndex(combination.size)
+            rows = functional_rows(at, model, query, record.cells)
+            return rows, rows.index
         data = space.frame(record.grid() if at is None else space.points("at", at))
         index = at.index.copy() if isinstance(at, pd.Series | pd.DataFrame) else None
         if index is None:

@@ -6,6 +6,7 @@ from gss_py.engine.guard import least_variance
 from gss_py.errors import listing
 from gss_py.inference.components import estimate_table
 from gss_py.model.indirect.record import NonlinearRecord, RecoveryRecord
+from gss_py.report import assumptions
 from gss_py.report.numbers import approximate, counted, fixed, number, p_value, rough, whole
 from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
@@ -62,7 +63,7 @@ def outline(record: RecoveryRecord) -> Outline:
         Statistic("Error s.d.", number(model.sigma), "at weight 1" * model.weighted),
         Statistic(wording.score, number(model.score)),
     ]
-    tables, method = {}, [wording.smoothing]
+    tables, method = {}, [f"{wording.smoothing} {assumptions.errors(wording)}"]
     if isinstance(record, NonlinearRecord):
         title, values["iterations"] = "A nonlinear model", record.steps
         tables["Parameters"] = Table("parameters", parameter_table(record), _PARAMETERS)

@@ -40,13 +40,18 @@ class State(NamedTuple):
 
 @dataclass(eq=False, kw_only=True)
 class GaussNewton(FunctionalReducer):
-    """`start` is the first point. `projection` holds the rows of the last QR factor that belong to B."""
+    """`start` is the first point. `projection` holds the rows of the last QR factor that belong to B.
+
+    Constraints hold only to rounding, so once they apply, the model is given values cut to `limits`.
+    """
 
     forward: Forward
     start: np.ndarray
+    limits: tuple[float, float]
     steps: int = field(default=0, init=False)
     state: State = field(init=False)
     projection: np.ndarray = field(init=False)
+    _constrained: bool = field(default=False, init=False)
     _basis: Basis | None = field(default=None, init=False)
 
     @property
@@ -80,8 +85,8 @@ class GaussNewton(FunctionalReducer):
 
     def starting_at(self, basis: Basis, coefficients: np.ndarray) -> None:
         """Go on from a function that meets the constraints, so that every shortened step does too."""
-        matrix, known = self.columns(basis)
-        point = np.append(matrix @ coefficients + known, self.state.point[self._count :])
+        self._constrained = True
+        point = self._point(basis, coefficients, self.state.point[self._count :])
         try:
             self.state = State(coefficients, point, self.forward(point))
         except Undefined as error:
@@ -120,6 +125,11 @@ class GaussNewton(FunctionalReducer):
                 self.state, self.steps = moved or self.state, self.steps + 1
         return replace(optimum, solution=solution)
 
+    def _point(self, basis: Basis, coefficients: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        matrix, known = self.columns(basis)
+        values = matrix @ coefficients + known
+        return np.append(values.clip(*self.limits) if self._constrained else values, parameters)
+
     def _begin(self, basis: Basis) -> None:
         """Go on from where the last basis got to, if the model has a value there on this one."""
         last, self._basis = self._basis, basis
@@ -144,7 +154,7 @@ class GaussNewton(FunctionalReducer):
         problem = Problem.from_rows(rows, self.design.null_size, basis.ranks, len(rows))
         traces = np.where((problem.raw_traces > 0) & (self.fixed != 0), problem.raw_traces, np.inf)
         coefficients = solve(problem, _LIGHT / traces).coefficients
-        point = np.append(matrix @ coefficients + known, point[self._count :])
+        point = self._point(basis, coefficients, point[self._count :])
         return State(coefficients, point, self.forward(point))
 
     def _moderated(self, problem: Problem, wanted: np.ndarray, last: np.ndarray | None) -> np.ndarray:
@@ -164,9 +174,9 @@ class GaussNewton(FunctionalReducer):
     def _step(
         self, basis: Basis, solution: Solution, before: float, promised: float, halvings: int
     ) -> State | None:
-        (matrix, known), (centre, rows, _) = self.columns(basis), self.parameter_rows()
+        centre, rows, _ = self.parameter_rows()
         target, now = solution.coefficients, self.state
-        end = np.append(matrix @ target + known, centre + rows @ target)
+        end = self._point(basis, target, centre + rows @ target)
         for length in 0.5 ** np.arange(halvings):
             point = now.point + length * (end - now.point)
             output = self.forward.tried(point)

@@ -7,6 +7,8 @@ import pandas as pd
 
 from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
+from gss_py.engine.problem import Problem
+from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
@@ -20,27 +22,33 @@ _DECADES, _STEPS_IN_A_DECADE = 6, 4
 _LARGE_SHARE, _MANY_ERRORS = 0.25, 2.0
 
 
-def proportions(model: Model) -> np.ndarray:
+def _proportions(problem: Problem, theta: np.ndarray) -> np.ndarray:
     """θ, or where it is all zero a θ at which the subspaces have equal traces."""
-    traces = model.problem.traces
-    return model.theta if model.theta.any() else 1 / np.where(traces > 0, traces, np.inf)
+    return theta if theta.any() else 1 / np.where(problem.traces > 0, problem.traces, np.inf)
 
 
 def eigenvalue_table(model: Model) -> pd.DataFrame:
-    """The eigenvalues λ_ν of Q₂′ΣQ₂, with the largest θ as 1, and what the fit makes of each direction."""
-    problem, shape = model.problem, proportions(model)
+    """The eigenvalues λ_ν of Q₂′ΣQ₂, with the largest θ as 1, and what the fit makes of each direction.
+
+    The signal is judged by GML. Other criteria, above all under constraints, can be level over decades of θ.
+    """
+    problem, known = model.problem, model.options.known_sigma
+    tuning = Tuning.by_gml(problem, known)
+    by_gml = model.gml_solution if known is None else tuning.choose(problem).solution
+    shape = _proportions(problem, by_gml.theta)
     features = problem.features * np.sqrt(shape / (shape.max(initial=0.0) or 1.0))[problem.owner]
     axes, singular, _ = np.linalg.svd(features, full_matrices=False)
-    ratio = model.theta.max(initial=0.0) * singular**2
+    ratio = by_gml.theta.max(initial=0.0) * singular**2
     count = np.count_nonzero(singular > _RESOLVED * singular.max(initial=0.0))
     if not isinstance(model.basis, KernelSections) and sum(problem.ranks) < problem.n - problem.null_size:
         # The last eigenvalues of a truncated basis are too small.
         count = min(count, max(3 * sum(problem.ranks) // 4, np.count_nonzero(ratio > 0.1)))
+    own, scale, _ = np.linalg.svd(problem.features * np.sqrt(model.theta)[problem.owner], full_matrices=False)
     columns = {
         "eigenvalue": singular**2,
         "signal_to_noise": ratio,
-        "kept": ratio / (1 + ratio),
-        "z": np.abs(problem.response @ axes) / model.sigma,
+        "kept": np.square(axes.T @ own) @ (scale**2 / (1 + scale**2)),
+        "z": np.abs(problem.response @ axes) / tuning.criterion.sigma(by_gml),
     }
     return pd.DataFrame(columns, pd.RangeIndex(1, len(singular) + 1, name="direction")).iloc[:count]
 
@@ -65,7 +73,7 @@ def sensitivity(model: Model, grid: Rows) -> Sensitivity | None:
     free = tuning.free(problem)
     if not free.any() or tuning.has_target or model.is_constrained:
         return None
-    shape, criterion = proportions(model), tuning.criterion
+    shape, criterion = _proportions(problem, model.theta), tuning.criterion
     chosen = solve(problem, model.theta)
     limit, fits = criterion.value(chosen) + _AS_GOOD, [chosen]
     for direction in (1, -1):

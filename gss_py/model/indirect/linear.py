@@ -8,10 +8,11 @@ import numpy as np
 from gss_py.model.constraint import Constraint
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model
+from gss_py.model.indirect.mesh import CELLS, MOST_CELLS
 from gss_py.model.indirect.observations import Observations
 from gss_py.model.indirect.operator import Operator
 from gss_py.model.indirect.reduction import FunctionalReducer
-from gss_py.model.indirect.solver import CELLS, MOST_CELLS, Solver, training_at
+from gss_py.model.indirect.solver import Solver, training_at
 from gss_py.model.indirect.sources import Combination
 from gss_py.model.indirect.space import Space
 from gss_py.model.options import Options
@@ -45,19 +46,14 @@ def fit_linear(
         model = fit_model(
             space.formula, training._replace(dropped=observations.dropped), options, constraints
         )
-        return Recovered(model, predict(model, Query.of(model.design), training.rows), first_cells(space))
+        return Recovered(model, predict(model, Query.of(model.design), training.rows), 0)
 
     def fit(operator: Operator) -> tuple[Model, Callable[[np.ndarray], np.ndarray]]:
-        first_rank = int(np.clip(len(rows), 48, 160))
-        return Solver(combination, operator, observations, constraints, FunctionalReducer, first_rank).fit(
-            options
-        )[0], lambda values: values
+        rank = int(np.clip(len(rows), 48, 160))
+        solver = Solver(combination, operator, observations, constraints, FunctionalReducer, rank)
+        return solver.fit(options)[0], lambda values: values
 
     return on_fine_enough_mesh(space, combination, observations, fit)
-
-
-def first_cells(space: Space) -> int:
-    return CELLS.get(len(space.columns), 0)
 
 
 def on_fine_enough_mesh(
@@ -70,7 +66,7 @@ def on_fine_enough_mesh(
 
     `fit` gives the model, and what turns the functionals' values into those of the observations.
     """
-    cells = first_cells(space)
+    cells = CELLS.get(len(space.columns), 0)
     if len(space.columns) == 1 and not combination.has_kernel:
         # Many narrow averages can show fine detail, and without a kernel a fine mesh costs little.
         cells = max(cells, min(combination.size // 4, MOST_CELLS[1]))

@@ -14,6 +14,8 @@ from scipy import sparse
 
 # Along each axis of a cell, by dimension.
 _NODES = {1: 8, 2: 4}
+# By dimension: the first and the most cells along an axis.
+CELLS, MOST_CELLS = {1: 64, 2: 16}, {1: 1024, 2: 32}
 
 
 @cache

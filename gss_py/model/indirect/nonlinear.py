@@ -72,7 +72,8 @@ def fit_nonlinear(
         raise DataError(
             f"start has {len(values):,} values and at has {at.size:,}. Give one for each, or one for all."
         )
-    point = np.append(np.broadcast_to(values, at.size), list(parameters.values()))
+    limits = _limits(space, at, options)
+    point = np.append(np.broadcast_to(values, at.size).clip(*limits), list(parameters.values()))
     try:
         forward.refuse_wrong_jacobian(point, forward(point))
     except Undefined as error:
@@ -84,16 +85,24 @@ def fit_nonlinear(
     results = []
 
     def fit(operator: Operator) -> tuple[Model, Callable[[np.ndarray], np.ndarray]]:
-        make = partial(GaussNewton, forward=forward, start=point)
-        model, reducer = Solver(
-            at, operator, observations, constraints, make, _FIRST_RANK, len(parameters), False
-        ).fit(options)
+        make = partial(GaussNewton, forward=forward, start=point, limits=limits)
+        solver = Solver(at, operator, observations, constraints, make, _FIRST_RANK, len(parameters), False)
+        model, reducer = solver.fit(options)
         assert isinstance(reducer, GaussNewton)
         found = Parameters(forward.names, *reducer.parameter_rows())
         results.append((found, reducer.steps))
         return model, partial(_observe, reducer, found.estimate(model))
 
     return on_fine_enough_mesh(space, at, observations, fit), *results[-1]
+
+
+def _limits(space: Space, at: Combination, options: Options) -> tuple[float, float]:
+    """What bounds= and shape="positive" say of the values that the model is given."""
+    if at.points is None:
+        return -np.inf, np.inf
+    lower, upper = options.bounds or (-np.inf, np.inf)
+    positive = any("positive" in term.shapes for term in space.formula.terms)
+    return max(lower, 0.0) if positive else lower, upper
 
 
 def _observe(reducer: GaussNewton, parameters: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from gss_py.data import Rows, prediction_rows
+from gss_py.errors import DataError, warn
 from gss_py.model.design import Design
 from gss_py.model.fitted import Model
+from gss_py.model.indirect.functional import read
+from gss_py.model.indirect.mesh import CELLS
 from gss_py.model.indirect.sources import Combination, Integrals, Values, box_around
 from gss_py.model.indirect.space import Space
-from gss_py.model.prediction import Functionals, IndirectRows, Query, functionals, on_basis
+from gss_py.model.prediction import Functionals, IndirectRows, Query, functionals, on_basis, rows_to_predict
 from gss_py.model.sampling import chunks
 from gss_py.spaces.basis import Basis
 from gss_py.spaces.margin import distinct_rows
@@ -77,6 +81,22 @@ class Operator:
             pieces.append((own.derivative, new.rows, own.weights))
         index = pd.RangeIndex(self.sums[0].weights.shape[0])
         return OperatorRows({}, {}, None, None, None, index, pieces=tuple(pieces))
+
+
+def functional_rows(given: Any, model: Model, query: Query, cells: int = 0) -> "OperatorRows":
+    """The user's functionals of a fitted function, with a warning if they reach outside its domain."""
+    space = Space(model.design.formula)
+    for name in space.columns:
+        if (kind := model.design.schema.columns[name].kind) != "number":
+            raise DataError(
+                f"A Functional needs numbers for coordinates, and {name} is a {kind}. Give places."
+            )
+    combination = read(given, space)
+    rows_to_predict(model, query, space.frame(box_around(combination.sources)))
+    operator = Operator.of(combination, space, cells or CELLS.get(len(space.columns), 0))
+    for note in operator.notes:
+        warn(note)
+    return operator.on(model.design)
 
 
 def _merged(derivative: tuple[str, ...], parts: list[tuple[np.ndarray, sparse.csr_array]]) -> Sum:

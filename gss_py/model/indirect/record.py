@@ -11,10 +11,10 @@ from gss_py.data import Rows, prediction_rows
 from gss_py.model.fitted import Model
 from gss_py.model.indirect.information import Sensitivity, eigenvalue_table, sensitivity
 from gss_py.model.indirect.linear import Recovered
-from gss_py.model.indirect.mesh import lattice
+from gss_py.model.indirect.mesh import MOST_CELLS, lattice
 from gss_py.model.indirect.nonlinear import Parameters
 from gss_py.model.indirect.observations import Observations
-from gss_py.model.indirect.solver import MOST_CELLS, region
+from gss_py.model.indirect.solver import region
 from gss_py.model.indirect.sources import Combination
 from gss_py.model.indirect.space import Space
 from gss_py.model.storage import require, storable

@@ -29,8 +29,8 @@ from gss_py.model.solvers import Solved
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.margin import distinct_rows
 
-# By dimension: the first and the most cells of the mesh along an axis, and the sites along one.
-CELLS, MOST_CELLS, _SITES = {1: 64, 2: 16}, {1: 1024, 2: 32}, {1: 1600, 2: 39}
+# Sites along a curve: for each observation, and the fewest and the most. Then along each axis of a surface.
+_SITES_FOR_A_ROW, _SITES, _SURFACE_SITES = 8, (500, 1600), 39
 # The share of the degrees of freedom that the second half of a basis may hold: for curves, for surfaces.
 _TAIL = 0.025, 0.15
 # A fit that nearly interpolates asks for ever more features, long after they have ceased to matter.
@@ -72,7 +72,7 @@ class Solver:
 
     def fit(self, options: Options) -> tuple[Model, FunctionalReducer]:
         space = self.operator.space
-        constrained = bool(self.constraints or options.bounds) or _has_shape(space)
+        constrained = bool(self.constraints or options.bounds) or any(t.shapes for t in space.formula.terms)
         few = self._few_sites() if self.exact and not constrained else None
         training, exact = training_at(space, self._sites() if few is None else few), few is not None
 
@@ -106,7 +106,8 @@ class Solver:
 
     def _sites(self) -> np.ndarray:
         """The places that the basis must serve, and over which the terms' side conditions hold."""
-        space, count = self.operator.space, _SITES.get(self._box.shape[1])
+        space, along = self.operator.space, np.clip(_SITES_FOR_A_ROW * len(self.observations.rows), *_SITES)
+        count = {1: int(along), 2: _SURFACE_SITES}.get(len(space.columns))
         sites = [source.points for source in self.combination.sources if isinstance(source, Values)]
         if count:
             sites.append(
@@ -129,10 +130,8 @@ class Solver:
         self, training: Training, exact: bool, options: Options, chosen: Chosen
     ) -> tuple[Model, FunctionalReducer]:
         layout = lay_out(self.operator.space.formula, training.schema, training.rows, chosen)
-        design, n = (
-            replace(layout.design, centre=0 * layout.design.centre, response_centre=0.0),
-            len(self.observations.rows),
-        )
+        design = replace(layout.design, centre=0 * layout.design.centre, response_centre=0.0)
+        n = len(self.observations.rows)
         unpenalised = design.null_size + self.spent
         if n < unpenalised + 1 + bool(design.subspaces):
             raise FitError(
@@ -150,19 +149,15 @@ class Solver:
             operator=self.operator.on(design),
         )
         if exact:
-            basis, none = (
-                KernelSections.at(design.locations(training.rows), design.subspaces),
-                np.zeros(len(fixed)),
-            )
-            solved = Solved(
-                basis, reducer.settle(basis, partial(reducer.choose, basis), None), none, none > 0
-            )
+            basis = KernelSections.at(design.locations(training.rows), design.subspaces)
+            optimum, none = reducer.settle(basis, partial(reducer.choose, basis), None), np.zeros(len(fixed))
+            solved = Solved(basis, optimum, none, none > 0)
         else:
             solved = self._grow(reducer, replace(layout, design=design), training.rows)
-        model = model_of(reducer, layout, solved, training._replace(dropped=reducer.observations.dropped))
-        return replace(model, rows=None, weighted=self.observations.rows.weights is not None).with_notes(
-            (), model.solution
-        ), reducer
+        _refuse_unmet(solved.optimum.solution, options)
+        model = model_of(reducer, layout, solved, training._replace(dropped=self.observations.dropped))
+        model = replace(model, rows=None, weighted=self.observations.rows.weights is not None)
+        return model.with_notes((), solved.optimum.solution), reducer
 
     def _grow(self, reducer: FunctionalReducer, layout: Layout, sites: Rows) -> Solved:
         """Double each rank until its later features do next to nothing.
@@ -175,7 +170,9 @@ class Solver:
             sum(len(design.inputs[part.margin]) for part in own if part.penalised) for own in design.subspaces
         ]
         surface = np.array(axes, dtype=int) > 1
-        ranks, idle = self.first_rank * (1 + surface), np.zeros(len(axes))
+        # The series for a derivative's representer converges slowly, and so looks done before it is.
+        slopes = any(own.derivative for own in self.operator.sums)
+        ranks, idle = self.first_rank * np.where(surface, 2, 1 + 2 * slopes), np.zeros(len(axes))
         basis, theta = planner.plan(idle, ranks).basis, None
         while True:
             optimum = reducer.settle(basis, partial(reducer.choose, basis), theta)
@@ -190,8 +187,13 @@ class Solver:
             basis = plan.basis
 
 
-def _has_shape(space: Space) -> bool:
-    return any("shape" in spec.options for term in space.formula.terms for spec in term.margins)
+def _refuse_unmet(solution: Solution, options: Options) -> None:
+    if options.interpolates and solution.rss**0.5 > 1e-6 * np.linalg.norm(solution.problem.root[:, -1]) > 0:
+        raise FitError(
+            "smoothing=0 asks to meet every observation, which no function of this space does within double "
+            "precision: the problem is too ill posed for their noise, or they contradict each other. Leave "
+            "smoothing out, or give a small positive one."
+        )
 
 
 def _shares(solution: Solution) -> Sequence[np.ndarray]:

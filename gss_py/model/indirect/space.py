@@ -27,7 +27,10 @@ def real_array(name: str, given: Any, gaps: bool = False) -> np.ndarray:
             raise TypeError
         values = np.where(pd.isna(values), np.nan, values).astype(float)
     except (TypeError, ValueError):
-        raise DataError(f"{name} must be an array of real numbers, not {given!r:.60}.") from None
+        raise DataError(
+            f"{name} must be an array of real numbers, not {given!r:.60}. Convert it; dates can be given as "
+            "days since some origin."
+        ) from None
     faulty = np.isinf(values) if gaps else ~np.isfinite(values)
     if faulty.any():
         raise DataError(f"{name} has the value {values[faulty][0]}. Give finite numbers.")
