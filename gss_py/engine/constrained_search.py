@@ -4,7 +4,7 @@ tr A jumps whenever a condition starts or stops binding, so the search scans and
 where the conditions do the smoothing, the criterion is nearly level over decades of θ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -37,12 +37,16 @@ def constrained_fit(
 
 @dataclass(eq=False)
 class ConstrainedSearch:
-    """θ moves from its start only as far as brings the criterion within `tolerance` of its minimum."""
+    """θ moves from its start only as far as brings the criterion within `tolerance` of its minimum.
+
+    With `df`, it moves until tr A is as near that as its jumps allow.
+    """
 
     problem: Problem
     conditions: Sequence[Condition]
     criterion: Criterion
     tolerance: float = 0.0
+    df: float | None = None
     _seen: dict[bytes, float] = field(default_factory=dict, init=False)
     _last: Projection | None = field(default=None, init=False)
 
@@ -52,8 +56,12 @@ class ConstrainedSearch:
         for group in groups:
             # A subspace that the free fit has no use for may be needed to meet a condition.
             theta[group] = np.maximum(theta[group], _SMOOTHEST / traces[group])
-        if isinstance(self.criterion, Discrepancy) and groups:
-            return self._meet_discrepancy(theta, np.concatenate(groups))
+        criterion, df = self.criterion, self.df
+        if df is not None and groups:
+            return self._meet(theta, np.concatenate(groups), lambda fit: fit.problem.n - fit.residual_df - df)
+        if isinstance(criterion, Discrepancy) and groups:
+            allowed = criterion.known_sigma**2
+            return self._meet(theta, np.concatenate(groups), lambda fit: allowed - criterion.score(fit))
         for _ in range(min(len(groups), 2)):
             for group in groups:
                 theta = self._scan(theta, group)
@@ -100,16 +108,17 @@ class ConstrainedSearch:
         near = next((steps for steps in between if value(steps) < value(best) + self.tolerance), best)
         return _scaled(theta, group, near)
 
-    def _meet_discrepancy(self, theta: np.ndarray, group: np.ndarray) -> np.ndarray:
-        """The smoothest fit whose mean squared residual is within σ², by bisection."""
-        assert isinstance(self.criterion, Discrepancy)
-        low, high = self._reach(theta, group, _SMOOTHEST, _ROUGHEST)
+    def _meet(
+        self, theta: np.ndarray, group: np.ndarray, excess: Callable[[ConstrainedSolution], float]
+    ) -> np.ndarray:
+        """Bisect for the θ at which `excess`, which rises with roughness, is nearest to zero."""
+        (low, high), misses = self._reach(theta, group, _SMOOTHEST, _ROUGHEST), {}
         for _ in range(24):
             middle = (low + high) / 2
             fit = self._fit(_scaled(theta, group, middle))
-            close = fit is not None and self.criterion.score(fit) <= self.criterion.known_sigma**2
-            low, high = (low, middle) if close else (middle, high)
-        return _scaled(theta, group, high)
+            misses[middle] = -np.inf if fit is None else excess(fit)
+            low, high = (low, middle) if misses[middle] >= 0 else (middle, high)
+        return _scaled(theta, group, min(misses, key=lambda steps: abs(misses[steps])))
 
 
 def _scaled(theta: np.ndarray, group: np.ndarray, steps: float) -> np.ndarray:

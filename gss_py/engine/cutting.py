@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from itertools import count
 
 import numpy as np
+from scipy.linalg import orth
 
 from gss_py.engine.conditions import Condition, Cuts, Floor, Peak, Standard
 from gss_py.engine.constrained import ConstrainedSolution, coloured, whitened
@@ -19,7 +20,8 @@ _MOST_ROUNDS, _PATIENT_ROUNDS = 60, 5
 _ON_GRID = Standard(1e-8)
 # A curve is kept a little inside its limit, so that rounding cannot take it across.
 _EVERYWHERE = Standard(1e-10, everywhere=True, clearance=5e-10, margin=1e-9)
-_INFEASIBLE = -1
+# Lets DAQP tell rows apart down to an angle of 10⁻⁷.
+_KEEN = {"sing_tol": 1e-14, "zero_tol": 1e-14}
 
 
 class Unmet(Exception):
@@ -74,12 +76,12 @@ class _Program:
 
     def conflict(self) -> list[str]:
         """Labels whose cuts cannot all be met, and of which none can be spared."""
-        kept = list(dict.fromkeys(self.cuts.labels))
+        kept, levelled = list(dict.fromkeys(self.cuts.labels)), self._levelled()
 
         def fails(labels: list[str]) -> bool:
             chosen = set(labels)
             rows = np.array([label in chosen for label in self.cuts.labels])
-            return self.take(rows).solve(np.empty(0)) is None
+            return levelled.take(rows).solve(np.empty(0)) is None
 
         if not fails(kept):
             return []
@@ -89,6 +91,14 @@ class _Program:
                 rest = [label for label in kept if label not in run]
                 kept = rest if rest and fails(rest) else kept
         return kept
+
+    def _levelled(self) -> "_Program":
+        """The same cuts with orthonormal steps. An extreme θ can make them look as if they conflict."""
+        rows = self.cuts.rows[:, self.steps.any(axis=0) & self.cuts.rows.any(axis=0)]
+        if not rows.size:
+            return self
+        length = np.linalg.norm(rows, axis=1, keepdims=True)
+        return replace(self, steps=length * orth(rows / np.where(length > 0, length, 1.0), 1e-11))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,15 +202,15 @@ def _daqp(
     import daqp
 
     count, size = rows.shape
+    # As upper limits, since a row whose sense is 1 starts out active at its upper limit.
     program = np.eye(size), np.zeros(size), -rows, -needed, np.full(count, -1e30)
-    # Nearly dependent rows can make the solver cycle, or give up. It then starts afresh, and less strictly.
-    for start, ease in ((guess, 1.0), (False, 1e2), (False, 1e4)):
+    limit = 1000 + 20 * (size + count)
+    # Nearly dependent rows can make the solver cycle, or take them for a conflict. It then starts afresh.
+    for start, ease, settings in ((guess, 1.0, {}), (False, 1e2, {}), (False, 1e4, {}), (False, 1.0, _KEEN)):
         sense = np.full(count, start, dtype=np.intc)
         w, _, status, details = daqp.solve(
-            *program, sense, primal_tol=ease * tolerance, iter_limit=1000 + 20 * (size + count)
+            *program, sense, primal_tol=ease * tolerance, iter_limit=limit, **settings
         )
         if status > 0:
             return w, details["lam"] != 0
-        if status == _INFEASIBLE and not sense.any():
-            break
     return None

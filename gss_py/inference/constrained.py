@@ -9,7 +9,7 @@ from gss_py.data.prediction import PairedRows
 from gss_py.errors import FitError, listing
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import IndirectRows, Query
-from gss_py.model.shapes import DERIVATIVES
+from gss_py.model.shapes import DERIVATIVES, own_shapes
 
 
 def held_terms(model: Model) -> tuple[int, ...]:
@@ -36,8 +36,8 @@ def refuse_constrained(model: Model, task: str) -> None:
     """For methods that refit, or that take the fit to be linear in y."""
     if model.imposed is not None:
         raise FitError(
-            f"{task} is not available under constraints ({listing(model.imposed.statements, 3)}). Use it on "
-            "the fit without them."
+            f"{task} is not available under constraints ({model.imposed.listing}). Use it on the fit "
+            "without them."
         )
 
 
@@ -60,7 +60,8 @@ def _signs(model: Model, query: Query) -> tuple[float, float]:
         (term,) = moving
         per_unit = term.by is not None and not model.design.schema.variables[term.by.variable.text].levels
         if term.variables[0].column in columns and not per_unit:
-            for order, sign in (DERIVATIVES[shape] for shape in term.shapes if shape in DERIVATIVES):
+            shapes = own_shapes(model.design, term)
+            for order, sign in (DERIVATIVES[shape] for shape in shapes if shape in DERIVATIVES):
                 if order == len(query.derivative):
                     return (0.0, np.inf) if sign > 0 else (-np.inf, 0.0)
     return -np.inf, np.inf

@@ -54,18 +54,12 @@ class Bounded:
         """From bounds= and the terms with shape="positive". `rows` give the ranges of parametric terms."""
         design, family = model.design, model.family
         lower, upper = model.options.bounds or (-np.inf, np.inf)
-        if positive and family.link != "identity":
-            raise FitError(
-                f'The {family.link} link already keeps the mean positive. Drop "positive" from '
-                f"{positive[0]}; bounds= sets other limits."
-            )
         if positive and upper <= 0:
             raise FitError(f"{positive[0]} is to be positive, which conflicts with bounds= up to {upper:g}.")
         lower = max(lower, 0.0) if positive else lower
         ends = on_link_scale(model, np.array([lower]), np.array([upper]))
         if not np.isfinite(ends).any():
-            if model.options.bounds:
-                raise FitError(f"The {family.link} link already keeps the mean within bounds=. Leave it out.")
+            # The link keeps the mean within them, as the log keeps it positive.
             return None
         asker = f'shape="positive" in {positive[0]}' if positive else "bounds="
         if design.formula.offsets:
@@ -127,6 +121,7 @@ def _refuse_dependent(design: Design, asker: str) -> None:
 def _group(design: Design, rows: Rows, terms: tuple[int, ...], asker: str) -> _Group:
     members = {j for term in terms for j in design.components[term].members}
     labels, choices = listing(design.components[term].label for term in terms), {}
+    untraceable = f"{asker} needs the exact extremes of {labels}, which cannot be found. {_REMEDY}"
     curved: list[tuple[Expression, tuple[float, float]]] = []
     for variable in design.variables(terms):
         if count := len(design.schema.variables[variable.text].levels):
@@ -135,9 +130,7 @@ def _group(design: Design, rows: Rows, terms: tuple[int, ...], asker: str) -> _G
         own = {j: uncapped(design.margins[j]) for j in members if variable in design.inputs[j]}
         periods = {getattr(margin, "period", None) for margin in own.values()}
         if len(periods) > 1 or not all(isinstance(margin, TRACEABLE) for margin in own.values()):
-            raise FitError(
-                f"{asker} needs the exact extremes of the fit, which {labels} does not give. {_REMEDY}"
-            )
+            raise FitError(untraceable)
         ends = np.array([domain_of(design, term, variable) for term in terms])
         x = rows.values[variable.text]
         span = (ends[:, 0].min(), ends[:, 1].max()) if np.isfinite(ends).any() else (x.min(), x.max())
@@ -147,9 +140,7 @@ def _group(design: Design, rows: Rows, terms: tuple[int, ...], asker: str) -> _G
         else:
             curved.append((variable, span))
     if len(curved) > 1 or prod(map(len, choices.values())) > _MOST_COPIES:
-        raise FitError(
-            f"{asker} needs the exact extremes of the fit, which {labels} does not give. {_REMEDY}"
-        )
+        raise FitError(untraceable)
     grids = np.meshgrid(*choices.values())
     held = {name: grid.ravel() for name, grid in zip(choices, grids, strict=True)}
     return _Group(terms, *(curved[0] if curved else (None, (0.0, 0.0))), held)

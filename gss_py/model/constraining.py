@@ -15,12 +15,12 @@ from gss_py.engine.cutting import Unmet, on_grid
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures
-from gss_py.errors import FitError, listing
+from gss_py.errors import FitError
 from gss_py.model.constraint import Constraint
 from gss_py.model.demands import Demands
 from gss_py.model.enrichment import Enricher
 from gss_py.model.fitted import Model
-from gss_py.model.imposed import Binding
+from gss_py.model.imposed import Binding, in_words
 from gss_py.model.layout import Layout
 from gss_py.model.reduction import Reducer
 from gss_py.spaces.basis import KernelSections
@@ -30,6 +30,8 @@ _MOST_EXACT_ROWS = 600
 _MOST_GROUPS = 6
 _MOST_BASES = 3
 _SURPRISE = 1e-3
+# How far tr A may miss df= with a note, and how far without one.
+_LARGEST_JUMP, _ON_TARGET = 1.5, 0.05
 
 
 def constrain(
@@ -42,7 +44,7 @@ def constrain(
     """The model under its formula's shapes, its bounds and `constraints`. `reducer` made the `free` fit.
 
     A free fit that meets them all is kept. Otherwise the constraints that it breaks have their subspaces' θ
-    chosen again, unless smoothing= or df= has settled that. `strength` turns θ into what the basis is planned
+    chosen again, unless smoothing= has settled that. `strength` turns θ into what the basis is planned
     for; by default it multiplies by the rows' total weight.
     """
     demands = Demands.of(free, reducer.rows, constraints)
@@ -56,7 +58,7 @@ def constrain(
     held = free.design.parts(demands.terms)[1]
     enricher = Enricher(layout or Layout.of(free.design, rows), rows, held, demands.places)
     theta, strength = free.theta, strength or partial(np.multiply, reducer.total_weight)
-    searching = free.options.df is None and np.isnan(reducer.fixed[held]).any()
+    searching = np.isnan(reducer.fixed[held]).any()
     wanted = enricher.wanted(strength(theta))
     for remaining in reversed(range(_MOST_BASES)):
         basis, left_out = (
@@ -66,7 +68,7 @@ def constrain(
         )
         model = replace(free, basis=basis, left_out=left_out, curve=None)
         conditions = demands.conditions(model)
-        with explained(free):
+        with _explained(free, demands):
             rule = [condition for condition, is_broken in zip(conditions, broken, strict=True) if is_broken]
             solution = _settle(reducer, model, theta, conditions, rule if searching else [])
         theta, before, wanted = solution.theta, wanted, enricher.wanted(strength(solution.theta))
@@ -85,16 +87,19 @@ def constrain(
         **reducer.findings(solution),
     )
     vars(model)["solution"] = solution
-    return _scored(model, free).with_notes([*demands.notes, *_contradiction(model, free)], solution)
+    notes = [*demands.notes, *_missed_df(model), *_contradiction(model, free)]
+    return _scored(model, free).with_notes(notes, solution)
 
 
 @contextmanager
-def explained(model: Model) -> Iterator[None]:
+def _explained(model: Model, demands: Demands) -> Iterator[None]:
     """Turns a program without a solution into an error that names the constraints at fault."""
     try:
         yield
     except Unmet as unmet:
         culprits = unmet.culprits()
+        if not culprits and model.interpolates:
+            raise _no_interpolant(demands.imposed().listing) from None
         if not culprits:
             raise FitError(
                 "The constraints cannot be met within double precision at this smoothing. Give more "
@@ -104,8 +109,7 @@ def explained(model: Model) -> Iterator[None]:
         stiff |= bool((model.fixed == 0).any()) or not len(model.theta)
         raise FitError(
             f"The constraints conflict. No fit meets {'this' if len(culprits) == 1 else 'all of these'}: "
-            f"{'; '.join(culprits[:8])}{f'; and {len(culprits) - 8:,} more' * (len(culprits) > 8)}. Drop or "
-            f"loosen one{', or let the terms bend more' * stiff}."
+            f"{in_words(culprits)}. Drop or loosen one{', or let the terms bend more' * stiff}."
         ) from None
 
 
@@ -140,7 +144,7 @@ def _settle(
     # Rows that move with the fit, as a family's do, call for θ to be chosen once more when they have settled.
     for _ in range(2 if restart and broken else 1):
         if broken:
-            search = ConstrainedSearch(problem, conditions, options.criterion(), tolerance)
+            search = ConstrainedSearch(problem, conditions, options.criterion(), tolerance, options.df)
             theta = search.choose(theta, _groups(problem, broken, np.isnan(reducer.fixed)))
         if reducer.turn_careful(problem, theta):
             problem = reducer.solve(basis, theta).problem
@@ -166,10 +170,7 @@ def _scored(model: Model, free: Model) -> Model:
     if free.interpolates:
         if solution.rss**0.5 > 1e-5 * np.linalg.norm(solution.problem.root[:, -1]):
             assert model.imposed is not None
-            raise FitError(
-                f"smoothing=0 interpolates, but no curve through every row meets this: "
-                f"{listing(model.imposed.statements)}. Leave smoothing out."
-            )
+            raise _no_interpolant(model.imposed.listing)
         return model
     if np.isinf(criterion.value(solution)):
         raise FitError(
@@ -177,6 +178,22 @@ def _scored(model: Model, free: Model) -> Model:
             "smoothing, or a lower alpha."
         )
     return replace(model, sigma=criterion.sigma(solution), score=criterion.score(solution))
+
+
+def _no_interpolant(asked: str) -> FitError:
+    return FitError(
+        f"smoothing=0 interpolates, but no curve through every row meets this: {asked}. Leave smoothing out."
+    )
+
+
+def _missed_df(model: Model) -> list[str]:
+    df = model.options.df
+    if df is None or abs(model.edf - df) < _ON_TARGET:
+        return []
+    nearest = f"the nearest that the constrained fit comes to df={df:g} is {model.edf:.3g}"
+    if abs(model.edf - df) > _LARGEST_JUMP:
+        raise FitError(f"df= is out of reach: {nearest}. Give a df within that, or smoothing=.")
+    return [f"Degrees of freedom jump as constraints start to bind, and {nearest}."]
 
 
 def _contradiction(model: Model, free: Model) -> list[str]:
@@ -188,7 +205,7 @@ def _contradiction(model: Model, free: Model) -> list[str]:
         return []
     assert model.imposed is not None
     return [
-        f"The data speak against the constraints ({listing(model.imposed.statements)}): they raise the "
+        f"The data speak against the constraints ({model.imposed.listing}): they raise the "
         f"{'residual sum of squares' if model.likelihood is None else 'deviance'} from {free.deviance:.4g} "
         f"to {model.deviance:.4g}. Intervals take the constraints as true. Compare the fit without them."
     ]

@@ -56,7 +56,8 @@ class Demands:
 
     @property
     def notes(self) -> list[str]:
-        design, family, notes = self.free.design, self.free.family, []
+        design, family = self.free.design, self.free.family
+        notes = [note for item in self.shaped for note in item.caveat(design)]
         if self.shaped and (family.power or 0) < 0:
             notes.append(
                 f"Shapes are those of the terms, on the link scale. Under the {family.link} link the mean "

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.engine.conditions import Condition, Floor, Peak, Pieces
-from gss_py.errors import FormulaError
+from gss_py.errors import FormulaError, listing
 from gss_py.formula import Expression, Smooth, Term
 from gss_py.model.design import Design
 from gss_py.model.tracing import Tracer, Values, separate
@@ -30,6 +30,20 @@ class Shaped:
 
     def statement(self, design: Design) -> str:
         return f"{design.components[self.term].label} is {' and '.join(self.shapes)}"
+
+    def caveat(self, design: Design) -> list[str]:
+        """A shape of one term says nothing of the curve that a user sees, if another bends that curve."""
+        terms = design.formula.terms
+        term, variable = terms[self.term], terms[self.term].variables[0]
+        if term.by is not None and _is_coefficient(design, term):
+            rivals = [other for other in terms if _reads(other, term.by.variable)]
+        else:
+            rivals = [other for other in terms if term.by or len(other.margins) > 1]
+        labels = listing(other.label for other in rivals if other is not term and _reads(other, variable))
+        return [
+            f"{self.statement(design)}, but predictions need not be: their curve in {variable.text} also has "
+            f"a part from {labels}. {_remedy(variable)}"
+        ] * bool(labels)
 
     def spread(self, fitted: Tracer) -> float:
         """The range of the curves in a fit that is traced `as_values`."""
@@ -89,18 +103,33 @@ def domain_of(design: Design, term: int, variable: Expression) -> tuple[float, f
     return np.inf, -np.inf
 
 
+def own_shapes(design: Design, term: Term) -> tuple[str, ...]:
+    """An interaction has none. In s(x, shape=...)*s(z) the shape is that of the main effect."""
+    if len(term.margins) == 1 + (term.by is not None):
+        return term.shapes
+    mains = {
+        (other.margins[0].key, other.shapes)
+        for other in design.formula.terms
+        if len(other.margins) == 1 + (other.by is not None)
+    }
+    for margin in term.margins:
+        if isinstance(margin, Smooth) and margin.shapes and (margin.key, margin.shapes) not in mains:
+            remedy = _remedy(margin.variables[0])
+            raise FormulaError(f"shape= is for a curve, and {term.label} is an interaction. {remedy}")
+    return ()
+
+
 def shaped_terms(design: Design) -> tuple[list[Shaped], list[str]]:
     """The terms with shapes of their own, and the labels of those that ask for a positive prediction."""
     shaped, positive = [], []
     for position, term in enumerate(design.formula.terms):
-        shapes, beside = term.shapes, tuple[int, ...]()
+        shapes, beside = own_shapes(design, term), tuple[int, ...]()
         if "positive" in shapes and _is_coefficient(design, term):
             beside = _mean_of_coefficient(design, position)
         elif "positive" in shapes:
             positive.append(term.label)
             shapes = tuple(shape for shape in shapes if shape != "positive")
         if set(shapes) - {"positive"}:
-            _refuse_misleading(design, term)
             _refuse_levels(design, term, shapes)
         if shapes:
             shaped.append(Shaped(position, shapes, beside))
@@ -147,27 +176,11 @@ def _mean_of_coefficient(design: Design, position: int) -> tuple[int, ...]:
     return others
 
 
-def _refuse_misleading(design: Design, term: Term) -> None:
-    """A shape of one term says nothing of the curve that a user sees, if another term bends that curve."""
-    variable = next(
-        margin for margin in term.margins if isinstance(margin, Smooth) and margin.shapes
-    ).variables[0]
-    remedy = (
+def _remedy(variable: Expression) -> str:
+    return (
         f"For a shaped curve at each level of a factor g, write s({variable.text}, by=g, shape=...) as the "
         f"only term in {variable.text}. Otherwise hold slopes at chosen places with constraints=."
     )
-    if len(term.margins) > 1 + (term.by is not None):
-        raise FormulaError(f"shape= is for a curve, and {term.label} is an interaction. {remedy}")
-    if _is_coefficient(design, term):
-        assert term.by is not None
-        rivals = [other for other in design.formula.terms if _reads(other, term.by.variable)]
-    else:
-        rivals = [other for other in design.formula.terms if term.by or len(other.margins) > 1]
-    for other in (other for other in rivals if other is not term and _reads(other, variable)):
-        raise FormulaError(
-            f"{term.label} is given a shape, but {other.label} also changes the curve in {variable.text}, so "
-            f"predictions would not have that shape. {remedy}"
-        )
 
 
 def _refuse_levels(design: Design, term: Term, shapes: tuple[str, ...]) -> None:
