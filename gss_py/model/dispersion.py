@@ -1,4 +1,7 @@
-"""The negative binomial's α, in V = μ + αμ², by maximum likelihood given the means."""
+"""The negative binomial's α, in V = μ + αμ², by maximum likelihood given the means.
+
+A row of weight w is the average of w counts, so wy is negative binomial with mean wμ and size w/α.
+"""
 
 import numpy as np
 from scipy.optimize import brentq
@@ -18,9 +21,9 @@ def shape_score(rows: Rows, mean: np.ndarray, alpha: float, leverage: float) -> 
     has the average `leverage`.
     """
     assert rows.response is not None
-    y, size = rows.response, 1 / alpha
-    terms = digamma(y + size) - digamma(size) - np.log1p(alpha * mean) + (mean - y) / (size + mean)
-    total = terms.sum() if rows.weights is None else rows.weights @ terms
+    y, size, w = rows.response, 1 / alpha, 1.0 if rows.weights is None else rows.weights
+    terms = digamma(w * (y + size)) - digamma(w * size) - np.log1p(alpha * mean) + (mean - y) / (size + mean)
+    total = np.sum(w * terms)
     return float(-size * total + leverage / 2 * np.sum(mean / (size + mean)))
 
 
