@@ -26,6 +26,7 @@ _BAND_ROWS = 2000
 # Three points, at 0 and ±√3 with weights 4/6 and 1/6, integrate a normal density exactly to degree five.
 _NODE, _NODE_WEIGHT = np.sqrt(3), 1 / 6
 _LARGEST_SPREAD = 2.0
+_LEAST_COUNT_DISPERSION = 0.5
 
 
 @dataclass(frozen=True)
@@ -101,6 +102,9 @@ def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
         return np.column_stack([mean, se, np.sort(family.mean(on_link[:, 2:]), axis=1)])
     weights = np.ones(len(rows)) if rows.weights is None else rows.weights
     noise = model.sigma**2 * family.variance(mean)
+    if family.is_discrete and model.sigma**2 < _LEAST_COUNT_DISPERSION:
+        # These are shares or amounts. They vary as an average of 1/φ events does, and in steps as fine.
+        weights, noise = weights / model.sigma**2, family.variance(mean)
     # A single 0/1 outcome has the same variance however uncertain its probability.
     variance = noise / weights + se**2 * (
         (1 - 1 / weights).clip(0) if family.distribution == "binomial" else 1

@@ -82,7 +82,8 @@ def observation_limits(
     if family.name == "gaussian":
         return mean + np.array([[-reach], [reach]]) * np.sqrt(variance)
     if family.distribution == "binomial":
-        trials = np.maximum(np.round(weights), 1.0)
+        # SciPy's search for a quantile does not end among too many trials.
+        trials = np.clip(np.round(weights), 1.0, 1e12)
         like = np.clip(np.round(mean * (1 - mean) / variance.clip(1e-300)), 1.0, trials)
         lower, upper = stats.binom.ppf(tails, like, mean) * trials / like
         return np.array([np.floor(lower + 1e-9), np.ceil(upper - 1e-9)]) / trials
