@@ -66,8 +66,10 @@ def aic(model: Model) -> float:
     return float(model.n * (np.log(2 * np.pi * model.solution.rss / model.n) + 1) + log_det + 2 * count)
 
 
-def _kind(model: Model) -> tuple[str, str]:
-    return model.family.name, model.family.link
+def _kind(model: Model) -> tuple[str, str, float | None]:
+    """Only a whole likelihood can judge a shape, and Tweedie's is not at hand."""
+    family = model.family
+    return family.name, family.link, family.shape if family.name == "tweedie" else None
 
 
 def _gml(model: Model, first: Model) -> float:
@@ -77,8 +79,8 @@ def _gml(model: Model, first: Model) -> float:
         change -= _coding_log_det(model) - _coding_log_det(first)
     elif model is not first:
         return Gml().score(model.solution)
-    if first.family.scale is not None:
-        return (first.restricted_deviance + change) / first.n
+    if first.likelihood is not None and first.family.scale is not None:
+        return (first.restricted_deviance + 2 * first.likelihood.saturated + change) / first.n
     return Gml().score(first.solution) * float(np.exp(min(change / (first.n - first.design.null_size), 700)))
 
 
