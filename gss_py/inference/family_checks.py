@@ -12,13 +12,15 @@ from gss_py.errors import listing
 from gss_py.model import residuals
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
-from gss_py.model.sampling import spread, with_extremes
+from gss_py.model.sampling import spread, with_every_level, with_extremes
 
 _CHECKED_ROWS = 1000
 _DISPERSION_ROWS = 20_000
 _FALSE_ALARM = 5e-4
 # A region at a bound is noted if the average rate would have put this many events in it.
 _MISSING_EVENTS = 15
+# An estimate has run off when its standard error on the link scale is above this, and above its own size.
+_LOST_SE = 10.0
 
 
 class Overdispersion(NamedTuple):
@@ -85,8 +87,10 @@ def at_the_edge(model: Model) -> str | None:
     if likelihood is None or not family.reaches_zero:
         return None
     rows = model.training_rows("diagnostics")
-    chosen, mass = with_extremes(rows, _CHECKED_ROWS)
-    rows = rows.take(chosen)
+    sampled, stands_for = with_extremes(rows, _CHECKED_ROWS)
+    chosen = with_every_level(rows, model.design.schema, sampled)
+    rows, mass = rows.take(chosen), np.ones(len(chosen))
+    mass[chosen.searchsorted(sampled)] = stands_for
     part = functionals(model, Query.of(model.design), rows)
     eta = part.matrix @ model.solution.coefficients + part.known
     mean, se = family.mean(eta), model.sigma * np.sqrt(model.solution.variance(part.matrix))
@@ -100,6 +104,7 @@ def at_the_edge(model: Model) -> str | None:
     flagged, trials = np.zeros(len(rows), dtype=bool), mass * (1.0 if rows.weights is None else rows.weights)
     # A steep logistic curve is ordinary, and also has tails with one outcome.
     unsure = 2.0 if family.distribution == "binomial" else 0.6
+    lost = (se > np.maximum(_LOST_SE, np.abs(eta - family.link_of(typical)))) & (family.power is None)
     for on_bound, distance, usual in sides:
         depth = np.log(usual / distance.clip(1e-300))
         # The deepest rows, for as long as every one of them is on the bound.
@@ -107,6 +112,7 @@ def at_the_edge(model: Model) -> str | None:
         missing = np.sum((trials * usual)[run])
         if likelihood.cushion or (missing > _MISSING_EVENTS and np.median(se[run]) > unsure):
             flagged |= run
+        flagged |= run & lost
     if not flagged.any() and not likelihood.cushion:
         return None
     return _edge_note(model, rows, flagged)
@@ -134,8 +140,10 @@ def _edge_note(model: Model, rows: Rows, flagged: np.ndarray) -> str:
 
 def _region(model: Model, rows: Rows, flagged: np.ndarray) -> str:
     """The flagged rows, by the one predictor that marks them out if there is one."""
-    for name, values in rows.values.items() if flagged.any() else ():
-        scale = model.design.schema.variables[name]
+    scales = model.design.schema.variables
+    # Any few rows have their own values of a number, so a factor is the better account.
+    for name in sorted(rows.values, key=lambda name: scales[name].kind != "factor") if flagged.any() else ():
+        scale, values = scales[name], rows.values[name]
         if scale.kind == "factor":
             levels = np.unique(values[flagged])
             if flagged[np.isin(values, levels)].mean() > 0.9:
