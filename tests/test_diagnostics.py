@@ -88,7 +88,7 @@ def test_concurvity_sees_a_curved_relation_that_correlation_misses():
 @pytest.mark.parametrize("n", [300, 20_000])
 def test_autocorrelation_is_measured(n):
     data = with_errors(d := curve(n), lfilter([0.3], [1, -0.6], d.e))
-    note = only_note(r"consecutive rows are correlated.*Add a term", "y ~ s(x1)", data)
+    note = only_note(r"consecutive rows are correlated.*ar1='estimate'", "y ~ s(x1)", data)
     assert float(re.search(r"about (\d\.\d+)", note)[1]) == pytest.approx(0.6, abs=0.12)
 
 
