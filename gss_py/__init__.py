@@ -17,6 +17,7 @@ from gss_py.problems.designs import SamplingPlan, design
 from gss_py.problems.fields import VectorField, vector_field
 from gss_py.problems.inverse import InverseFit, inverse
 from gss_py.problems.nonlinear import NonlinearFit, nonlinear
+from gss_py.problems.smoothest import SmoothestCurve, smoothest
 from gss_py.problems.spectra import Spectrum, spectrum
 from gss_py.selection import Selection, compare, select
 
@@ -34,6 +35,7 @@ __all__ = [
     "NonlinearFit",
     "SamplingPlan",
     "Selection",
+    "SmoothestCurve",
     "Spectrum",
     "VectorField",
     "__version__",
@@ -46,6 +48,7 @@ __all__ = [
     "nonlinear",
     "read_table",
     "select",
+    "smoothest",
     "spectrum",
     "ssanova",
     "vector_field",
