@@ -196,6 +196,9 @@ class Family:
         if self.name == "gaussian":
             return np.square(response - mean)
         with np.errstate(all="ignore"):
+            if self.name == "gamma" or (self.name, self.shape) == ("tweedie", 2):
+                # statsmodels clips at 2e-16, where the deviance would part from the score.
+                return 2 * (response / mean - 1 - np.log(response / mean)).clip(0)
             return np.square(self.statsmodels.resid_dev(response, mean))
 
     def working(self, response: np.ndarray, weights: np.ndarray | None, eta: np.ndarray) -> Working:

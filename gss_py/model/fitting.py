@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import partial, wraps
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -104,6 +105,21 @@ def planner_of(reducer: Reducer) -> RankPlanner:
     return RankPlanner(Layout.of(reducer.design, reducer.planning_rows), reducer.planning_rows, reducer.n)
 
 
+def _once_for_each(derive: Callable[[Model], Model]) -> Callable[[Model], Model]:
+    """Keep what is derived from a model for as long as that model lives."""
+    kept: WeakKeyDictionary[Model, Model] = WeakKeyDictionary()
+
+    @wraps(derive)
+    def remembered(model: Model) -> Model:
+        derived = kept.get(model) or derive(model)
+        if derived is not model:
+            kept[model] = derived
+        return derived
+
+    return remembered
+
+
+@_once_for_each
 def for_testing(model: Model) -> Model:
     """The model, or its GML fit if the user's choice of smoothing may have left the basis too coarse."""
     options = model.options
@@ -125,6 +141,7 @@ def for_testing(model: Model) -> Model:
     return replace(model, options=reducer.options, fixed=fixed, **changes, **reducer.findings(solution))
 
 
+@_once_for_each
 def on_full_basis(model: Model) -> Model:
     """The same fit. If it is an exact curve too rough for its finite basis, that is enlarged."""
     if not model.outruns_basis or model.interpolates or not model.has_data:
@@ -144,7 +161,9 @@ def choose_orders(
     if not orders:
         return orders
     by_gcv = options.by("gcv", alpha=options.alpha)
-    best = fit(by_gcv, orders).comparable_gcv(options.alpha)
+    first = fit(by_gcv, orders)
+    # Deviances compare only at one α, so the negative binomial's is held.
+    best, by_gcv = first.comparable_gcv(options.alpha), replace(by_gcv, family=first.family)
     for label in orders:
         for m in (3, 1, 4):
             try:

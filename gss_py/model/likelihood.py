@@ -83,9 +83,10 @@ class Likelihood:
 
     def completed(self, deviance: float, source: Source, sample: Rows) -> "Likelihood":
         """With the fit's deviance, and the two figures that take one more look at every row."""
-        level, scale = self.constant(sample), self.family.scale or max(deviance / source.n, 1e-300)
+        real = replace(self, cushion=0.0)
+        level, scale = real.constant(sample), self.family.scale or max(deviance / source.n, 1e-300)
         null, score, information, saturated = source.total(
-            partial(self._closing_sums, level, scale), operator.add
+            partial(real._closing_sums, level, scale), operator.add
         )
         # One Newton step makes up for a constant that came from a sample.
         null -= score**2 / information
@@ -104,6 +105,7 @@ class Likelihood:
 
 
 def _saturated(family: Family, rows: Rows, scale: float) -> float:
+    """A row is the average of w observations, so for counts the law is that of their total, wy."""
     assert rows.response is not None
     y, w = rows.response, np.ones(len(rows)) if rows.weights is None else rows.weights
     match family.name:
@@ -112,11 +114,11 @@ def _saturated(family: Family, rows: Rows, scale: float) -> float:
             ways = gammaln(w + 1) - gammaln(w * y + 1) - gammaln(w * (1 - y) + 1)
             return float(np.sum(ways + w * (xlogy(y, y) + xlogy(1 - y, 1 - y))))
         case "poisson":
-            return float(w @ (xlogy(y, y) - y - gammaln(y + 1)))
+            return float(np.sum(xlogy(w * y, w * y) - w * y - gammaln(w * y + 1)))
         case "negative_binomial":
-            size = 1 / (family.shape or 1.0)
+            y, size = w * y, w / (family.shape or 1.0)
             ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-            return float(w @ (ways + xlogy(y, y / (y + size)) - size * np.log1p(y / size)))
+            return float(np.sum(ways + xlogy(y, y / (y + size)) - size * np.log1p(y / size)))
         case "gamma":
             shape = w / scale
             return float(np.sum(shape * (np.log(shape) - 1) - gammaln(shape) - np.log(y)))
