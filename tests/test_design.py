@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline, RBFInterpolator
 
 import gss_py as gss
@@ -28,6 +29,8 @@ def test_on_a_circle_it_is_the_trapezoid_rule():
     assert EXAMPLE["against_the_trapezoid_rule"]() == pytest.approx((0, 1), abs=1e-8)
     both_ends = gss.design("s(t, period=24)", {"t": np.linspace(0, 24, 7)})
     assert_allclose(both_ends.weights, [2, 4, 4, 4, 4, 4, 2])
+    # The kernel matrix is singular to working precision.
+    assert_allclose(gss.design("s(t, period=1, m=4)", np.arange(200) / 200).weights, 1 / 200, rtol=1e-9)
 
 
 @pytest.mark.parametrize("case", ["cubic spline, noisy", "thin plate"])
@@ -114,7 +117,7 @@ def test_from_a_formula_the_variance_is_that_of_ssanova():
         (f"count ~ {UNIT} + offset(log(w))", {"family": "poisson"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:count is not a whole number")
+@pytest.mark.filterwarnings("ignore:count is not a whole number", "ignore:High leverage")
 def test_from_a_fit_the_variance_is_that_of_a_refit(formula, options):
     data = sample()
     fit, places = gss.ssanova(formula, data, **options), data.assign(x=np.linspace(0, 1, 60))
@@ -139,7 +142,44 @@ def test_a_functional_of_a_fit_draws_points_to_itself():
     mean, whole = (gss.design(fit, n=1, target=own) for own in (gss.Functional.average(), "integral"))
     assert mean.variance == pytest.approx(whole.variance, rel=1e-3)
     with pytest.raises(gss.FitError, match="has no weights"):
-        _ = whole.weights
+        _ = gss.design(fit, n=1).weights
+
+
+@pytest.mark.parametrize("options", [{"weights": "w"}, {"smoothing": 0}])
+def test_the_weights_of_a_fit_give_its_integral(options):
+    data, grid = sample(20).rename(index=str), np.linspace(0.1, 0.6, 2001)
+    fit = gss.ssanova("y ~ s(x)", data, **options)
+    rule = gss.design(fit, domain=(0.1, 0.6))
+    assert rule.weights.index.equals(data.index)
+    assert rule.weights @ data["y"] == pytest.approx(simpson(fit.predict({"x": grid}), x=grid), abs=1e-7)
+    plan = gss.design(fit, [0.3], n=2, domain=(0.1, 0.6), target="integral")
+    assert plan.weights @ np.r_[data["x"], 0.3, plan.points["x"]] == pytest.approx((0.6**2 - 0.1**2) / 2)
+
+
+def test_a_functional_is_repeated_at_each_level():
+    fit = gss.ssanova("y ~ s(x, by=g)", data := sample())
+    plan = gss.design(fit, target=gss.Functional.derivative([0.2, 0.5]))
+    places = {"x": [0.2, 0.5, 0.2, 0.5], "g": ["a", "a", "b", "b"]}
+    slopes = fit.interval(places, derivative={"x": 1})
+    assert plan.variance == pytest.approx(np.mean(slopes["se"] ** 2), rel=0.02)
+    assert_allclose(data["y"] @ plan.weights, slopes["fit"], rtol=0.01)
+
+
+@pytest.mark.parametrize("family", ["binomial", "gamma"])
+def test_a_saved_fit_gains_the_fisher_information_of_a_new_row(family, tmp_path):
+    data = sample().assign(y=lambda d: (1 + d["count"]) / 60, w=60)
+    gss.ssanova(f"y ~ {UNIT}", data, family=family, weights="w").save(tmp_path / "fit.gss")
+    fit, row = gss.load(tmp_path / "fit.gss"), pd.DataFrame({"x": [0.4], "w": 7})
+    plan, mean = gss.design(fit, row, domain=row), fit.predict(row)[0]
+    information = 7 * (mean * (1 - mean) if family == "binomial" else fit.sigma**-2)
+    assert 1 / plan.variance - 1 / plan.variance_before == pytest.approx(information)
+
+
+def test_reaching_beyond_a_spline_is_noted():
+    with pytest.warns(gss.GssWarning, match="beyond the domain of the spline in x"):
+        gss.design(gss.ssanova("y ~ s(x)", sample()), n=1, domain=(0, 1))
+    with pytest.warns(gss.GssWarning, match="beyond the domain of the spline in x"):
+        gss.design("s(x)", X, target=gss.Functional.value(9))
 
 
 def test_a_fit_that_interpolates_is_continued_as_its_formula_would_be():
@@ -175,6 +215,9 @@ def test_dates_levels_and_files(tmp_path):
         (UNIT, {"n": 50, "candidates": GRID}, "more than the 41"),
         (UNIT, {"n": 3, "domain": {"xx": (0, 1)}}, "Did you mean 'x'"),
         ("s(x)", {"n": 3, "domain": (1, 0)}, "lower and upper"),
+        ("s(x)", {"n": 3, "domain": (0, np.inf)}, "two finite ends"),
+        ("s(x)", {"n": 3, "domain": 5}, "two finite ends"),
+        ("s(g)", {"given": ["a", "b"], "target": gss.Functional.value(0)}, "of numbers, unlike g"),
         (UNIT, {"n": 3, "target": "mean"}, "'function', 'integral'"),
         ("s(x, m=1)", {"n": 3, "domain": (0, 1), "target": gss.Functional.derivative(0.5)}, "larger m"),
         ('s(x, m="auto")', {"n": 3, "domain": (0, 1)}, "no data to choose"),

@@ -205,6 +205,11 @@ def test_gaps_and_zero_weights_drop_rows_and_a_common_weight_changes_only_sigma(
     assert fit.predict(extra[:0]).shape == (0, 6)
 
 
+def test_rows_entered_twice_are_noted():
+    with pytest.warns(gss.GssWarning, match="Drop the 30 rows that repeat"):
+        gss.vector_field(pd.concat([stations(30)] * 2), **KERNEL)
+
+
 def test_a_calm_is_noted():
     with pytest.warns(gss.GssWarning, match="rigid rotation"):
         calm = gss.vector_field(stations(10).assign(u=0, v=0))

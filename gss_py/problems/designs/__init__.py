@@ -1,7 +1,8 @@
 """Optimal quadrature and experimental design (Wahba 12.2).
 
-`setting` reads a formula or a fit as a `belief` about the function, over a `region`. `planning` has `search`
-choose the points, and puts their worth in a `record`, which is shown by `result`, `words` and `figures`.
+`setting` reads a formula or a fit as a `belief` about the function, over a `region` that `domain` works out.
+`planning` has `search` choose the points that best serve the `targets`, and puts their worth in a `record`,
+which is shown by `result`, `words` and `figures`.
 """
 
 from gss_py.problems.designs.planning import design

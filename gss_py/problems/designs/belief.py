@@ -17,13 +17,15 @@ from gss_py.errors import FitError
 from gss_py.formula import Expression
 from gss_py.model.derivatives import expand
 from gss_py.model.design import Design
-from gss_py.model.indirect.operator import Operator
 from gss_py.model.margins import points_of
 from gss_py.model.prediction import Query, on_basis
 from gss_py.model.sampling import chunks
 from gss_py.problems.designs.region import Points, Region
+from gss_py.problems.designs.targets import Summed
 from gss_py.spaces.basis import Basis, KernelSections
+from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Interval
+from gss_py.spaces.lspline import LSpline
 from gss_py.spaces.nominal import Nominal
 from gss_py.spaces.periodic import Periodic
 from gss_py.spaces.products import Locations, Part, Subspace
@@ -100,6 +102,7 @@ class Belief:
     def read(self, linear: Linear, at: Locations | None = None) -> Reading:
         columns, solution, size = linear.columns, self.solution, self.design.null_size
         if solution is None:
+            columns = columns[:, :size]
             return Reading(linear, self.theta, columns, columns[:, :0], columns[:, :0], at)
         penalised = solution.divide(solution.adjusted(columns).T, transposed=True).T
         added = np.hstack([columns[:, :size] @ solution.problem.null_inverse, penalised])
@@ -120,18 +123,22 @@ class Belief:
         )
         return self.read(linear, at)
 
-    def operator(self, operator: Operator) -> Linear:
-        """The user's functionals."""
-        entries = np.array([(own.weights != 0).sum(axis=1) for own in operator.sums])
-        slopes = entries[[bool(own.derivative) for own in operator.sums]].sum(axis=0)
+    def continued(self, points: Points) -> list[str]:
+        """The variables in which some of the points lie where a spline is only continued."""
+        design, at = self.design, self.design.locations(self.rows(points))
+        splines = (j for j in at.points if isinstance(uncapped(design.margins[j]), Interval | LSpline))
+        return [design.inputs[j][0].text for j in splines if design.margins[j].outside(at.points[j]).any()]
+
+    def functionals(self, sums: Sequence[Summed]) -> Linear:
+        """The user's functionals, whose rows add up those of the `sums`."""
+        entries = np.array([(own.weights != 0).sum(axis=1) for own in sums])
+        slopes = entries[[bool(own.derivative) for own in sums]].sum(axis=0)
         if ((slopes > 0) & (entries.sum(axis=0) > 1)).any():
             raise FitError(
                 "A row of target= adds a derivative to something else, which is not supported. Give the "
                 "parts as a list, whose mean variance is then made small."
             )
-        parts = [
-            self._sums(operator.space.frame(own.points), own.weights, own.derivative) for own in operator.sums
-        ]
+        parts = [self._sums(*own) for own in sums]
         return Linear(
             reduce(np.add, (part.columns for part in parts)),
             lambda which, at: reduce(np.add, (part.kernel(which, at) for part in parts)),

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,13 +19,17 @@ from gss_py.report.figures.style import BLUE, GREY, INK, ORANGE
 from gss_py.report.outline import Drawing
 
 _LABEL = "Standard deviation"
-_MARKS = {"given": {"marker": "s", "color": INK}, "new": {"marker": "o", "color": ORANGE}}
+_MARKS: dict[str, dict[str, Any]] = {
+    "fitted": {"marker": "o", "color": INK, "markersize": 2.5, "mew": 0, "alpha": 0.5},
+    "given": {"marker": "s", "color": INK, "markersize": 5, "mew": 0.6},
+    "new": {"marker": "o", "color": ORANGE, "markersize": 6, "mew": 0.6},
+}
 
 
 def drawings(record: PlanRecord) -> list[Drawing]:
     names = sorted(record.nodes.columns, key=lambda name: record.nodes[name].dtype.kind not in "fMm")
     names = names[1::-1] + names[2:] if record.on_globe and len(names) == 2 else names
-    frames = record.nodes[names], record.given[names], record.new[names]
+    frames = [own[names] for own in (record.nodes, record.fitted, record.given, record.new)]
     caption = "The points" + ", and the standard deviation of the function that they leave" * (len(names) < 3)
     panels = [
         Drawing(
@@ -40,7 +45,7 @@ def drawings(record: PlanRecord) -> list[Drawing]:
 
 
 def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray) -> None:
-    """`frames` are the nodes, the given points and the new ones, with the columns to draw first."""
+    """`frames` are the nodes, and the fitted, given and new points, with the columns to draw first."""
     nodes, names = frames[0], list(frames[0].columns)
     is_map = len(names) > 2 or (len(names) == 2 and nodes[names[1]].dtype.kind in "fMm")
     style.frame(ax, "Points of the design", names[0], names[1] if is_map else _LABEL, grid=not is_map)
@@ -64,7 +69,7 @@ def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray
                 labels.append(label)
     for (label, mark), across, up in zip(_MARKS.items(), x[1:], y[1:], strict=True):
         if len(across):
-            handles += ax.plot(across, up, linestyle="", markersize=5, mec="white", mew=0.6, zorder=3, **mark)
+            handles += ax.plot(across, up, linestyle="", mec="white", zorder=3, **mark)
             labels.append(label)
     if not is_map or len(names) > 2:
         style.legend(ax, handles, labels, "")
@@ -74,7 +79,7 @@ def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray
             labels,
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=2,
+            ncols=3,
             frameon=False,
             borderpad=0,
             fontsize=style.SMALL,

@@ -12,16 +12,15 @@ import pandas as pd
 from gss_py.errors import DataError, FitError, FormulaError, listing, warn
 from gss_py.fit import Fit
 from gss_py.formula import Formula, parse
-from gss_py.model.indirect.functional import Functional, is_functional, read
-from gss_py.model.indirect.operator import Operator
-from gss_py.model.indirect.space import Space
+from gss_py.model.indirect.functional import Functional, is_functional
 from gss_py.model.options import entry_point, whole_number
 from gss_py.problems.designs.belief import Belief, Linear, Reading
-from gss_py.problems.designs.record import PlanRecord
+from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.region import Points, count_of, joined, taken, thinned
 from gss_py.problems.designs.result import SamplingPlan
 from gss_py.problems.designs.search import ROUNDING, Kriging, Search, standardiser, undetermined
 from gss_py.problems.designs.setting import MOST_POINTS, Setting, from_fit, from_formula
+from gss_py.problems.designs.targets import summed
 
 _MOST_NEW = 1000
 _NODES = 4096
@@ -44,10 +43,11 @@ def design(
 
     Args:
         space: The terms of a formula, such as "s(x, domain=(0, 1))", or a Fit to continue from.
-        given: A table of points that are settled already, beyond those that a Fit has.
+        given: A table of points that are settled already, beyond those that a Fit has. For a single
+            column, an array will do.
         n: How many new points to choose.
         target: What is to be learnt: the "function", by its mean variance over the domain; its "integral"
-            over the domain; or a `Functional`, by the mean variance of its rows.
+            over the domain; or a `Functional`, by the mean variance of its rows at each level of any factors.
         domain: Ranges and levels by column, such as {"x": (0, 1), "g": ["a", "b"]}, or a data frame over
             whose rows to average. By default it is what the formula declares, or else the range of the data.
         candidates: A table of the places that may be chosen, each once. By default the whole domain.
@@ -60,7 +60,7 @@ def design(
             f"The second argument is a table of points. To choose {given!r} points, write n={given!r}."
         )
     count = whole_number("n", n, 0, _MOST_NEW)
-    if not count and given is None:
+    if not count and given is None and not isinstance(space, Fit):
         raise FitError("Give n=, the number of points to choose, or a table of points to weigh and assess.")
     if not count and candidates is not None:
         raise FitError("candidates= are places to choose from. Give n=, the number to choose.")
@@ -114,11 +114,25 @@ class _Planner:
                 "been observed, and design from the Fit."
             )
         self.kind = target if isinstance(target, str) else "functional"
+        self.fitted, self.fitted_labels = setting.fitted()
+        model, weighed = setting.model, self.total + count_of(self.fitted)
+        # The weights of a fit's rows cost more than a design, so they are found only for a target of theirs.
+        self.weighs = model is None or (
+            model.family.is_linear
+            and count_of(self.fitted) == model.n
+            and weighed <= MOST_WEIGHED
+            and (self.kind != "function" or not count)
+        )
+        size = weighed if self.weighs else self.total
         self.linear: Linear | None = None
+        self.reached = [self.nodes] * (self.kind != "functional")
         if self.kind == "functional":
-            self.linear = self._functional(target)
-        elif self.kind == "integral" or setting.model is None:
-            self.linear = self.belief.integral(self.region, int(np.clip(16 * self.total, 2048, 8192)))
+            sums, notes = summed(target, self.belief.design.formula, self.region, size)
+            self.notes += notes
+            self.reached += [own.points for own in sums]
+            self.linear = self.belief.functionals(sums)
+        elif self.kind == "integral" or self.weighs:
+            self.linear = self.belief.integral(self.region, int(np.clip(16 * size, 2048, 8192)))
         self.estimated = None if self.linear is None else self.belief.read(self.linear)
 
     def choose(self, candidates: Any) -> tuple[Points, pd.Index]:
@@ -165,26 +179,24 @@ class _Planner:
         def variances(kriging: Kriging | None, reading: Reading) -> np.ndarray:
             return np.full(len(reading), np.inf) if kriging is None else scale * kriging.on(reading).variance
 
-        maps = np.array([variances(kriging, everywhere) for kriging in (before, after)])
-        own = (
-            maps
-            if targets is everywhere
-            else np.array([variances(kriging, targets) for kriging in (before, after)])
-        )
-        weights, errors = self._rule(after, points, labels) if model is None else (None, None)
-        if not setting.noisy and own[1].mean() < ROUNDING * after.values.prior.max() * (
-            targets is everywhere
-        ):
+        maps = own = np.array([variances(kriging, everywhere) for kriging in (before, after)])
+        if targets is not everywhere:
+            own = np.array([variances(kriging, targets) for kriging in (before, after)])
+        elif self.count and not setting.noisy and maps[1].mean() < ROUNDING * after.values.prior.max():
             self.notes.append(
-                "The points leave so little variance that it is lost in rounding, and with it the "
-                "differences between good designs. Use a lower m, or fewer points."
+                "Exact observations leave so little variance that it is lost in rounding, and with it the "
+                "differences between designs. Give smoothing= for noisy ones, a lower m, or fewer points."
             )
+        self._note_continuation(points)
+        weights, errors = self._rule(after, points, labels) if self.weighs else (None, None)
+        shown = thinned(self.fitted, MOST_WEIGHED)
         text = self.belief.design.formula.text
         return PlanRecord(
             space=text if model else text.partition("~")[2].strip(),
             target=self.kind,
             source="fit" if model else "noisy" if setting.noisy else "exact",
             domain=self.region.described(),
+            fitted=self._frame(taken(self.fitted, shown), self.fitted_labels[shown]),
             given=self._frame(self.given, self.labels),
             new=self._frame(new, labels),
             variance=float(own[1].mean()),
@@ -197,30 +209,13 @@ class _Planner:
             notes=tuple(self.notes),
         )
 
-    def _functional(self, target: Any) -> Linear:
-        for name, span in self.region.spans.items():
-            if span.scale.kind != "number":
-                raise FitError(
-                    f"A Functional is of numbers, but {name} is a {span.scale.kind}. Use target='integral', "
-                    "or give the places that matter as a data frame in domain=."
-                )
-        space = Space(replace(self.belief.design.formula, offsets=()))
-        # The domain stands in for limits that a Functional leaves out.
-        spans = [self.region.spans[name] for name in space.columns]
-        vars(space)["declared"] = np.array([[span.low, span.high] for span in spans]).T
-        combination = read(target, space)
-        if combination.size > _NODES:
-            raise DataError(
-                f"target= has {combination.size:,} rows, and the limit is {_NODES:,}. Give fewer."
+    def _note_continuation(self, points: Points) -> None:
+        places = (own for own in (*self.reached, points) if count_of(own))
+        if names := dict.fromkeys(name for own in places for name in self.belief.continued(own)):
+            self.notes.append(
+                f"The design reaches beyond the domain of the spline in {listing(names)}. The curve "
+                "cannot bend there, so its variance is understated. Write a wider domain= inside s()."
             )
-        cells = (
-            int(np.clip(2 * self.total, 128, 1024))
-            if len(spans) == 1
-            else int(np.clip(self.total**0.5, 10, 22))
-        )
-        operator = Operator.of(combination, space, cells)
-        self.notes += operator.notes
-        return self.belief.operator(operator)
 
     def _candidates(self, pool: Points, labels: pd.Index) -> tuple[Points, pd.Index]:
         if self.count > len(labels):
@@ -245,19 +240,21 @@ class _Planner:
 
     def _rule(self, kriging: Kriging, points: Points, labels: pd.Index) -> tuple[pd.DataFrame, np.ndarray]:
         """The weights, and the norm of their error as a functional (Wahba 12.2), with every θ at 1."""
-        assert self.linear is not None and self.estimated is not None
-        weights = kriging.on(self.estimated).weights
-        plain = Belief.from_scratch(self.belief.design, np.sign(self.belief.theta))
-        values, targets = (
-            plain.values(points),
-            plain.read(self.linear) if self.setting.noisy else self.estimated,
-        )
+        assert self.linear is not None
+        design, theta, model = self.belief.design, self.belief.theta, self.setting.model
+        prior = Belief.from_scratch(design, theta)
+        if model is not None:
+            points = joined(self.fitted, points)
+            kriging = Kriging(prior.values(points), self.setting.noise(points))
+        targets = prior.read(self.linear)
+        weights, values = kriging.on(targets).weights, kriging.values
+        unit = np.sign(theta) if model is None else np.ones(len(theta))
+        values, targets = replace(values, theta=unit), replace(targets, theta=unit)
         cross = 2 * targets.covariance(values).T - values.covariance(values) @ weights
         squares = targets.prior - np.einsum("ij,ij->j", weights, cross)
         rounding = 1e-15 * (targets.prior + np.square(np.sqrt(values.prior) @ np.abs(weights)))
-        index = labels if not len(self.labels) else self.labels
-        if self.count and len(self.labels):
-            index = pd.RangeIndex(self.total)
+        indexes = [own for own in (self.fitted_labels, self.labels, labels) if len(own)]
+        index = indexes[0] if len(indexes) == 1 else pd.RangeIndex(len(weights))
         return pd.DataFrame(weights, index), np.sqrt(np.maximum(squares, rounding))
 
     def _frame(self, points: Points, index: pd.Index) -> pd.DataFrame:

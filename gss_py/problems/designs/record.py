@@ -7,6 +7,8 @@ import pandas as pd
 
 from gss_py.model import storage
 
+# The most points that are weighed, or drawn, when some are a fit's rows.
+MOST_WEIGHED = 1500
 TARGETS = ("function", "integral", "functional")
 SOURCES = ("fit", "noisy", "exact")
 
@@ -14,7 +16,7 @@ SOURCES = ("fit", "noisy", "exact")
 @storage.storable("sampling-plan")
 @dataclass(frozen=True, eq=False)
 class PlanRecord:
-    """`weights` has a row for each given point and then each new one, and `errors` an element a column.
+    """`weights` has a row for each of the `points`, and `errors` an element for each of its columns.
 
     `deviations`, (2, k), are those of f at the `nodes` before and after. `domain` is in words.
     """
@@ -23,6 +25,7 @@ class PlanRecord:
     target: str
     source: str
     domain: str
+    fitted: pd.DataFrame
     given: pd.DataFrame
     new: pd.DataFrame
     variance: float
@@ -35,15 +38,24 @@ class PlanRecord:
     notes: tuple[str, ...] = ()
 
     @property
+    def groups(self) -> dict[str, pd.DataFrame]:
+        """The points by their status. A fit's rows count only if they are weighed."""
+        groups = {
+            "fitted": self.fitted[: len(self.fitted) * (self.weights is not None)],
+            "given": self.given,
+            "new": self.new,
+        }
+        return {status: frame for status, frame in groups.items() if len(frame)}
+
+    @property
     def points(self) -> pd.DataFrame:
-        return pd.concat([frame for frame in (self.given, self.new) if len(frame)])
+        return pd.concat(list(self.groups.values()) or [self.new])
 
     def check(self) -> None:
         storage.require(self.target in TARGETS and self.source in SOURCES, "its target is of an unknown kind")
-        count, columns = len(self.given) + len(self.new), list(self.nodes.columns)
+        count = sum(map(len, self.groups.values()))
         storage.require(
-            count > 0
-            and list(self.given.columns) == list(self.new.columns) == columns
+            all(own.columns.equals(self.nodes.columns) for own in (self.fitted, self.given, self.new))
             and self.deviations.shape == (2, len(self.nodes))
             and (self.weights is None or self.weights.shape == (count, np.size(self.errors))),
             "its points do not match its weights",

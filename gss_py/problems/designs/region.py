@@ -94,7 +94,7 @@ class Region:
 
     def described(self) -> str:
         if self.table is not None:
-            return f"a table of {count_of(self.table):,} places"
+            return f"a table of {count_of(self.table):,} places, over which an integral is a mean"
         return listing((f"{name} {span.described()}" for name, span in self.spans.items()), 10)
 
     def only(self, names: Sequence[str]) -> "Region":

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.errors import FitError
-from gss_py.problems.designs.record import PlanRecord
+from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.words import outline
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
@@ -42,7 +42,8 @@ class SamplingPlan(Result[PlanRecord], record=PlanRecord):
     def weights(self) -> pd.Series | pd.DataFrame:
         """wᵢ such that Σ wᵢ f(xᵢ) best estimates the integral of f, or the target if that is a `Functional`.
 
-        The given points come first. A target of several rows has a column for each.
+        A Fit's rows come first, then the given points, then the new ones. A target of several rows has a
+        column for each.
         """
         weights = self._rule("weights")[0]
         return weights.copy() if weights.shape[1] > 1 else weights.iloc[:, 0].rename("weight").copy()
@@ -57,8 +58,9 @@ class SamplingPlan(Result[PlanRecord], record=PlanRecord):
         record = self._record
         if record.weights is None or record.errors is None:
             raise FitError(
-                f"A design from a Fit has no {wanted}, since its estimate also rests on the rows that were "
-                "fitted. Pass the formula, and all the points as given."
+                f"This design has no {wanted}. From a Fit that needs target='integral' or a Functional, Gaussian "
+                f"errors, and all its rows, which with the other points may number {MOST_WEIGHED:,} at most. "
+                "Otherwise pass the formula, and the points as given."
             )
         return record.weights, record.errors
 

@@ -48,6 +48,7 @@ class Kriging:
         # Points that coincide share their weight equally.
         real = spectrum > 2e-16 * np.trace(self.matrix)
         self._whitener = free @ (turn[:, real] / np.sqrt(spectrum[real]))
+        self._rounding = 4e-15 * values.prior.max(initial=0.0) / np.sqrt(spectrum[real])
 
     @cached_property
     def precision(self) -> np.ndarray:
@@ -57,7 +58,10 @@ class Kriging:
     def on(self, targets: Reading) -> "Estimate":
         cross = targets.covariance(self.values).T
         weights = (targets.flat @ self._unbiased).T
-        weights = weights + self._whitener @ (self._whitener.T @ (cross - self.matrix @ weights))
+        scores = self._whitener.T @ (cross - self.matrix @ weights)
+        # A score that is only rounding would be magnified into noise in the weights.
+        scores[np.abs(scores) < np.outer(self._rounding, np.abs(weights).sum(axis=0))] = 0.0
+        weights = weights + self._whitener @ scores
         excess = cross - self.matrix @ weights
         variance = targets.variance - np.einsum("ij,ij->j", weights, cross + excess)
         return Estimate(cross, weights, excess, self._unbiased @ excess, variance.clip(0))

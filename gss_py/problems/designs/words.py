@@ -25,10 +25,12 @@ _SOURCES = {
 
 
 def outline(record: PlanRecord) -> Outline:
-    given, new, errors = len(record.given), len(record.new), record.errors
+    new, errors = len(record.new), record.errors
     statistics = [
-        Statistic("New points", whole(new)),
-        Statistic("Given points", whole(given)),
+        *(
+            Statistic(f"{status.capitalize()} points", whole(len(own)))
+            for status, own in record.groups.items()
+        ),
         Statistic("Variance", number(record.variance), _TARGETS[record.target]),
     ]
     if errors is not None:
@@ -66,14 +68,12 @@ def outline(record: PlanRecord) -> Outline:
 
 
 def _findings(record: PlanRecord) -> list[str]:
-    subject = (
-        f"{counted(len(record.new), 'new point')}"
-        if len(record.new)
-        else counted(len(record.given), "given point")
-    )
+    status = "new" if len(record.new) else "given"
+    count = len(record.new) or len(record.given)
+    subject = counted(count, f"{status} point") if count else "rows that were fitted"
     measure, before, after = _TARGETS[record.target], record.variance_before, record.variance
     change = f"is {number(after)}"
-    if 0 < before < np.inf:
+    if count and 0 < before < np.inf:
         change = f"falls by {percent(1 - after / before)}, from {number(before)} to {number(after)}"
     findings = [f"With the {subject}, {measure} {change}.", f"The domain is {record.domain}."]
     if record.errors is not None:
@@ -88,13 +88,15 @@ def _findings(record: PlanRecord) -> list[str]:
 
 def _table(record: PlanRecord) -> Table:
     frame = record.points
+    if len(record.groups) > 1:
+        frame = frame.reset_index(drop=True)
     columns = [
         Column(name, name, partial(number, digits=5) if frame[name].dtype.kind == "f" else str)
         for name in frame
     ]
     extra: dict[str, object] = {}
-    if len(record.given) and len(record.new):
-        extra["Status"] = ["given"] * len(record.given) + ["new"] * len(record.new)
+    if len(record.groups) > 1:
+        extra["Status"] = [status for status, own in record.groups.items() for _ in range(len(own))]
     if record.weights is not None and record.weights.shape[1] == 1:
         extra["Weight"] = record.weights.to_numpy()[:, 0]
     for heading, values in extra.items():

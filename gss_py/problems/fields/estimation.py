@@ -14,6 +14,7 @@ from gss_py.problems.fields.reading import read_stations
 from gss_py.problems.fields.record import PARTS, FieldModel, Stations, held_smoothing
 from gss_py.problems.fields.result import VectorField
 from gss_py.problems.fields.solver import MOST_SITES, ORDERS, Solved, solve_field
+from gss_py.spaces.margin import distinct_rows
 
 EARTH_RADIUS = 6_371_000.0
 
@@ -115,16 +116,22 @@ def _fixed_theta(options: Options, stations: Stations) -> np.ndarray:
 
 def _notes(solved: Solved, stations: Stations) -> list[str]:
     notes, solution = [], solved.optimum.solution
+    # A row that only repeats another tells nothing of the noise.
+    distinct = len(distinct_rows(np.hstack([stations.degrees, stations.winds]))[0])
+    repeats = len(stations) - distinct
     if solved.rigid:
         notes.append(
             "A rigid rotation fits the field exactly, so the smooth parts are zero and standard errors "
             "reflect only rounding. Check that these are the columns you meant."
         )
-    elif solution.residual_df < 0.05 * solution.problem.n:
+    elif solution.residual_df - 2 * repeats < 0.1 * distinct:
+        remedy = (
+            f"Drop the {repeats:,} rows that repeat others exactly, which pass for proof that there is no noise."
+            if repeats
+            else "If the data are noisy, use method='gcv' with alpha=1.4, or a known sigma with method='ubr'."
+        )
         notes.append(
-            f"The field all but interpolates its {len(stations):,} stations, so sigma is poorly estimated. "
-            "If the data are noisy, use method='gcv' with alpha=1.4, or give a known sigma with "
-            "method='ubr'."
+            f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. {remedy}"
         )
     if solved.capped:
         notes.append(

@@ -96,11 +96,9 @@ class VectorField(Result[FieldModel], record=FieldModel):
 
     def _table(self, data: Any, columns: pd.Index, work: Callable[[np.ndarray], np.ndarray]) -> pd.DataFrame:
         model = self._record
-        degrees, index = (
-            (model.stations.degrees, model.index.copy())
-            if data is None
-            else read_places(data, model.columns[:2])
-        )
+        degrees, index = model.stations.degrees, model.index.copy()
+        if data is not None:
+            degrees, index = read_places(data, model.columns[:2])
         complete = ~np.isnan(degrees[:, 0])
         if beyond := int(model.outside(degrees[complete]).sum()):
             warn(
