@@ -133,7 +133,12 @@ class Counter(Reducer):
         return solve(self._reduced(basis, values, 0.0), theta).coefficients
 
     def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
-        """A cell's residual, shared among its nodes. One count where few are expected is no surprise."""
+        """A cell's residual, shared among its nodes. One count where few are expected is no surprise.
+
+        Mostly empty cells would feign fine structure, and those of several variables are too coarse for any.
+        """
+        if len(self.rows.values) > 1 or self.nodes.counts.mean() < 1:
+            return np.zeros(len(chosen))
         nodes = self.nodes
         own, mean = nodes.expected(self.eta)
         residuals = (nodes.counts - mean) / np.sqrt(mean + 0.25)

@@ -79,7 +79,7 @@ def histospline(edges: Any, counts: Any, *, exact: bool = False, df: float | Non
     """Turn a histogram into a smooth, non-negative density on the range of its bins.
 
     Args:
-        edges: The bins' increasing edges, one more than the counts, or a pandas IntervalIndex. The first and
+        edges: The bins' increasing edges, one more than the counts, or an index of intervals. The first and
             the last may be infinite.
         counts: The number of observations in each bin.
         exact: Give every bin exactly its share of the area, and smooth nothing away. Proportions will then
@@ -100,14 +100,14 @@ def histospline(edges: Any, counts: Any, *, exact: bool = False, df: float | Non
             )
         shape = AreaSpline(cells)
     else:
-        _refuse_few_bins(cells)
+        _check_smoothable(cells)
         scales = {"x": Scale()}
         axis = choose_axis(cells, Stated(ends))
         shape, notes = _fitted(one_sided("~ s(x)"), Schema(scales, scales), [axis], cells, df)
-        if (np.abs(cells.counts - cells.counts.round()) > 1e-6).any():
+        if _has_fractions(cells):
             notes.append(
                 f"The counts are not whole numbers. They were smoothed as if they were {cells.total:.4g} "
-                "observations. If they are proportions or heights, give the numbers observed, or exact=True."
+                "observations. If they are percentages or heights, give the numbers observed, or exact=True."
             )
     call = _call("histospline", "edges, counts", {"exact": exact or None, "df": df})
     return _result(DensityRecord(shape, ("x",), (Scale(),), call, tuple(notes), from_histogram=True))
@@ -166,6 +166,8 @@ def _counted(
 def _fitted(
     formula: Formula, schema: Schema, axes: Sequence[Axis], cells: Cells, df: float | None
 ) -> tuple[LogSpline, list[str]]:
+    if df is not None and df > (filled := np.count_nonzero(cells.counts)):
+        raise FitError(f"df={df:g} is out of reach: the data fill {filled:,} cells. Give fewer than that.")
     shape = LogSpline.fitted(formula, schema, axes, cells, df)
     model, notes = shape.model, []
     names = listing(name_of(variable) for variable in formula.variables)
@@ -174,7 +176,7 @@ def _fitted(
             f"The search for the smoothing of the density of {names} did not settle, as happens with spikes "
             "and cliffs. Check the plot, and give df=, or exact=True for a histogram."
         )
-    if abs(shape.log_total - np.log(cells.total)) > _UNRESOLVED or (model.left_out > 5).any():
+    if abs(shape.log_total - np.log(cells.total)) > _UNRESOLVED or model.left_out.sum() > 5 + model.edf / 5:
         notes.append(
             f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
             "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out."
@@ -191,9 +193,9 @@ def _tie_note(name: str, scale: Scale, values: Values) -> str | None:
     if (atom := values.atom()) is None:
         return None
     return (
-        f"{name} is exactly {scale.decode(np.array(atom[:1]))[0]} in {atom[1]:,} rows, far more than rounding "
-        "explains. A density can only show that as a spike, which roughens the rest. Give the share of that "
-        "value apart, and estimate the density of the others."
+        f"{name} is exactly {scale.decode(np.array(atom[:1]))[0]} in {atom[1]:,} rows, far more than "
+        "rounding explains. A density can only show that as a spike, which roughens the rest. Give the "
+        "share of that value apart, and estimate the density of the others."
     )
 
 
@@ -207,9 +209,18 @@ def _refuse_a_line(names: Sequence[str], axes: Sequence[Axis], columns: Sequence
             )
 
 
-def _refuse_few_bins(cells: Cells) -> None:
+def _has_fractions(cells: Cells) -> bool:
+    return not np.allclose(cells.counts, cells.counts.round(), rtol=0, atol=1e-6) or cells.total < 1
+
+
+def _check_smoothable(cells: Cells) -> None:
+    if _has_fractions(cells) and cells.total < np.count_nonzero(cells.counts):
+        raise DataError(
+            f"The counts add up to {cells.total:.4g}, so they look like proportions or heights. Smoothing "
+            "depends on the sample's size: give the numbers observed, or exact=True."
+        )
     if len(cells.counts) < 3 or np.count_nonzero(cells.counts) < 2:
         raise DataError(
-            f"The histogram has {np.count_nonzero(cells.counts)} of {len(cells.counts)} bins filled. Smoothing "
-            "needs at least 3 bins, of which 2 are filled. Use finer bins, or exact=True."
+            f"The histogram has {np.count_nonzero(cells.counts)} of {len(cells.counts)} bins filled. "
+            "Smoothing needs at least 3 bins, of which 2 are filled. Use finer bins, or exact=True."
         )

@@ -12,7 +12,7 @@ from gss_py.problems.densities.record import DensityRecord
 from gss_py.problems.peaks import find_peaks
 
 DRAWS = 9999
-_GRID = 600
+_GRID = 2400
 _FAR_TAIL = 6.0
 
 
@@ -84,7 +84,7 @@ class Features:
             return np.empty(0)
         [axis] = shape.axes
         ends = np.array(axis.support) if axis.periodic else shape.cells.quantile([0, 1])
-        x = axis.to_x(np.linspace(*axis.to_u(ends), 4 * _GRID, endpoint=not axis.periodic))[:, None]
+        x = axis.to_x(np.linspace(*axis.to_u(ends), _GRID, endpoint=not axis.periodic))[:, None]
         peaks = find_peaks(shape.log_pdf(x), shape.log_error(x), axis.periodic)
         return np.sort(x[peaks.positions[peaks.is_distinct], 0])
 

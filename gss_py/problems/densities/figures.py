@@ -47,13 +47,12 @@ def _empirical_cdf(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
     return cells.finite_edges, np.append(0.0, np.cumsum(cells.counts)) / cells.total
 
 
-def _bars(features: Features, which: int) -> np.ndarray:
+def _bars(features: Features, which: int, count: float) -> np.ndarray:
     """Which of the cells' edges to keep: all of a histogram's, and otherwise those nearest to even bars."""
     edges, view = features.shape.cells.margin(which).finite_edges, features.view(which)
     if features.record.from_histogram:
         return np.arange(len(edges))
-    count = int(np.clip(3 * features.nobs ** (1 / 3), 6, 60))
-    wanted = np.linspace(max(view.low, edges[0]), min(view.high, edges[-1]), count + 1)
+    wanted = np.linspace(max(view.low, edges[0]), min(view.high, edges[-1]), int(np.clip(count, 6, 60)) + 1)
     return np.unique(np.interp(wanted, edges, np.arange(len(edges))).round().astype(int))
 
 
@@ -74,7 +73,7 @@ def _grid(features: Features) -> np.ndarray:
 
 
 def _draw_density(features: Features, which: int, ax: Axes) -> None:
-    view, kept = features.view(which), _bars(features, which)
+    view, kept = features.view(which), _bars(features, which, 3 * features.nobs ** (1 / 3))
     unit, per_day = duration_unit(view) if view.scale.kind == "duration" else ("days", 1.0)
     label = "Density" if view.scale.kind == "number" else f"Density per {unit[:-1]}"
     _frame(ax, features, which, f"Density of {view.name}", label)
@@ -109,10 +108,12 @@ def _draw_pair(features: Features, first: int, second: int, ax: Axes) -> None:
     style.axis_ticks(ax.yaxis, up, np.empty(0))
     ax.grid(False)
     cells = features.shape.cells.margin(first, second)
-    heights = cells.counts / np.outer(*map(np.diff, cells.edges))
-    corners = places(across, cells.edges[0]), places(up, cells.edges[1])
-    top = 1.8 * np.quantile(heights[heights > 0], 0.98)
-    ax.pcolormesh(*corners, heights.T, cmap="Greys", vmin=0, vmax=top, rasterized=True)
+    kept = [_bars(features, which, 3 * features.nobs**0.25) for which in (first, second)]
+    below = np.pad(cells.counts, (1, 0)).cumsum(axis=0).cumsum(axis=1)[np.ix_(*kept)]
+    left, bottom = (edges[own] for edges, own in zip(cells.edges, kept, strict=True))
+    heights = np.diff(np.diff(below, axis=0), axis=1) / np.outer(np.diff(left), np.diff(bottom))
+    corners = places(across, left), places(up, bottom)
+    ax.pcolormesh(*corners, heights.T, cmap="Greys", vmin=0, vmax=2.2 * heights.max(), rasterized=True)
     (x, y), pdf = features.margin(first, second)
     order = np.argsort(-pdf, axis=None)
     enclosed = np.cumsum(features.shape.masses.margin(first, second).values.ravel()[order])

@@ -112,7 +112,7 @@ class Density(Result[DensityRecord], record=DensityRecord):
 
     @entry_point
     def interval(self, points: Any, *, level: float = 0.95) -> pd.DataFrame:
-        """Columns `fit`, `se`, `lower` and `upper` for the density. The limits cover on average over the data."""
+        """Columns `fit`, `se`, `lower` and `upper` of the density, with average coverage."""
         given, level = read_points(self._record, points), number("level", level, 0, 1)
         x, inside = self._inside(given.values)
         table = np.where(np.isnan(x).any(axis=1, keepdims=True), np.nan, np.zeros(4))

@@ -118,6 +118,8 @@ def _check_formula(formula: Formula) -> None:
                 f"{spec.label} is of a kind that a density does not take. Use s(x), s(x, period=), s(x, y) "
                 "or ti(x, y)."
             )
+        if spec.shapes:
+            raise FormulaError(f"A density takes no shape=. Leave it out of {spec.label}.")
         for option in ("m", "period"):
             if isinstance(value := spec.options.get(option), str):
                 raise FormulaError(
@@ -176,9 +178,9 @@ def _stated(variable: Expression, formula: Formula, training: Training, pair: An
         return Stated(_cycle(name, periods, x, lower, upper), may_warp=False, periodic=True)
     if x.min() < lower or x.max() > upper:
         first, last = scale.decode(np.array([x.min(), x.max()]))
+        ends = next(tuple(ends) for ends in written if ends is not None)
         raise DataError(
-            f"{name} runs from {first} to {last}, outside its domain {next(filter(None, map(_listed, written)))}. "
-            "Widen the domain, or drop those rows."
+            f"{name} runs from {first} to {last}, outside its domain {ends}. Widen it, or drop those rows."
         )
     jumps = [spec for spec in specs if isinstance(spec, Parametric) and spec.transform == "jump"]
     # Any other margin is defined in the variable's own units.
@@ -188,19 +190,11 @@ def _stated(variable: Expression, formula: Formula, training: Training, pair: An
     return Stated((lower, upper), plain, breaks=tuple(scale.encode(spec.options["at"]) for spec in jumps))
 
 
-def _listed(pair: Any) -> tuple[Any, ...]:
-    return () if pair is None else tuple(pair)
-
-
 def _support(name: str, pair: Any, scale: Scale) -> tuple[float, float]:
     def encoded(end: Any) -> float:
-        return (
-            np.nan
-            if end is None
-            else float(end)
-            if isinstance(end, float) and np.isinf(end)
-            else scale.encode(end)
-        )
+        if end is None:
+            return np.nan
+        return float(end) if isinstance(end, float) and np.isinf(end) else scale.encode(end)
 
     if not _is_list(pair, 2):
         raise DataError(
@@ -230,10 +224,12 @@ def _cycle(name: str, periods: set[float], x: np.ndarray, lower: float, upper: f
 
 
 def read_histogram(edges: Any, counts: Any) -> Cells:
+    if isinstance(edges, pd.CategoricalIndex):
+        edges = pd.Index(list(edges))
     if isinstance(edges, pd.IntervalIndex):
         if not (edges.left[1:] == edges.right[:-1]).all():
             raise DataError(
-                "The intervals in edges must follow one another without gaps. Add the empty bins."
+                "The intervals in edges must follow one another without gaps. Sort them, and add empty bins."
             )
         edges = [*edges.left[:1], *edges.right]
     edges, counts = _numbers("edges", edges), _numbers("counts", counts)

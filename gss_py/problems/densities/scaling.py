@@ -25,6 +25,8 @@ _EDGE_HANDICAP, _WARP_HANDICAP = 8.0, 3.0
 _LONG_TAIL, _HOPELESS_TAIL = 3.5, 60.0
 _SKEWED = 1.8
 _FEW, _FEWEST_FOR_AN_EDGE = 50, 20
+# A few cells with this mean count hold rounded values.
+_ROUNDED_COUNT = 5
 
 
 class Stated(NamedTuple):
@@ -51,7 +53,7 @@ def choose_axis(cells: Cells, stated: Stated) -> Axis:
 
 
 def _handicap(axis: Axis, cells: Cells) -> float:
-    """A few cells can show only so much of an edge. A few values can suit a warp that they themselves placed."""
+    """A few cells can show only so much of an edge. A few values flatter a warp that they placed."""
     edge = min(_EDGE_HANDICAP, np.count_nonzero(cells.counts) / 2)
     return edge * sum(axis.found) + _WARP_HANDICAP * (1 + _FEW / cells.total) * (axis.warp is not None)
 
@@ -83,6 +85,9 @@ def _abrupt_end(cells: Cells, side: int) -> float | None:
     middle = float(np.diff(cells.quantile([0.25, 0.75]))[0])
     if n < _FEWEST_FOR_AN_EDGE or share * middle < 0.1 * abs(inner - last):
         return None
+    # A rounded value's cell already reaches beyond it.
+    if np.count_nonzero(cells.counts) < min(_FEW, n / _ROUNDED_COUNT):
+        return last
     # The true end is about one spacing beyond the last value. Within a few of them, zero is the likely one.
     spacing = (last - inner) / (share * n)
     return 0.0 if 0 <= -last / spacing <= 6 else last + 2 * spacing

@@ -85,8 +85,8 @@ def _spread(features: Features, which: int, quantiles: np.ndarray) -> str:
         sentences.append(f"The density has {count}, near {listing(map(at, modes), 8)}.")
     if ends := [at(end) for end, found in zip(axis.support, axis.found, strict=True) if found]:
         sentences.append(
-            f"The sample stops abruptly, so the density was taken to end at {listing(ends)}. Give domain= if you "
-            "know where it does."
+            f"The sample stops abruptly, so the density was taken to end at {listing(ends)}. Give "
+            "domain= if you know where it does."
         )
     return " ".join(sentences)
 
@@ -143,8 +143,14 @@ def _bin_table(features: Features) -> Table:
     [edges], counts = shape.cells.edges, shape.cells.counts
     fitted = np.diff(shape.masses.cdf(shape.axes[0].to_u(edges)[:, None])).clip(0) * counts.sum()
     frame = pd.DataFrame({"from": edges[:-1], "to": edges[1:], "observed": counts, "fitted": fitted})
-    columns = [Column(key, key.capitalize(), "{:,.10g}".format) for key in ("from", "to", "observed")]
-    columns.append(Column("fitted", "Fitted", fixed, "the density's area over the bin, times the total"))
+    # Enough digits to tell the nearest edges apart.
+    finite = shape.cells.finite_edges
+    digits = int(np.log10(np.abs(finite).max() / np.diff(finite).min())) + 4
+    columns = [
+        *(Column(key, key.capitalize(), f"{{:.{max(digits, 6)}g}}".format) for key in ("from", "to")),
+        Column("observed", "Observed", whole if (counts % 1 == 0).all() else number),
+        Column("fitted", "Fitted", number, "the density's area over the bin, times the total"),
+    ]
     return Table("bins", frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="bin")), columns)
 
 
@@ -152,9 +158,9 @@ def _method(features: Features) -> Iterator[str]:
     shape = features.shape
     if not isinstance(shape, LogSpline):
         yield (
-            "The density is continuous, non-negative and quadratic within each bin, and gives every bin exactly "
-            "its share. Its slope is as small as that allows. It keeps the histogram's noise, and its limits "
-            "show that noise alone."
+            "The density is continuous, non-negative and quadratic within each bin, and gives every bin "
+            "exactly its share. Its slope is as small as that allows. It keeps the histogram's noise, and "
+            "its limits show that noise alone."
         )
         return
     df = shape.model.options.df
@@ -173,4 +179,4 @@ def _method(features: Features) -> Iterator[str]:
     ]:
         yield f"To suit long tails, the spline works on the inverse hyperbolic sine of {listing(warped)}."
     if any(np.isfinite(axis.plateau).any() for axis in shape.axes):
-        yield "Beyond the sample the tails are an assumption: they fall like a normal's, on the spline's scale."
+        yield "Beyond the sample the tails are assumed to fall like a normal's, on the spline's scale."

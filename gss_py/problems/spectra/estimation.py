@@ -98,8 +98,8 @@ def _above_rounding(power: np.ndarray, name: str) -> np.ndarray:
     vanished = power <= _ROUNDING * power.mean()
     if vanished.sum() > max(2, 0.2 * len(power)):
         raise DataError(
-            f"{name} has no power at {vanished.sum():,} of its {len(power):,} frequencies, as when it repeats "
-            "exactly. Such a series has lines, not a spectral density. Use scipy.signal.periodogram."
+            f"{name} has no power at {vanished.sum():,} of its {len(power):,} frequencies, as when it "
+            "repeats exactly. Such a series has lines, not a spectral density. Use scipy.signal.periodogram."
         )
     kept = np.flatnonzero(~vanished)
     return np.where(vanished, 0.01 * np.interp(np.arange(len(power)), kept, power[kept]), power)
@@ -140,16 +140,17 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[str]:
         frequency = record.frequencies[top] * record.rate
         yield (
             f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the frequency "
-            f"{rough(frequency)} (period {rough(1 / frequency)}). That is a line, which a smooth spectrum blurs. "
-            "Remove the trend or the exact cycle first, for instance with ssanova and s(t, period=)."
+            f"{rough(frequency)} (period {rough(1 / frequency)}). That is a line, which smoothing "
+            "blurs. Remove the trend or the exact cycle first, for instance with ssanova and s(t, period=)."
         )
     if _leaks(power, periodogram(values, 1.0), record):
+        remedy = "a larger taper, up to 1" if "taper" in record.options else "taper=0.2"
         yield (
-            f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is overstated. "
-            f"Give {'a larger taper, up to 1' if 'taper' in record.options else 'taper=0.2'}, and remove any trend."
+            f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
+            f"overstated. Give {remedy}, and remove any trend."
         )
     if not record.model.converged:
-        yield f"The search for the smoothing of the spectrum of {name} did not settle. Give df=, or method='log'."
+        yield f"The search for the smoothing of {name}'s spectrum did not settle. Give df=, or method='log'."
 
 
 def _leaks(power: np.ndarray, tapered: np.ndarray, record: SpectrumRecord) -> bool:

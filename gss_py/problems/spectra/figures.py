@@ -24,13 +24,13 @@ def drawings(record: SpectrumRecord, band: pd.DataFrame, peaks: pd.DataFrame) ->
     return [
         Drawing(
             partial(_draw_spectrum, record, band, peaks),
-            f"The spectrum of {record.name} over its periodogram. It is highest near the frequency {highest}.",
+            f"The spectrum of {record.name} over its periodogram, highest near the frequency {highest}.",
             "The dots are the periodogram, and the band holds 95% limits. Distinct peaks show their period.",
         ),
         Drawing(
             partial(_draw_check, record),
             "The running share of the periodogram over the smooth spectrum, against frequency.",
-            "If the spectrum leaves nothing out, the line stays within the band. A step is a line in the spectrum.",
+            "If the spectrum leaves nothing out, the line stays within the band. A step is an exact cycle.",
         ),
     ]
 

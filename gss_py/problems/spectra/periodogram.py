@@ -51,7 +51,7 @@ def periodogram(values: np.ndarray, taper: float) -> np.ndarray:
 def ordinates(power: np.ndarray, size: int, taper: float, on_log_scale: bool) -> Ordinates:
     """Power over the spectrum is gamma with shape k = 1, or ½ at the frequency ½.
 
-    Its logarithm has the mean ψ(k) − log k, which is minus Euler's constant for k = 1, and the variance ψ′(k).
+    Its logarithm has the mean ψ(k) − log k, minus Euler's constant for k = 1, and the variance ψ′(k).
     A taper correlates neighbours, which leaves them the information of fewer.
     """
     frequencies = np.arange(1, len(power) + 1) / size

@@ -22,7 +22,7 @@ FREQUENCY = "frequency"
 @storable("spectrum")
 @dataclass(frozen=True, eq=False)
 class SpectrumRecord:
-    """`model` is of the log density. `power` is the periodogram of the `size` values, less its zero frequency.
+    """`model` is of the log density. `power` is the periodogram of the `size` values, above frequency 0.
 
     `options` are the arguments that repeat the estimate.
     """
@@ -74,7 +74,7 @@ class SpectrumRecord:
 
     @cached_property
     def peaks(self) -> pd.DataFrame:
-        """Highest first: `frequency`, whether it is `distinct`, and its `share` of the power between valleys."""
+        """Highest first: `frequency`, whether it is `distinct`, and its `share` of the power."""
         grid = self.grid
         logs = self.log_density(grid)
         found = find_peaks(logs, self.log_error(grid))

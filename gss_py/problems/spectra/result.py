@@ -20,7 +20,7 @@ class Spectrum(Result[SpectrumRecord], record=SpectrumRecord):
     """A one-sided power spectral density, made by `spectrum` or `load`. Frequencies are cycles per `unit`."""
 
     def __repr__(self) -> str:
-        return f"<Spectrum of {self._record.name}: {self.nobs:,} values at rate {self.rate:g}, edf {self.edf:.2f}>"
+        return f"<Spectrum of {self._record.name}: {self.nobs:,} values, edf {self.edf:.2f}>"
 
     @property
     def nobs(self) -> int:
@@ -90,8 +90,8 @@ class Spectrum(Result[SpectrumRecord], record=SpectrumRecord):
     def peaks(self) -> pd.DataFrame:
         """The local maxima, highest first.
 
-        `frequency` and `period`; `power`, the density there, with 95% `lower` and `upper` limits; `share`, the
-        part of the variance between the valleys on either side; and whether the peak is `distinct` from them.
+        `frequency` and `period`; `power`, the density there, with 95% `lower` and `upper` limits; `share`,
+        the part of the variance between the valleys on either side; and whether it is `distinct` from them.
         """
         found = self._record.peaks
         frequency = found["frequency"].to_numpy() * self.rate

@@ -82,7 +82,8 @@ def _rate_of_times(index: pd.DatetimeIndex | pd.TimedeltaIndex, name: str) -> tu
         # A change of the clocks makes no day longer.
         local = index.tz_localize(None)
         seconds = (local - local[0]).total_seconds().to_numpy() if np.ptp(days) else seconds
-        if index.inferred_freq == "B":
+        dates = local.to_numpy().astype("datetime64[D]")
+        if np.is_busday(dates).all() and (np.abs(np.busday_count(dates[:-1], dates[1:])) == 1).all():
             return 1.0, "business day"
     step = _step(seconds, index, name)
     unit = next((unit for unit, length in _SECONDS.items() if step >= length * (1 - _JITTER)), "second")

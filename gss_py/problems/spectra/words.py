@@ -29,7 +29,7 @@ def outline(record: SpectrumRecord, peaks: pd.DataFrame) -> Outline:
         Column("upper", "Upper 95%", rough),
         Column("share", "Share", percent, "of the variance, between the valleys on either side"),
         Column(
-            "distinct", "Distinct", _yes_or_no, "whether it stands two standard errors above those valleys"
+            "distinct", "Distinct", _yes_or_no, "whether it stands above those valleys by more than chance"
         ),
     ]
     return Outline(
@@ -72,13 +72,14 @@ def _findings(record: SpectrumRecord, peaks: pd.DataFrame) -> Iterator[str]:
     if is_cycle[0]:
         yield (
             f"The spectrum of {name} is highest at a period of {rough(top['period'])}{unit}, which is "
-            f"{rough(top['frequency'])} {frequency_unit(record)}. That peak holds {percent(top['share'])} of the variance."
+            f"{rough(top['frequency'])} {frequency_unit(record)}. "
+            f"That peak holds {percent(top['share'])} of the variance."
         )
     else:
         yield f"The spectrum of {name} is highest at the lowest frequencies: the series drifts slowly."
     if len(others := cycles.iloc[int(is_cycle[0]) :]):
-        which = "is a distinct peak at a period" if len(others) == 1 else "are distinct peaks at periods"
-        yield f"There {which.replace(' ', ' also ', 1)} of {listing(map(rough, others['period']))}{unit}."
+        which = "is also a distinct peak at a period" if len(others) == 1 else "are also peaks at periods"
+        yield f"There {which} of {listing(map(rough, others['period']))}{unit}."
     if is_cycle[0] and not np.all(is_cycle):
         yield "The power rises again at the lowest frequencies, which is a slow drift."
 
@@ -106,6 +107,6 @@ def _method(record: SpectrumRecord) -> Iterator[str]:
         "spectrum on average over the frequencies, and less at sharp peaks."
     )
     yield (
-        f"The density is one-sided: its integral from 0 to {record.rate / 2:.6g} {frequency_unit(record)} is the "
-        "variance. The series is taken to be stationary."
+        f"The density is one-sided: its integral from 0 to {record.rate / 2:.6g} {frequency_unit(record)} "
+        "is the variance. The series is taken to be stationary."
     )
