@@ -1,0 +1,44 @@
+"""Random models through fit, predict, interval, test, summary, report, save and load.
+
+    python benchmarks/combinations.py [FIRST LAST] [--reports EVERY]
+
+tests/draws.py draws the models, and tests/invariants.py checks them. It prints each failure and a tally.
+"""
+
+import argparse
+import sys
+import tempfile
+import traceback
+from collections import Counter
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+
+from draws import draw
+from invariants import CHECKS, run
+
+
+def outcome(every, seed):
+    case = draw(seed)
+    checks = [name for name in CHECKS if name != "check_report" or seed % every == 0]
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return "passed" if run(case, Path(folder), checks) is None else "refused"
+        except Exception:
+            print(case, traceback.format_exc(limit=-3), sep="\n", flush=True)
+            return "failed"
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("seeds", nargs="*", type=int, default=[0, 2000], metavar="FIRST LAST")
+    parser.add_argument(
+        "--reports", type=int, default=1, metavar="EVERY", help="draw only one report in EVERY"
+    )
+    given = parser.parse_args()
+    with ProcessPoolExecutor() as pool:
+        tally = Counter(pool.map(partial(outcome, given.reports), range(*given.seeds), chunksize=5))
+    print(dict(tally))
+    sys.exit(tally["failed"] > 0)
