@@ -200,7 +200,8 @@ def _contradiction(model: Model, free: Model) -> list[str]:
     """True constraints cost about σ² for each degree of freedom that the free fit had, at the most."""
     if free.interpolates or (model.errors is not None and not model.options.has_known_errors):
         return []
-    excess = model.deviance - free.deviance
+    # A free fit that did not converge is no standard to judge by.
+    excess = model.deviance - free.deviance if free.converged else 0.0
     if not excess > chdtri(free.edf + 1, _SURPRISE) * free.sigma**2 > 1e-24 * model.deviance:
         return []
     assert model.imposed is not None

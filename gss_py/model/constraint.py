@@ -11,8 +11,10 @@ from gss_py.data.prediction import PairedRows
 from gss_py.engine.conditions import Between
 from gss_py.errors import DataError, FitError, GssError, listing
 from gss_py.model.fitted import Model
+from gss_py.model.indirect.functional import is_functional
+from gss_py.model.indirect.operator import functional_rows
 from gss_py.model.options import choice
-from gss_py.model.prediction import Query, functionals, predict
+from gss_py.model.prediction import IndirectRows, Query, functionals, predict
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,8 @@ class Constraint:
     """Holds `fit.predict(at, terms=, scale=, derivative=, versus=)` within limits, or at given values.
 
     Args:
-        at: The places, as a frame or a mapping from columns to values, such as {"x": [0, 1]}.
+        at: The places, as a frame or a mapping from columns to values, such as {"x": [0, 1]}; or a
+            `Functional`, such as an integral.
         lower, upper, equal: A number, or one for each row. An infinite limit is no limit.
         terms, scale, derivative, versus: As in `Fit.predict`.
         combine: Weights, one for each row of `at`, to hold the weighted sum of the predictions in place of
@@ -75,6 +78,8 @@ class Placed:
 
     @property
     def sides(self) -> list[Rows]:
+        if isinstance(self.rows, IndirectRows):
+            return []
         return [self.rows, self.rows.baseline] if isinstance(self.rows, PairedRows) else [self.rows]
 
     def spread(self, fitted: Model) -> float:
@@ -125,9 +130,12 @@ def range_in_words(lower: float, upper: float) -> str:
     return f"is at least {lower:g}" if np.isfinite(lower) else f"is at most {upper:g}"
 
 
-def _placed(model: Model, given: Constraint) -> Placed:
+def _rows(model: Model, given: Constraint, query: Query) -> Rows:
     design, at = model.design, given.at
-    query = Query.of(design, given.terms, given.derivative)
+    if is_functional(at):
+        if given.versus is not None:
+            raise FitError("versus= is for places. Subtract one Functional from another instead.")
+        return functional_rows(at, model, query)
     if isinstance(at, Mapping):
         # A single value stands for every row, as in {"x": grid, "g": "treated"}.
         count = max((len(values) for values in at.values() if np.ndim(values)), default=1)
@@ -137,10 +145,17 @@ def _placed(model: Model, given: Constraint) -> Placed:
     )
     if not new.complete.all() or not len(new.rows):
         raise DataError("Its places have missing values, or there are none. Give complete rows.")
+    return new.rows
+
+
+def _placed(model: Model, given: Constraint) -> Placed:
+    query = Query.of(model.design, given.terms, given.derivative)
+    rows = _rows(model, given, query)
     # A derivative that has no finite variance can be moved at no cost, so holding it would mean nothing.
-    functionals(model, query, new.rows.take(slice(1)), with_variance=True)
-    combine = None if given.combine is None else _weights(given.combine, len(new.rows))
-    count = len(new.rows) if combine is None else len(combine)
+    functionals(model, query, rows.take(slice(1)), with_variance=True)
+    combine = None if given.combine is None else _weights(given.combine, len(rows))
+    count = len(rows) if combine is None else len(combine)
+    summed = combine is not None or isinstance(rows, IndirectRows)
     lower = _limits("lower" if given.equal is None else "equal", given, count, -np.inf)
     upper = _limits("upper" if given.equal is None else "equal", given, count, np.inf)
     for row in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf))[:1]:
@@ -149,19 +164,15 @@ def _placed(model: Model, given: Constraint) -> Placed:
         raise FitError("All its limits are infinite, so it holds nothing. Leave it out.")
 
     subject = _subject(given, query)
-    places = (
-        _places(model, new.rows)
-        if combine is None
-        else [f" (sum {k + 1})" * (count > 1) for k in range(count)]
-    )
+    places = [f" (sum {k + 1})" * (count > 1) for k in range(count)] if summed else _places(model, rows)
     labels = [
         f"{subject}{place} {range_in_words(*ends)}" for place, *ends in zip(places, lower, upper, strict=True)
     ]
     alike = (lower == lower[0]).all() and (upper == upper[0]).all()
     statement = f"{subject} {range_in_words(lower[0], upper[0]) if alike else 'is within given limits'}"
-    statement += f" at {count:,} places" if combine is None else f" for {count:,} sets of weights"
+    statement += f" for {count:,} sets of weights" if summed else f" at {count:,} places"
     if given.terms is None and given.scale == "response" and model.family.link != "identity":
-        if query.derivative or given.versus is not None or combine is not None:
+        if query.derivative or given.versus is not None or summed:
             raise FitError(
                 f"Under the {model.family.link} link, slopes, differences and sums of the mean are not "
                 "linear in the fit. Give scale='link'."
@@ -170,7 +181,7 @@ def _placed(model: Model, given: Constraint) -> Placed:
     return Placed(
         labels[0] if count == 1 else statement,
         query,
-        new.rows,
+        rows,
         combine,
         lower,
         upper,
@@ -213,6 +224,8 @@ def _subject(given: Constraint, query: Query) -> str:
         subject += f" in {listing(dict.fromkeys(query.derivative))}"
     if given.versus is not None:
         subject += f", less that at {listing(f'{name} = {value}' for name, value in given.versus.items())},"
+    if is_functional(given.at):
+        subject = f"a functional of {subject}"
     return subject if given.combine is None else f"a weighted sum of {subject}"
 
 
