@@ -112,7 +112,8 @@ class ConstrainedSearch:
         self, theta: np.ndarray, group: np.ndarray, excess: Callable[[ConstrainedSolution], float]
     ) -> np.ndarray:
         """Bisect for the θ at which `excess`, which rises with roughness, is nearest to zero."""
-        (low, high), misses = self._reach(theta, group, _SMOOTHEST, _ROUGHEST), {}
+        low, high = self._reach(theta, group, _SMOOTHEST, _ROUGHEST)
+        misses: dict[float, float] = {}
         for _ in range(24):
             middle = (low + high) / 2
             fit = self._fit(_scaled(theta, group, middle))

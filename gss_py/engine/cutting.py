@@ -134,21 +134,22 @@ def on_grid(free: ByFeatures, conditions: Sequence[Condition], near: Projection 
 
 def everywhere(start: Projection) -> np.ndarray:
     """The coefficients that meet the conditions between the points of the grid too."""
-    standard, curves = (
-        _EVERYWHERE,
-        {item.label for item in start.conditions if isinstance(item, Floor | Peak)},
-    )
+    standard, free = _EVERYWHERE, start.free
+    curves = {item.label for item in start.conditions if isinstance(item, Floor | Peak)}
+    affordable = 1.1 * start.distance + free.penalised_rss / free.problem.n
     while True:
+        loose = curves - standard.tight
         try:
-            return _project(start.free, start.conditions, standard, start.cuts, start.active).coefficients
+            found = _project(free, start.conditions, standard, start.cuts, start.active)
+            # A margin is dear where the basis can hardly move, as a kernel's curvature at the domain's ends.
+            if not loose or found.distance <= affordable:
+                return found.coefficients
         except Unmet as unmet:
             # An equality can leave no room for a margin, as f(0) = 0 does for a positive curve.
-            loose = curves - standard.tight
             if not loose:
                 raise
-            standard = replace(
-                standard, tight=standard.tight | (loose.intersection(unmet.culprits()) or loose)
-            )
+            loose = loose.intersection(unmet.culprits()) or loose
+        standard = replace(standard, tight=standard.tight | loose)
 
 
 def _project(

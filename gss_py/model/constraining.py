@@ -87,7 +87,7 @@ def constrain(
         **reducer.findings(solution),
     )
     vars(model)["solution"] = solution
-    notes = [*demands.notes, *_missed_df(model), *_contradiction(model, free)]
+    notes = [*demands.notes, *_missed_df(model), *_stand_in(model), *_contradiction(model, free)]
     return _scored(model, free).with_notes(notes, solution)
 
 
@@ -102,8 +102,8 @@ def _explained(model: Model, demands: Demands) -> Iterator[None]:
             raise _no_interpolant(demands.imposed().listing) from None
         if not culprits:
             raise FitError(
-                "The constraints cannot be met within double precision at this smoothing. Give more "
-                "smoothing or a lower m, or loosen limits that leave the curve no room."
+                "The constraints cannot be met within double precision. Give a lower m, loosen limits that "
+                "leave the curve no room, or drop any smoothing= that is extreme."
             ) from None
         stiff = any(isinstance(margin, Capped) for margin in model.design.margins)
         stiff |= bool((model.fixed == 0).any()) or not len(model.theta)
@@ -194,6 +194,15 @@ def _missed_df(model: Model) -> list[str]:
     if abs(model.edf - df) > _LARGEST_JUMP:
         raise FitError(f"df= is out of reach: {nearest}. Give a df within that, or smoothing=.")
     return [f"Degrees of freedom jump as constraints start to bind, and {nearest}."]
+
+
+def _stand_in(model: Model) -> list[str]:
+    method = model.options.method
+    return [
+        f"method={method!r} has no constrained form. It chose the smoothing of the free fit, which "
+        f"{model.scoring.method!r} then adjusted and scored. Give method={model.scoring.method!r} to use "
+        "that throughout."
+    ] * (method in ("loocv", "kfold"))
 
 
 def _contradiction(model: Model, free: Model) -> list[str]:

@@ -82,7 +82,7 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
 
     @property
     def table(self) -> pd.DataFrame:
-        """By x: `lower`, `fit`, `upper`, and whether the curve `touches` "lower", "upper", "both" or neither."""
+        """By x: `lower`, `fit`, `upper`, and the limit that it `touches`: "lower", "upper", "both" or none."""
         record = self._record
         fit, near = record.curve(record.x), _TOUCH * _size(record.lower, record.upper)
         side = (fit - record.lower <= near) + 2 * (record.upper - fit <= near)
@@ -119,14 +119,14 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
                 ),
             ],
             findings=[
-                f"The curve{f' is {shape}, and' * bool(shape)} passes through every interval. It touches a limit "
-                f"of {counted(touched, 'interval')}; the others could be left out without changing it."
+                f"The curve{f' is {shape}, and' * bool(shape)} passes through every interval. It touches the "
+                f"limits of {counted(touched, 'interval')}, and only those bend it."
             ],
             tables={"Intervals": Table("intervals", table, [*columns, Column("touches", "Touches")])},
             values={"m": record.m, "shape": record.shapes, "roughness": self.roughness},
             method=[
-                "The intervals are taken as certain, so one that is wrong can bend the whole curve. See I. W. "
-                "Wright, Splines in Statistics (1977), section 3."
+                "The intervals are taken as certain, so one that is wrong can bend the whole curve. See "
+                "I. W. Wright, Splines in Statistics (1977), section 3."
             ],
             call=f"curve = gss.smoothest(x, lower, upper{options})",
         )
@@ -192,7 +192,7 @@ def _checked_limits(
 ) -> tuple[np.ndarray, np.ndarray]:
     if not {len(lower), len(upper)} <= {1, len(x)}:
         raise DataError(
-            f"x has {len(x):,} values, lower {len(lower):,} and upper {len(upper):,}. Give one interval for each x."
+            f"x has {len(x):,} values, lower {len(lower):,} and upper {len(upper):,}. Give as many."
         )
     lower, upper = (np.broadcast_to(limit, x.shape).copy() for limit in (lower, upper))
     faults = {
