@@ -157,22 +157,29 @@ def test_the_weights_of_a_fit_give_its_integral(options):
 
 
 def test_a_functional_is_repeated_at_each_level():
-    fit = gss.ssanova("y ~ s(x, by=g)", data := sample())
+    fit = gss.ssanova("y ~ s(x, by=g)", data := sample(), solver="exact")
     plan = gss.design(fit, target=gss.Functional.derivative([0.2, 0.5]))
     places = {"x": [0.2, 0.5, 0.2, 0.5], "g": ["a", "a", "b", "b"]}
     slopes = fit.interval(places, derivative={"x": 1})
-    assert plan.variance == pytest.approx(np.mean(slopes["se"] ** 2), rel=0.02)
-    assert_allclose(data["y"] @ plan.weights, slopes["fit"], rtol=0.01)
+    assert plan.variance == pytest.approx(np.mean(slopes["se"] ** 2))
+    assert_allclose(data["y"] @ plan.weights, slopes["fit"], rtol=1e-6)
 
 
-@pytest.mark.parametrize("family", ["binomial", "gamma"])
+@pytest.mark.parametrize("family", ["quasibinomial", "gamma"])
 def test_a_saved_fit_gains_the_fisher_information_of_a_new_row(family, tmp_path):
     data = sample().assign(y=lambda d: (1 + d["count"]) / 60, w=60)
     gss.ssanova(f"y ~ {UNIT}", data, family=family, weights="w").save(tmp_path / "fit.gss")
     fit, row = gss.load(tmp_path / "fit.gss"), pd.DataFrame({"x": [0.4], "w": 7})
     plan, mean = gss.design(fit, row, domain=row), fit.predict(row)[0]
-    information = 7 * (mean * (1 - mean) if family == "binomial" else fit.sigma**-2)
+    information = 7 * (1 if family == "gamma" else mean * (1 - mean)) / fit.sigma**2
     assert 1 / plan.variance - 1 / plan.variance_before == pytest.approx(information)
+
+
+def test_a_surface_is_mapped_with_the_rows_of_its_fit():
+    plan = gss.design(gss.ssanova("y ~ s(x, z, m=3)", sample()), n=2)
+    drawn = {line.get_label(): line.get_xydata() for line in plan.plot().axes[0].lines}
+    assert_allclose(drawn["fitted"], sample()[["x", "z"]])
+    assert_allclose(drawn["new"], plan.points)
 
 
 def test_reaching_beyond_a_spline_is_noted():

@@ -97,7 +97,7 @@ def as_table(points: Any, names: Sequence[str]) -> Any:
 
 def plain_frame(name: str, table: Any, names: Sequence[str]) -> pd.DataFrame:
     """Any kind of table as a plain frame."""
-    opened, columns = open_table(table, names), {}
+    opened, columns = open_table(as_table(table, names), names), {}
     for key, column in opened.columns.items():
         refuse_gaps(name, opened.index, np.zeros(1, dtype=bool) if column.gaps is None else column.gaps)
         values, scale = infer_scale(column)

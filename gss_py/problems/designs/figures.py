@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.axis import Axis as Ruler
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.tri import Triangulation
 
 from gss_py.problems.designs.record import PlanRecord
 from gss_py.report.figures import style
@@ -33,7 +34,7 @@ def drawings(record: PlanRecord) -> list[Drawing]:
     caption = "The points" + ", and the standard deviation of the function that they leave" * (len(names) < 3)
     panels = [
         Drawing(
-            partial(draw_points, frames=frames, deviations=record.deviations),
+            partial(draw_points, frames=frames, deviations=record.deviations, from_table=record.from_table),
             "The points of the design in their domain.",
             f"{caption}.",
         )
@@ -44,48 +45,43 @@ def drawings(record: PlanRecord) -> list[Drawing]:
     return panels
 
 
-def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray) -> None:
+def draw_points(ax: Axes, frames: Sequence[pd.DataFrame], deviations: np.ndarray, from_table: bool) -> None:
     """`frames` are the nodes, and the fitted, given and new points, with the columns to draw first."""
-    nodes, names = frames[0], list(frames[0].columns)
-    is_map = len(names) > 2 or (len(names) == 2 and nodes[names[1]].dtype.kind in "fMm")
-    style.frame(ax, "Points of the design", names[0], names[1] if is_map else _LABEL, grid=not is_map)
+    names = list(frames[0].columns)
+    is_map, has_levels = len(names) > 1, any(dtype.kind not in "fMm" for dtype in frames[0].dtypes)
+    style.frame(ax, "Points", names[0], names[1] if is_map else _LABEL, grid=not is_map)
     x = _coordinates(ax.xaxis, [frame[names[0]] for frame in frames])
-    handles, labels = [], []
+    y = [np.zeros(len(own)) for own in x]
     if is_map:
         y = _coordinates(ax.yaxis, [frame[names[1]] for frame in frames])
-        if len(names) == 2:
-            colours = ScalarMappable(Normalize(0, deviations[1].max() or 1.0), "Purples")
-            shades = colours.to_rgba(deviations[1])
-            ax.scatter(x[0], y[0], s=30, c=shades, marker="s", linewidths=0, rasterized=True)
-            ax.margins(0.02)
-            _colour_bar(ax, colours, _LABEL, False, below=False)
     else:
-        y, order = [np.zeros(len(own)) for own in x], np.argsort(x[0])
-        is_curve = len(names) == 1 and nodes[names[0]].dtype.kind in "fMm"
+        order, look = np.argsort(x[0]), "_" if has_levels else "-"
         for values, colour, label in zip(deviations, (GREY, BLUE), ("before", "after"), strict=True):
-            if np.isfinite(values).all():
-                look = {"linewidth": 1.4} if is_curve else {"linestyle": "", "marker": ".", "markersize": 3}
-                handles += ax.plot(x[0][order], values[order], color=colour, rasterized=not is_curve, **look)
-                labels.append(label)
+            if np.isfinite(values).all() and (label == "after" or (values != deviations[1]).any()):
+                ax.plot(x[0][order], values[order], look, color=colour, lw=1.4, ms=14, mew=2, label=label)
     for (label, mark), across, up in zip(_MARKS.items(), x[1:], y[1:], strict=True):
         if len(across):
-            handles += ax.plot(across, up, linestyle="", mec="white", zorder=3, **mark)
-            labels.append(label)
-    if not is_map or len(names) > 2:
-        style.legend(ax, handles, labels, "")
-    elif len(labels) > 1:
-        ax.legend(
-            handles,
-            labels,
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=3,
-            frameon=False,
-            borderpad=0,
-            fontsize=style.SMALL,
-            handletextpad=0,
-            columnspacing=0.5,
-        )
+            ax.plot(across, up, linestyle="", mec="white", zorder=3, clip_on=False, label=label, **mark)
+    if len(names) != 2:
+        style.legend(ax, *ax.get_legend_handles_labels(), "")
+        return
+    _shade(ax, x[0], y[0], deviations[1], filled=not (from_table or has_levels))
+    if ax.lines:
+        above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1), "ncols": 3, "borderpad": 0}
+        ax.legend(**above, frameon=False, fontsize=style.SMALL, handletextpad=0, columnspacing=0.5)
+
+
+def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, deviations: np.ndarray, filled: bool) -> None:
+    top = deviations.max() or 1.0
+    colours = ScalarMappable(Normalize(0, top), "Purples")
+    if filled:
+        # The axes may be in unlike units, which would make slivers of the triangles.
+        triangles = Triangulation((x - x.min()) / np.ptp(x), (y - y.min()) / np.ptp(y)).triangles
+        levels = np.linspace(0, top, 16)
+        ax.tricontourf(Triangulation(x, y, triangles), deviations, levels, cmap="Purples", norm=colours.norm)
+    else:
+        ax.scatter(x, y, s=110, c=colours.to_rgba(deviations), marker="s", linewidths=0, rasterized=True)
+    _colour_bar(ax, colours, _LABEL, False, below=False)
 
 
 def draw_weights(ax: Axes, x: pd.Series, weights: np.ndarray) -> None:

@@ -206,6 +206,7 @@ class _Planner:
             nodes=self._frame(self.nodes, pd.RangeIndex(count_of(self.nodes))),
             deviations=np.sqrt(maps),
             on_globe=any(span.role == "latitude" for span in self.region.spans.values()),
+            from_table=self.region.table is not None,
             notes=tuple(self.notes),
         )
 

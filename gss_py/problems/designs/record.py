@@ -18,7 +18,8 @@ SOURCES = ("fit", "noisy", "exact")
 class PlanRecord:
     """`weights` has a row for each of the `points`, and `errors` an element for each of its columns.
 
-    `deviations`, (2, k), are those of f at the `nodes` before and after. `domain` is in words.
+    `deviations`, (2, k), are those of f at the `nodes` before and after. `domain` is in words, and
+    `from_table` says that the nodes are its rows.
     """
 
     space: str
@@ -35,6 +36,7 @@ class PlanRecord:
     nodes: pd.DataFrame
     deviations: np.ndarray
     on_globe: bool
+    from_table: bool
     notes: tuple[str, ...] = ()
 
     @property

@@ -58,9 +58,9 @@ class SamplingPlan(Result[PlanRecord], record=PlanRecord):
         record = self._record
         if record.weights is None or record.errors is None:
             raise FitError(
-                f"This design has no {wanted}. From a Fit that needs target='integral' or a Functional, Gaussian "
-                f"errors, and all its rows, which with the other points may number {MOST_WEIGHED:,} at most. "
-                "Otherwise pass the formula, and the points as given."
+                f"This design has no {wanted}. From a Fit that needs target='integral' or a Functional, "
+                "Gaussian errors, and all its rows, which with the other points may number "
+                f"{MOST_WEIGHED:,} at most. Otherwise pass the formula, and the points as given."
             )
         return record.weights, record.errors
 

@@ -136,10 +136,8 @@ def from_fit(model: Model, domain: Any) -> Setting:
 
 
 def _cautions(model: Model) -> tuple[str, ...]:
-    notes, terms = [], model.design.components
-    if idle := [
-        item.label for item in terms if item.subspaces and not model.theta[list(item.subspaces)].any()
-    ]:
+    notes, terms = [], (item for item in model.design.components if item.subspaces)
+    if idle := [item.label for item in terms if not model.theta[list(item.subspaces)].any()]:
         notes.append(
             f"The fit shrank the smooth part of {listing(idle)} to nothing, so the design does not look for "
             "it. To guard against it, design from a fit with df= or smoothing=."
@@ -160,11 +158,7 @@ def from_formula(
     names, options = columns_of(formula), Options.checked(smoothing=smoothing)
     ranges, declared = given_ranges(domain, names), declared_ranges(formula)
     tables = {"given": given, "candidates": candidates, "domain": domain if is_table(domain) else None}
-    frames = [
-        plain_frame(name, as_table(table, names), names)
-        for name, table in tables.items()
-        if table is not None
-    ]
+    frames = [plain_frame(name, table, names) for name, table in tables.items() if table is not None]
     scales = scales_of(formula, {**declared, **ranges}, frames)
     seen = {
         name: np.array([scales[name].encode(value) for frame in frames for value in frame[name].unique()])

@@ -48,14 +48,14 @@ def summed(target: Any, formula: Formula, region: Region, count: int) -> tuple[l
     others = [name for name in space.columns or region.spans if region.spans[name].scale.kind != "number"]
     if others:
         raise FitError(
-            f"A Functional is of numbers, unlike {listing(others)}. Use target='integral', or give the places "
-            "that matter as a data frame in domain=."
+            f"A Functional is of numbers, unlike {listing(others)}. Use target='integral', or give the "
+            "places that matter as a data frame in domain=."
         )
     factors = {name: np.array(span.levels) for name, span in region.spans.items() if span.levels}
     combination, copies = read(target, space), int(np.prod([len(own) for own in factors.values()]))
     if combination.size * copies > _MOST_ROWS:
         raise DataError(
-            f"target= has {combination.size * copies:,} rows, counting each at every level of any factors, and "
+            f"target= has {combination.size * copies:,} rows, counting each level of any factors, and "
             f"the limit is {_MOST_ROWS:,}. Give fewer."
         )
     cells = np.clip(2 * count, 128, 1024) if len(space.columns) == 1 else np.clip(count**0.5, 10, 22)

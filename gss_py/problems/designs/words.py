@@ -81,7 +81,7 @@ def _findings(record: PlanRecord) -> list[str]:
         findings.append(
             f"The weights estimate {estimated}. They are exact for the unpenalised functions, and for any "
             f"other they err by at most {number(record.errors.max())} times the square root of its "
-            f"penalty{', apart from noise' * (record.source == 'noisy')}."
+            f"penalty{', apart from noise' * (record.source != 'exact')}."
         )
     return findings
 

@@ -126,12 +126,13 @@ def _notes(solved: Solved, stations: Stations) -> list[str]:
         )
     elif solution.residual_df - 2 * repeats < 0.1 * distinct:
         remedy = (
-            f"Drop the {repeats:,} rows that repeat others exactly, which pass for proof that there is no noise."
+            f"Drop the {repeats:,} rows that repeat others exactly, which hide the noise."
             if repeats
             else "If the data are noisy, use method='gcv' with alpha=1.4, or a known sigma with method='ubr'."
         )
         notes.append(
-            f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. {remedy}"
+            f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. "
+            + remedy
         )
     if solved.capped:
         notes.append(

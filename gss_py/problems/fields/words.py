@@ -32,9 +32,7 @@ def outline(model: FieldModel) -> Outline:
             Statistic("Stations", whole(n) + f" ({dropped:,} dropped)" * bool(dropped), "rows used"),
             Statistic("Edf", fixed(edf), f"effective degrees of freedom, of {2 * n:,}"),
             Statistic("Sigma", number(model.sigma), "the error in each component, at weight 1"),
-            Statistic(
-                "Range", f"{rough(space.range)}°", f"the scale of the kernel, whose order is {space.m}"
-            ),
+            Statistic("Range", f"{rough(space.range)}°", f"the scale of the kernel, of order {space.m}"),
             Statistic("Radius", number(model.radius), "the unit of length in vorticity and divergence"),
         ],
         findings=_findings(model, float(parts["share"].iloc[0])),
