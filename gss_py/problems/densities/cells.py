@@ -90,7 +90,10 @@ class Values:
         """About `count` cells: a blend of equal shares of the sample and equal widths on each scale."""
         starts, ends = self._claims
         extent = np.clip([starts[0], ends[-1]], *support)
-        even = [axis.to_x(np.linspace(*axis.to_u(extent), count + 1)[1:-1]) for axis in scales]
+        even = [
+            axis.to_x(np.linspace(axis.to_u(extent[0]), axis.to_u(extent[1]), count + 1)[1:-1])
+            for axis in scales
+        ]
         shares = self.quantile((np.arange(1, count) + 0.1 * np.pi) / (count + 1))
         inner = np.sort(np.concatenate([shares, *even]))[len(even) // 2 :: len(even) + 1]
         nearest = np.searchsorted(starts, inner, "right") - 1

@@ -83,8 +83,8 @@ class Features:
         if not isinstance(shape, LogSpline) or len(shape.axes) > 1:
             return np.empty(0)
         [axis] = shape.axes
-        ends = np.array(axis.support) if axis.periodic else shape.cells.quantile([0, 1])
-        x = axis.to_x(np.linspace(*axis.to_u(ends), _GRID, endpoint=not axis.periodic))[:, None]
+        low, high = axis.to_u(np.array(axis.support) if axis.periodic else shape.cells.quantile([0, 1]))
+        x = axis.to_x(np.linspace(low, high, _GRID, endpoint=not axis.periodic))[:, None]
         peaks = find_peaks(shape.log_pdf(x), shape.log_error(x), axis.periodic)
         return np.sort(x[peaks.positions[peaks.is_distinct], 0])
 

@@ -53,9 +53,14 @@ def _draw_spectrum(record: SpectrumRecord, band: pd.DataFrame, peaks: pd.DataFra
     for peak in peaks[peaks["distinct"] & (peaks["frequency"] > 0)].head(_MOST_LABELS).itertuples():
         ax.plot(peak.frequency, peak.power, "o", color=ORANGE, markersize=4.5, clip_on=False)
         side = "right" if peak.frequency > 0.45 * record.rate else "left"
-        place = {"xytext": (-5 if side == "right" else 5, 7), "textcoords": "offset points", "ha": side}
         ax.annotate(
-            rough(peak.period), (peak.frequency, peak.power), fontsize=style.SMALL, color=INK, **place
+            rough(peak.period),
+            (peak.frequency, peak.power),
+            (-5 if side == "right" else 5, 7),
+            textcoords="offset points",
+            ha=side,
+            fontsize=style.SMALL,
+            color=INK,
         )
 
 
