@@ -34,9 +34,7 @@ def outcome(every, seed):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("seeds", nargs="*", type=int, default=[0, 2000], metavar="FIRST LAST")
-    parser.add_argument(
-        "--reports", type=int, default=1, metavar="EVERY", help="draw only one report in EVERY"
-    )
+    parser.add_argument("--reports", type=int, default=1, metavar="EVERY", help="draw one report in EVERY")
     given = parser.parse_args()
     with ProcessPoolExecutor() as pool:
         tally = Counter(pool.map(partial(outcome, given.reports), range(*given.seeds), chunksize=5))

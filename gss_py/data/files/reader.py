@@ -40,20 +40,13 @@ def read_table(
     Each option is detected when it is left out. What the file cannot decide raises a `DataError` that names
     the line, the value and the option that settles it.
 
-    Parameters
-    ----------
-    encoding
-        The text encoding, such as ``"cp1252"``.
-    delimiter
-        One character, or ``"tab"`` or ``"space"``.
-    decimal
-        ``"."`` or ``","``. The other mark then separates thousands.
-    dayfirst
-        Whether 03/04/2021 is the third of April.
-    sheet
-        A workbook's sheet, by name or by position from 1.
-    header_row
-        The line or row that holds the names, counted from 1.
+    Args:
+        encoding: The text encoding, such as "cp1252".
+        delimiter: One character, or "tab" or "space".
+        decimal: "." or ",". The other mark then separates thousands.
+        dayfirst: Whether 03/04/2021 is the third of April.
+        sheet: A workbook's sheet, by name or by position from 1.
+        header_row: The line or row that holds the names, counted from 1.
     """
     return _read(path, Options(encoding, delimiter, decimal, dayfirst, sheet, header_row), None).frame
 
