@@ -59,6 +59,8 @@ class PlanRecord:
         storage.require(
             all(own.columns.equals(self.nodes.columns) for own in (self.fitted, self.given, self.new))
             and self.deviations.shape == (2, len(self.nodes))
-            and (self.weights is None or self.weights.shape == (count, np.size(self.errors))),
+            and (
+                self.weights is None or self.errors is None or self.weights.shape == (count, len(self.errors))
+            ),
             "its points do not match its weights",
         )

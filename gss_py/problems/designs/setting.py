@@ -68,9 +68,9 @@ class Setting:
             weights=column if column and has_column(table, column) else None,
         )
         refuse_gaps(name, new.index, ~new.complete)
-        for j, points in design.locations(new.rows).points.items():
+        for j, places in design.locations(new.rows).points.items():
             if isinstance(uncapped(design.margins[j]), Sphere):
-                refuse_off_the_globe(design.inputs[j], points)
+                refuse_off_the_globe(design.inputs[j], places)
         own = {WEIGHT: new.rows.weights, OFFSET: new.rows.offset}
         points = self.typical({name: new.rows.columns[name] for name in self.region.spans})
         return {**points, **{key: values for key, values in own.items() if values is not None}}, new.index
@@ -89,7 +89,7 @@ class Setting:
         if model is not None:
             weight = model.data_weight / model.n
             if model.design.formula.offsets and not model.family.is_linear:
-                offset = float(np.mean(model.training_rows("the typical offset of a new point").offset))
+                offset = np.asarray(model.training_rows("the offset of a new point").offset).mean()
         return {
             **points,
             WEIGHT: np.full(count_of(points), weight),

@@ -111,7 +111,7 @@ class Chart:
             ).tick_values(low, high)
             ticks = {}
             for value in (value for value in values if low < value < high):
-                line = np.linspace(*ranges, 721)
+                line = np.linspace(ranges[0], ranges[1], 721)
                 line[:, axis] = value
                 xy = line[:, ::-1] if self._is_global else self._project(Places.at(line).up)
                 ax.plot(*xy.T, color=style.INK, alpha=0.2, linewidth=0.4, zorder=1.5)
@@ -125,7 +125,7 @@ class Chart:
             for pole, name in ((1.0, "N"), (-1.0, "S")):
                 [xy] = self._project(np.array([[0.0, 0.0, pole]]))
                 if ((self._box[0] < xy) & (xy < self._box[1])).all():
-                    ax.text(*xy, name, ha="center", va="center", fontweight="bold", color=style.INK, zorder=4)
+                    ax.annotate(name, tuple(xy), ha="center", va="center", weight="bold", color=style.INK)
 
     def _project(self, up: np.ndarray) -> np.ndarray:
         return degrees_of(up @ self._turn.T)[:, ::-1]

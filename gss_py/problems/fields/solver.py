@@ -108,7 +108,7 @@ class Network:
 
     def problem(self, basis: PotentialBasis, ranks: tuple[int, ...], careful: bool) -> Problem:
         def build(chunk: slice) -> np.ndarray:
-            return np.vstack(self.rows(basis, ranks, chunk))
+            return self.rows(basis, ranks, chunk).reshape(-1, RIGID + sum(ranks) + 1)
 
         return condense(build, self._chunks(basis), RIGID, ranks, 2 * len(self.stations), careful)[0]
 
