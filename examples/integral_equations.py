@@ -3,7 +3,7 @@
     python examples/integral_equations.py [SEEDS]
 
 The error is the root mean square of f̂ − f. The best λ is found for each data set by a separate, dense
-solve with B-splines, which knows the truth.
+solve with B-splines, which knows the truth. `flagged` is the share of fits that warn of a doubtful λ.
 """
 
 import sys
@@ -64,24 +64,34 @@ def every_estimator(end, transform, grid):
     return np.array([splines(grid) @ np.linalg.pinv(stack, 1e-14)[:, : len(rows)] for stack in stacks])
 
 
-def median_errors(seeds):
-    table = {}
+def comparison(seeds):
+    records = []
     for name, (end, observed, truth, transform, exact, sigma) in {"Abel": abel(), "Fujita": fujita()}.items():
-        grid, records = np.linspace(0, end, 101), []
-        estimators = every_estimator(end, transform, grid)
+        grid = np.linspace(0, end, 101)
+        estimators, f = every_estimator(end, transform, grid), truth(grid)
         for seed in range(seeds):
             y = exact + sigma * np.random.default_rng(seed).normal(size=len(exact))
-            record = {"best λ": np.sqrt(np.square(estimators @ y - truth(grid)).mean(axis=1).min())}
+            best = np.sqrt(np.square(estimators @ y - f).mean(axis=1).min())
             for method in ("gml", "gcv"):
                 fit = gss.inverse(f"s(x, domain=(0, {end}))", observed, y, method=method)
-                record[method] = np.sqrt(np.mean((fit.predict(grid) - truth(grid)) ** 2))
-            records.append({**record, "pieces": fit.pieces})
-        table[name] = pd.DataFrame(records).median()
-    table = pd.DataFrame(table).T
-    return table.assign(**{f"{method}/best": table[method] / table["best λ"] for method in ("gml", "gcv")})
+                band = fit.interval(grid)
+                error = np.sqrt(np.mean((band.fit - f) ** 2))
+                flagged = any("need not recover" in note for note in fit.notes)
+                covered = np.mean((band.lower < f) & (f < band.upper))
+                records.append((name, method, error, best, covered, flagged, error * (not flagged)))
+    columns = ["equation", "method", "error", "best", "coverage", "flagged", "worst_unflagged"]
+    every = pd.DataFrame(records, columns=columns).groupby(["equation", "method"])
+    table = every.agg(
+        median_error=("error", "median"),
+        best=("best", "median"),
+        coverage=("coverage", "mean"),
+        flagged=("flagged", "mean"),
+        worst=("error", "max"),
+        worst_unflagged=("worst_unflagged", "max"),
+    )
+    return table.assign(ratio=table.median_error / table.best)
 
 
 if __name__ == "__main__":
-    # Where the choice of λ is doubtful, the fit says so.
     warnings.simplefilter("ignore", gss.GssWarning)
-    print(median_errors(int(sys.argv[1]) if len(sys.argv) > 1 else 100).round(4))
+    print(comparison(int(sys.argv[1]) if len(sys.argv) > 1 else 100).round(4).to_string())

@@ -6,6 +6,8 @@ Rotating the observations leaves a least-squares problem alone, but makes every 
 So the second pair of columns compares two separate routes to the same fit.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 
@@ -36,4 +38,5 @@ def largest_differences(n=60):
 
 
 if __name__ == "__main__":
+    warnings.simplefilter("ignore", gss.GssWarning)
     print(largest_differences().to_string(float_format="{:.0e}".format))

@@ -3,7 +3,6 @@
 import json
 import pickle
 import runpy
-import warnings
 from pathlib import Path
 
 import numpy as np
@@ -94,7 +93,8 @@ def test_the_criterion_and_the_eigenvalues_against_the_discrete_fourier_transfor
     assert fit.score == pytest.approx(score(chosen), rel=1e-4)
     assert score(chosen) <= min(map(score, chosen * np.logspace(-2, 2, 81))) * (1 + 1e-5)
     assert table.eigenvalue[:20].to_numpy() == pytest.approx(np.sort(eigenvalues)[::-1][:20], rel=0.01)
-    assert fit.pieces == 1 + np.sum(eigenvalues > 48 * chosen)
+    by_gml = gss.inverse(CIRCLE, L.integral(blur, T), Y).smoothing.iloc[0]
+    assert fit.pieces == 1 + np.sum(eigenvalues > 48 * by_gml)
     assert 1 + table.kept.sum() == pytest.approx(fit.edf, abs=1e-3)
 
 
@@ -116,18 +116,25 @@ def test_a_boundary_value_problem():
     assert fit.predict(GRID).to_numpy() == pytest.approx(np.sin(6 * GRID), abs=1e-4)
 
 
-@pytest.mark.parametrize("space", ["s(x, y)", "te(x, y)"])
-def test_tomography(space):
+def test_tomography():
     rng = np.random.default_rng(0)
     start, end = rng.uniform(size=(2, 80, 2))
     start[:40, 0], end[:40, 0], start[40:, 1], end[40:, 1] = 0, 1, 0, 1
     x, y = np.moveaxis(start[:, None] + (GRID[1:, None] - 0.005) * (end - start)[:, None], 2, 0)
     sums = (np.sin(3 * x) * y).mean(axis=1) * np.hypot(*(end - start).T) + 0.01 * rng.normal(size=80)
-    fit = gss.inverse(space, L.line(start, end), sums)
-    found = fit.predict().reset_index()
-    assert np.std(found.fit - np.sin(3 * found.x) * found.y) < 0.04
+    fit = gss.inverse("s(x, y)", L.line(start, end), sums)
+    x, y = rng.uniform(size=(2, 300))
+    assert np.std(fit.predict((x, y)) - np.sin(3 * x) * y) < 0.04
     whole = fit.interval(L.average((0, 0), (1, 1))).iloc[0]
     assert abs(whole.fit - (1 - np.cos(3)) / 6) < 3 * whole.se < 0.01
+
+
+def test_a_blurred_image():
+    a, b = np.random.default_rng(0).uniform(0.2, 0.8, (2, 48))
+    spread = L.integral(lambda a, b, x, y: blur(a, x) * blur(b, y), (a, b), lower=(0, 0), upper=(1, 1))
+    fit = gss.inverse("te(x, y)", spread, a * b + a * a + 0.04**2 + 0.005 * NOISE)
+    assert fit.predict((a, b)).to_numpy() == pytest.approx(a * b + a * a, abs=0.01)
+    assert fit.predict((0.5, 0.4), derivative={"y": 1}).item() == pytest.approx(0.5, abs=0.03)
     assert len(fit.plot().axes) == 4
 
 
@@ -192,17 +199,40 @@ def test_doubtful_quadrature_is_reported(fit):
         fit.predict(L.integral(lambda x: abs(x - 0.123) < 1e-9))
 
 
-def test_a_smoothing_that_only_predicts_well_is_flagged():
-    end, observed, truth, _, exact, sigma = example("integral_equations")["fujita"]()
-    errors = {True: [], False: []}
-    for seed in range(12):
-        y = exact + sigma * np.random.default_rng(seed).normal(size=41)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", gss.GssWarning)
-            fit = gss.inverse(f"s(x, domain=(0, {end}))", observed, y, method="gcv")
-        flagged = any("need not recover f well" in note for note in fit.notes)
-        errors[flagged].append(np.std(fit.predict(end * GRID) - truth(end * GRID)))
-    assert max(errors[True]) > 10 * max(errors[False])
+@pytest.mark.filterwarnings("ignore:The data speak against")
+def test_the_information_in_the_data_does_not_depend_on_the_smoothing(fit):
+    observed = L.integral(blur, T)
+    for options in ({"df": 4}, {"bounds": (-0.2, None)}, {"method": "ubr", "sigma": fit.sigma}):
+        assert gss.inverse(CIRCLE, observed, Y, **options).pieces == fit.pieces
+
+
+@pytest.mark.filterwarnings("ignore:The data speak against")
+def test_constraints_against_a_fourier_series():
+    observed = L.integral(blur, T)
+    held = [gss.Constraint(L.average(0, 0.5), equal=1.6), gss.Constraint(0.25, upper=1.8)]
+    fit = gss.inverse(CIRCLE, observed, Y, constraints=held, smoothing=1e-8)
+    mean, covariance = dense_posterior(BLURRED, Y, np.ones(48), 1e-8)
+    rows = np.vstack([fourier([0.25], np.sinc(WAVES / (4 * np.pi))), fourier([0.25])])
+    pull = np.linalg.solve(rows @ covariance @ rows.T, [1.6, 1.8] - rows @ mean)
+    assert pull[1] < 0
+    exact = fourier(GRID) @ (mean + covariance @ rows.T @ pull)
+    assert fit.predict(GRID).to_numpy() == pytest.approx(exact, abs=2e-3)
+    assert fit.predict(L.average(0, 0.5)).item() == pytest.approx(1.6, abs=1e-9)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9])
+def test_a_shape_and_bounds_hold_everywhere(unit, tmp_path):
+    observed, y = unit * L.integral(upper=T + 0.02), unit * ((T - 0.48).clip(0) + 0.01 * NOISE)
+    space, x = "s(x, domain=(0, 1), shape='increasing')", np.linspace(0, 1, 5001)
+    fit = gss.inverse(space, observed, y, bounds=(0, 1))
+    f = fit.predict(x).to_numpy()
+    assert min(np.diff(f).min(), f.min(), 1 - f.max()) >= 0
+    assert np.std(f - (x > 0.5)) < np.std(gss.inverse(UNIT, observed, y).predict(x) - (x > 0.5))
+    again = gss.inverse(space, observed, y, bounds=(0, 1), smoothing=fit.smoothing)
+    assert again.predict(x).to_numpy() == pytest.approx(f, abs=1e-6)
+    fit.save(tmp_path / "fit.gss")
+    pd.testing.assert_frame_equal(gss.load(tmp_path / "fit.gss").interval(), fit.interval())
+    assert "s(x) is increasing" in str(fit.summary())
 
 
 @pytest.mark.parametrize(
@@ -228,6 +258,13 @@ def test_a_smoothing_that_only_predicts_well_is_flagged():
         ("s(x)", L.value(T), {"weights": -T}, "negative at position 1"),
         ("s(x)", L.value(T), {"weights": np.where(T < 0.5, 1, np.nan), "missing": "raise"}, "position 24"),
         ("s(x)", L.value(T), {"method": "loocv"}, "not one of gml, gcv"),
+        (CIRCLE, L.integral(blur, T), {"smoothing": 0}, "too ill posed"),
+        (
+            CIRCLE,
+            L.value(T),
+            {"bounds": (0, 3), "constraints": gss.Constraint(L.average(), equal=4)},
+            "conflict",
+        ),
     ],
 )
 def test_refusals(space, observed, options, message):
@@ -260,6 +297,18 @@ def test_values_are_ssanova():
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
-def test_abel_and_fujita_are_near_the_best_smoothing():
-    table = example("integral_equations")["median_errors"](7)
-    assert table[["gml/best", "gcv/best"]].to_numpy().max() < 2
+def test_abel_and_fujita_are_near_the_best_smoothing_or_say_so():
+    table = example("integral_equations")["comparison"](20)
+    assert table.ratio.max() < 2
+    assert table.coverage.min() > 0.85
+    doubtful = table.loc["Fujita", "gcv"]
+    assert doubtful.worst > 10 * doubtful.worst_unflagged
+    assert table.flagged["Abel", "gml"] == 0
+
+
+@pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+def test_positivity_sharpens_a_deconvolution():
+    table = example("deconvolution")["comparison"](100)
+    assert table.median_error["positive"] < table.median_error["free"]
+    assert table.resolved["positive"] > table.resolved["free"]
+    assert table.least["free"] < 0 <= table.least["positive"]

@@ -135,6 +135,49 @@ def test_a_failure_shortens_the_step(raises):
     assert np.std(fit.predict(X) - TRUTH) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:The data speak against")
+def test_a_constraint_against_least_squares():
+    """With a huge weight, one more observation is an equality."""
+    held = gss.Constraint(L.average(0, 0.5), equal=2.2)
+    fit = gss.nonlinear("s(x, period=1)", np.exp, Y, at=X, constraints=held, smoothing=1e-5)
+    other = gss.nonlinear(
+        "s(x, period=1)",
+        lambda f: np.append(np.exp(f[:-1]), f[-1]),
+        np.append(Y, 2.2),
+        at=[L.value(X), L.average(0, 0.5)],
+        weights=np.append(np.ones(60), 1e9),
+        smoothing=1e-5 * 60 / 61,
+    )
+    assert fit.predict(X).to_numpy() == pytest.approx(other.predict(X).to_numpy(), abs=2e-3)
+
+
+def test_a_shape_beside_a_parameter():
+    truth = np.tanh(12 * (X - 0.5))
+    y, options = beating(truth, 1, 70) + 0.1 * NOISE, {"at": X, "parameters": {"size": 0.5, "rate": 69}}
+    fit = gss.nonlinear("s(x, shape='increasing')", beating, y, **options)
+    assert fit.converged
+    assert fit.predict(np.linspace(0, X[-1], 5001), derivative=1).min() >= 0
+    assert gss.nonlinear("s(x)", beating, y, **options).predict(X, derivative=1).min() < 0
+    assert np.std(fit.predict(X) - truth) < 0.06
+    assert (abs(fit.parameters.estimate - [1, 70]) < 3 * fit.parameters.se).all()
+
+
+@pytest.mark.parametrize(("space", "bounds"), [("s(x, shape='positive')", None), ("s(x)", (0, 2))])
+def test_bounds_keep_a_model_within_its_domain(space, bounds):
+    truth = np.sin(5 * X).clip(0)
+    fit = gss.nonlinear(
+        space, lambda f: f + f**1.5, truth + truth**1.5 + 0.05 * NOISE, at=X, bounds=bounds, start=1
+    )
+    assert fit.converged
+    assert fit.predict(X).min() >= 0
+    assert np.std(fit.predict(X) - truth) < 0.03
+
+
+def test_the_start_is_moved_within_the_bounds():
+    fit = gss.nonlinear("s(x)", np.log, np.log(TRUTH) + 0.03 * NOISE, at=X, bounds=(0.1, None))
+    assert np.std(fit.predict(X) - TRUTH) < 0.03
+
+
 def test_a_model_with_noise_of_its_own():
     fit = gss.nonlinear("s(x)", lambda f: np.exp(f).round(3), Y, at=X, start=1)
     exact = gss.nonlinear("s(x)", np.exp, Y, at=X, jacobian=np.exp).interval(X)
@@ -191,10 +234,10 @@ def test_a_saved_fit_needs_no_forward_model(fit, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
 def test_the_partial_spline_recovers_its_parameters():
-    table = EXAMPLE["partial_spline"](20)
-    assert (abs(table["mean"] - table.truth) < 3 * table.sd / np.sqrt(20)).all()
-    assert (table.coverage >= 0.85).all()
-    assert table.mean_se.to_numpy() == pytest.approx(table.sd.to_numpy(), rel=0.4)
+    table = EXAMPLE["partial_spline"](60)
+    assert (abs(table["mean"] - table.truth) < 3 * table.sd / np.sqrt(60)).all()
+    assert (table.coverage >= 0.88).all()
+    assert table.mean_se.to_numpy() == pytest.approx(table.sd.to_numpy(), rel=0.25)
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")

@@ -3,7 +3,6 @@
 import pandas as pd
 
 from gss_py.engine.guard import least_variance
-from gss_py.errors import listing
 from gss_py.inference.components import estimate_table
 from gss_py.model.indirect.record import NonlinearRecord, RecoveryRecord
 from gss_py.report import assumptions
@@ -25,7 +24,7 @@ _EIGENVALUES = (
     Column(
         "signal_to_noise", "Signal/noise", rough, "its expected variance in the data, over that of the noise"
     ),
-    Column("kept", "Kept", fixed, "the share of it that the smoothing keeps"),
+    Column("kept", "Kept", fixed, "the share of it that the smoothing keeps, before any constraints"),
     Column("z", "|z|", rough, "the size of the data along it, over σ: about 1 for noise alone"),
 )
 _MOST_DIRECTIONS = 15
@@ -79,6 +78,7 @@ def outline(record: RecoveryRecord) -> Outline:
         "Intervals are Bayesian, and cover on average over the region. Where the data say little, they "
         "rest on the assumption that the function is as smooth there as elsewhere."
     )
+    method += filter(None, [assumptions.under_constraints(model)])
     return Outline(
         title=f"{title} for {record.name}({', '.join(record.space.columns)})",
         formula=model.design.formula.text,
@@ -91,19 +91,18 @@ def outline(record: RecoveryRecord) -> Outline:
 
 
 def _findings(record: RecoveryRecord) -> list[str]:
-    name, found = var(record.name), record.sensitivity
+    name, found, held = var(record.name), record.sensitivity, record.model.is_constrained
     findings = [
         f"The {len(record.observed):,} observations hold about "
         f"{counted(record.pieces, 'independent piece')} of information. Any finer detail of {name} is lost "
-        "in the noise, and is filled in by smoothness."
+        f"in the noise, and is filled in by smoothness{' and the constraints' * held}.",
+        *filter(None, [assumptions.constraints(record.model)]),
     ]
-    if (imposed := record.model.imposed) is not None:
-        effect = (
-            "The limits of intervals take that as true, but do not count on it to be narrower."
-            if record.model.is_constrained
-            else "The free fit already meets that."
+    if held and record.model.tuning.free(record.model.problem).any():
+        findings.append(
+            f"Under constraints, very different amounts of smoothing can predict the observations equally "
+            f"well and yet differ in {name}. Trust the features that stay when the smoothing is varied."
         )
-        findings.append(f"The fit is held to this: {listing(imposed.statements)}. {effect}")
     if found is not None:
         findings.append(
             f"Other amounts of smoothing that the data support as well would change {name} by up to "

@@ -55,7 +55,7 @@ def eigenvalue_table(model: Model) -> pd.DataFrame:
 
 @dataclass(frozen=True)
 class Sensitivity:
-    """Among the λ that the criterion rates as good as the one chosen: the root mean square of the largest
+    """Among the λ that the criterion rates as good as the one chosen, and GML's: the largest root mean square
     change in f, and the spread and the typical standard error of the smoothest such f."""
 
     change: float
@@ -76,6 +76,9 @@ def sensitivity(model: Model, grid: Rows) -> Sensitivity | None:
     shape, criterion = _proportions(problem, model.theta), tuning.criterion
     chosen = solve(problem, model.theta)
     limit, fits = criterion.value(chosen) + _AS_GOOD, [chosen]
+    # A chance minimum of GCV can be deep and narrow, and wildly wrong for f. GML's fit exposes it.
+    if np.isnan(model.fixed).all() and model.gml_solution.residual_df > chosen.residual_df:
+        fits.append(model.gml_solution)
     for direction in (1, -1):
         for step in range(1, _DECADES * _STEPS_IN_A_DECADE + 1):
             theta = np.where(free, shape * 10 ** (direction * step / _STEPS_IN_A_DECADE), model.theta)

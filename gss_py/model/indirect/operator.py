@@ -88,9 +88,7 @@ def functional_rows(given: Any, model: Model, query: Query, cells: int = 0) -> "
     space = Space(model.design.formula)
     for name in space.columns:
         if (kind := model.design.schema.columns[name].kind) != "number":
-            raise DataError(
-                f"A Functional needs numbers for coordinates, and {name} is a {kind}. Give places."
-            )
+            raise DataError(f"A Functional reads only numbers, and {name} is a {kind}. Give places instead.")
     combination = read(given, space)
     rows_to_predict(model, query, space.frame(box_around(combination.sources)))
     operator = Operator.of(combination, space, cells or CELLS.get(len(space.columns), 0))

@@ -37,6 +37,7 @@ _TAIL = 0.025, 0.15
 _MOST_FOR_A_ROW = 6
 # Between these, sites give an exact basis. Fewer would have the space simplified to a polynomial.
 _FEWEST_SITES, _MOST_SITES, _CLOSE = 12, 600, 2e-5
+_FEWEST_CELLS = 128
 
 
 def region(combination: Combination, space: Space) -> np.ndarray:
@@ -92,12 +93,16 @@ class Solver:
     def _few_sites(self) -> np.ndarray | None:
         """Places whose kernel sections span the solution (Wahba 1.3), if it has such and they are few.
 
-        The representer of a slope is all but the difference of two sections close by.
+        The representer of a slope is all but the difference of two sections close by. No short series gives
+        it, so beside slopes, integrals along a curve make do with sections on a grid finer than the data.
         """
         space, box, sites = self.operator.space, self._box, []
-        for own in self.operator.sums:
-            if self.operator.cells or len(own.derivative) > 1:
-                return None
+        highest = max(len(own.derivative) for own in self.operator.sums)
+        if highest > 1 or (self.operator.cells and (not highest or len(space.columns) > 1)):
+            return None
+        if self.operator.cells:
+            sites.append(space.graded(0, box, max(_FEWEST_CELLS, 3 * len(self.observations.rows)))[:, None])
+        for own in (source for source in self.combination.sources if isinstance(source, Values)):
             step = _CLOSE * (box[1] - box[0]) * np.isin(space.columns, own.derivative)
             sites += [(own.points + sign * step).clip(*box) for sign in (1, -1)]
         distinct = distinct_rows(np.vstack(sites))[0]

@@ -30,34 +30,15 @@ def drawings(record: RecoveryRecord) -> list[Drawing]:
         held = " The other coordinates are held at the middle of their ranges." * (len(columns) > 2)
         estimate, error, level = _surfaces(record)
         quantity = f"{name} {'−' if level > 0 else '+'} {abs(level):.10g}" if level else name
+        draw = partial(maps.draw, ratios=False)
+        values = partial(draw, panel=estimate, title=f"The estimate of {name}", quantity=quantity)
+        errors = partial(draw, panel=error, title="Its uncertainty", quantity="Half the 95% interval")
         panels = [
-            Drawing(
-                partial(
-                    maps.draw,
-                    ratios=False,
-                    panel=estimate,
-                    title=f"The estimate of {name}",
-                    quantity=quantity,
-                ),
-                f"A map of {name}.",
-                f"The estimate of {var(name)}.{held}",
-            ),
-            Drawing(
-                partial(
-                    maps.draw,
-                    ratios=False,
-                    panel=error,
-                    title="Its uncertainty",
-                    quantity="Half the 95% interval",
-                ),
-                f"A map of the uncertainty of {name}.",
-                "Half the width of the pointwise 95% interval.",
-            ),
+            Drawing(values, f"A map of {name}.", f"The estimate of {var(name)}.{held}"),
+            Drawing(errors, f"A map of the uncertainty of {name}.", "Half the pointwise 95% interval."),
         ]
     if record.along is None:
-        caption = (
-            "Each observation less its fitted value, over its standard deviation. No pattern should show."
-        )
+        caption = "Each observation less its fitted value, over its error's s.d. No pattern should show."
         panels.append(Drawing(partial(_residuals, record), "Residuals against fitted values.", caption))
     else:
         caption = "The observations as points, and what the estimate predicts for them as a line."
@@ -121,7 +102,7 @@ def _surfaces(record: RecoveryRecord) -> tuple[Surface, Surface, float]:
 
 def _residuals(record: RecoveryRecord, ax: Axes) -> None:
     scales = np.sqrt(1.0 if record.weights is None else record.weights) / record.model.sigma
-    style.frame(ax, "Residuals", "Fitted value", "Standardised residual")
+    style.frame(ax, "Residuals", "Fitted value", "Residual over the error s.d.")
     style.dots(ax, record.fitted, (record.observed.to_numpy() - record.fitted) * scales)
     style.zero_line(ax)
     style.number_ticks(ax.xaxis)
