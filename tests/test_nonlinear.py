@@ -202,6 +202,7 @@ def test_gaps_in_a_table_of_observations():
         (lambda f, slope: f + slope * X, {"parameters": {"slope": 1}}, "part of s.x. and slope: "),
         (beating, {"parameters": {"size": 0, "rate": 70}}, "do not determine rate"),
         (lambda f: np.sqrt(f) + 5, {"start": 1}, "where the model has no value.*bounds="),
+        (lambda f: f if np.ptp(f) < 1e-13 else {}["cell"], {}, "raised KeyError.*cannot be differentiated"),
         (lambda f: f[1:], {}, r"shape \(59,\), and y has \(60,\)"),
         (lambda f: None, {}, "must return an array"),
         (np.exp, {"jacobian": lambda f: -np.exp(f)}, "does not match forward.*the function"),
@@ -221,6 +222,13 @@ def test_gaps_in_a_table_of_observations():
 def test_refusals(forward, options, message):
     with pytest.raises(gss.GssError, match=message):
         gss.nonlinear("s(x)", forward, Y, at=X, **options)
+
+
+def test_a_function_that_runs_off_is_refused():
+    """The best value of exp(f) at the last place is negative."""
+    hats = np.column_stack([np.interp(X, [0, 0.5, 1], own) for own in np.eye(3)])
+    with pytest.raises(gss.FitError, match="running off"):
+        gss.nonlinear("s(x)", lambda f: hats @ np.exp(f), hats @ [2, 2, -0.3] + 0.3 * NOISE, at=[0, 0.5, 1])
 
 
 def test_a_saved_fit_needs_no_forward_model(fit, tmp_path):

@@ -162,7 +162,7 @@ class Forward:
             if ahead is None or behind is None:
                 break
             longer = (ahead - behind) / (2 * length)
-            gap = np.linalg.norm(longer - slope) / (np.linalg.norm(slope) or 1.0)
+            gap = float(np.linalg.norm(longer - slope) / (np.linalg.norm(slope) or 1.0))
             if gap < least:
                 best, least = (length, longer), gap
             if gap < 1e-3 * _AGREEMENT or gap > 100 * least or (gap > least and least < _AGREEMENT):
@@ -203,13 +203,16 @@ class Forward:
             return ((output if ahead is None else ahead) - (output if behind is None else behind)) / length
         # Against a bound, a direction with both signs fails either way, but its two parts do not.
         for sign in (1, -1):
-            up, down = (self.tried(point + sign * length * part.clip(0)) for part in (direction, -direction))
-            if up is not None and down is not None:
+            try:
+                up, down = (self(point + sign * length * part.clip(0)) for part in (direction, -direction))
+            except Undefined as error:
+                failure = error
+            else:
                 return sign * (up - down) / length
         raise Undefined(
-            "forward has no value on either side of the present estimate, so it cannot be differentiated. "
-            "Give jacobian=, or keep the function inside the model's domain with bounds=."
-        )
+            f"{failure}, and it has no value on the other side of the present estimate either, so it cannot "
+            "be differentiated. Give jacobian=, or keep the function inside the model's domain with bounds=."
+        ) from failure.__cause__
 
 
 def _real(name: str, given: Any) -> np.ndarray:

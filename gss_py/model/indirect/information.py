@@ -39,10 +39,10 @@ def eigenvalue_table(model: Model) -> pd.DataFrame:
     features = problem.features * np.sqrt(shape / (shape.max(initial=0.0) or 1.0))[problem.owner]
     axes, singular, _ = np.linalg.svd(features, full_matrices=False)
     ratio = by_gml.theta.max(initial=0.0) * singular**2
-    count = np.count_nonzero(singular > _RESOLVED * singular.max(initial=0.0))
+    count = int(np.sum(singular > _RESOLVED * singular.max(initial=0.0)))
     if not isinstance(model.basis, KernelSections) and sum(problem.ranks) < problem.n - problem.null_size:
         # The last eigenvalues of a truncated basis are too small.
-        count = min(count, max(3 * sum(problem.ranks) // 4, np.count_nonzero(ratio > 0.1)))
+        count = min(count, max(3 * sum(problem.ranks) // 4, int(np.sum(ratio > 0.1))))
     own, scale, _ = np.linalg.svd(problem.features * np.sqrt(model.theta)[problem.owner], full_matrices=False)
     columns = {
         "eigenvalue": singular**2,

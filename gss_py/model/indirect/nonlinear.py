@@ -14,6 +14,7 @@ from gss_py.model.fitted import Model
 from gss_py.model.indirect.forward import Forward, Undefined
 from gss_py.model.indirect.gauss_newton import GaussNewton
 from gss_py.model.indirect.linear import Recovered, on_fine_enough_mesh
+from gss_py.model.indirect.observations import Observations
 from gss_py.model.indirect.operator import Operator
 from gss_py.model.indirect.solver import Solver
 from gss_py.model.indirect.sources import Combination
@@ -75,13 +76,14 @@ def fit_nonlinear(
     limits = _limits(space, at, options)
     point = np.append(np.broadcast_to(values, at.size).clip(*limits), list(parameters.values()))
     try:
-        forward.refuse_wrong_jacobian(point, forward(point))
+        output = forward(point)
     except Undefined as error:
         raise FitError(
             f"At the start, {error}. It is called as "
             f"forward({', '.join(['f', *(f'{n}=...' for n in parameters)])}) with f of shape ({at.size},). "
             "Correct it, or give other values in start= or parameters=."
         ) from error.__cause__
+    forward.refuse_wrong_jacobian(point, output)
     results = []
 
     def fit(operator: Operator) -> tuple[Model, Callable[[np.ndarray], np.ndarray]]:
@@ -93,7 +95,21 @@ def fit_nonlinear(
         results.append((found, reducer.steps))
         return model, partial(_observe, reducer, found.estimate(model))
 
-    return on_fine_enough_mesh(space, at, observations, fit), *results[-1]
+    found = on_fine_enough_mesh(space, at, observations, fit)
+    _refuse_runaway(found, observations)
+    return found, *results[-1]
+
+
+def _refuse_runaway(found: Recovered, observations: Observations) -> None:
+    """Where the model is nearly flat, the last linear problem can look solved far from where it holds."""
+    model, y, scale = found.model, observations.y, observations.root_weights
+    actual, promised = np.square((y - found.fitted) * scale).sum(), model.solution.rss
+    if actual - promised > (model.edf + 4) * model.sigma**2 + 1e-8 * np.square(y * scale).sum():
+        raise FitError(
+            f"The steps did not end at a fit: the residual sum of squares is {actual:.4g}, where the "
+            f"linearised model promised {promised:.4g}. The function may be running off to where forward "
+            "hardly depends on it. Give bounds=, smoothing= or another start, or check the model."
+        )
 
 
 def _limits(space: Space, at: Combination, options: Options) -> tuple[float, float]:

@@ -77,11 +77,11 @@ class Solver:
         few = self._few_sites() if self.exact and not constrained else None
         training, exact = training_at(space, self._sites() if few is None else few), few is not None
 
-        def model(own: Options, chosen: Chosen) -> Model:
+        def trial(own: Options, chosen: Chosen) -> Model:
             return self._fit(training, exact, own, chosen)[0]
 
-        orders = choose_orders(space.formula, options, model)
-        chosen = with_ranges(space.formula, training.rows, orders, options, lambda _, *own: model(*own))
+        orders = choose_orders(space.formula, options, trial)
+        chosen = with_ranges(space.formula, training.rows, orders, options, lambda _, *own: trial(*own))
         free, reducer = self._fit(training, exact, options, chosen)
         if not constrained:
             return free, reducer

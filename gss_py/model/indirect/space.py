@@ -21,16 +21,14 @@ def real_array(name: str, given: Any, gaps: bool = False) -> np.ndarray:
     """A copy in floats. With `gaps`, it may hold NaN."""
     try:
         if isinstance(given, np.ma.MaskedArray):
-            given = given.astype(float).filled(np.nan)
+            given = np.ma.filled(given.astype(float), np.nan)
         values = np.asarray(given)
         if values.dtype.kind not in "biufO" or given is None:
             raise TypeError
         values = np.where(pd.isna(values), np.nan, values).astype(float)
     except (TypeError, ValueError):
-        raise DataError(
-            f"{name} must be an array of real numbers, not {given!r:.60}. Convert it; dates can be given as "
-            "days since some origin."
-        ) from None
+        remedy = " Give dates as days since some origin." * bool(re.search("(?i)date|timest", repr(given)))
+        raise DataError(f"{name} must be an array of real numbers, not {given!r:.60}.{remedy}") from None
     faulty = np.isinf(values) if gaps else ~np.isfinite(values)
     if faulty.any():
         raise DataError(f"{name} has the value {values[faulty][0]}. Give finite numbers.")

@@ -80,7 +80,7 @@ def _ticks_along(ax: Axes, x: np.ndarray) -> None:
 
 def _surfaces(record: RecoveryRecord) -> tuple[Surface, Surface, float]:
     """The estimate, less a level if it is far from zero; its uncertainty; and that level."""
-    grids = [np.linspace(*ends, _SIDE) for ends in record.box.T[:2]]
+    grids = [np.linspace(low, high, _SIDE) for low, high in record.box.T[:2]]
     fit, _, lower, upper = _band(record, lattice([*grids, *record.box.mean(axis=0)[2:, None]]))
     isotropic = any(len(inputs) > 1 for inputs in record.model.design.inputs)
     first, second = (
