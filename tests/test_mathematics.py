@@ -1,0 +1,131 @@
+"""Formulas whose right value is known from SciPy's distributions, a dense solve or another library."""
+
+import gc
+import weakref
+from dataclasses import replace
+
+import formulaic
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+from scipy.optimize import minimize_scalar
+from scipy.special import expit
+from simulate import CARD, assert_close, card, curve, ignore_notes, predictors
+
+import gss_py as gss
+from gss_py.inference.effects_panels import Quantity
+from gss_py.inference.effects_values import Values
+from gss_py.model import fitting
+
+pytestmark = ignore_notes
+
+
+def rates(n=400, alpha=0.5):
+    """Each y is the average of w negative binomial counts."""
+    rng, d = np.random.default_rng(0), predictors(n, 0)
+    exposure = 1 + np.ceil(d.w)
+    events = rng.poisson(rng.gamma(exposure / alpha, alpha * np.exp(1 + d.x1)))
+    return d.assign(w=exposure, events=events, y=events / exposure)
+
+
+def test_the_negative_binomial_takes_a_weighted_row_for_an_average():
+    d = rates()
+    fit = gss.ssanova("y ~ x1", d, family="negative_binomial", weights="w")
+
+    def misfit(alpha):
+        return -2 * stats.nbinom.logpmf(d.events, d.w / alpha, 1 / (1 + alpha * fit.fitted)).sum()
+
+    # The allowance for the two coefficients raises it by about 2/n.
+    assert fit.dispersion == pytest.approx(minimize_scalar(misfit, bounds=(0.1, 2)).x, rel=0.015)
+    assert gss.compare(fit, fit).aic[1] == pytest.approx(misfit(fit.dispersion) + 6)
+
+
+def test_a_rate_with_weights_has_the_likelihood_of_its_count():
+    d = rates(100)
+    fit = gss.ssanova("y ~ x1", d, family="poisson", weights="w")
+    expected = -2 * stats.poisson.logpmf(d.events, d.w * fit.fitted).sum() + 4
+    assert gss.compare(fit, fit).aic[1] == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "quasipoisson"])
+def test_compare_gives_the_first_fit_its_own_score(family):
+    fit = gss.ssanova("events ~ s(x1)", rates(100), family=family)
+    assert gss.compare(fit, fit).gml[1] == pytest.approx(fit.score)
+
+
+def test_tweedie_deviances_of_different_powers_are_not_compared():
+    d = rates(100)
+    fits = [gss.ssanova("y ~ x1", d, family=sm.families.Tweedie(var_power=p)) for p in (1.2, 1.8)]
+    assert gss.compare(*fits)[["gcv", "gml", "aic"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize(("family", "unit"), [("gamma", 1.0), (sm.families.Tweedie(var_power=2), 1e-20)])
+def test_a_gamma_response_may_be_next_to_nothing_beside_its_mean(family, unit):
+    d = predictors(400, 0)
+    d["y"] = unit * np.random.default_rng(0).gamma(0.05, 20 * np.exp(d.x1))
+    fit = gss.ssanova("y ~ x1", d, family=family)
+    ratio = d.y / fit.fitted
+    assert ratio.min() < 1e-30 and fit.converged
+    assert_close([ratio.mean(), np.average(ratio, weights=d.x1)], [1, 1], 1e-4)
+    assert fit.deviance == pytest.approx(2 * np.sum(ratio - 1 - np.log(ratio)))
+
+
+@pytest.mark.parametrize("family", ["quasibinomial", "quasipoisson"])
+def test_observation_limits_of_shares_and_small_amounts_are_not_whole_events(family):
+    rng, d = np.random.default_rng(0), predictors(3000, 0)
+    mean = expit(2 * d.x1 - 1)
+    d["y"] = rng.beta(99 * mean, 99 * (1 - mean)) if family == "quasibinomial" else rng.gamma(99 * mean, 1e-5)
+    band = gss.ssanova("y ~ s(x1)", d[:1000], family=family).interval(d[1000:], kind="observation", level=0.9)
+    assert 0.88 < d.y[1000:].between(band.lower, band.upper).mean() < 0.95
+
+
+def test_the_order_of_a_negative_binomial_curve_is_chosen_at_one_dispersion():
+    """With its own α, every order would have a deviance near its degrees of freedom."""
+    rng, d = np.random.default_rng(0), predictors(150, 0)
+    d["y"] = rng.poisson(rng.gamma(10, np.exp(3 + 1.5 * (d.x1 > 0.3) - 2 * (d.x1 > 0.7)) / 10))
+    assert gss.ssanova("y ~ s(x1, m='auto')", d, family="negative_binomial").chosen["s(x1)"]["m"] == 1
+
+
+def test_a_figure_s_contrast_has_the_limits_of_versus():
+    d = card(60)
+    fit = gss.ssanova(CARD, d, solver="lowrank")
+    model, terms = fit._model, ["s(x1)", "s(x2)", "ti(x1, x2)"]
+    values = Values(model, Quantity("difference", tuple(model.design.find(terms))))
+    here = model.rows.take(slice(1))
+    for step in (1e-6, 0.05):
+        there = replace(here, values={**here.values, "x2": here.values["x2"] + step})
+        new = pd.DataFrame({name: there.values[name] for name in ("x1", "x2")})
+        expected = fit.interval(new, terms=terms, versus={"x2": d.x2[0]})[["fit", "lower", "upper"]]
+        assert_close(values.contrast((1, there), (-1, here)).T, expected, 1e-6)
+        assert_close(values.contrast((1, there), (-1, here), (1, there), (-1, here)).T, 2 * expected, 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("derive", "size", "options"),
+    [
+        (fitting.for_testing, 60, {"df": 3, "solver": "lowrank"}),
+        (fitting.on_full_basis, 700, {"smoothing": 1e-16, "solver": "exact"}),
+    ],
+)
+def test_a_refit_is_made_once_and_goes_with_its_model(derive, size, options):
+    model = gss.ssanova("y ~ s(x1)", curve(size), **options)._model
+    derived = weakref.ref(derive(model))
+    assert derive(model) is derived() is not model
+    del model
+    gc.collect()
+    assert derived() is None
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        *("x1*g", "g/x1", "0 + x1:g", "(x1 + x2 + g)**2 - x1:x2", "x1/x2*g", "poly(x1, 3)", "scale(z)"),
+        *(f"C(g, contr.{kind})" for kind in ("sum", "helmert", "diff", "poly")),
+    ],
+)
+def test_parametric_terms_have_formulaic_s_columns(terms):
+    d = card(60)
+    expected = np.linalg.lstsq(np.asarray(formulaic.model_matrix(terms, d), float), d.y, rcond=None)[0]
+    assert_close(np.sort(gss.ssanova(f"y ~ {terms}", d).coefficients.estimate), np.sort(expected), 1e-9)
