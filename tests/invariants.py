@@ -100,7 +100,9 @@ class Trial:
 
     def check_estimates(self):
         fit = self.fit
-        assert fit.converged
+        # Reweighting by GCV or unbiased risk minimises nothing, so it can cycle. It must then say so.
+        may_cycle = fit.family != "gaussian" and "method" in self.case.options
+        assert fit.converged or (may_cycle and any("did not converge" in note for note in fit.notes))
         assert fit.nobs == len(self.rows)
         assert _finite([fit.edf, fit.sigma, fit.score, fit.deviance])
         assert _finite(fit.components())
