@@ -198,6 +198,7 @@ def test_targets_are_those_of_the_constrained_fit(data):
     assert gss.ssanova(f"y ~ {RISING}", data, df=5).edf == pytest.approx(5, abs=0.5)
     fit = gss.ssanova(f"y ~ {RISING}", data, method="discrepancy", sigma=0.25)
     assert np.mean(fit.residuals**2) == pytest.approx(0.25**2, rel=1e-4)
+    assert "down only to" in gss.ssanova(f"y ~ {RISING}", data, method="discrepancy", sigma=0.15).notes[0]
     with pytest.raises(gss.FitError, match=r"out of reach.*df=40"):
         gss.ssanova(f"y ~ {RISING}", data, df=40)
 

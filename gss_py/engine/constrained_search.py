@@ -6,6 +6,7 @@ where the conditions do the smoothing, the criterion is nearly level over decade
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cache
 
 import numpy as np
 
@@ -23,6 +24,8 @@ _SMOOTHEST, _ROUGHEST, _PLIANT = 1e-3, 1e12, 1e4
 # On the scale of a deviance: a rise that ends a scan, a gain that prolongs it, and one too small to move for.
 _HOPELESS, _PROMISING, _NEGLIGIBLE = 12.0, 0.5, 1e-3
 _PATIENCE = 5 * _STRIDE
+# A target's miss must fall to this share for the search to count it as nearer.
+_NEARER = 0.95
 # What one degree of freedom is worth to GCV, and so the size of its jumps.
 ONE_JUMP = 2.0
 
@@ -111,15 +114,27 @@ class ConstrainedSearch:
     def _meet(
         self, theta: np.ndarray, group: np.ndarray, excess: Callable[[ConstrainedSolution], float]
     ) -> np.ndarray:
-        """Bisect for the θ at which `excess`, which rises with roughness, is nearest to zero."""
-        low, high = self._reach(theta, group, _SMOOTHEST, _ROUGHEST)
-        misses: dict[float, float] = {}
-        for _ in range(24):
-            middle = (low + high) / 2
-            fit = self._fit(_scaled(theta, group, middle))
-            misses[middle] = -np.inf if fit is None else excess(fit)
-            low, high = (low, middle) if misses[middle] >= 0 else (middle, high)
-        return _scaled(theta, group, min(misses, key=lambda steps: abs(misses[steps])))
+        """The θ at which `excess`, which rises with roughness, is nearest to zero, or levels off."""
+        least, most, pliant = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _PLIANT)
+
+        @cache
+        def miss(steps: float) -> float:
+            fit = self._fit(_scaled(theta, group, steps))
+            return np.inf if fit is None else excess(fit)
+
+        stride = _STRIDE if miss(0) < 0 else -_STRIDE
+        best = near = 0.0
+        while least <= (far := near + stride) <= most and np.isfinite(miss(far)):
+            if miss(far) * stride >= 0:
+                for _ in range(20):
+                    middle = (near + far) / 2
+                    near, far = (near, middle) if miss(middle) * stride >= 0 else (middle, far)
+                best = min(near, far, key=lambda steps: abs(miss(steps)))
+                break
+            near, best = far, far if abs(miss(far)) < _NEARER * abs(miss(best)) else best
+            if stride > 0 and near >= max(best, pliant) + _PATIENCE:
+                break
+        return _scaled(theta, group, best)
 
 
 def _scaled(theta: np.ndarray, group: np.ndarray, steps: float) -> np.ndarray:

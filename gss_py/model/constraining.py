@@ -87,7 +87,7 @@ def constrain(
         **reducer.findings(solution),
     )
     vars(model)["solution"] = solution
-    notes = [*demands.notes, *_missed_df(model), *_stand_in(model), *_contradiction(model, free)]
+    notes = [*demands.notes, *_missed_target(model), *_stand_in(model), *_contradiction(model, free)]
     return _scored(model, free).with_notes(notes, solution)
 
 
@@ -186,8 +186,13 @@ def _no_interpolant(asked: str) -> FitError:
     )
 
 
-def _missed_df(model: Model) -> list[str]:
-    df = model.options.df
+def _missed_target(model: Model) -> list[str]:
+    df, left = model.options.df, (model.deviance / model.n) ** 0.5
+    if model.options.method == "discrepancy" and df is None and left > 1.001 * model.sigma:
+        return [
+            f"Under the constraints the residuals come down only to {left:.4g}, not to "
+            f"sigma={model.sigma:g}. Check sigma and the constraints, or use method='gcv'."
+        ] * bool(np.isnan(model.fixed).any())
     if df is None or abs(model.edf - df) < _ON_TARGET:
         return []
     nearest = f"the nearest that the constrained fit comes to df={df:g} is {model.edf:.3g}"
