@@ -21,6 +21,8 @@ from gss_py.engine.solution import ByFeatures
 _STEP, _STRIDE = 10**0.125, 4
 # In θτ: the smoothest and the roughest fits tried, and one rough enough to have shown any gain.
 _SMOOTHEST, _ROUGHEST, _PLIANT = 1e-3, 1e12, 1e4
+# How far a target that seems out of reach is still sought, if the free fit went there.
+_ROUGH = 1e8
 # On the scale of a deviance: a rise that ends a scan, a gain that prolongs it, and one too small to move for.
 _HOPELESS, _PROMISING, _NEGLIGIBLE = 12.0, 0.5, 1e-3
 _PATIENCE = 5 * _STRIDE
@@ -115,15 +117,16 @@ class ConstrainedSearch:
         self, theta: np.ndarray, group: np.ndarray, excess: Callable[[ConstrainedSolution], float]
     ) -> np.ndarray:
         """The θ at which `excess`, which rises with roughness, is nearest to zero, or levels off."""
-        least, most, pliant = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _PLIANT)
+        least, most, pliant, rough = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _PLIANT, _ROUGH)
 
         @cache
         def miss(steps: float) -> float:
             fit = self._fit(_scaled(theta, group, steps))
             return np.inf if fit is None else excess(fit)
 
-        stride = _STRIDE if miss(0) < 0 else -_STRIDE
-        best = near = 0.0
+        # A free fit that misses the target is as rough as can be, which is no place to start.
+        best = near = min(pliant, 0.0)
+        stride = _STRIDE if miss(near) < 0 else -_STRIDE
         while least <= (far := near + stride) <= most and np.isfinite(miss(far)):
             if miss(far) * stride >= 0:
                 for _ in range(20):
@@ -132,7 +135,7 @@ class ConstrainedSearch:
                 best = min(near, far, key=lambda steps: abs(miss(steps)))
                 break
             near, best = far, far if abs(miss(far)) < _NEARER * abs(miss(best)) else best
-            if stride > 0 and near >= max(best, pliant) + _PATIENCE:
+            if stride > 0 and near >= max(max(best, pliant) + _PATIENCE, min(rough, 0.0)):
                 break
         return _scaled(theta, group, best)
 
