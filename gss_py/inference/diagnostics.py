@@ -37,8 +37,8 @@ class _Residuals:
 
 def diagnose(model: Model) -> list[str]:
     if note := at_the_edge(model):
-        # Vanishing weights set off the other checks too, to no purpose.
-        return [note for note in (note, _convergence(model)) if note]
+        # Vanishing weights set off the checks of residuals and terms too, to no purpose.
+        return [note for note in (note, _convergence(model), *family_notes(model)) if note]
     rough = interpolation_note(model)
     own = family_notes(model) if model.likelihood else covariance_notes(model) if model.errors else []
     notes = [rough or _convergence(model), *own, *_crowding(model)]

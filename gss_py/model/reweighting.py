@@ -21,6 +21,8 @@ from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
+from gss_py.model import passes
+from gss_py.model.design import Design
 from gss_py.model.dispersion import best_shape
 from gss_py.model.likelihood import Likelihood
 from gss_py.model.reduction import Fitter, Reducer, Stage
@@ -138,6 +140,10 @@ class Reweighter(WorkingRows):
         assert self.point is not None
         visited = solution.problem.root @ np.append(-self.point.coefficients, 1.0)
         deviance = float(self.deviance + solution.rss - visited @ visited)
+        if self.likelihood.cushion:
+            real = replace(self.likelihood, cushion=0.0)
+            point = Point(self.point.basis, solution.coefficients)
+            deviance = self.all_rows.total(partial(_deviance_of, real, self.design, point), np.add)
         return {"likelihood": self.likelihood.completed(deviance, self.all_rows, self._sample)}
 
     def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
@@ -273,3 +279,8 @@ class Reweighter(WorkingRows):
         return self._watch.has_separated(
             basis, problem, theta, family.link in ("log", "logit", "probit", "cloglog", "loglog")
         )
+
+
+def _deviance_of(likelihood: Likelihood, design: Design, point: Point, rows: Rows) -> float:
+    eta = passes.linear_predictor(design, point.basis, point.coefficients, rows)
+    return likelihood.working(rows, eta).deviance
