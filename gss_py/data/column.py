@@ -32,10 +32,14 @@ class Column:
     declared: bool = False  # a categorical, whose labels are in the user's order
     ordered: bool = False
     timezone: str | None = None
+    lasting: bool = False  # `values` cannot change, so they need no copy
 
     def select(self, positions: np.ndarray | None, index: pd.Index) -> Self:
         """A copy of rows that have no gap (all rows for None), with only the labels that they use."""
-        values = self.values.copy() if positions is None else self.values[positions]
+        if positions is None:
+            values = self.values if self.lasting else self.values.copy()
+        else:
+            values = self.values[positions]
         labels = self.labels
         if self.storage == "labels":
             used = np.bincount(values, minlength=len(labels)) > 0

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Iterable, Mapping, Sequence, Sized
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,9 @@ from gss_py.data.files.options import Options
 from gss_py.data.files.source import is_folder
 from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
+
+# A copy of fewer rows costs little, and is safe even from writes that go around pandas.
+_MOST_ROWS_COPIED = 2_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,9 +101,24 @@ def _from_pandas(frame: pd.DataFrame, wanted: list[str], loose: bool) -> Table:
     for name in wanted:
         if name not in names and name in index.names:
             raise DataError(f"{name!r} is the data's index, not a column. Pass data.reset_index().")
-        title = f"Column {name!r}"
-        columns[name] = read_column(title, _to_array(title, frame[keys[_find(name, names, loose)]]), index)
+        title, series = f"Column {name!r}", frame[keys[_find(name, names, loose)]]
+        columns[name] = read_column(title, _to_array(title, series), index)
+        if len(series) > _MOST_ROWS_COPIED and series.dtype == np.float64 and _copies_on_write():
+            columns[name] = replace(columns[name], values=np.asarray(_Borrowed(series)), lasting=True)
     return Table(columns, names, index, labelled=True)
+
+
+def _copies_on_write() -> bool:
+    return int(pd.__version__.partition(".")[0]) >= 3 or pd.get_option("mode.copy_on_write") is True
+
+
+class _Borrowed:
+    """Lends NumPy the memory of a series. While an array holds that, pandas writes only to a copy."""
+
+    def __init__(self, series: pd.Series) -> None:
+        self._series = series.copy(deep=False)
+        self._values = np.ascontiguousarray(self._series.to_numpy())
+        self.__array_interface__ = self._values.__array_interface__
 
 
 def _from_polars(frame: Any, wanted: list[str]) -> Table:

@@ -4,7 +4,7 @@ It works in φ = log(1 + θτ), with τ a subspace's trace. That is log θ for a
 linear in θ near zero, so θ = 0 is an ordinary bound, which a step can reach and leave.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from gss_py.engine.solution import FEATURES_LIMIT, ROWS_LIMIT, Solution, solve
 NEAR_ZERO = 1e-7
 _LONGEST_STEP = 4.0
 _MOST_STEPS = 100
+_MANY_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,8 @@ def descend(
     """
     traces, pairs = problem.traces[free], np.ix_(free, free)
     lower, upper = np.log1p(NEAR_ZERO), np.log1p(ceiling(problem))
-    # Rounding in the criterion grows with n.
-    tolerance = 1.0 if rough else 1e-7 + 1e-13 * problem.n
+    # Rounding in the criterion grows with n, and so does the cost of a step. 1e-4 is a hundredth of θ's se.
+    tolerance = 1.0 if rough else (1e-7 if problem.n <= _MANY_ROWS else 1e-4) + 1e-13 * problem.n
 
     def at(phi: np.ndarray) -> tuple[Solution, float]:
         trial = theta.copy()
@@ -71,8 +72,8 @@ def descend(
         promised = -gradient @ step
         if promised < tolerance:
             return Optimum(solution, steps)
-        for length in 0.4 ** np.arange(12):
-            trial = (phi + length * step).clip(lower, upper)
+        for length, move in _moves(step, gradient, phi - lower):
+            trial = (phi + move).clip(lower, upper)
             candidate, lowered = at(trial)
             if lowered < value - 1e-4 * length * promised:
                 break
@@ -81,6 +82,16 @@ def descend(
             return Optimum(solution, steps, bool(promised < 1e-2))
         phi, solution, value = trial, candidate, lowered
     return Optimum(solution, _MOST_STEPS, False)
+
+
+def _moves(step: np.ndarray, gradient: np.ndarray, height: np.ndarray) -> Iterator[tuple[float, np.ndarray]]:
+    """Ever shorter shares of the step, each with its move. `height` is each φ above its lower bound."""
+    # Where the criterion is linear in θ, a step lowers φ by less than 1 however far it has to go.
+    fading = (step < -0.5) & (gradient > 0) & (gradient < 0.1) & (height < 4) & (height > -step)
+    if fading.any():
+        yield 1.0, np.where(fading, -height, step)
+    for length in 0.4 ** np.arange(12):
+        yield length, length * step
 
 
 def _bounded_step(

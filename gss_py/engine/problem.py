@@ -9,7 +9,7 @@ import numpy as np
 from scipy.linalg import qr_multiply
 from scipy.linalg.lapack import dgeqrf, dormqr, dpotrf, dtrtri
 
-from gss_py.engine.threads import side_by_side
+from gss_py.engine.threads import in_relay, side_by_side
 
 Chunk = TypeVar("Chunk")
 
@@ -17,6 +17,7 @@ Chunk = TypeVar("Chunk")
 _JITTER = 2e-14
 # A column with less than this share of its length outside the earlier ones needs more than a Gram matrix.
 _WELL_SEPARATED = 1e-3
+_MOST_RELAYED_CELLS = 8_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -196,7 +197,10 @@ def condense(
     if n <= width:
         return Problem.from_rows(np.vstack([build(chunk) for chunk in chunks]), null_size, ranks, n), True
     if not careful:
-        gram = reduce(np.add, side_by_side(lambda chunk: _cross_products(build(chunk)), chunks))
+        if n * width <= _MOST_RELAYED_CELLS:
+            gram = reduce(np.add, in_relay(build, _cross_products, chunks))
+        else:
+            gram = reduce(np.add, side_by_side(lambda chunk: _cross_products(build(chunk)), chunks))
         if (problem := Problem.from_cross_products(gram, null_size, ranks, n)) is not None:
             return problem, False
     roots = side_by_side(lambda chunk: triangle(build(chunk)), chunks)

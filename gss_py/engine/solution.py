@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf, dpotri
+from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
 
 from gss_py.engine.jets import Jet
 from gss_py.engine.problem import Problem, triangle
@@ -21,6 +21,7 @@ from gss_py.engine.problem import Problem, triangle
 GRAM_LIMIT = 1e10
 # Beyond these, double precision no longer gives the fit by rows, and by features.
 ROWS_LIMIT, FEATURES_LIMIT = 1e13, 1e22
+_BLOCK = 64
 
 
 def solve(problem: Problem, theta: np.ndarray) -> "Solution":
@@ -205,8 +206,20 @@ class ByFeatures(Solution):
         return self.problem.features @ (self.scale[:, None] * self.divide(self.divide(adjusted.T, True)))
 
     def _penalised_variance(self, adjusted: np.ndarray) -> np.ndarray:
-        root = dtrsm(1.0, self.factor, adjusted, side=1) if adjusted.size else adjusted
-        return np.einsum("ij,ij->i", root, root)
+        count, size = adjusted.shape
+        if size <= _BLOCK or count < min(size, 2048) or (self.theta * self.problem.traces).max() > ROWS_LIMIT:
+            root = dtrsm(1.0, self.factor, adjusted, side=1) if adjusted.size else adjusted
+            return np.einsum("ij,ij->i", root, root)
+        # Products are faster than a triangular solve, and unlike it they let other threads run.
+        variance = np.zeros(count)
+        for end in range(size, 0, -_BLOCK):
+            root = self._inverse_factor[:end, max(end - _BLOCK, 0) : end].T @ adjusted[:, :end].T
+            variance += np.einsum("ij,ij->j", root, root)
+        return variance
+
+    @cached_property
+    def _inverse_factor(self) -> np.ndarray:
+        return dtrtri(self.factor)[0]
 
     def _draw_scaled(self, rng: np.random.Generator, draws: int) -> np.ndarray:
         return self.divide(rng.standard_normal((len(self.scale), draws)))

@@ -2,46 +2,73 @@
 
 import os
 import threading
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
 Item = TypeVar("Item")
+Prepared = TypeVar("Prepared")
 Result = TypeVar("Result")
 
 
 class _SharedLimit:
-    """The BLAS limit is global, so the first thread in sets it and the last one out restores it."""
+    """Most BLAS limits are global, so the first thread in notes the settings and the last out restores them.
 
-    lock = threading.Lock()
-    users = 0
-    controller: Any = None
-    limiter: Any = None
+    MKL's and OpenMP's belong to a thread, so each thread also sets and restores its own.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._depths: Counter[int] = Counter()
+        self._settings: dict[Any, int] = {}
+
+    def enter(self) -> None:
+        with self._lock:
+            if not self._depths:
+                self._settings = {pool: pool.num_threads for pool in self._blas.lib_controllers}
+            self._depths[threading.get_ident()] += 1
+            self._set(dict.fromkeys(self._settings, 1))
+
+    def leave(self) -> None:
+        with self._lock:
+            self._depths -= Counter([threading.get_ident()])
+            if not self._depths:
+                self._set(self._settings)
+            elif threading.get_ident() not in self._depths:
+                own = self._blas.select(internal_api="mkl", threading_layer="openmp").lib_controllers
+                self._set({pool: self._settings[pool] for pool in own})
+
+    def _set(self, settings: dict[Any, int]) -> None:
+        # threadpoolctl obeys only the thread that last set a limit, until that leaves a block like this one.
+        with self._blas.select(user_api=[]).limit():
+            for pool, count in settings.items():
+                if pool.num_threads != count:
+                    pool.set_num_threads(count)
+
+    @cached_property
+    def _blas(self) -> Any:
+        # glibc maps each large temporary afresh, which costs a seventh of a small fit, until it has seen a
+        # larger block freed.
+        np.empty(2**21)
+        return ThreadpoolController().select(user_api="blas")
+
+
+_LIMIT = _SharedLimit()
 
 
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    with _SharedLimit.lock:
-        if _SharedLimit.users == 0:
-            if _SharedLimit.controller is None:
-                _SharedLimit.controller = ThreadpoolController()
-                # glibc maps each large temporary afresh, which costs a seventh of a small fit, until it
-                # has seen a larger block freed.
-                np.empty(2**21)
-            _SharedLimit.limiter = _SharedLimit.controller.limit(limits=1, user_api="blas")
-        _SharedLimit.users += 1
     try:
+        _LIMIT.enter()
         yield
     finally:
-        with _SharedLimit.lock:
-            _SharedLimit.users -= 1
-            if _SharedLimit.users == 0:
-                _SharedLimit.limiter.restore_original_limits()
+        _LIMIT.leave()
 
 
 def cores() -> int:
@@ -53,6 +80,21 @@ def shares(items: Sequence[Item]) -> list[Sequence[Item]]:
     """The items dealt out to the cores, for work whose result is costly to hand back after each one."""
     count = min(cores(), len(items))
     return [items[start::count] for start in range(count)]
+
+
+def in_relay(
+    prepare: Callable[[Item], Prepared], finish: Callable[[Prepared], Result], items: Sequence[Item]
+) -> list[Result]:
+    """`finish(prepare(item))` for each, with all that is prepared in memory at once.
+
+    For work of a few milliseconds, where threads that both run Python would mostly wait for each other.
+    This one prepares, and another does `finish`, which should be one long call to BLAS.
+    """
+    if len(items) < 3 or cores() < 2:
+        return [finish(prepare(item)) for item in items]
+    with ThreadPoolExecutor(1) as pool:
+        jobs = [(prepared, pool.submit(finish, prepared)) for prepared in map(prepare, items)]
+        return [finish(prepared) if job.cancel() else job.result() for prepared, job in jobs[::-1]][::-1]
 
 
 def side_by_side(

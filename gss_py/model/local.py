@@ -22,7 +22,7 @@ from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.products import Part
 
 # A table with more entries than this, in all or for each of its columns, is slower than the columns.
-_LARGEST_TABLE, _ENTRIES_PER_COLUMN = 6_000_000, 30_000
+_LARGEST_TABLE, _ENTRIES_PER_COLUMN = 6_000_000, 60_000
 # Powers of a variable must stay within double precision.
 _WIDEST_SCALE = 1e30
 
@@ -232,7 +232,7 @@ class LocalColumns:
 
     @cached_property
     def _dense_basis(self) -> Basis:
-        """Without the tabled terms, so that a margin's functions are worked out only as far as the rest need."""
+        """Without the tabled terms, so that a margin has only the functions that the rest need."""
         basis, wanted = self.basis, {b for component in self.dense for b in component.subspaces}
         if not isinstance(basis, EigenProducts):
             return basis

@@ -28,6 +28,7 @@ from gss_py.spaces.interval import Polynomials
 from gss_py.spaces.sphere import Sphere
 
 INTERCEPT = "Intercept"
+_CHUNK_CELLS = 1_500_000
 # The kernel's diagonal less the features' squares is rounding error below this share of the diagonal.
 _ROUNDING = 2e-13
 
@@ -287,7 +288,7 @@ def over_chunks(
     with_variance: bool = False,
 ) -> np.ndarray:
     """`work` on the functionals of each chunk of rows, joined along the first axis."""
-    parts = chunks(len(rows), model.problem.root.shape[1]) or [slice(0, 0)]
+    parts = chunks(len(rows), model.problem.root.shape[1], _CHUNK_CELLS) or [slice(0, 0)]
     results = side_by_side(
         lambda part: work(functionals(model, query, rows.take(part), with_variance)), parts
     )

@@ -110,8 +110,12 @@ class RankPlanner:
         if self.n <= _MANY_ROWS:
             return self.plan(strength * _HEADROOM, at_least, at_most).basis
         # On many rows the θ of a large subspace is well known. Room is cheap for the others, which need it.
-        ranks = np.array(self.plan(strength, self.least, at_most).basis.ranks)
-        ranks += np.minimum(0.6 * ranks, max(0.12 * ranks.mean(), 12)).astype(int)
+        bare = self.plan(strength, self.least, at_most).basis
+        needed = np.array(bare.ranks)
+        ranks = needed + np.minimum(0.6 * needed, max(0.12 * needed.mean(), 12)).astype(int)
+        # Room alone is seldom worth a finer set of knots.
+        trusted = np.array([self._offer(b, bare.eigenbases).trusted for b in range(len(ranks))])
+        ranks = np.where(trusted >= needed, np.minimum(ranks, trusted), ranks)
         return self.plan(strength, np.maximum(ranks, at_least), at_most).basis
 
     def keep_fine_bases(self, basis: EigenProducts) -> None:

@@ -36,6 +36,7 @@ _MOST_STEPS = 100
 _MOST_HALVINGS = 40
 _TILT_ROWS = 3000
 _ROUGH = 4.0
+_PEARSON_STEP = 0.04
 # Rows fitted at a bound add nothing to Pearson's χ², and GCV would take that for a lack of noise.
 _LEAST_DISPERSION = 0.8
 
@@ -112,6 +113,9 @@ class Reweighter(WorkingRows):
             )
             sketched, anchor = self._sketched is basis, self.sketcher.anchor
             enough = self.sketcher.allowed_step(tolerance >= _ROUGH) ** 2 if sketched else tolerance
+            if sketched and self.options.known_sigma is None and tolerance < _ROUGH:
+                # Pearson's χ² is summed before the last step, and unlike the deviance it is not flat there.
+                enough = min(enough, _PEARSON_STEP**2 * len(target))
             if size < enough:
                 break
             # A criterion can swing between two θ, each best at the other's weights.

@@ -5,16 +5,16 @@ import numpy as np
 from gss_py.data import Rows, Schema
 from gss_py.engine.threads import side_by_side
 
-_CHUNK_CELLS = 600_000
+_CHUNK_CELLS = 320_000
 _EXTREMES = 16
 _STRETCH_ROWS = 2**17
 _ROWS_TO_COMPARE = 2**15
 _MIXERS = np.uint64(0x9E3779B97F4A7C15), np.uint64(0xBF58476D1CE4E5B9)
 
 
-def chunks(count: int, width: int) -> list[slice]:
+def chunks(count: int, width: int, cells: int = _CHUNK_CELLS) -> list[slice]:
     """Slices of `count` rows, of a size at which a matrix of this width stays near the cache."""
-    size = max(_CHUNK_CELLS // max(width, 32), min(2 * width, 2048))
+    size = max(cells // max(width, 32), min(2 * width, 2048))
     return [slice(start, start + size) for start in range(0, count, size)]
 
 

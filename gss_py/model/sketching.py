@@ -15,7 +15,7 @@ from scipy.linalg import solve_triangular
 
 from gss_py.data import Rows
 from gss_py.data.source import Resident, Source
-from gss_py.engine.problem import Problem, joined_roots
+from gss_py.engine.problem import Problem, joined_roots, triangle
 from gss_py.engine.solution import Solution, solve
 from gss_py.model import passes
 from gss_py.model.design import Design
@@ -27,8 +27,9 @@ from gss_py.spaces.basis import Basis, EigenProducts
 
 _ROWS_PER_COLUMN = 32
 _LEAST_ROWS = 16_000
-# In standard errors, along the direction where it is largest: the error that may be left.
-_TOLERANCE = 0.15
+# In standard errors, the length of the error that may be left: in all, and for each column. It is spread
+# over all the fit's degrees of freedom, so that about a hundredth of a standard error falls on a row.
+_TOLERANCE, _TOLERANCE_PER_COLUMN = 0.15, 0.012
 # A sketch that leaves more of each step than this is drawn again, this much larger.
 _POOR, _ENLARGEMENT = 0.3, 4
 _MOST_PASSES = 30
@@ -64,7 +65,7 @@ class Sketcher:
     def __init__(self, design: Design, source: Source, sample: Rows) -> None:
         self.design, self.source, self.sample = design, source, sample
         self.anchor: _Anchor | None = None
-        self.careful = False
+        self.careful = self._was_careful = False
         self._columns: LocalColumns | None = None
         self._sketch: Sketch | None = None
         self._drawn_for, self._enlarged, self._passes = 0, 1, 0
@@ -102,7 +103,10 @@ class Sketcher:
         `guess` gives η from the responses. None means that the sketch cannot serve.
         """
         assert isinstance(basis, EigenProducts)
-        design = self.design
+        design, anchor = self.design, self.anchor
+        wider = anchor.point.basis if anchor and self._was_careful == self.careful else basis
+        if theta is not None and wider is not basis and is_cut(basis, wider):
+            return self._narrowed(basis, theta)
         eta = guess if last is None else Predictor(LocalColumns(design, last.basis), last.coefficients)
         if self._sketch is None or self._size(basis) > 1.5 * self._drawn_for:
             self._draw(basis, partial(_weights, judge, eta) if judge is not least_squares else _given_weights)
@@ -164,10 +168,11 @@ class Sketcher:
         if rough and self.anchor is not None:
             # It is enough that the sketch's error is small beside the noise in each direction.
             return 10 * len(self.anchor.root) ** 0.5
-        if not self._rates:
+        if not self._rates or self.anchor is None:
             return _TOLERANCE / _POOR
         # One measurement could hide a single direction that the sketch has wrong.
-        return min(_TOLERANCE / (1.5 * self._rates[-1] + 1e-9), 1.5 if len(self._rates) < 2 else 5.0)
+        tolerance = max(_TOLERANCE, _TOLERANCE_PER_COLUMN * len(self.anchor.root) ** 0.5)
+        return min(tolerance / (1.5 * self._rates[-1] + 1e-9), 1.5 if len(self._rates) < 2 else 5.0)
 
     def step_to(self, basis: Basis, coefficients: np.ndarray) -> float:
         """‖XΔ‖ from the anchor to a fit on its basis, or on the leading features of that."""
@@ -189,6 +194,14 @@ class Sketcher:
         """Ask for a larger sketch the first time, and after that for none."""
         self._sketch, self.anchor = None, None
         self._enlarged *= _ENLARGEMENT ** (1 + for_good)
+
+    def _narrowed(self, basis: Basis, theta: np.ndarray) -> Point:
+        """The fit on the leading features of the anchor's basis, whose cross-products are at hand."""
+        assert self._problem is not None and self._root is not None
+        narrow = self._problem.truncated(basis.ranks)
+        self._problem = replace(narrow, root=triangle(narrow.root))
+        self._root, self.anchor, self._passes = (self._problem.root[:-1, :-1], self._root[1]), None, 0
+        return Point(basis, solve(self._problem, theta).coefficients)
 
     def _size(self, basis: Basis) -> int:
         size = self._enlarged * sketch_size(basis, self.design.null_size)
@@ -225,7 +238,15 @@ class Sketcher:
         if (problem.separation() < 1e-10).any():
             return None
         self._root, self._problem = (problem.root[:-1, :-1], weights), problem
+        self._was_careful = self.careful
         return problem
+
+
+def is_cut(basis: Basis, wider: Basis) -> bool:
+    """Whether the features of each subspace are the leading ones of `wider`."""
+    if not isinstance(basis, EigenProducts) or not isinstance(wider, EigenProducts):
+        return False
+    return basis.eigenbases == wider.eigenbases and bool(np.less_equal(basis.ranks, wider.ranks).all())
 
 
 def least_squares(rows: Rows, eta: np.ndarray) -> passes.Misfit:

@@ -13,6 +13,7 @@ from gss_py.model.probe import Probe
 from gss_py.model.ranks import Plan, RankPlanner
 from gss_py.model.reduction import Collinear, Reducer
 from gss_py.model.sampling import spread
+from gss_py.model.sketching import is_cut
 from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
 
 _MOST_EXACT_ROWS = 5000
@@ -132,7 +133,7 @@ def solve_on(
 ) -> Solution:
     """The fit at θ on the plan's basis, with no new pass over the rows if the `searched` basis holds it."""
     basis = plan.basis
-    if searched and searched[0].eigenbases == basis.eigenbases and _covers(searched[0], basis):
+    if searched and is_cut(basis, searched[0]):
         return reducer.solve(basis, theta, searched[1].solution.problem.truncated(basis.ranks))
     solution = reducer.solve(basis, theta)
     return reducer.solve(basis, theta) if reducer.turn_careful(solution.problem, theta) else solution
@@ -181,7 +182,8 @@ def _search(
             continue
         if reducer.turn_careful(problem, theta):
             continue
-        if not reducer.exact_response:
+        # A pilot's probe can save a pass over all the rows, which on few costs no more than the probe.
+        if not reducer.exact_response and not (rough and planner.n <= _PILOT_ROWS[1]):
             costly = reducer.n > _PROBE_ROWS[0]
             # On a wide basis the residuals at every row would cost as much as another pass.
             probed = spread(len(reducer.rows), int(np.clip(4e9 / ranks.sum() ** 2, *_PROBE_ROWS)))

@@ -54,7 +54,7 @@ class FamilyJudge:
 
 @dataclass(eq=False)
 class WorkingRows(Reducer):
-    """`point` is the last fit, and `deviance` its deviance. `_sketched` is the basis that a sketch now serves."""
+    """`point` is the last fit, and `deviance` its deviance. A sketch serves the basis `_sketched`."""
 
     likelihood: Likelihood = field(kw_only=True)
     point: Point | None = field(default=None, kw_only=True)
