@@ -11,7 +11,7 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 from scipy.optimize import minimize_scalar
-from scipy.special import expit
+from scipy.special import expit, xlogy
 from simulate import CARD, assert_close, card, curve, ignore_notes, predictors
 
 import gss_py as gss
@@ -70,6 +70,28 @@ def test_a_gamma_response_may_be_next_to_nothing_beside_its_mean(family, unit):
     assert ratio.min() < 1e-30 and fit.converged
     assert_close([ratio.mean(), np.average(ratio, weights=d.x1)], [1, 1], 1e-4)
     assert fit.deviance == pytest.approx(2 * np.sum(ratio - 1 - np.log(ratio)))
+
+
+def test_a_separated_fit_has_the_deviance_of_the_real_responses():
+    d = predictors(60, 0).assign(y=lambda d: (d.x1 > 0.4).astype(int))
+    fit = gss.ssanova("y ~ x1", d, family="binomial")
+    assert "one average observation" in fit.notes[0]
+
+    def deviance(mean):
+        return -2 * np.sum(xlogy(d.y, mean) + xlogy(1 - d.y, 1 - mean))
+
+    assert fit.deviance == pytest.approx(deviance(fit.fitted))
+    table = gss.compare(fit, fit)
+    assert table.aic[1] == pytest.approx(deviance(fit.fitted) + 4)
+    assert table.r_squared[1] == pytest.approx(1 - deviance(fit.fitted) / deviance(d.y.mean()))
+
+
+@pytest.mark.parametrize("n", [400, 4000])
+def test_a_rare_level_without_events_is_noted_and_hides_no_overdispersion(n):
+    d = rates(n).assign(g=lambda d: d.g.mask(d.index < 3, "bb"))
+    fit = gss.ssanova("y ~ x1 + g", d.assign(y=d.events * (d.g != "bb")), family="poisson")
+    assert "zero in every row where g is 'bb'" in fit.notes[0]
+    assert fit.notes[1].startswith("Overdispersion")
 
 
 @pytest.mark.parametrize("family", ["quasibinomial", "quasipoisson"])
