@@ -10,7 +10,7 @@ from gss_py.data import read_table
 from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
 from gss_py.fit import Fit, ssanova
 from gss_py.loading import load
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.indirect.functional import Functional
 from gss_py.problems.densities import Density, density, histospline
 from gss_py.problems.designs import SamplingPlan, design

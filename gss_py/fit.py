@@ -20,11 +20,11 @@ from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
 from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request
-from gss_py.inference.overview import Overview
+from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.model import storage
-from gss_py.model.constraint import Constraint, checked_constraints
+from gss_py.model.constraints.constraint import Constraint, checked_constraints
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model, prepare

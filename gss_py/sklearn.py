@@ -11,7 +11,7 @@ from gss_py.errors import DataError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import Formula, parse
 from gss_py.formula.tokens import tokenize
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.options import choice
 
 try:

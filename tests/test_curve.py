@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline, RBFInterpolator, make_smoothing_spline
 
 import gss_py as gss
-from gss_py.inference.effects import Effects
+from gss_py.inference.effects.grids import Effects
 from gss_py.model import fitting
 
 pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")

@@ -15,8 +15,8 @@ from scipy.special import expit, xlogy
 from simulate import CARD, assert_close, card, curve, ignore_notes, predictors
 
 import gss_py as gss
-from gss_py.inference.effects_panels import Quantity
-from gss_py.inference.effects_values import Values
+from gss_py.inference.effects.panels import Quantity
+from gss_py.inference.effects.values import Values
 from gss_py.model import fitting
 
 pytestmark = ignore_notes

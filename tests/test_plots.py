@@ -14,7 +14,7 @@ from scipy import stats
 from simulate import CARD, assert_close, card, curve, ignore_notes, observed, predictors
 
 import gss_py as gss
-from gss_py.inference.effects import Effects
+from gss_py.inference.effects.grids import Effects
 
 pytestmark = ignore_notes
 

@@ -10,8 +10,8 @@ from statsmodels.datasets import co2
 from statsmodels.tsa.stattools import acf
 
 import gss_py as gss
-from gss_py.inference import overview_checks
-from gss_py.inference.effects import Effects
+from gss_py.inference.effects.grids import Effects
+from gss_py.inference.overview import checks
 from gss_py.report.findings import Findings
 from gss_py.report.prose import html, plain, var
 
@@ -152,13 +152,13 @@ def test_residuals_and_their_autocorrelation_agree_with_statsmodels():
     data = card(120)
     model = gss.ssanova("y ~ x1 + z", data)._model
     expected = smf.ols("y ~ x1 + z", data).fit().get_influence().resid_studentized_internal
-    assert_close(overview_checks.Residuals.sample(model).standardised, expected, 1e-9)
-    assert_close(overview_checks.autocorrelation(model)[0], acf(expected, nlags=25)[1:], 1e-9)
+    assert_close(checks.Residuals.sample(model).standardised, expected, 1e-9)
+    assert_close(checks.autocorrelation(model)[0], acf(expected, nlags=25)[1:], 1e-9)
 
 
 def test_the_mark_on_a_null_distribution_cuts_off_the_p_value():
     fit = gss.ssanova("y ~ s(x1) + s(x3)", observed(D, D.x1 + 0.12 * np.sin(6 * D.x3)))
-    for null in overview_checks.null_distributions(fit._overview.outcomes[1, "absent"], fit.nobs):
+    for null in checks.null_distributions(fit._overview.outcomes[1, "absent"], fit.nobs):
         k = int(len(null.counts) * null.observed / null.reach)
         beyond = 1 - np.array([null.counts[: k + 1].sum(), null.counts[:k].sum()]) / 9999
         assert beyond[0] - 0.01 <= fit.test("s(x3)").p_value[null.test] <= beyond[1] + 0.01

@@ -8,9 +8,10 @@ import pytest
 
 import gss_py as gss
 from gss_py.data import table
-from gss_py.model import fitting, passes, sampling, sketching, strata
-from gss_py.model.local import LocalColumns
-from gss_py.model.sketching import Sketcher
+from gss_py.model import fitting
+from gss_py.model.rows import passes, sampling, sketching, strata
+from gss_py.model.rows.local import LocalColumns
+from gss_py.model.rows.sketching import Sketcher
 
 N, SAMPLE = 24_000, 6000
 SURFACE = "y ~ s(x) * s(u) + z"

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import gss_py as gss
 from gss_py.engine import threads
-from gss_py.model.design import Design
+from gss_py.model.terms.design import Design
 
 FORMULA = "y ~ s(x) * s(u)"
 

@@ -12,7 +12,7 @@ from gss_py._version import __version__
 from gss_py.errors import GssError, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
-from gss_py.model.families import FAMILIES, Family
+from gss_py.model.families.family import FAMILIES, Family
 from gss_py.model.options import METHODS, SOLVERS, choice
 from gss_py.report.scales import LINK_CLASSES
 

@@ -11,7 +11,7 @@ from gss_py.engine.criteria import Gml
 from gss_py.errors import FitError
 from gss_py.inference.components import r_squared
 from gss_py.model.fitted import Model
-from gss_py.model.sampling import spread
+from gss_py.model.rows.sampling import spread
 
 
 def comparison_table(models: Sequence[Model]) -> pd.DataFrame:

@@ -13,7 +13,7 @@ from gss_py.inference.resampling import refits
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import on_full_basis
 from gss_py.model.prediction import Query, functionals
-from gss_py.model.sampling import canonical_order, spread
+from gss_py.model.rows.sampling import canonical_order, spread
 
 _MOST_ROWS = 2000
 _STRETCHES = 10

@@ -12,10 +12,10 @@ from gss_py.inference.components import concurvity, rivals
 from gss_py.inference.family_checks import at_the_edge, covariance_notes, family_notes
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
-from gss_py.model.reduction import rounding_of_response
 from gss_py.model.residuals import predictor, whitened_columns
 from gss_py.model.residuals import residuals as residuals_at
-from gss_py.model.sampling import with_extremes
+from gss_py.model.rows.reduction import rounding_of_response
+from gss_py.model.rows.sampling import with_extremes
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
 

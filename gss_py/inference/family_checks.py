@@ -12,7 +12,7 @@ from gss_py.errors import listing
 from gss_py.model import residuals
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
-from gss_py.model.sampling import spread, with_every_level, with_extremes
+from gss_py.model.rows.sampling import spread, with_every_level, with_extremes
 
 _CHECKED_ROWS = 1000
 _DISPERSION_ROWS = 20_000

@@ -28,11 +28,11 @@ from gss_py.errors import FitError, listing
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import held_terms, refuse_test
 from gss_py.inference.resampling import responses, with_spare_row
-from gss_py.model.design import Design
+from gss_py.model.families.reweighting import Reweighter
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import for_testing, reducer_of
-from gss_py.model.reduction import rounding_of_response
-from gss_py.model.reweighting import Reweighter
+from gss_py.model.rows.reduction import rounding_of_response
+from gss_py.model.terms.design import Design
 
 NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11

@@ -13,12 +13,12 @@ from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.inference.constrained import refuse_constrained, within_constraints
 from gss_py.inference.resampling import refits, refuse_beyond_basis
-from gss_py.model.covariance import Errors
+from gss_py.model.correlation.covariance import Errors
+from gss_py.model.families.outcomes import observation_limits
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import on_full_basis
-from gss_py.model.outcomes import observation_limits
 from gss_py.model.prediction import Functionals, Query, functionals, means, over_chunks
-from gss_py.model.sampling import canonical_order, chunks, with_extremes
+from gss_py.model.rows.sampling import canonical_order, chunks, with_extremes
 
 KINDS = ("mean", "observation", "simultaneous", "bootstrap")
 DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}

@@ -9,7 +9,7 @@ from gss_py.engine.newton import ceiling
 from gss_py.engine.solution import solve
 from gss_py.errors import FitError
 from gss_py.inference.constrained import refuse_constrained
-from gss_py.model.curve_solution import CurveSolution
+from gss_py.model.curve.solution import CurveSolution
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import planner_of, reducer_of
 from gss_py.spaces.basis import KernelSections

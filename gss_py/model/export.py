@@ -6,9 +6,9 @@ import numpy as np
 from scipy.interpolate import PPoly
 
 from gss_py.errors import FitError
-from gss_py.model.curve_values import curve_moments
+from gss_py.model.curve.values import curve_moments
 from gss_py.model.fitted import Model
-from gss_py.model.sampling import chunks
+from gss_py.model.rows.sampling import chunks
 from gss_py.spaces.basis import EigenProducts, KernelSections
 from gss_py.spaces.capped import Capped, Leading, uncapped
 from gss_py.spaces.interval import Interval, Polynomials, SplineBasis

@@ -15,16 +15,16 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
-from gss_py.model import passes
-from gss_py.model.covariance import Errors
-from gss_py.model.curve import Curve
-from gss_py.model.curve_solution import CurveSolution
-from gss_py.model.design import Design
-from gss_py.model.families import Family
-from gss_py.model.imposed import Imposed
-from gss_py.model.likelihood import Likelihood
+from gss_py.model.constraints.imposed import Imposed
+from gss_py.model.correlation.covariance import Errors
+from gss_py.model.curve.solution import CurveSolution
+from gss_py.model.curve.spline import Curve
+from gss_py.model.families.family import Family
+from gss_py.model.families.likelihood import Likelihood
 from gss_py.model.options import Options
-from gss_py.model.sampling import spread
+from gss_py.model.rows import passes
+from gss_py.model.rows.sampling import spread
+from gss_py.model.terms.design import Design
 from gss_py.spaces.basis import Basis, KernelSections
 
 _SUMMED_ROWS = 200_000

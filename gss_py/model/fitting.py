@@ -18,25 +18,25 @@ from gss_py.engine.search import Tuning
 from gss_py.engine.solution import FEATURES_LIMIT, Solution
 from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth, parse
-from gss_py.model.constraining import constrain
-from gss_py.model.constraint import Constraint
-from gss_py.model.curve_solution import CurveSolution
-from gss_py.model.curve_solver import is_lone_curve, solve_curve
-from gss_py.model.design import Design
+from gss_py.model.constraints.constraining import constrain
+from gss_py.model.constraints.constraint import Constraint
+from gss_py.model.correlation.whitening import Whitener, first_errors
+from gss_py.model.curve.solution import CurveSolution
+from gss_py.model.curve.solver import is_lone_curve, solve_curve
+from gss_py.model.families.likelihood import Likelihood
+from gss_py.model.families.reweighting import Reweighter
 from gss_py.model.fitted import Model
-from gss_py.model.layout import Layout, lay_out
-from gss_py.model.likelihood import Likelihood
-from gss_py.model.moments import with_exact_moments
 from gss_py.model.options import Options
 from gss_py.model.ranges import with_ranges
 from gss_py.model.ranks import RankPlanner
-from gss_py.model.reduction import Reducer
-from gss_py.model.reweighting import Reweighter
-from gss_py.model.sampling import bounded_sample, canonical_order
-from gss_py.model.smooths import Chosen
+from gss_py.model.rows.reduction import Reducer
+from gss_py.model.rows.sampling import bounded_sample, canonical_order
 from gss_py.model.solvers import Solved, most_exact_rows, solve_exact, solve_low_rank, solve_on
 from gss_py.model.streaming import refuse_unstreamable
-from gss_py.model.whitening import Whitener, first_errors
+from gss_py.model.terms.design import Design
+from gss_py.model.terms.layout import Layout, lay_out
+from gss_py.model.terms.moments import with_exact_moments
+from gss_py.model.terms.smooths import Chosen
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import Capped
 

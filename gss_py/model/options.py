@@ -14,7 +14,7 @@ import pandas as pd
 from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, KnownScaleGml, UnbiasedRisk
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, suggestion
-from gss_py.model.families import GAUSSIAN, Family
+from gss_py.model.families.family import GAUSSIAN, Family
 
 Given = ParamSpec("Given")
 Result = TypeVar("Result")

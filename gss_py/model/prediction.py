@@ -15,13 +15,13 @@ from gss_py.data.structure import SOURCE
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError, listing, warn
 from gss_py.formula import Expression
-from gss_py.model import passes
-from gss_py.model.curve_values import curve_moments
-from gss_py.model.derivatives import checked_derivative, expand, refuse_too_rough
-from gss_py.model.design import Design
+from gss_py.model.curve.values import curve_moments
 from gss_py.model.fitted import Model
-from gss_py.model.sampling import chunks
-from gss_py.model.smooths import refuse_off_the_globe
+from gss_py.model.rows import passes
+from gss_py.model.rows.sampling import chunks
+from gss_py.model.terms.derivatives import checked_derivative, expand, refuse_too_rough
+from gss_py.model.terms.design import Design
+from gss_py.model.terms.smooths import refuse_off_the_globe
 from gss_py.spaces.basis import Basis
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials

@@ -16,8 +16,8 @@ from scipy.fft import dctn
 from scipy.spatial import KDTree
 
 from gss_py.data import Rows
-from gss_py.model.design import Design
-from gss_py.model.sampling import spread
+from gss_py.model.rows.sampling import spread
+from gss_py.model.terms.design import Design
 from gss_py.spaces.margin import distinct_rows
 from gss_py.spaces.products import Subspace
 from gss_py.spaces.sections import Sectioned

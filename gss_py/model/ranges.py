@@ -10,8 +10,8 @@ from gss_py.errors import GssError
 from gss_py.formula import Formula, Smooth
 from gss_py.model.fitted import Model
 from gss_py.model.options import Options
-from gss_py.model.sampling import spread
-from gss_py.model.smooths import FIRST_RANGE, Chosen, choice_key
+from gss_py.model.rows.sampling import spread
+from gss_py.model.terms.smooths import FIRST_RANGE, Chosen, choice_key
 
 # Beyond a few diameters the covariance is at its limit, a power of the distance, and the fit stays the same.
 _LONGEST_RANGE = 8.0

@@ -12,8 +12,8 @@ import numpy as np
 
 from gss_py.data import Rows
 from gss_py.errors import FitError
-from gss_py.model.layout import MOST_COLUMNS, Layout
-from gss_py.model.sampling import with_extremes
+from gss_py.model.rows.sampling import with_extremes
+from gss_py.model.terms.layout import MOST_COLUMNS, Layout
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.margin import Eigenbasis
 from gss_py.spaces.products import Subspace

@@ -6,10 +6,10 @@ import numpy as np
 
 from gss_py.data import Rows
 from gss_py.model import prediction
+from gss_py.model.families.outcomes import normal_scores
 from gss_py.model.fitted import Model
-from gss_py.model.outcomes import normal_scores
 from gss_py.model.prediction import Query, functionals
-from gss_py.model.sampling import canonical_order, chunks
+from gss_py.model.rows.sampling import canonical_order, chunks
 
 KINDS = ("response", "pearson", "deviance", "quantile", "working")
 Chosen = slice | np.ndarray

@@ -11,9 +11,9 @@ from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.model.probe import Probe
 from gss_py.model.ranks import Plan, RankPlanner
-from gss_py.model.reduction import Collinear, Reducer
-from gss_py.model.sampling import spread
-from gss_py.model.sketching import is_cut
+from gss_py.model.rows.reduction import Collinear, Reducer
+from gss_py.model.rows.sampling import spread
+from gss_py.model.rows.sketching import is_cut
 from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
 
 _MOST_EXACT_ROWS = 5000

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gss_py.errors import DataError
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.indirect.functional import Functional, read
 from gss_py.model.indirect.linear import fit_linear
 from gss_py.model.indirect.observations import Observations

@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from gss_py.errors import DataError, FitError
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.indirect.forward import Forward
 from gss_py.model.indirect.functional import Functional, is_functional, read
 from gss_py.model.indirect.nonlinear import checked_parameters, fit_nonlinear

@@ -13,7 +13,7 @@ from gss_py.errors import FitError, listing, warn
 from gss_py.fit import Fit
 from gss_py.inference.diagnostics import interpolation_note
 from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
-from gss_py.model.constraint import Constraint, checked_constraints
+from gss_py.model.constraints.constraint import Constraint, checked_constraints
 from gss_py.model.indirect.functional import is_functional
 from gss_py.model.indirect.operator import functional_rows
 from gss_py.model.indirect.record import RecoveryRecord

@@ -16,7 +16,7 @@ from scipy.interpolate import PPoly
 from gss_py.data.column import cite_rows
 from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.inference.components import coefficient_table
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitting import fit_model, prepare
 from gss_py.model.options import entry_point, whole_number

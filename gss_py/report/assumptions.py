@@ -1,9 +1,9 @@
 """What a model assumes of its errors, and whether the data bear that out, in words."""
 
 from gss_py.inference.family_checks import overdispersion
-from gss_py.inference.overview import LEVEL
-from gss_py.inference.overview_calibration import MOST_ROWS, Calibration
-from gss_py.inference.overview_checks import is_binary, residual_kind
+from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
+from gss_py.inference.overview.checks import is_binary, residual_kind
+from gss_py.inference.overview.tables import LEVEL
 from gss_py.model.fitted import Model
 from gss_py.report.numbers import p_phrase, percent, rough
 from gss_py.report.prose import code, var

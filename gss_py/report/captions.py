@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from gss_py.inference.effects import MOST_PANELS
-from gss_py.inference.effects_axes import Axis
-from gss_py.inference.effects_panels import Curves, Panel, Surface
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.effects.grids import MOST_PANELS
+from gss_py.inference.effects.panels import Curves, Panel, Surface
 from gss_py.report import shapes
 from gss_py.report.numbers import conditions
 from gss_py.report.prose import code, plain, var

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gss_py.errors import listing
 from gss_py.formula import Formula
-from gss_py.inference.overview_data import pair_steps
+from gss_py.inference.overview.data import pair_steps
 from gss_py.inference.selection import Step
 from gss_py.model.fitted import Model
 from gss_py.report.assumptions import short_name

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from gss_py.errors import listing
 from gss_py.formula import Smooth
-from gss_py.inference.effects_axes import name_of
-from gss_py.inference.effects_panels import Curves, Panel, Surface
-from gss_py.inference.overview import Evidence, Overview
+from gss_py.inference.effects.axes import name_of
+from gss_py.inference.effects.panels import Curves, Panel, Surface
+from gss_py.inference.overview.tables import Evidence, Overview
 from gss_py.report import shapes
 from gss_py.report.numbers import approximate, counted, p_phrase, percent, position
 from gss_py.report.prose import code, codes, var

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from gss_py.inference.effects import Effects
-from gss_py.inference.overview import Overview
-from gss_py.inference.overview_calibration import Calibration
-from gss_py.inference.overview_checks import Residuals, is_binary
+from gss_py.inference.effects.grids import Effects
+from gss_py.inference.overview.calibration import Calibration
+from gss_py.inference.overview.checks import Residuals, is_binary
+from gss_py.inference.overview.tables import Overview
 from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
 from gss_py.report.findings import BADGES, Findings

@@ -11,8 +11,8 @@ import pandas as pd
 
 from gss_py._version import __version__
 from gss_py.errors import listing
-from gss_py.inference.overview_data import ranges
-from gss_py.model.families import FAMILIES, Family
+from gss_py.inference.overview.data import ranges
+from gss_py.model.families.family import FAMILIES, Family
 from gss_py.model.fitted import Model
 from gss_py.model.options import Options
 from gss_py.report.numbers import NOTHING, position

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from gss_py.inference.effects_axes import Axis
-from gss_py.inference.effects_panels import Held
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.effects.panels import Held
 
 NOTHING = "–"
 # No model's assumptions hold so far into the tail that smaller p-values could be told apart.

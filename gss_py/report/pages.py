@@ -10,8 +10,8 @@ from gss_py.errors import GssError
 from gss_py.formula import Formula
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.components import component_table
-from gss_py.inference.overview import Overview
-from gss_py.inference.overview_data import edf_by_model
+from gss_py.inference.overview.data import edf_by_model
+from gss_py.inference.overview.tables import Overview
 from gss_py.inference.selection import OPTIMISM, Step
 from gss_py.model.fitted import Model
 from gss_py.model.storage.paths import PathLike, output_path, writing

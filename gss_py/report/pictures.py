@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.errors import FitError
-from gss_py.inference import overview_checks
-from gss_py.inference.effects_panels import Panel
-from gss_py.inference.overview import Overview
-from gss_py.inference.overview_calibration import Calibration
-from gss_py.inference.overview_checks import NullDistribution, Residuals
+from gss_py.inference.effects.panels import Panel
+from gss_py.inference.overview import checks as overview_checks
+from gss_py.inference.overview.calibration import Calibration
+from gss_py.inference.overview.checks import NullDistribution, Residuals
+from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
 from gss_py.report import captions
 from gss_py.report.figures import checks, terms

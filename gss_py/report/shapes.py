@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gss_py.inference.effects_axes import Axis
-from gss_py.inference.effects_panels import Course, Curves, Surface, extremes
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.effects.panels import Course, Curves, Surface, extremes
 from gss_py.report.numbers import position
 from gss_py.report.prose import capital, var
 from gss_py.report.scales import Measure

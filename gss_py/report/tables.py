@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.inference.canonical import TESTS
-from gss_py.inference.overview import Overview
+from gss_py.inference.overview.tables import Overview
 from gss_py.report.numbers import fixed, number, p_value, percent, ratio, rough, whole
 from gss_py.report.prose import capital
 from gss_py.report.scales import Measure

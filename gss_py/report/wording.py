@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from gss_py.inference.effects_panels import Quantity
-from gss_py.inference.overview import Overview
-from gss_py.inference.overview_checks import residual_kind
+from gss_py.inference.effects.panels import Quantity
+from gss_py.inference.overview.checks import residual_kind
+from gss_py.inference.overview.tables import Overview
 from gss_py.model.fitted import Model
 from gss_py.report.numbers import fixed, number, percent, rough
 from gss_py.report.prose import capital, var

@@ -18,7 +18,7 @@ from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError, listing
 from gss_py.model.indirect.forward import Forward, Undefined
 from gss_py.model.indirect.reduction import FunctionalReducer, undetermined
-from gss_py.model.reduction import Collinear, Fitter, Stage
+from gss_py.model.rows.reduction import Collinear, Fitter, Stage
 from gss_py.spaces.basis import Basis
 
 _MOST_STEPS, _HALVINGS, _FEW_HALVINGS = 150, 30, 6

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model
 from gss_py.model.indirect.mesh import CELLS, MOST_CELLS

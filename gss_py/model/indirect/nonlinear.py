@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.errors import DataError, FitError
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.fitted import Model
 from gss_py.model.indirect.forward import Forward, Undefined
 from gss_py.model.indirect.gauss_newton import GaussNewton

@@ -10,14 +10,14 @@ from scipy import sparse
 
 from gss_py.data import Rows, prediction_rows
 from gss_py.errors import DataError, warn
-from gss_py.model.design import Design
 from gss_py.model.fitted import Model
 from gss_py.model.indirect.functional import read
 from gss_py.model.indirect.mesh import CELLS
 from gss_py.model.indirect.sources import Combination, Integrals, Values, box_around
 from gss_py.model.indirect.space import Space
 from gss_py.model.prediction import Functionals, IndirectRows, Query, functionals, on_basis, rows_to_predict
-from gss_py.model.sampling import chunks
+from gss_py.model.rows.sampling import chunks
+from gss_py.model.terms.design import Design
 from gss_py.spaces.basis import Basis
 from gss_py.spaces.margin import distinct_rows
 

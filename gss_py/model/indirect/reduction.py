@@ -11,7 +11,7 @@ from gss_py.engine.solution import FEATURES_LIMIT, solve
 from gss_py.errors import DataError, listing
 from gss_py.model.indirect.observations import Observations
 from gss_py.model.indirect.operator import OperatorRows
-from gss_py.model.reduction import Collinear, Reducer
+from gss_py.model.rows.reduction import Collinear, Reducer
 from gss_py.spaces.basis import Basis
 
 # Quadrature is good to about this share of ∫|K|, so a column that is smaller may be only its error.

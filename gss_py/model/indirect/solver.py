@@ -10,8 +10,8 @@ import numpy as np
 from gss_py.data import Rows, Training, training_rows
 from gss_py.engine.solution import ByFeatures, Solution
 from gss_py.errors import DataError, FitError
-from gss_py.model.constraining import constrain
-from gss_py.model.constraint import Constraint
+from gss_py.model.constraints.constraining import constrain
+from gss_py.model.constraints.constraint import Constraint
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import choose_orders, fixed_theta, model_of, refuse_unreachable
 from gss_py.model.indirect.mesh import lattice
@@ -20,12 +20,12 @@ from gss_py.model.indirect.operator import Operator
 from gss_py.model.indirect.reduction import FunctionalReducer
 from gss_py.model.indirect.sources import Combination, Values, box_around
 from gss_py.model.indirect.space import Space
-from gss_py.model.layout import Layout, lay_out
 from gss_py.model.options import Options
 from gss_py.model.ranges import with_ranges
 from gss_py.model.ranks import RankPlanner
-from gss_py.model.smooths import Chosen
 from gss_py.model.solvers import Solved
+from gss_py.model.terms.layout import Layout, lay_out
+from gss_py.model.terms.smooths import Chosen
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.margin import distinct_rows
 

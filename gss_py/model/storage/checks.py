@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from gss_py.data import Rows
-from gss_py.model.curve import Curve
-from gss_py.model.design import Design
+from gss_py.model.curve.spline import Curve
 from gss_py.model.fitted import Model
 from gss_py.model.options import METHODS
 from gss_py.model.storage.damage import require
+from gss_py.model.terms.design import Design
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.interval import SplineBasis
 from gss_py.spaces.margin import PenalisedMargin

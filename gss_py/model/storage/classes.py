@@ -6,14 +6,14 @@ A class may move or be renamed in Python, but its name here is part of the forma
 from gss_py.data import Dropped, Rows, Scale, Schema
 from gss_py.data.source import Totals
 from gss_py.engine.problem import Problem
-from gss_py.model.covariance import Errors
-from gss_py.model.curve import Curve
-from gss_py.model.design import Component, Design
-from gss_py.model.families import Family
+from gss_py.model.constraints.imposed import Binding, Imposed
+from gss_py.model.correlation.covariance import Errors
+from gss_py.model.curve.spline import Curve
+from gss_py.model.families.family import Family
+from gss_py.model.families.likelihood import Likelihood
 from gss_py.model.fitted import Model
-from gss_py.model.imposed import Binding, Imposed
-from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options
+from gss_py.model.terms.design import Component, Design
 from gss_py.spaces.basis import EigenProducts, KernelSections
 from gss_py.spaces.capped import Capped, Leading
 from gss_py.spaces.interval import Interval, Polynomials, SplineBasis

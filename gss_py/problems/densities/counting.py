@@ -20,15 +20,15 @@ from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem, condense
 from gss_py.engine.solution import Solution, solve
 from gss_py.formula import Formula
-from gss_py.model.families import Family
+from gss_py.model.families.family import Family
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import model_of
-from gss_py.model.layout import lay_out
 from gss_py.model.options import Options
 from gss_py.model.ranks import RankPlanner
-from gss_py.model.reduction import Fitter, Reducer, Stage
-from gss_py.model.sampling import chunks
+from gss_py.model.rows.reduction import Fitter, Reducer, Stage
+from gss_py.model.rows.sampling import chunks
 from gss_py.model.solvers import solve_low_rank
+from gss_py.model.terms.layout import lay_out
 from gss_py.problems.densities.axes import Axis, subdivided
 from gss_py.problems.densities.cells import Cells
 from gss_py.spaces.basis import Basis

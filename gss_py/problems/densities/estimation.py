@@ -9,7 +9,7 @@ import numpy as np
 from gss_py.data import Scale, Schema
 from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.formula import Formula
-from gss_py.inference.effects_axes import name_of
+from gss_py.inference.effects.axes import name_of
 from gss_py.model.options import entry_point, flag, number
 from gss_py.problems.densities.areas import AreaSpline
 from gss_py.problems.densities.axes import Axis

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from gss_py.inference import effects_axes
+from gss_py.inference.effects.axes import Axis as FigureAxis
 from gss_py.problems.densities.log_spline import LogSpline
 from gss_py.problems.densities.record import DensityRecord
 from gss_py.problems.peaks import find_peaks
@@ -45,7 +45,7 @@ class Features:
                 values[shares == share] = end
         return values
 
-    def view(self, which: int) -> effects_axes.Axis:
+    def view(self, which: int) -> FigureAxis:
         """The range to draw: about the sample's, without tails so long that they would hide the rest."""
         axis, cells = self.shape.axes[which], self.shape.cells.margin(which)
         first, lower, upper, last = cells.quantile([0, 0.25, 0.75, 1])
@@ -61,9 +61,7 @@ class Features:
         spare = np.inf if axis.periodic else 0.04 * (high - low)
         low, high = np.clip([low - spare, high + spare], *axis.support)
         name = self.record.names[which]
-        return effects_axes.Axis(
-            name, name, self.record.scales[which], float(low), float(high), None, axis.periodic
-        )
+        return FigureAxis(name, name, self.record.scales[which], float(low), float(high), None, axis.periodic)
 
     def margin(self, *kept: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Nodes in x, and the density of these variables alone on their grid."""

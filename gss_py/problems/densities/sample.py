@@ -13,7 +13,7 @@ from gss_py.data import Scale, Training, training_rows
 from gss_py.data.table import open_table
 from gss_py.errors import DataError, FormulaError, listing, suggestion
 from gss_py.formula import Expression, Formula, Parametric, Smooth, parse
-from gss_py.inference.effects_axes import name_of
+from gss_py.inference.effects.axes import name_of
 from gss_py.problems.densities.cells import Cells
 from gss_py.problems.densities.scaling import Stated
 

@@ -16,7 +16,7 @@ from gss_py.model.fitted import Model
 from gss_py.model.fitting import fixed_theta, on_full_basis, reducer_of
 from gss_py.model.options import Options
 from gss_py.model.prediction import Query, predict
-from gss_py.model.smooths import refuse_off_the_globe
+from gss_py.model.terms.smooths import refuse_off_the_globe
 from gss_py.problems.designs.belief import Belief
 from gss_py.problems.designs.domain import (
     as_table,

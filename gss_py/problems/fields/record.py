@@ -19,7 +19,7 @@ from gss_py.engine.threads import side_by_side
 from gss_py.inference.intervals import t_quantile
 from gss_py.model import storage
 from gss_py.model.options import METHODS, Options
-from gss_py.model.sampling import chunks, spread
+from gss_py.model.rows.sampling import chunks, spread
 from gss_py.spaces.potentials import Places, PotentialBasis, Potentials
 
 PARTS = ("rotational", "divergent")

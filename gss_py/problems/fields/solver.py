@@ -13,7 +13,7 @@ from gss_py.engine.problem import Problem, condense
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import GRAM_LIMIT, Solution, solve
 from gss_py.errors import DataError
-from gss_py.model.sampling import chunks, spread
+from gss_py.model.rows.sampling import chunks, spread
 from gss_py.problems.fields.record import RIGID, Stations, wind_rows
 from gss_py.spaces.margin import Measure, distinct_rows
 from gss_py.spaces.potentials import Places, PotentialBasis, Potentials, degrees_of

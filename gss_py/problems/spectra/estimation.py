@@ -10,16 +10,16 @@ import pandas as pd
 from gss_py.data import Dropped, Rows, Scale, Schema, Training
 from gss_py.errors import DataError, FitError, warn
 from gss_py.formula import parse
-from gss_py.model.families import Family
+from gss_py.model.families.family import Family
+from gss_py.model.families.likelihood import Likelihood
+from gss_py.model.families.reweighting import Reweighter
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import model_of
-from gss_py.model.layout import Layout, lay_out
-from gss_py.model.likelihood import Likelihood
 from gss_py.model.options import Options, choice, entry_point, number
 from gss_py.model.ranks import RankPlanner
-from gss_py.model.reduction import Reducer
-from gss_py.model.reweighting import Reweighter
+from gss_py.model.rows.reduction import Reducer
 from gss_py.model.solvers import solve_low_rank
+from gss_py.model.terms.layout import Layout, lay_out
 from gss_py.problems.spectra.cosines import EvenPeriodic
 from gss_py.problems.spectra.periodogram import TRENDS, Ordinates, detrended, ordinates, periodogram
 from gss_py.problems.spectra.record import FREQUENCY, SpectrumRecord

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gss_py.inference.overview_calibration import Calibration
-from gss_py.inference.overview_checks import Residuals
+from gss_py.inference.overview.calibration import Calibration
+from gss_py.inference.overview.checks import Residuals
 from gss_py.report.figures import style
 from gss_py.report.figures.style import BLUE, ORANGE
 from gss_py.report.wording import LOG_SCALE, Wording

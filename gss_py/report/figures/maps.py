@@ -7,7 +7,7 @@ from matplotlib.colors import Normalize
 from matplotlib.patches import Polygon
 from matplotlib.ticker import MaxNLocator
 
-from gss_py.inference.effects_panels import Surface
+from gss_py.inference.effects.panels import Surface
 from gss_py.report.figures import style
 from gss_py.report.figures.style import GREY, INK, places
 from gss_py.report.numbers import position

@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gss_py.data.scale import NUMBER
-from gss_py.inference.effects_axes import Axis
-from gss_py.inference.effects_panels import Quantity, Role, Surface
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.effects.panels import Quantity, Role, Surface
 from gss_py.inference.intervals import Request, intervals
 from gss_py.model.indirect.mesh import lattice
 from gss_py.model.indirect.record import RecoveryRecord

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gss_py.errors import FitError, listing
-from gss_py.inference.effects import Effects
-from gss_py.inference.effects_panels import Panel
+from gss_py.inference.effects.grids import Effects
+from gss_py.inference.effects.panels import Panel
 from gss_py.model.fitted import Model
 from gss_py.report.captions import NO_RANGE, heading
 from gss_py.report.figures.style import PANEL_SIZE, settle

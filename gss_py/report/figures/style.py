@@ -22,7 +22,7 @@ from matplotlib.ticker import (
     ScalarFormatter,
 )
 
-from gss_py.inference.effects_axes import Axis
+from gss_py.inference.effects.axes import Axis
 from gss_py.report.numbers import cycle_forms, duration_unit, position
 
 PANEL_SIZE = (4.7, 3.4)

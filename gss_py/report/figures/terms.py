@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from gss_py.inference.effects_axes import Axis
-from gss_py.inference.effects_panels import Curves, Panel, Surface
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.effects.panels import Curves, Panel, Surface
 from gss_py.report.captions import MOST_NAMED_LEVELS
 from gss_py.report.figures import maps, style
 from gss_py.report.figures.style import BLUE, GREY, INK, places

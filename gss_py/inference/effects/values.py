@@ -1,0 +1,110 @@
+"""The values of a sum of terms, with their 95% limits, at places that are not rows of the data."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from gss_py.data import Rows
+from gss_py.data.prediction import PairedRows
+from gss_py.engine.guard import least_variance
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.effects.panels import Held, Quantity
+from gss_py.inference.intervals import band_multiplier, t_quantile
+from gss_py.model.fitted import Model
+from gss_py.model.prediction import Functionals, Query, functionals, over_chunks, predict
+
+_LEVEL = 0.95
+_BAND_DRAWS, _BAND_PLACES = 2000, 500
+
+
+def rows_at(quantity: Quantity, moving: Mapping[Axis, np.ndarray], held: Held = ()) -> Rows:
+    """A slope is the value of its terms where their variable is 1."""
+    size = len(next(iter(moving.values())))
+    fixed = held if quantity.per is None else (*held, (quantity.per, 1.0))
+    values = {axis.text: np.array(column, dtype=float) for axis, column in moving.items()}
+    values |= {axis.text: np.full(size, value) for axis, value in fixed}
+    return Rows(values, {}, None, None, None, pd.RangeIndex(size))
+
+
+class Values:
+    """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data.
+
+    Its variance also has that of the overall mean, so that a line's band does not pinch to a point.
+    """
+
+    def __init__(self, model: Model, quantity: Quantity) -> None:
+        self.model, self.quantity = model, quantity
+        # The linear-time solver is exact for the whole fit, which is its one term, centred, plus ȳ.
+        whole = quantity.centred and model.curve is not None
+        self.query, self._centres = Query(quantity.terms, whole), quantity.centred and not whole
+        root = model.problem.root
+        self._level = model.design.response_centre + root[0, -1] / root[0, 0] if whole else 0.0
+
+    def at(self, rows: Rows) -> np.ndarray:
+        return (
+            predict(self.model, self.query, rows)
+            - self._mean @ self.model.solution.coefficients
+            - self._level
+        )
+
+    def band(self, rows: Rows) -> np.ndarray:
+        """The fit and its pointwise limits, (3, len(rows))."""
+
+        def moments(part: Functionals) -> np.ndarray:
+            return self._moments(
+                part.matrix - self._mean, part.known - self._level, part.left_out, self._mean_variance
+            )
+
+        return self._limits(over_chunks(self.model, self.query, rows, moments, with_variance=True))
+
+    def contrast(self, *signed: tuple[int, Rows]) -> np.ndarray:
+        """As `band`, for Σ sᵢf(rowsᵢ) with signs that add up to zero.
+
+        What the basis leaves out, r, has Var Σsᵢrᵢ = −Σ sᵢsⱼ Var(rᵢ − rⱼ), summed over the pairs.
+        """
+        parts = [(sign, functionals(self.model, self.query, rows)) for sign, rows in signed]
+        matrix = np.sum([sign * part.matrix for sign, part in parts], axis=0)
+        left_out = np.zeros((len(matrix), len(self.model.theta)))
+        for (first, here), (second, there) in combinations(signed, 2):
+            pair = PairedRows(**vars(here), baseline=there)
+            left_out -= first * second * functionals(self.model, self.query, pair, True).left_out
+        return self._limits(self._moments(matrix, np.zeros(len(matrix)), left_out.clip(0), 0.0))
+
+    def widening(self, rows: Rows) -> float:
+        """How much wider than the pointwise band one must be to hold the whole curve."""
+        some = rows.take(slice(None, None, 1 + len(rows) // _BAND_PLACES))
+        matrix = functionals(self.model, self.query, some).matrix - self._mean
+        whole = band_multiplier(self.model, matrix, len(rows), self._mean_variance, _LEVEL, _BAND_DRAWS, 0)
+        return whole / t_quantile(_LEVEL, self.model.limit_df)
+
+    def _moments(
+        self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float
+    ) -> np.ndarray:
+        model, solution = self.model, self.model.solution
+        variance = model.sigma**2 * (solution.variance(matrix) + left_out @ model.theta)
+        variance = np.maximum(variance, least_variance(solution, matrix, model.guarded_sigma))
+        variance += model.sigma**2 * extra
+        return np.column_stack([matrix @ solution.coefficients + known, variance])
+
+    def _limits(self, moments: np.ndarray) -> np.ndarray:
+        reach = t_quantile(_LEVEL, self.model.limit_df) * np.sqrt(moments[:, 1])
+        return moments[:, 0] + np.outer([0, -1, 1], reach)
+
+    @property
+    def _mean_variance(self) -> float:
+        return self.model.mean_variance if self._centres else 0.0
+
+    @cached_property
+    def _mean(self) -> np.ndarray:
+        """The functional that gives f̄. The first row of the reduced problem is the constant direction."""
+        design, problem = self.model.design, self.model.at_data
+        mean = np.zeros(problem.root.shape[1] - 1)
+        if self._centres:
+            null, subspaces = design.parts(self.quantity.terms, intercept=False)
+            columns = problem.columns(null, subspaces)
+            mean[columns] = problem.root[0, columns] / problem.root[0, 0]
+            mean[null] += design.centre[null]
+        return mean

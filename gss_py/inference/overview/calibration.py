@@ -1,0 +1,75 @@
+"""Whether a family's fit has the right mean and the right variance, in groups of rows with like fits."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gss_py.model.fitted import Model
+from gss_py.model.residuals import predictor
+from gss_py.model.rows.sampling import spread
+
+MOST_ROWS = 25_000
+_REACH = 1.96
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """For k groups: the mean `fitted` value, (k,), and two estimates with 95% limits.
+
+    `observed`, (3, k), is the mean response. `dispersion`, (3, k), is the mean squared Pearson residual over
+    φ(1 − tr A/n), which is 1 if the variance is right, and `pearson` is the same over all the rows.
+    `zeros` are the shares of zeros seen and expected.
+    """
+
+    pearson: float
+    fitted: np.ndarray
+    observed: np.ndarray
+    dispersion: np.ndarray
+    zeros: tuple[float, float] | None
+
+    @classmethod
+    def of(cls, model: Model) -> "Calibration":
+        family, rows = model.family, model.training_rows("calibration")
+        chosen = spread(len(rows), MOST_ROWS)
+        rows, mean = rows.take(chosen), family.mean(predictor(model, chosen))
+        assert rows.response is not None
+        y, weights = rows.response, np.ones(len(rows)) if rows.weights is None else rows.weights
+        variance, group = (model.sigma**2 * family.variance(mean)).clip(1e-100), _groups(mean)
+        sizes, total = np.bincount(group), np.bincount(group, weights)
+        fitted, observed = (np.bincount(group, weights * values) / total for values in (mean, y))
+        if family.distribution == "binomial":
+            limits = _wilson(observed, total / model.sigma**2)
+        else:
+            reach = _REACH * np.sqrt(np.bincount(group, weights * variance)) / total
+            limits = (observed + np.outer([-1, 1], reach)).clip(np.minimum(observed, 0))
+
+        squares = (weights * (y - mean) ** 2 / variance).clip(max=1e100) / max(1 - model.edf / model.n, 1e-9)
+        ratio = np.bincount(group, squares) / sizes
+        # On the log scale, since squares are skewed.
+        error = np.sqrt(np.bincount(group, (squares / ratio.clip(1e-100)[group] - 1) ** 2)) / sizes
+        dispersion = ratio * np.exp(np.outer([0, -_REACH, _REACH], error))
+
+        zeros = None
+        if family.name in ("poisson", "negative_binomial"):
+            rate = np.log1p(family.shape * mean) / family.shape if family.shape else mean
+            zeros = float(np.mean(y == 0)), float(np.mean(np.exp(-weights * rate)))
+        return cls(float(squares.mean()), fitted, np.vstack([observed, limits]), dispersion, zeros)
+
+
+def _groups(mean: np.ndarray) -> np.ndarray:
+    """Numbered from 0 in order of the mean, and of about one size. Rows that tie stay together."""
+    count = int(np.clip(np.sqrt(len(mean)) / 2, 2, 20))
+    # In single precision, so that rounding does not part rows with the same predictors.
+    rounded = mean.clip(max=1e38).astype(np.float32)
+    distinct, group = np.unique(rounded, return_inverse=True)
+    if len(distinct) <= count:
+        return group
+    edges = np.quantile(rounded, np.arange(1, count) / count, method="lower")
+    return np.unique(edges.searchsorted(rounded), return_inverse=True)[1]
+
+
+def _wilson(share: np.ndarray, trials: np.ndarray) -> np.ndarray:
+    """Limits for a proportion that keep their width at 0 and 1, (2, k)."""
+    pull = _REACH**2 / trials
+    reach = np.sqrt(pull * (share * (1 - share)).clip(0) + pull**2 / 4)
+    return (share + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)

@@ -1,0 +1,1 @@
+"""Shapes, bounds and linear inequalities, imposed after the free fit."""

@@ -1,0 +1,1 @@
+"""Correlated errors and unequal variances, fitted by whitening the rows."""

@@ -1,0 +1,1 @@
+"""The exact spline of one predictor, in linear time."""

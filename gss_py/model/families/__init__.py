@@ -1,0 +1,1 @@
+"""Exponential families, fitted by reweighting the rows."""

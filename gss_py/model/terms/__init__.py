@@ -1,0 +1,1 @@
+"""From a formula's terms to the frozen design that turns rows into columns."""
