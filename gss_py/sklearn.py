@@ -214,6 +214,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
 
     @property
     def fit_(self) -> Fit:
+        """The only fit, when there are two classes."""
         check_is_fitted(self, "fits_")
         if len(self.fits_) > 1:
             raise AttributeError(f"There is a fit for each of the {len(self.fits_)} classes: use fits_.")

@@ -1,6 +1,7 @@
 """What importing the package loads and offers, and the script that sets it up."""
 
 import os
+import re
 import runpy
 import subprocess
 import sys
@@ -16,12 +17,11 @@ ROOT = Path(__file__).parent.parent
 
 # These are kept for good, so a change here is a decision.
 PUBLIC = {
-    "gss_py": "DataError Fit FitError FormulaError GssError GssWarning Selection VectorField __version__ "
-    "compare load read_table select ssanova vector_field",
-    "gss_py.sklearn": "SSANOVARegressor",
-    "Fit": "anova chosen coefficients components converged coverage edf fitted formula interval iterations "
-    "leverage ndropped nobs notes plot predict profile project report residuals save score sigma smoothing "
-    "speckman spline subspaces summary terms test",
+    "gss_py": "Constraint DataError Density Fit FitError FormulaError Functional GssError GssWarning "
+    "InverseFit NonlinearFit SamplingPlan Selection SmoothestCurve Spectrum VectorField __version__ compare "
+    "density design histospline inverse load nonlinear read_table select smoothest spectrum ssanova "
+    "vector_field",
+    "gss_py.sklearn": "SSANOVAClassifier SSANOVARegressor",
 }
 
 
@@ -29,7 +29,12 @@ def test_the_public_names():
     for module in (gss, gss_py.sklearn):
         assert sorted(module.__all__) == PUBLIC[module.__name__].split()
         assert all(hasattr(module, name) for name in module.__all__)
-    assert [name for name in dir(gss.Fit) if not name.startswith("_")] == PUBLIC["Fit"].split()
+
+
+def test_the_reference_lists_every_public_member_and_argument():
+    written = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == written, "Run python docs/write_api.py."
+    assert not re.search(r"`: *$", written, re.MULTILINE), "A member has no docstring."
 
 
 def test_importing_and_fitting_load_no_heavy_library():

@@ -20,7 +20,7 @@ from saved import record
 
 import gss_py as gss
 
-fitted = cache(record.fitted)
+fitted = cache(record.made)
 NEW = record.new_rows()
 SIX = {"x": [0.0, 1, 2, 3, 4, 5], "y": [0.1, 0.9, 2.2, 2.8, 4.1, 5.0]}
 

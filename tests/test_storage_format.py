@@ -62,7 +62,7 @@ def altered(tmp_path):
 @pytest.mark.parametrize("path", SAVED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_every_recorded_file_gives_the_answers_recorded_with_it(path):
     expected = json.loads(path.with_suffix(".json").read_text(encoding="utf-8"))
-    answers = record.answers(gss.load(path, context=record.FUNCTIONS), expected.pop("new"))
+    answers = record.answers(path.stem, gss.load(path, context=record.FUNCTIONS), expected.pop("new"))
     for name, value in expected.items():
         assert answers[name] == pytest.approx(value, rel=1e-6, abs=1e-7), name
 
@@ -100,7 +100,9 @@ def test_every_margin_and_basis_is_registered():
 def test_every_registered_class_is_in_a_recorded_file():
     present = [document_of(path) for path in record.PRESENT.glob("*.gss")]
     seen = {entry["class"] for document in present for entry in document["objects"]}
-    assert seen == set(CLASSES), "Add a model that uses it to tests/saved/record.py, and run that."
+    assert seen == set(record.own_classes()), (
+        "Add a model that uses it to tests/saved/record.py, and run that."
+    )
 
 
 def test_a_file_holds_only_json_and_plain_arrays():

@@ -82,7 +82,7 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
 
     @property
     def table(self) -> pd.DataFrame:
-        """By x: `lower`, `fit`, `upper`, and the limit that it `touches`: "lower", "upper", "both" or none."""
+        """By x: `lower`, `fit`, `upper`, and the limit it `touches`: "lower", "upper", "both" or none."""
         record = self._record
         fit, near = record.curve(record.x), _TOUCH * _size(record.lower, record.upper)
         side = (fit - record.lower <= near) + 2 * (record.upper - fit <= near)

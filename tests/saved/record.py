@@ -10,13 +10,16 @@ import json
 import sys
 import warnings
 from dataclasses import MISSING, fields
+from functools import partial
 from pathlib import Path
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
 import gss_py as gss
-from gss_py.model.storage.classes import CLASSES
+from gss_py.model.storage.records import stored_classes
 from gss_py.model.storage.versions import VERSION
 
 PRESENT = Path(__file__).parent / f"version-{VERSION}"
@@ -37,6 +40,51 @@ MODELS = {
     "places": ('y ~ s(a, b) + s(lat, lon, kind="sphere")', {"solver": "lowrank"}),
     "kriging": ('y ~ s(a, b, kind="matern", range=0.4) + s(g)', {"solver": "lowrank"}),
     "context": ("y ~ s(a, kernel=bell) + root(b) + I((z - middle)^2)", {"solver": "lowrank"}),
+    "binomial": ("I(y > 1) ~ s(a, k=6) + z", {"family": "binomial"}),
+    "counts": ("round(exp(y)) ~ s(a, k=6) + offset(z / 2)", {"family": "negative_binomial"}),
+    "correlated": ("y ~ s(a, k=6)", {"ar1": "estimate", "order": "day", "groups": "g", "variance_by": "g"}),
+    "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {"bounds": (0, None)}),
+}
+PLACES = np.array([0.2, 0.45, 0.7])
+
+
+def blurred(f, level=0.0):
+    return level + np.exp(np.convolve(f, [0.25, 0.5, 0.25], "same"))
+
+
+def inverse(d):
+    observed = gss.Functional.integral(lambda t, x: np.exp(-50 * (t - x) ** 2), d.a.to_numpy())
+    return gss.inverse("s(x, domain=(0, 1), k=8)", observed, d.y.to_numpy())
+
+
+def nonlinear(d):
+    x = np.linspace(0, 1, len(d))
+    y = blurred(np.sin(5 * x), 0.5) + (d.z.to_numpy() - 0.5) / 10
+    return gss.nonlinear("s(x, k=8)", blurred, y, at=x, parameters={"level": 0.4})
+
+
+def histospline(d, exact):
+    return gss.histospline(np.linspace(0, 1, 6), [3, 11, 20, 9, 2], exact=exact)
+
+
+def wind(d):
+    return gss.vector_field(d.head(15).assign(u=lambda d: np.cos(np.radians(d.lat)) + d.z / 5, v=d.b / 5))
+
+
+# Each other kind of result: how to make it from the sample, and the numbers to ask of it.
+RESULTS = {
+    "inverse": (inverse, lambda result: result.interval(PLACES)),
+    "nonlinear": (nonlinear, lambda result: result.interval(PLACES)),
+    "smoothest": (
+        lambda d: gss.smoothest(d.a[:8], d.y[:8] - 0.2, d.y[:8] + 0.2),
+        lambda result: result.predict(PLACES),
+    ),
+    "plan": (lambda d: gss.design("s(x, domain=(0, 1))", n=5), lambda result: result.weights),
+    "spectrum": (lambda d: gss.spectrum(d.y.to_numpy()), lambda result: result.interval(PLACES / 2)),
+    "density": (lambda d: gss.density(d.y), lambda result: result.interval(PLACES)),
+    "histospline": (partial(histospline, exact=False), lambda result: result.pdf(PLACES)),
+    "exact-histospline": (partial(histospline, exact=True), lambda result: result.pdf(PLACES)),
+    "wind": (wind, lambda result: result.interval({"lat": 60 * PLACES, "lon": 300 * PLACES})),
 }
 
 
@@ -57,10 +105,15 @@ def sample(n=36, seed=0):
     return data.assign(y=signal + rng.normal(0, 0.1, n)).set_axis([f"row {k}" for k in range(n)])
 
 
-def fitted(name):
-    formula, options = MODELS[name]
+def made(name):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gss.GssWarning)
+        if name in RESULTS:
+            return RESULTS[name][0](sample())
+        if name == "streamed":
+            with dask.config.set(scheduler="synchronous"):
+                return gss.ssanova("y ~ s(a, k=6) + z", dd.from_pandas(sample(), npartitions=2))
+        formula, options = MODELS[name]
         return gss.ssanova(formula, sample(), context={**FUNCTIONS, "middle": 0.4}, **options)
 
 
@@ -73,14 +126,16 @@ def new_rows():
     }
 
 
-def answers(fit, new):
-    interval = fit.interval(new)
-    return {
-        "fit": interval["fit"].tolist(),
-        "se": interval["se"].tolist(),
-        "residuals": fit.residuals.iloc[:4].to_dict(),
-        "edf": fit.edf,
-    }
+def answers(name, result, new):
+    if name in RESULTS:
+        return {"values": np.ravel(RESULTS[name][1](result)).tolist()}
+    interval = result.interval(new)
+    found = {"fit": interval["fit"].tolist(), "se": interval["se"].tolist(), "edf": result.edf}
+    return found if name == "streamed" else {**found, "residuals": result.residuals.iloc[:4].to_dict()}
+
+
+def own_classes():
+    return {name: cls for name, cls in stored_classes().items() if cls.__module__.startswith("gss_py.")}
 
 
 def class_fields():
@@ -91,7 +146,7 @@ def class_fields():
             return repr(field.default_factory())
         return "required" if field.default is MISSING else repr(field.default)
 
-    return {name: {f.name: default(f) for f in fields(cls) if f.init} for name, cls in CLASSES.items()}
+    return {name: {f.name: default(f) for f in fields(cls) if f.init} for name, cls in own_classes().items()}
 
 
 def breaking_changes(recorded, present):
@@ -123,11 +178,11 @@ def main(afresh):
         if changes:
             sys.exit(f"Old files would not open: {'; '.join(changes)}. See gss_py/model/storage/versions.py.")
     write_json(record, class_fields())
-    for name in MODELS:
+    for name in [*MODELS, "streamed", *RESULTS]:
         if afresh or not (PRESENT / f"{name}.gss").exists():
-            fit = fitted(name)
-            fit.save(PRESENT / f"{name}.gss")
-            write_json(PRESENT / f"{name}.json", {"new": new_rows(), **answers(fit, new_rows())})
+            result = made(name)
+            result.save(PRESENT / f"{name}.gss")
+            write_json(PRESENT / f"{name}.json", {"new": new_rows(), **answers(name, result, new_rows())})
 
 
 if __name__ == "__main__":

@@ -219,7 +219,7 @@ class Whitener(Reducer):
         return self._cells
 
     def _deviance(self, solution: Solution, errors: Errors) -> float:
-        """−2 log restricted likelihood. Unlike GML at one covariance, it must count T′T and the covariance."""
+        """−2 log restricted likelihood. Unlike GML at one covariance, it counts T′T and the covariance."""
         return Gml().value(solution) + solution.problem.null_log_det + self.log_det(errors)
 
     def _jointly(self, basis: Basis, theta: np.ndarray | None, stage: Stage) -> np.ndarray:

@@ -34,6 +34,7 @@ class Density(Result[DensityRecord], record=DensityRecord):
 
     @property
     def variables(self) -> list[str]:
+        """The variables' names, in the order in which an array of points gives them."""
         return list(self._record.names)
 
     @property
