@@ -91,6 +91,27 @@ def test_a_known_covariance_is_matched_to_the_rows_kept():
 
 
 @ignore_notes
+def test_the_factor_of_a_known_covariance_leaves_new_observations_alone(tmp_path):
+    d = series(40)
+    expected = gss.ssanova(FORMULA, d, ar1=0.6).interval(d[:3], kind="observation")
+    fit = gss.ssanova(FORMULA, d, covariance=100 * correlation(d, 0.6))
+    fit.save(tmp_path / "fit", rows=False)
+    for model in (fit, gss.load(tmp_path / "fit")):
+        assert_close(model.interval(d[:3], kind="observation"), expected, 1e-3)
+
+
+@ignore_notes
+@pytest.mark.parametrize(("rho", "seed"), [(0.0, 0), (0.0, 2), (1e-12, 1), (0.6, 3)])
+def test_at_irregular_times_the_estimate_reaches_short_memories_and_none(rho, seed):
+    d = series(80, rho, seed, times=np.cumsum(np.random.default_rng(seed).exponential(size=80) ** 2))
+    fit = gss.ssanova(FORMULA, d, ar1="estimate", order="t", solver="exact")
+    step, theta = np.median(np.diff(d.t)), fit.subspaces().theta.iloc[0]
+    rivals = [0.0, *np.exp(-np.geomspace(0.01, 600, 25))]
+    found, *others = (gls(d, correlation(d, r, step), theta)[-1] for r in (fit.ar1, *rivals))
+    assert fit.converged and found < min(others) + 1e-6
+
+
+@ignore_notes
 def test_tests_use_the_whitened_problem():
     d = series(70)
     by_formula = gss.ssanova("y ~ t + z", d, ar1=0.6)

@@ -23,7 +23,8 @@ class Errors:
 
     `ar1` is the correlation at a distance of one `step`, to which gaps are rounded if `regular`.
     `variances` has a factor for each source, with a geometric mean of 1 over the rows. `root` is the
-    Cholesky factor of a known covariance. `log_det` is that of the whole.
+    Cholesky factor of a known covariance, and `new_variance` the mean of its diagonal, which rows outside it
+    are given. `log_det` is that of the whole.
     """
 
     ar1: float | None = None
@@ -32,6 +33,7 @@ class Errors:
     variances: np.ndarray | None = None
     root: np.ndarray | None = None
     log_det: float = 0.0
+    new_variance: float = 1.0
 
     def links(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Each row's predecessor, and the steps since. A series' first row is its own, infinitely far."""
@@ -46,10 +48,10 @@ class Errors:
 
     def variance(self, rows: Rows) -> np.ndarray:
         """Each error's variance over σ², (n,)."""
-        variance = np.ones(len(rows)) if rows.weights is None else 1 / rows.weights
+        variance = self._by_source(rows) / (1.0 if rows.weights is None else rows.weights)
         if self.root is not None and PLACE in rows.structure:
-            variance = variance * np.square(self.root[rows.structure[PLACE].astype(np.intp)]).sum(axis=1)
-        return variance * self._by_source(rows)
+            return variance * np.square(self.root[rows.structure[PLACE].astype(np.intp)]).sum(axis=1)
+        return variance * self.new_variance
 
     def whitening(self, rows: Rows) -> Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]:
         """A function of `values` and `chosen` that gives the whitened values at those of all the `rows`.

@@ -29,6 +29,9 @@ from gss_py.spaces.basis import Basis
 
 LARGEST_AR1 = 0.9999
 _FIRST_GUESSES = -0.8, -0.4, 0.0, 0.3, 0.6, 0.8, 0.92, 0.98
+# At irregular times even these tie the closest rows together: (10⁻³⁰)^0.01 is ½.
+_SHORT_MEMORIES = 1e-300, 1e-100, 1e-30, 1e-8, 1e-2
+_NO_BETTER = 1e-9
 _MOST_ROUNDS = 200
 _WIDEST_RATIO = 1e12
 _FEWEST_IN_SOURCE = 3
@@ -55,7 +58,7 @@ class _Cells:
 
 def first_errors(options: Options, rows: Rows, schema: Schema, root: np.ndarray | None) -> Errors:
     """What is known of the covariance before fitting, once it is clear that the rows can support it."""
-    errors = Errors(root=root)
+    errors = Errors(root=root, new_variance=1.0 if root is None else float(np.vdot(root, root)) / len(root))
     if options.variance_by is not None:
         counts, levels = np.bincount(rows.structure[SOURCE].astype(np.intp)), schema.structure[SOURCE].levels
         if (rare := np.flatnonzero(counts < _FEWEST_IN_SOURCE)).size:
@@ -131,9 +134,7 @@ class Whitener(Reducer):
                 if self.errors is before
                 else solve(self._problem(basis, self.errors), theta),
             )
-            self.settled = (
-                _distance(before, self.errors) < {"rough": 0.05, "search": 1e-4, "final": 1e-6}[stage]
-            )
+            self.settled = self._change_from(before) < {"rough": 0.05, "search": 1e-4, "final": 1e-6}[stage]
             if self.settled:
                 self.errors = before
                 break
@@ -145,9 +146,6 @@ class Whitener(Reducer):
         fitted = passes.linear_predictor(design, basis, solution.coefficients, rows)
         residuals = (rows.response - fitted)[:, None]
         return self.errors.whitening(rows)(lambda positions: residuals[positions], chosen)[:, 0]
-
-    def with_response(self, response: np.ndarray) -> "Whitener":
-        return replace(self, rows=replace(self.rows, response=response))
 
     def findings(self, solution: Solution) -> dict[str, Any]:
         return {"errors": replace(self.errors, log_det=self.log_det(self.errors))}
@@ -231,7 +229,7 @@ class Whitener(Reducer):
             solution = tuning.local(self._problem(basis, self.errors), theta).solution
             theta = solution.theta
             self._balance(basis, solution)
-            if self.errors.variances is None or _distance(before, self.errors) < 1e-3:
+            if self.errors.variances is None or self._change_from(before) < 1e-3:
                 break
         assert theta is not None
         return theta
@@ -239,11 +237,12 @@ class Whitener(Reducer):
     def _choose_ar1(
         self, basis: Basis, theta: np.ndarray | None, tuning: Tuning | None, tolerance: float
     ) -> np.ndarray:
-        """Minimise over artanh ρ: at this θ, or with θ chosen afresh by `tuning`. Gives the θ reached."""
+        """Minimise over ρ: at this θ, or with θ chosen afresh by `tuning`. Gives the θ reached."""
         found: dict[float, tuple[float, np.ndarray]] = {}
+        regular, present = self.errors.regular, self.errors.ar1 or 0.0
 
-        def deviance(position: float, afresh: bool = False) -> float:
-            errors = replace(self.errors, ar1=float(np.tanh(position)))
+        def deviance(ar1: float, afresh: bool = False) -> float:
+            errors = replace(self.errors, ar1=ar1)
             problem = self._problem(basis, errors)
             start = min(found.values(), key=lambda item: item[0])[1] if found else theta
             if tuning is None:
@@ -251,29 +250,41 @@ class Whitener(Reducer):
                 solution = solve(problem, start)
             else:
                 solution = tuning.local(problem, None if afresh else start, rough=afresh).solution
-            found[position] = self._deviance(solution, errors), solution.theta
-            return found[position][0]
+            found[ar1] = self._deviance(solution, errors), solution.theta
+            return found[ar1][0]
 
-        highest = float(np.arctanh(LARGEST_AR1))
-        lowest, centre, reach = (
-            -highest if self.errors.regular else 0.0,
-            float(np.arctanh(self.errors.ar1 or 0.0)),
-            0.3,
-        )
+        centre, reach = _position(present, regular), 0.3
         if self._scanned is None or (tuning is not None and self._scanned is not basis):
             # A trend and a high correlation explain the same thing, and each has its own valley.
-            for guess in (guess for guess in np.arctanh(_FIRST_GUESSES) if guess >= lowest):
-                deviance(float(guess), afresh=True)
-            centre, reach, self._scanned = min(found, key=lambda position: found[position][0]), 0.7, basis
+            guesses = _FIRST_GUESSES if regular else (*_SHORT_MEMORIES, *(r for r in _FIRST_GUESSES if r > 0))
+            best = min(guesses, key=lambda guess: deviance(guess, afresh=True))
+            centre, reach, self._scanned = _position(best, regular), 0.7, basis
+        lowest, highest = _position(-LARGEST_AR1, regular), _position(LARGEST_AR1, regular)
         for _ in range(20):
             low, high = max(centre - reach, lowest), min(centre + reach, highest)
             centre = minimize_scalar(
-                deviance, bounds=(low, high), method="bounded", options={"xatol": tolerance}
+                lambda position: deviance(_correlation(position, regular)),
+                bounds=(low, high),
+                method="bounded",
+                options={"xatol": tolerance},
             ).x
             if not (lowest < low > centre - 0.05 or highest > high < centre + 0.05):
                 break
-        self.errors = replace(self.errors, ar1=float(np.tanh(centre)))
-        return found[centre][1]
+        best = _correlation(centre, regular)
+        # Independence is then no limit of the search, and the likelihood can be level on the way there.
+        for rival in () if regular else dict.fromkeys([present, 0.0]):
+            if deviance(rival) < found[best][0] + _NO_BETTER:
+                best = rival
+        self.errors = replace(self.errors, ar1=best)
+        return found[best][1]
+
+    def _change_from(self, before: Errors) -> float:
+        """The largest change in a log variance, or in artanh of the correlation of close or typical rows."""
+        now, lags = self.errors, np.array([min(self._lag_counts[0][0], 1.0), 1.0])
+        changes = np.arctanh(now.carried(lags)) - np.arctanh(before.carried(lags))
+        if now.variances is not None and before.variances is not None:
+            changes = np.append(changes, np.log(now.variances / before.variances))
+        return float(np.abs(changes).max())
 
     def _balance(self, basis: Basis, solution: Solution) -> None:
         """GML's fixed point: each source's variance is its residual sum of squares over its spare rows."""
@@ -289,8 +300,10 @@ class Whitener(Reducer):
         self.errors = replace(self.errors, variances=np.exp(logs - np.average(logs, weights=counts)))
 
 
-def _distance(first: Errors, second: Errors) -> float:
-    distance = abs(np.arctanh(first.ar1 or 0.0) - np.arctanh(second.ar1 or 0.0))
-    if first.variances is None or second.variances is None:
-        return float(distance)
-    return float(max(distance, np.abs(np.log(first.variances / second.variances)).max()))
+def _position(ar1: float, regular: bool) -> float:
+    """The scale of the search: artanh ρ, or at irregular times half the log of the time that errors last."""
+    return float(np.arctanh(ar1) if regular else -np.log(-np.log(max(ar1, _SHORT_MEMORIES[0]))) / 2)
+
+
+def _correlation(position: float, regular: bool) -> float:
+    return float(np.tanh(position) if regular else np.exp(-np.exp(-2 * position)))
