@@ -42,6 +42,24 @@ def test_the_negative_binomial_takes_a_weighted_row_for_an_average():
     assert gss.compare(fit, fit).aic[1] == pytest.approx(misfit(fit.dispersion) + 6)
 
 
+def test_the_likelihood_of_huge_counts_does_not_cancel():
+    d = predictors(100, 0)
+    d["y"] = np.random.default_rng(0).poisson(np.exp(22 + d.x1))
+    nearly = sm.families.NegativeBinomial(alpha=1e-10)
+    for family, alpha in (("poisson", 0.0), (nearly, 1e-10)):
+        fit = gss.ssanova("y ~ x1", d, family=family)
+        # With means of 10¹⁰, both laws are normal.
+        normal = stats.norm.logpdf(d.y, fit.fitted, np.sqrt(fit.fitted * (1 + alpha * fit.fitted)))
+        assert gss.compare(fit, fit).aic[1] == pytest.approx(4 - 2 * normal.sum(), abs=1e-3)
+    fits = [gss.ssanova("y ~ x1", d, family=family) for family in ("negative_binomial", "poisson")]
+    assert -2.1 < np.diff(gss.compare(*fits).aic)[0] < 5
+
+
+def test_unconditional_intervals_need_a_smoothing_that_was_estimated():
+    with pytest.raises(gss.FitError, match="estimated smoothing"):
+        gss.ssanova("y ~ s(x1)", rates(60), df=5).interval(unconditional=True)
+
+
 def test_a_rate_with_weights_has_the_likelihood_of_its_count():
     d = rates(100)
     fit = gss.ssanova("y ~ x1", d, family="poisson", weights="w")

@@ -132,7 +132,8 @@ def _neighbours(model: Model) -> list[Solution]:
     """Fits either side of θ̂ along each axis of its uncertainty, from GML's information in log(1 + θτ)."""
     problem = model.problem
     free = model.tuning.free(problem)
-    if not free.any():
+    # A target for tr A settles one θ.
+    if free.sum() <= (model.options.df is not None):
         raise FitError(
             "unconditional=True allows for estimated smoothing, and this fit has none. Leave it out."
         )
@@ -142,7 +143,7 @@ def _neighbours(model: Model) -> list[Solution]:
     stretch = 1 + 1 / (theta[free] * traces)
     slope = log_det.gradient[free] * stretch
     information = -log_det.hessian[free][:, free] * np.outer(stretch, stretch)
-    if model.family.scale is None:
+    if model.options.known_sigma is None:
         information -= np.outer(slope, slope) / (problem.n - problem.null_size)
     precision, axes = np.linalg.eigh(information / 2)
     steps = (_NODE * axes / np.sqrt(precision.clip(0) + _LARGEST_SPREAD**-2)).T

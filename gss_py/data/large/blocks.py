@@ -179,7 +179,9 @@ class Partitions(Blocks):
         return level[0].compute()
 
     def map(self, work: Callable[[pd.DataFrame], Labelled], example: Labelled) -> Any:
-        meta = example.iloc[:0].set_axis(self.frame._meta.index)
+        from dask.dataframe.utils import make_meta
+
+        meta = example.iloc[:0].set_axis(make_meta(self.frame).index)
         return self.frame.map_partitions(_map_partition, _shared(work), meta=meta, enforce_metadata=False)
 
     def place(self, number: int) -> str:

@@ -5,11 +5,13 @@ z = η + (y − μ)/μ′(η), with the working weight w μ′(η)²/V(μ).
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from gss_py.data.response import Range
 from gss_py.errors import FitError, suggestion
@@ -96,7 +98,14 @@ class Family:
             raise FitError(f"family= takes an instance, not the class. Write {kind.__name__}().")
         family = cls._named(names[0], *_link_of(given.link))
         shape = _SHAPE_NAMES.get(family.name)
-        return family if shape is None else family._with_shape(shape, getattr(given, shape))
+        family = family if shape is None else family._with_shape(shape, getattr(given, shape))
+        means = np.array([0.2, 0.7])
+        if not np.allclose(given.variance(means), family.variance(means)):
+            raise FitError(
+                f"This {kind.__name__} family was given a variance function of its own, for which there is "
+                "no deviance. Use the family as it comes, or Tweedie(var_power=) for a power of the mean."
+            )
+        return family
 
     @classmethod
     def _named(cls, name: str, link: str, power: float | None = None) -> "Family":
@@ -165,12 +174,13 @@ class Family:
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """μ′(η)."""
-        return np.ones_like(eta) if self.link == "identity" else self._slope(self._within(eta))
+        if self.link == "identity":
+            return np.ones_like(eta)
+        return self.statsmodels.link.inverse_deriv(self._within(eta))
 
     def curvature(self, eta: np.ndarray) -> np.ndarray:
         """μ″(η)."""
-        step = 1e-4 if self.power is None else 1e-4 * np.abs(eta) + 1e-300
-        return (self.slope(eta + step) - self.slope(eta - step)) / (2 * step)
+        return self._derivative(self.slope, eta)
 
     def variance(self, mean: np.ndarray) -> np.ndarray:
         """V(μ)."""
@@ -181,6 +191,10 @@ class Family:
     def information(self, eta: np.ndarray) -> np.ndarray:
         """The working weight of a row of weight 1."""
         return self.slope(eta) ** 2 / self.variance(self.mean(eta)).clip(1e-300)
+
+    def information_slope(self, eta: np.ndarray) -> np.ndarray:
+        """The derivative of `information` in η."""
+        return self._derivative(self.information, eta)
 
     def is_in_range(self, eta: np.ndarray) -> np.ndarray:
         """Where η stands for a mean that the family allows."""
@@ -199,6 +213,12 @@ class Family:
             if self.name == "gamma" or (self.name, self.shape) == ("tweedie", 2):
                 # statsmodels clips at 2e-16, where the deviance would part from the score.
                 return 2 * (response / mean - 1 - np.log(response / mean)).clip(0)
+            if self.name == "negative_binomial":
+                # statsmodels takes the log of a ratio next to 1, and multiplies its rounding by 1/α.
+                size = 1 / (self.shape or 1.0)
+                low, high = np.minimum(response, mean), np.maximum(response, mean)
+                log_ratio = np.sign(response - mean) * np.log1p((high - low) / (low + size))
+                return 2 * (xlogy(response, response / mean) - (response + size) * log_ratio).clip(0)
             return np.square(self.statsmodels.resid_dev(response, mean))
 
     def working(self, response: np.ndarray, weights: np.ndarray | None, eta: np.ndarray) -> Working:
@@ -223,8 +243,9 @@ class Family:
         # A power of a negative η is no mean.
         return np.maximum(eta, 1e-100 ** min(abs(self.power), 1.0))
 
-    def _slope(self, eta: np.ndarray) -> np.ndarray:
-        return self.statsmodels.link.inverse_deriv(eta)
+    def _derivative(self, function: Callable[[np.ndarray], np.ndarray], eta: np.ndarray) -> np.ndarray:
+        step = 1e-4 if self.power is None else 1e-4 * np.abs(eta) + 1e-300
+        return (function(eta + step) - function(eta - step)) / (2 * step)
 
 
 GAUSSIAN = Family()

@@ -110,18 +110,22 @@ def _saturated(family: Family, rows: Rows, scale: float) -> float:
     y, w = rows.response, np.ones(len(rows)) if rows.weights is None else rows.weights
     match family.name:
         case "binomial":
-            y, w = y[(y > 0) & (y < 1)], w[(y > 0) & (y < 1)]
-            ways = gammaln(w + 1) - gammaln(w * y + 1) - gammaln(w * (1 - y) + 1)
-            return float(np.sum(ways + w * (xlogy(y, y) + xlogy(1 - y, 1 - y))))
+            return float(np.sum(_stirling(w) - _stirling(w * y) - _stirling(w * (1 - y))))
         case "poisson":
-            return float(np.sum(xlogy(w * y, w * y) - w * y - gammaln(w * y + 1)))
+            return float(-np.sum(_stirling(w * y)))
         case "negative_binomial":
             y, size = w * y, w / (family.shape or 1.0)
-            ways = gammaln(y + size) - gammaln(size) - gammaln(y + 1)
-            return float(np.sum(ways + xlogy(y, y / (y + size)) - size * np.log1p(y / size)))
+            return float(np.sum(_stirling(y + size) - _stirling(y) - _stirling(size) - np.log1p(y / size)))
         case "gamma":
-            shape = w / scale
-            return float(np.sum(shape * (np.log(shape) - 1) - gammaln(shape) - np.log(y)))
+            return float(np.sum(np.log(w / scale) - np.log(y) - _stirling(w / scale)))
         case "gaussian" | "inverse_gaussian":
             return float(-np.sum(np.log(2 * np.pi * scale / w * family.variance(y))) / 2)
     return np.nan
+
+
+def _stirling(x: np.ndarray) -> np.ndarray:
+    """log x! − x log x + x, whose terms would cancel for a large x."""
+    large = np.maximum(x, 1e4)
+    return np.where(
+        x > 1e4, np.log(2 * np.pi * large) / 2 + 1 / (12 * large), gammaln(x + 1) - xlogy(x, x) + x
+    )

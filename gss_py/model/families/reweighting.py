@@ -108,9 +108,7 @@ class Reweighter(WorkingRows):
         for count in range(_MOST_STEPS):
             optimum, target, theta = advance(problem, theta)
             steps += optimum.steps
-            size = (
-                np.inf if here is None else self._step_size(problem, theta, target - here, optimum.solution)
-            )
+            size = np.inf if here is None else self._step_size(problem, target - here, optimum.solution)
             sketched, anchor = self._sketched is basis, self.sketcher.anchor
             enough = self.sketcher.allowed_step(tolerance >= _ROUGH) ** 2 if sketched else tolerance
             if sketched and self.options.known_sigma is None and tolerance < _ROUGH:
@@ -162,7 +160,7 @@ class Reweighter(WorkingRows):
         tilted = self._tilt is not None and self.point is not None and self.point.basis is basis
         return Tilted(criterion, self._tilt) if tilted and self._tilt is not None else criterion
 
-    def _step_size(self, problem: Problem, theta: np.ndarray, step: np.ndarray, fit: Solution) -> float:
+    def _step_size(self, problem: Problem, step: np.ndarray, fit: Solution) -> float:
         return float(np.sum((problem.root[:, :-1] @ step) ** 2)) / self._scale(problem, fit) ** 2
 
     def _scale(self, problem: Problem, fit: Solution) -> float:
@@ -254,16 +252,11 @@ class Reweighter(WorkingRows):
             return None
         chosen = spread(len(self.rows), _TILT_ROWS)
         rows, kept = self.rows.take(chosen), self._columns_of(basis)
-        columns = (
-            self.design.columns(basis, rows)
-            if kept is None
-            else kept[chosen]
-            if len(chosen) < self.n
-            else kept
-        )
-        eta = self._predictor(self.point, chosen)
-        step = 1e-4 if family.power is None else 1e-4 * np.abs(eta) + 1e-300
-        slope = (family.information(eta + step) - family.information(eta - step)) / (2 * step)
+        if kept is None:
+            columns = self.design.columns(basis, rows)
+        else:
+            columns = kept[chosen] if len(chosen) < self.n else kept
+        slope = family.information_slope(self._predictor(self.point, chosen))
         slope *= self.n / len(rows) if rows.weights is None else self.n / len(rows) * rows.weights
         return (fit.variance(columns) * slope) @ columns
 
