@@ -20,6 +20,7 @@ from gss_py.errors import DataError, FitError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth, parse
 from gss_py.model.constraints.constraining import constrain
 from gss_py.model.constraints.constraint import Constraint
+from gss_py.model.constraints.demands import shapes_and_bounds
 from gss_py.model.correlation.whitening import Whitener, first_errors
 from gss_py.model.curve.solution import CurveSolution
 from gss_py.model.curve.solver import is_lone_curve, solve_curve
@@ -80,8 +81,13 @@ def fit_model(
     orders = choose_orders(formula, options, partial(fit, rows))
     chosen = with_ranges(formula, rows, orders, options, fit)
     reducer, layout = _set_up(formula, training, rows, options, chosen)
-    free = model_of(reducer, layout, _solve(reducer, layout), training)
-    return constrain(free, reducer, constraints, layout)
+    solved = _solve(reducer, layout)
+    # Constraints lower tr A, so their fit may have a GCV score where alpha leaves the free one none.
+    may_regain = options.alpha > 1 and solved.optimum.solution.residual_df > 1
+    model = constrain(model_of(reducer, layout, solved, training, may_regain), reducer, constraints, layout)
+    if may_regain and (model.imposed is None or model.imposed.binding is None):
+        _refuse_unscored(reducer, solved)
+    return model
 
 
 def _is_worth_sampling(training: Training, options: Options) -> bool:
@@ -198,6 +204,7 @@ def _set_up(
     n = len(rows) if source is None else source.n
     shared = design, rows, options, fixed_theta(design, rows, options, n), None, source
     refuse_unreachable(design, options, shared[3], n)
+    shapes_and_bounds(design, options, rows)
     if likelihood is not None:
         return Reweighter(*shared, likelihood=likelihood), layout
     if options.structure_names:
@@ -205,23 +212,32 @@ def _set_up(
     return Reducer(*shared), layout
 
 
-def model_of(reducer: Reducer, layout: Layout, solved: Solved, training: Training) -> Model:
+def _refuse_unscored(reducer: Reducer, solved: Solved) -> None:
+    options, n, solution = reducer.options, reducer.n, solved.optimum.solution
+    if not np.isinf(reducer.tuning(solved.basis).criterion.value(solution)):
+        return
+    if options.alpha > 1 and options.alpha * (n - solution.residual_df) >= n:
+        raise FitError(
+            f"alpha={options.alpha:g} times tr A exceeds the {n} rows, so GCV has no value. Lower it."
+        )
+    raise FitError(
+        f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for "
+        "error, or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer "
+        "terms."
+    )
+
+
+def model_of(
+    reducer: Reducer, layout: Layout, solved: Solved, training: Training, score_later: bool = False
+) -> Model:
     """The model that a solver found, if it can be trusted."""
-    design, options, n = reducer.design, reducer.options, reducer.n
+    design, options = reducer.design, reducer.options
     solution, tuning = solved.optimum.solution, reducer.tuning(solved.basis)
     if not reducer.exact_response:
         _refuse_inaccurate(design, solution, options)
     _refuse_redundant(design, solution.problem)
-    if np.isinf(tuning.criterion.value(solution)):
-        if options.alpha > 1 and options.alpha * (n - solution.residual_df) >= n:
-            raise FitError(
-                f"alpha={options.alpha:g} times tr A exceeds the {n} rows, so GCV has no value. Lower it."
-            )
-        raise FitError(
-            f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for "
-            "error, or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer "
-            "terms."
-        )
+    if not score_later:
+        _refuse_unscored(reducer, solved)
     model = Model(
         design=design,
         basis=solved.basis,
@@ -384,7 +400,11 @@ def _solver_notes(model: Model, solved: Solved, tuning: Tuning, exact_response: 
             f"df={model.options.df:g} is out of reach: the nearest that these terms come on these data is "
             f"{model.n - solution.residual_df:.4g}. Give a df within that."
         )
-    if model.options.method == "discrepancy" and tuning.shortfall(solution) > 1e-4:
+    if (
+        model.options.method == "discrepancy"
+        and np.isnan(model.fixed).any()
+        and tuning.shortfall(solution) > 1e-4
+    ):
         notes.append(
             f"No smoothing brings the residuals down to sigma={model.sigma:g}; the roughest fit leaves "
             f"{model.score**0.5:.4g}. Check sigma, or use method='gml'."

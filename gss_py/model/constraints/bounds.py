@@ -18,7 +18,7 @@ from gss_py.formula import Expression
 from gss_py.model.constraints.constraint import on_link_scale, range_in_words
 from gss_py.model.constraints.shapes import domain_of
 from gss_py.model.constraints.tracing import TRACEABLE, Tracer, separate
-from gss_py.model.fitted import Model
+from gss_py.model.options import Options
 from gss_py.model.terms.design import Design
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.parametric import Powers
@@ -50,14 +50,14 @@ class Bounded:
     groups: tuple[_Group, ...]
 
     @classmethod
-    def of(cls, model: Model, rows: Rows, positive: list[str]) -> "Bounded | None":
+    def of(cls, design: Design, options: Options, rows: Rows, positive: list[str]) -> "Bounded | None":
         """From bounds= and the terms with shape="positive". `rows` give the ranges of parametric terms."""
-        design, family = model.design, model.family
-        lower, upper = model.options.bounds or (-np.inf, np.inf)
+        family = options.family
+        lower, upper = options.bounds or (-np.inf, np.inf)
         if positive and upper <= 0:
             raise FitError(f"{positive[0]} is to be positive, which conflicts with bounds= up to {upper:g}.")
         lower = max(lower, 0.0) if positive else lower
-        ends = on_link_scale(model, np.array([lower]), np.array([upper]))
+        ends = on_link_scale(family, np.array([lower]), np.array([upper]))
         if not np.isfinite(ends).any():
             # The link keeps the mean within them, as the log keeps it positive.
             return None

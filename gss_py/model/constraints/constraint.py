@@ -10,6 +10,7 @@ from gss_py.data import Rows, prediction_rows
 from gss_py.data.prediction import PairedRows
 from gss_py.engine.conditions import Between
 from gss_py.errors import DataError, FitError, GssError, listing
+from gss_py.model.families.family import Family
 from gss_py.model.fitted import Model
 from gss_py.model.indirect.functional import is_functional
 from gss_py.model.indirect.operator import functional_rows
@@ -103,9 +104,8 @@ class Placed:
         return Between(matrix, limits[0], limits[1], self.labels, np.full(len(matrix), size))
 
 
-def on_link_scale(model: Model, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def on_link_scale(family: Family, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Limits of the mean as limits of the predictor. One that the link always keeps becomes infinite."""
-    family = model.family
     if family.link == "identity":
         return lower, upper
     least, most = family.bounds
@@ -177,7 +177,7 @@ def _placed(model: Model, given: Constraint) -> Placed:
                 f"Under the {model.family.link} link, slopes, differences and sums of the mean are not "
                 "linear in the fit. Give scale='link'."
             )
-        lower, upper = on_link_scale(model, lower, upper)
+        lower, upper = on_link_scale(model.family, lower, upper)
     return Placed(
         labels[0] if count == 1 else statement,
         query,

@@ -15,9 +15,17 @@ from gss_py.model.constraints.imposed import Imposed
 from gss_py.model.constraints.shapes import Shaped, shaped_terms
 from gss_py.model.constraints.tracing import Tracer
 from gss_py.model.fitted import Model
+from gss_py.model.options import Options
+from gss_py.model.terms.design import Design
 
 # The free fit may miss a limit by this share of its size, which is only rounding.
 _ROUNDING = 1e-14
+
+
+def shapes_and_bounds(design: Design, options: Options, rows: Rows) -> tuple[list[Shaped], Bounded | None]:
+    """Refuses any that the terms cannot have. That needs no fit."""
+    shaped, positive = shaped_terms(design)
+    return shaped, Bounded.of(design, options, rows, positive) if positive or options.bounds else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +39,7 @@ class Demands:
 
     @classmethod
     def of(cls, free: Model, rows: Rows, constraints: Sequence[Constraint]) -> "Demands | None":
-        shaped, positive = shaped_terms(free.design)
-        bounded = Bounded.of(free, rows, positive) if positive or free.options.bounds else None
+        shaped, bounded = shapes_and_bounds(free.design, free.options, rows)
         placed = [Placed.of(free, constraint, k) for k, constraint in enumerate(constraints)]
         return cls(free, shaped, bounded, placed) if shaped or bounded or placed else None
 

@@ -59,7 +59,7 @@ def solve_curve(reducer: Reducer, layout: Layout) -> Solved:
     solver = partial(CurveSolution, curve=curve)
     if options.interpolates:
         theta = reducer.fixed = np.array([curve.interpolating_theta])
-    elif options.has_target:
+    elif options.has_target and np.isnan(reducer.fixed[0]):
         theta = _on_target(lambda theta: tuning.shortfall(solver(problem, theta)), curve)
     solution: Solution = solver(problem, theta)
     if searching and planner.held_back:
