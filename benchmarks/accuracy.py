@@ -1,4 +1,4 @@
-"""The low-rank solver beside the exact one, fast waves, and the checks of the null distribution and of GCV.
+"""The fast paths beside the exact ones, fast waves, and the checks of the null distribution and of GCV.
 
 python benchmarks/accuracy.py
 """
@@ -9,11 +9,12 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from calibration import header, row
-from workloads import FORMULAS, main_effects
+from workloads import FORMULAS, main_effects, make
 
 import gss_py as gss
 from gss_py.engine.search import Tuning
 from gss_py.inference.hypotheses import Tester
+from gss_py.model.rows.sketching import Sketcher
 
 DESIGNS = {
     "uniform": lambda u: u,
@@ -49,6 +50,19 @@ def solvers():
                 found.append([rms((fast.fit - exact.fit) / exact.se), rms(error), error.abs().max()])
             distance, typical, worst = np.max(found, axis=0)
             row(design, method.upper(), f"{distance:.3f}", f"{typical:.1%}", f"{worst:.1%}")
+
+
+def sketch():
+    header("n = 1,000,000", "Distance in se, rms", "At the worst row", "Error of se, worst row", "edf")
+    for name, formula in FORMULAS.items():
+        data, family = make(name, 10**6, seed=1), "binomial" if name == "logit" else "gaussian"
+        fits = [gss.ssanova(formula, data, family=family)]
+        with mock.patch.object(Sketcher, "suits", return_value=False):
+            fits.append(gss.ssanova(formula, data, family=family))
+        fast, full = (fit.interval(data.head(20_000), scale="link") for fit in fits)
+        distance, error = ((fast.fit - full.fit) / full.se).abs(), (fast.se / full.se - 1).abs()
+        edf = "{0.edf:.1f} and {1.edf:.1f}".format(*fits)
+        row(name, f"{rms(distance):.3f}", f"{distance.max():.3f}", f"{error.max():.1%}", edf)
 
 
 def waves():
@@ -98,5 +112,5 @@ def rough_minima():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gss.GssWarning)
-    for section in (null_mass, rough_minima, waves, solvers):
+    for section in (null_mass, rough_minima, waves, solvers, sketch):
         section()

@@ -17,7 +17,6 @@ import gss_py as gss
 
 # Words of the refusals that docs/limits.md lists, at the start of a fit and for later calls.
 REFUSED = [
-    "would not have that shape",
     "bounds= (needs the exact extremes|cannot hold for every value of an offset)",
     "shape= has no part in",
     "needs a second derivative",
