@@ -19,7 +19,7 @@ from gss_py.inference.constrained import held_terms, refuse_test
 from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
-from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request
+from gss_py.inference.intervals import Request, checked_simulation
 from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
@@ -28,15 +28,13 @@ from gss_py.model.constraints.constraint import Constraint, checked_constraints
 from gss_py.model.export import piecewise_polynomial
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import fit_model, prepare
-from gss_py.model.options import choice, entry_point, flag, number, whole_number
+from gss_py.model.options import choice, entry_point, flag, number
 from gss_py.model.prediction import Query
 from gss_py.model.storage.paths import PathLike
 from gss_py.report.summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MOST_DRAWS = 10_000_000
 
 
 @entry_point
@@ -203,16 +201,7 @@ class Fit(Estimates):
             draws, seed: For "simultaneous" (10,000 draws by default) and "bootstrap" (500).
         """
         model, query = self._model, self._query(terms, scale, derivative, unseen)
-        request = Request(
-            kind=choice("kind", kind, KINDS),
-            level=number("level", level, 0, 1),
-            unconditional=flag("unconditional", unconditional),
-            with_mean=flag("with_mean", with_mean),
-            draws=None if draws is None else whole_number("draws", draws, 2, _MOST_DRAWS),
-            seed=whole_number("seed", seed, 0),
-        )
-        if draws is not None and kind not in DEFAULT_DRAWS:
-            raise FitError(f"kind={kind!r} is not simulated, so draws= has no part in it. Leave it out.")
+        request = Request.checked(kind, level, unconditional, with_mean, draws, seed)
         if weights is not None and (kind != "observation" or data is None):
             raise FitError(
                 "weights= gives the precision of new data's observations. Pass data and kind='observation'."
@@ -227,7 +216,7 @@ class Fit(Estimates):
 
         The result is a number that also has `by_row`, `by_region`, `low` and `mc_error`.
         """
-        return coverage(self._model, number("level", level, 0, 1), *_simulation(draws, seed))
+        return coverage(self._model, number("level", level, 0, 1), *checked_simulation(draws, seed))
 
     @entry_point
     def test(
@@ -247,7 +236,7 @@ class Fit(Estimates):
             refit: Use the parametric bootstrap, which estimates every θ of the null model in each draw.
         """
         chosen, null = self._find(terms), choice("null", null, NULLS)
-        tester = Tester(self._model, *_simulation(draws, seed))
+        tester = Tester(self._model, *checked_simulation(draws, seed))
         return (tester.bootstrap(chosen, null) if flag("refit", refit) else tester.test(chosen, null)).table()
 
     @entry_point
@@ -259,7 +248,7 @@ class Fit(Estimates):
         """
         if len(held_terms(self._model)) == len(self.terms):
             refuse_test(self._model, range(len(self.terms)))
-        return anova_table(self._model, Tester(self._model, *_simulation(draws, seed)).every_term())
+        return anova_table(self._model, Tester(self._model, *checked_simulation(draws, seed)).every_term())
 
     @entry_point
     def project(self, terms: str | Iterable[str]) -> pd.Series:
@@ -338,7 +327,3 @@ class Fit(Estimates):
         choice("unseen", unseen, ("raise", "population"))
         on_response = scale == "response" and terms is None and self._model.likelihood is not None
         return replace(Query.of(self._model.design, terms, derivative), on_response=on_response)
-
-
-def _simulation(draws: int, seed: int) -> tuple[int, int]:
-    return whole_number("draws", draws, 2, _MOST_DRAWS), whole_number("seed", seed, 0)

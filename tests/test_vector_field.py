@@ -13,7 +13,8 @@ from numpy.testing import assert_allclose
 from scipy.special import kv
 
 import gss_py as gss
-from gss_py.spaces.potentials import Places, degrees_of
+from gss_py.spaces.potentials import Places
+from gss_py.spaces.sphere import degrees_of
 
 WINDS = runpy.run_path(str(Path(__file__).parents[1] / "examples" / "winds.py"))
 truth, scattered, observed, RADIUS = (WINDS[name] for name in ("truth", "scattered", "observed", "RADIUS"))

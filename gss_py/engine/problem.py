@@ -101,6 +101,15 @@ class Problem:
         traces = np.einsum("ij,ij->j", self.features, self.features) @ self.membership
         return np.where(traces > 5 * _JITTER * self.raw_traces, traces, 0.0)
 
+    @property
+    def unit_theta(self) -> np.ndarray:
+        """θ at which each subspace has the trace 1, or 0 if it has none, (q,)."""
+        return 1 / np.where(self.traces > 0, self.traces, np.inf)
+
+    def proportions(self, theta: np.ndarray) -> np.ndarray:
+        """θ, or where it is all zero a θ at which the subspaces have equal traces."""
+        return theta if theta.any() else self.unit_theta
+
     @cached_property
     def overlaps(self) -> np.ndarray:
         """The cosine between two subspaces' kernels, (q, q). Near 1, either can stand in for the other."""

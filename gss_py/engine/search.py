@@ -112,8 +112,7 @@ class Tuning:
 
     def _even(self, problem: Problem) -> np.ndarray:
         """θ that gives every free subspace the same trace (Wahba 11.3)."""
-        free = self.free(problem)
-        return free / np.where(free, problem.traces, 1.0)
+        return self.free(problem) * problem.unit_theta
 
     def _handicap(self, n: int, residual_df: float, rival_df: float) -> float:
         """By how much a minimum must beat a rival that has `rival_df` degrees of freedom for error.

@@ -76,17 +76,13 @@ def _gml(model: Model, first: Model) -> float:
     """On the scale of the first fit's `score`, so that fits with other weights or correlations compare."""
     change = model.restricted_deviance - first.restricted_deviance
     if not (model.options.is_plain and first.options.is_plain):
-        change -= _coding_log_det(model) - _coding_log_det(first)
+        # This part of log det T′WT only reflects how the unpenalised columns were coded.
+        change -= model.at_data.null_log_det - first.at_data.null_log_det
     elif model is not first:
         return Gml().score(model.solution)
     if first.likelihood is not None and first.family.scale is not None:
         return (first.restricted_deviance + 2 * first.likelihood.saturated + change) / first.n
     return Gml().score(first.solution) * float(np.exp(min(change / (first.n - first.design.null_size), 700)))
-
-
-def _coding_log_det(model: Model) -> float:
-    """The part of log det T′WT that only reflects how the unpenalised columns were coded."""
-    return model.at_data.null_log_det
 
 
 def _aligned_rows(first: Model, other: Model, position: int) -> list[Rows]:

@@ -111,8 +111,10 @@ def subspace_table(model: Model) -> pd.DataFrame:
     return pd.DataFrame(columns, index=pd.Index(design.subspace_labels, name="subspace"), copy=True)
 
 
-def smoothing_series(model: Model) -> pd.Series:
-    ratios = np.divide(1, model.n * model.theta, out=np.full(len(model.theta), np.inf), where=model.theta > 0)
+def smoothing_series(model: Model, spent: int = 0) -> pd.Series:
+    """λ/θ. `spent` counts the rows that other unknowns took from the model."""
+    n = model.n + spent
+    ratios = np.divide(1, n * model.theta, out=np.full(len(model.theta), np.inf), where=model.theta > 0)
     if model.interpolates:
         ratios[model.theta > 0] = 0.0
     return pd.Series(ratios, index=pd.Index(model.design.subspace_labels, name="subspace"), name="smoothing")
@@ -123,7 +125,8 @@ def r_squared(model: Model) -> tuple[float, float]:
 
     It is given as it is, and adjusted for tr A.
     """
-    constant = int(model.design.formula.intercept)
+    # A family's null deviance is that of a constant, even if the model has none.
+    constant = int(model.design.formula.intercept or model.likelihood is not None)
     if model.likelihood is not None:
         misfit, whole = model.deviance, max(model.likelihood.null_deviance, 1e-300)
     else:
@@ -184,8 +187,7 @@ def projection(model: Model, kept: Sequence[int]) -> pd.Series:
 def _smooth(model: Model, values: np.ndarray, terms: Sequence[int], least: float) -> Solution:
     null, subspaces = model.design.parts(terms)
     problem = model.problem.restricted(null, subspaces, values)
-    floor = least / np.where(problem.traces > 0, problem.traces, np.inf)
-    return solve(problem, np.maximum(model.theta[subspaces], floor))
+    return solve(problem, np.maximum(model.theta[subspaces], least * problem.unit_theta))
 
 
 def _norm(model: Model, term: int) -> float:

@@ -56,7 +56,7 @@ def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     covered = np.empty((draws, len(rows)), dtype=bool)
     for draw, (solution, sigma) in enumerate(refits(model, draws, seed, "Coverage")):
         error = part.matrix @ (solution.coefficients - model.solution.coefficients)
-        variance = sigma**2 * (solution.variance(part.matrix) + part.left_out @ solution.theta)
+        variance = sigma**2 * part.variance(solution, solution.theta)
         guarded = guarded_sigma(solution, model.tuning.criterion)
         least = least_variance(solution, part.matrix, guarded)
         se = np.sqrt(np.maximum(variance, least))

@@ -1,6 +1,7 @@
 """Bayesian intervals (Wahba 5.1), simultaneous bands, and the bootstrap (Wahba 5.2)."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
@@ -17,11 +18,13 @@ from gss_py.model.correlation.covariance import Errors
 from gss_py.model.families.outcomes import observation_limits
 from gss_py.model.fitted import Model
 from gss_py.model.fitting import on_full_basis
+from gss_py.model.options import choice, flag, number, whole_number
 from gss_py.model.prediction import Functionals, Query, functionals, means, over_chunks
 from gss_py.model.rows.sampling import canonical_order, chunks, with_extremes
 
 KINDS = ("mean", "observation", "simultaneous", "bootstrap")
-DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}
+_DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}
+_MOST_DRAWS = 10_000_000
 _BAND_ROWS = 2000
 # Three points, at 0 and ±√3 with weights 4/6 and 1/6, integrate a normal density exactly to degree five.
 _NODE, _NODE_WEIGHT = np.sqrt(3), 1 / 6
@@ -40,6 +43,27 @@ class Request:
     draws: int | None = None
     seed: int = 0
 
+    @classmethod
+    def checked(
+        cls, kind: Any, level: Any, unconditional: Any, with_mean: Any, draws: Any, seed: Any
+    ) -> "Request":
+        """From what the user gave."""
+        request = cls(
+            kind=choice("kind", kind, KINDS),
+            level=number("level", level, 0, 1),
+            unconditional=flag("unconditional", unconditional),
+            with_mean=flag("with_mean", with_mean),
+            draws=None if draws is None else whole_number("draws", draws, 2, _MOST_DRAWS),
+            seed=whole_number("seed", seed, 0),
+        )
+        if draws is not None and kind not in _DEFAULT_DRAWS:
+            raise FitError(f"kind={kind!r} is not simulated, so draws= has no part in it. Leave it out.")
+        return request
+
+
+def checked_simulation(draws: Any, seed: Any) -> tuple[int, int]:
+    return whole_number("draws", draws, 2, _MOST_DRAWS), whole_number("seed", seed, 0)
+
 
 def t_quantile(level: float, df: float) -> float:
     return float(stdtrit(min(df, 1e12), (1 + level) / 2))
@@ -47,7 +71,7 @@ def t_quantile(level: float, df: float) -> float:
 
 def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.ndarray:
     """Columns fit, se, lower and upper, (n, 4)."""
-    draws = request.draws or DEFAULT_DRAWS.get(request.kind, 0)
+    draws = request.draws or _DEFAULT_DRAWS.get(request.kind, 0)
     if draws and draws * (1 - request.level) < 2:
         raise FitError(
             f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or "
@@ -117,8 +141,8 @@ def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.
     """The posterior mean and variance, and `least_variance`, (k, 3). `neighbours` average it over θ."""
 
     def given(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        variance = solution.variance(part.matrix) + part.left_out @ model.theta
-        return part.matrix @ solution.coefficients, model.sigma**2 * variance.clip(0)
+        variance = part.variance(solution, model.theta).clip(0)
+        return part.matrix @ solution.coefficients, model.sigma**2 * variance
 
     mean, variance = given(model.solution)
     extra = np.zeros_like(variance)

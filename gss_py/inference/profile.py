@@ -29,7 +29,7 @@ def profile(model: Model) -> pd.DataFrame:
         raise FitError("The model has no penalised term, so there is no λ to profile.")
     if model.interpolates:
         raise FitError("With smoothing=0 there is no λ to profile. Leave smoothing out.")
-    shape = model.theta if model.theta.any() else 1 / np.where(problem.traces > 0, problem.traces, np.inf)
+    shape = problem.proportions(model.theta)
     # A truncated basis is accurate only for a little less smoothing than it was made for.
     decades = 4 if isinstance(basis, KernelSections) else 1
     validated = model.options.method in ("loocv", "kfold")

@@ -12,6 +12,7 @@ import pandas as pd
 from gss_py.data import NewRows, Rows, Schema, prediction_rows
 from gss_py.data.prediction import PairedRows
 from gss_py.data.structure import SOURCE
+from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError, listing, warn
 from gss_py.formula import Expression
@@ -76,6 +77,10 @@ class Functionals:
     matrix: np.ndarray
     known: np.ndarray
     left_out: np.ndarray
+
+    def variance(self, solution: Solution, theta: np.ndarray) -> np.ndarray:
+        """The posterior variance over σ², with what the basis misses at this θ, (k,)."""
+        return solution.variance(self.matrix) + self.left_out @ theta
 
 
 class IndirectRows(Rows, ABC):

@@ -35,4 +35,4 @@ def find_peaks(logs: np.ndarray, errors: np.ndarray, periodic: bool = False) -> 
         passes = [way[: np.argmax(logs[way] > logs[peak])] for way in ways if (logs[way] > logs[peak]).any()]
         return min((drop[way].max(initial=0.0) for way in passes), default=drop.max())
 
-    return Peaks(positions, np.array([clearance(peak) > _CLEAR for peak in positions], dtype=bool))
+    return Peaks(positions, np.array([clearance(peak) > _CLEAR for peak in positions.tolist()], dtype=bool))

@@ -9,16 +9,17 @@ import pandas as pd
 
 from gss_py.data import Rows
 from gss_py.engine.threads import single_threaded_blas
-from gss_py.errors import FitError, listing, warn
+from gss_py.errors import warn
 from gss_py.fit import Fit
+from gss_py.inference.components import smoothing_series
 from gss_py.inference.diagnostics import interpolation_note
-from gss_py.inference.intervals import DEFAULT_DRAWS, KINDS, Request, intervals
+from gss_py.inference.intervals import KINDS, Request, intervals
 from gss_py.model.constraints.constraint import Constraint, checked_constraints
 from gss_py.model.indirect.functional import is_functional
 from gss_py.model.indirect.operator import functional_rows
 from gss_py.model.indirect.record import RecoveryRecord
 from gss_py.model.indirect.space import Space
-from gss_py.model.options import Options, choice, entry_point, flag, number, whole_number
+from gss_py.model.options import Options, choice, entry_point
 from gss_py.model.prediction import Query, predict, rows_to_predict
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
@@ -110,7 +111,7 @@ class Recovery(Result[Record]):
     @property
     def smoothing(self) -> pd.Series:
         """λ/θ for each penalised subspace. Passing it back reproduces the fit."""
-        return self._record.smoothing
+        return smoothing_series(self._record.model, self._record.spent)
 
     @property
     def fitted(self) -> pd.Series:
@@ -184,18 +185,8 @@ class Recovery(Result[Record]):
             unconditional: Allow for the uncertainty of the smoothing parameters.
             draws, seed: For "simultaneous" (10,000 draws by default) and "bootstrap" (500).
         """
-        request = Request(
-            kind=choice("kind", kind, [name for name in KINDS if name != "observation"]),
-            level=number("level", level, 0, 1),
-            unconditional=flag("unconditional", unconditional),
-            with_mean=False,
-            draws=None if draws is None else whole_number("draws", draws, 2, 10_000_000),
-            seed=whole_number("seed", seed, 0),
-        )
-        if draws is not None and kind not in DEFAULT_DRAWS:
-            raise FitError(
-                f"draws= is for kind={listing(map(repr, DEFAULT_DRAWS))}, not {kind!r}. Leave it out."
-            )
+        kind = choice("kind", kind, [name for name in KINDS if name != "observation"])
+        request = Request.checked(kind, level, unconditional, False, draws, seed)
         query = self._query(terms, derivative)
         rows, index = self._rows(at, query)
         values = intervals(self._record.model, query, rows, request)

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from gss_py.engine.guard import least_variance
-from gss_py.inference.components import estimate_table
+from gss_py.inference.components import estimate_table, smoothing_series
 from gss_py.model.indirect.record import NonlinearRecord, RecoveryRecord
 from gss_py.report import assumptions
 from gss_py.report.numbers import approximate, counted, fixed, number, p_value, rough, whole
@@ -52,7 +52,7 @@ def outline(record: RecoveryRecord) -> Outline:
         "sigma": model.sigma,
         "score": model.score,
         "converged": model.converged,
-        "smoothing": record.smoothing,
+        "smoothing": smoothing_series(model, record.spent),
         "quadrature_error": record.quadrature_error,
     }
     statistics = [

@@ -10,9 +10,9 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 
 from gss_py.spaces.margin import Eigenbasis
+from gss_py.spaces.numerics import pivoted_root
 from gss_py.spaces.products import Derivative, Locations, Subspace
 
 # Below this share of its diagonal, a kernel matrix is rounding error.
@@ -52,10 +52,9 @@ class KernelSections(Basis):
     def at(cls, data: Locations, subspaces: Sequence[Subspace]) -> "KernelSections":
         sites, roots = [], []
         for subspace in subspaces:
-            kernel = data.kernel(subspace, {}, data.points)
-            root, pivots, rank, _ = dpstrf(kernel, _KERNEL_ROUNDING * kernel.diagonal().max(), lower=1)
-            sites.append({part.margin: data.points[part.margin][pivots[:rank] - 1] for part in subspace})
-            roots.append(np.tril(root[:rank, :rank]))
+            root, kept = pivoted_root(data.kernel(subspace, {}, data.points), _KERNEL_ROUNDING)
+            sites.append({part.margin: data.points[part.margin][kept] for part in subspace})
+            roots.append(root)
         return cls(tuple(subspaces), tuple(sites), tuple(roots))
 
     @property

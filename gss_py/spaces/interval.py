@@ -16,6 +16,7 @@ from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
 from gss_py.spaces.margin import Eigenbasis, Margin, Measure, Orders, PenalisedMargin
+from gss_py.spaces.numerics import gauss_rule
 from gss_py.spaces.pieces import Pieces
 
 # Values closer than this share of the domain count as tied.
@@ -209,12 +210,6 @@ def _breaks(knots: np.ndarray, size: int) -> np.ndarray:
     return np.interp(np.arange(position[-1] + 1), position, ends)
 
 
-@cache
-def _gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
 def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray, float]:
     """Knots and B-spline coefficients of functions that are orthonormal in the penalty.
 
@@ -223,7 +218,7 @@ def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.nd
     The third result is the squared distance of kₘ from those derivatives: R(u, u) − Σ zⱼ(u)² at any knot.
     """
     knots = np.concatenate([np.zeros(m - 1), breaks, np.ones(m - 1)])
-    nodes, weights = _gauss_rule(m + 1)
+    nodes, weights = gauss_rule(m + 1)
     gaps = np.diff(breaks)[:, None]
     u, root_weight = (breaks[:-1, None] + gaps * nodes).ravel(), np.sqrt(gaps * weights).ravel()
     values = BSpline.construct_fast(knots, np.eye(len(knots) - m), m - 1)(u) * root_weight[:, None]

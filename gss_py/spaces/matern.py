@@ -33,10 +33,10 @@ class Matern(Isotropic):
         # (z⁻¹ d/dz) zᵛKᵥ = −zᵛ⁻¹Kᵥ₋₁.
         rate = (2 * self.nu) ** 0.5 * self.frame.unit / self.range
         size = 2 ** (1 - self.nu) / gamma(self.nu) * (-(rate**2)) ** order
-        return size * _power_times_bessel(self.nu - order, rate * np.sqrt(squared))
+        return size * power_times_bessel(self.nu - order, rate * np.sqrt(squared))
 
 
-def _power_times_bessel(nu: float, z: np.ndarray) -> np.ndarray:
+def power_times_bessel(nu: float, z: np.ndarray) -> np.ndarray:
     """gᵥ = zᵛKᵥ(z). For whole and half ν, the recurrence gᵥ₊₁ = 2ν·gᵥ + z²gᵥ₋₁ is far quicker."""
     if nu < 0 or nu % 0.5:
         return z**nu * kv(nu, z)

@@ -16,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.linalg.lapack import dpstrf
 from scipy.spatial.distance import cdist
 
 from gss_py.spaces.interval import principal_axes
-from gss_py.spaces.matern import _power_times_bessel
+from gss_py.spaces.matern import power_times_bessel
+from gss_py.spaces.numerics import pivoted_root
 
 # At this s the singular terms have reached their limits, and none overflows.
 _COINCIDENT = 1e-60
@@ -47,12 +47,6 @@ class Places(NamedTuple):
         return Places(*(vectors[indexer] for vectors in self))
 
 
-def degrees_of(up: np.ndarray) -> np.ndarray:
-    """Rows of (latitude, longitude) of vectors of any length."""
-    x, y, z = up.T
-    return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
-
-
 @dataclass(frozen=True, eq=False)
 class Potentials:
     """`range` is in degrees. A potential is zero at `origin`, (3,), or if that is None has mean zero."""
@@ -68,7 +62,7 @@ class Potentials:
     def profile(self, half_square: np.ndarray, order: int) -> np.ndarray:
         """g differentiated `order` times in s, or for −1 integrated once. Gradients have unit variance."""
         z = self.rate * np.sqrt(2 * np.maximum(half_square, _COINCIDENT))
-        return _power_times_bessel(self.m - 1 - order, z) * ((-(self.rate**2)) ** order / self._size)
+        return power_times_bessel(self.m - 1 - order, z) * ((-(self.rate**2)) ** order / self._size)
 
     def gradients(self, at: Places, sites: Places) -> np.ndarray:
         """The eastward and northward slopes of the sites' sections, (2, n, 2s)."""
@@ -109,7 +103,7 @@ class Potentials:
 
     @cached_property
     def _size(self) -> float:
-        return self.rate**2 * float(_power_times_bessel(self.m - 2, np.array(_COINCIDENT**0.5)))
+        return self.rate**2 * float(power_times_bessel(self.m - 2, np.array(_COINCIDENT**0.5)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,9 +122,8 @@ class PotentialBasis:
     @classmethod
     def of(cls, space: Potentials, sites: np.ndarray, stations: Places, mass: np.ndarray) -> "PotentialBasis":
         own = Places.at(sites)
-        root, pivots, rank, _ = dpstrf(np.vstack(space.gradients(own, own)), _KERNEL_ROUNDING, lower=1)
-        root, kept = np.tril(root[:rank, :rank]), pivots[:rank] - 1
-        slopes = np.vstack(space.gradients(stations, own)[:, :, kept] * np.sqrt(mass)[:, None])
+        root, kept = pivoted_root(space.gradients(own, own).reshape(2 * len(sites), -1), _KERNEL_ROUNDING)
+        slopes = (space.gradients(stations, own)[:, :, kept] * np.sqrt(mass)[:, None]).reshape(-1, len(kept))
         eigenvalues, rotation = principal_axes(solve_triangular(root, slopes.T, lower=True).T)
         coefficients = np.zeros((2 * len(sites), rotation.shape[1]))
         coefficients[kept] = solve_triangular(root, rotation, lower=True, trans="T")

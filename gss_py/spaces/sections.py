@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import eigh, solve_triangular
-from scipy.linalg.lapack import dpstrf
 
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin, distinct_rows
+from gss_py.spaces.numerics import pivoted_root
 from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.sites import pooled, space_filling
 
@@ -74,9 +74,8 @@ class Sectioned(PenalisedMargin):
             sites = sites[space_filling(Measure(self.embed(sites), measure.mass), count, self.smoothness)]
             # A few cells to a site fix the second moments well enough to order the functions.
             measure = self._pooled(measure, max(3 * count, 2048))
-        kernel = self.kernel(sites, plain, sites)
-        root, pivots, rank, _ = dpstrf(kernel, _KERNEL_ROUNDING * kernel.diagonal().max(), lower=1)
-        sites, root = sites[pivots[:rank] - 1], np.tril(root[:rank, :rank])
+        root, kept = pivoted_root(self.kernel(sites, plain, sites), _KERNEL_ROUNDING)
+        sites, rank = sites[kept], len(kept)
 
         sections, moments = self.sections(sites), np.zeros((rank, rank))
         for start in range(0, len(measure.mass), 1024):

@@ -21,6 +21,7 @@ from scipy.spatial.distance import cdist
 
 from gss_py.spaces.chain import chain_rule
 from gss_py.spaces.margin import Orders
+from gss_py.spaces.numerics import gauss_rule
 from gss_py.spaces.sections import Sectioned
 
 # At this W the singular terms have reached their limits, and none overflows.
@@ -70,8 +71,7 @@ class Sphere(Sectioned):
         return _direction(points, (0, 0))
 
     def locate(self, embedded: np.ndarray) -> np.ndarray:
-        x, y, z = embedded.T
-        return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
+        return degrees_of(embedded)
 
     def _profile(self, haversine: np.ndarray, order: int) -> np.ndarray:
         """R as a function of W, differentiated `order` times."""
@@ -81,6 +81,12 @@ class Sphere(Sectioned):
             far = haversine > _FAR
             values[far] = _quadrature(k, haversine[far], order)
         return (values - (order == 0) / (k + 1)) / (2 * np.pi * factorial(k))
+
+
+def degrees_of(up: np.ndarray) -> np.ndarray:
+    """Rows of (latitude, longitude) of vectors of any length."""
+    x, y, z = up.T
+    return np.degrees(np.column_stack([np.arctan2(z, np.hypot(x, y)), np.arctan2(y, x)]))
 
 
 def _direction(points: np.ndarray, orders: Orders) -> np.ndarray:
@@ -129,9 +135,8 @@ def _closed_form(k: int, haversine: np.ndarray, order: int) -> np.ndarray:
 
 
 def _quadrature(k: int, haversine: np.ndarray, order: int) -> np.ndarray:
-    nodes, weights = np.polynomial.legendre.leggauss(18)
     total = np.zeros_like(haversine)
-    for t, weight in zip((nodes + 1) / 2, weights / 2, strict=True):
+    for t, weight in zip(*gauss_rule(18), strict=True):
         total += (
             weight * t**k * (1 - t) ** order / np.sqrt(t * t + 4 * (1 - t) * haversine) ** (2 * order + 1)
         )

@@ -94,6 +94,10 @@ class Likelihood:
             self, deviance=max(deviance, 0.0), null_deviance=float(null), saturated=float(saturated)
         )
 
+    def deviance_at(self, level: float, rows: Rows) -> float:
+        """The deviance of a constant beside the offset."""
+        return self._at_constant(level, rows)[0]
+
     def _at_constant(self, level: float, rows: Rows) -> tuple[float, float, float]:
         eta = np.full(len(rows), level) if rows.offset is None else rows.offset + level
         working = self.working(rows, eta)

@@ -24,7 +24,7 @@ from gss_py.errors import FitError
 from gss_py.model.families.dispersion import best_shape
 from gss_py.model.families.likelihood import Likelihood
 from gss_py.model.families.separation import Watch
-from gss_py.model.families.working import WorkingRows, deviance_at
+from gss_py.model.families.working import WorkingRows
 from gss_py.model.rows import passes
 from gss_py.model.rows.reduction import Fitter, Reducer, Stage
 from gss_py.model.rows.sampling import spread
@@ -231,7 +231,7 @@ class Reweighter(WorkingRows):
         if self.design.formula.intercept:
             level = self.likelihood.constant(self._sample)
             coefficients[0] = level - self.design.response_centre
-        return coefficients, self.all_rows.total(partial(deviance_at, self.likelihood, level), np.add)
+        return coefficients, self.all_rows.total(partial(self.likelihood.deviance_at, level), np.add)
 
     def _reshaped(self, point: Point, leverage: float) -> Likelihood:
         """With the α that suits this fit. Where only a sample is read, the last pass corrects its score."""

@@ -52,7 +52,7 @@ class Watch:
         if prior.max(initial=0.0) < limit / 4:
             return False
         lost = np.count_nonzero(solve(problem, theta).variance(columns) > limit)
-        return lost >= max(3, _LOST_SHARE * len(columns))
+        return bool(lost >= max(3, _LOST_SHARE * len(columns)))
 
     @cached_property
     def _products(self) -> np.ndarray:

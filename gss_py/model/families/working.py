@@ -217,9 +217,3 @@ def _joined_blocks(
     combine: Callable[..., np.ndarray], first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     return combine(first[0], second[0]), first[1] + second[1]
-
-
-def deviance_at(likelihood: Likelihood, level: float, rows: Rows) -> float:
-    """The deviance of a constant beside the offset."""
-    eta = np.full(len(rows), level) if rows.offset is None else rows.offset + level
-    return likelihood.working(rows, eta).deviance

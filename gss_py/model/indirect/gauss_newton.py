@@ -163,10 +163,10 @@ class GaussNewton(FunctionalReducer):
         Far from the solution the error of linearising looks like signal, so detail is let in gradually. Nor
         may θ fall so far at once that the penalty would excuse any misfit.
         """
-        traces = np.where(problem.traces > 0, problem.traces, np.inf)
         roughness = np.square(self.state.coefficients[problem.null_size :]) @ problem.membership
         size = self._objective(self.state, problem, 0 * wanted if last is None else last) + 1e-300
-        most = _GROWTH * np.maximum(10 / traces, roughness * self.n / size if last is None else last)
+        present = roughness * self.n / size if last is None else last
+        most = _GROWTH * np.maximum(10 * problem.unit_theta, present)
         least = roughness / (_GROWTH * size)
         least[least * problem.traces < NEAR_ZERO] = 0.0
         return np.maximum(np.minimum(wanted, most), least)

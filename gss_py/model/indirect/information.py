@@ -7,7 +7,6 @@ import pandas as pd
 
 from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
-from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.model.fitted import Model
@@ -22,11 +21,6 @@ _DECADES, _STEPS_IN_A_DECADE = 6, 4
 _LARGE_SHARE, _MANY_ERRORS = 0.25, 2.0
 
 
-def _proportions(problem: Problem, theta: np.ndarray) -> np.ndarray:
-    """θ, or where it is all zero a θ at which the subspaces have equal traces."""
-    return theta if theta.any() else 1 / np.where(problem.traces > 0, problem.traces, np.inf)
-
-
 def eigenvalue_table(model: Model) -> pd.DataFrame:
     """The eigenvalues λ_ν of Q₂′ΣQ₂, with the largest θ as 1, and what the fit makes of each direction.
 
@@ -35,7 +29,7 @@ def eigenvalue_table(model: Model) -> pd.DataFrame:
     problem, known = model.problem, model.options.known_sigma
     tuning = Tuning.by_gml(problem, known)
     by_gml = model.gml_solution if known is None else tuning.choose(problem).solution
-    shape = _proportions(problem, by_gml.theta)
+    shape = problem.proportions(by_gml.theta)
     features = problem.features * np.sqrt(shape / (shape.max(initial=0.0) or 1.0))[problem.owner]
     axes, singular, _ = np.linalg.svd(features, full_matrices=False)
     ratio = by_gml.theta.max(initial=0.0) * singular**2
@@ -73,7 +67,7 @@ def sensitivity(model: Model, grid: Rows) -> Sensitivity | None:
     free = tuning.free(problem)
     if not free.any() or tuning.has_target or model.is_constrained:
         return None
-    shape, criterion = _proportions(problem, model.theta), tuning.criterion
+    shape, criterion = problem.proportions(model.theta), tuning.criterion
     chosen = solve(problem, model.theta)
     limit, fits = criterion.value(chosen) + _AS_GOOD, [chosen]
     # A chance minimum of GCV can be deep and narrow, and wildly wrong for f. GML's fit exposes it.

@@ -6,23 +6,17 @@ only f. However rough K is, that is a matter for the integrals ∫K ℓⱼ alone
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
-from numpy.polynomial.legendre import leggauss, legvander
+from numpy.polynomial.legendre import legvander
 from scipy import sparse
+
+from gss_py.spaces.numerics import gauss_rule
 
 # Along each axis of a cell, by dimension.
 _NODES = {1: 8, 2: 4}
 # By dimension: the first and the most cells along an axis.
 CELLS, MOST_CELLS = {1: 64, 2: 16}, {1: 1024, 2: 32}
-
-
-@cache
-def gauss_rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights on [0, 1]."""
-    nodes, weights = leggauss(count)
-    return (nodes + 1) / 2, weights / 2
 
 
 def lagrange(count: int, places: np.ndarray) -> np.ndarray:

@@ -13,7 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from gss_py.errors import DataError
-from gss_py.model.indirect.mesh import Mesh, gauss_rule, lagrange, lattice
+from gss_py.model.indirect.mesh import Mesh, lagrange, lattice
+from gss_py.spaces.numerics import gauss_rule
 
 # By dimension: Gauss nodes along an axis, a panel's error as a share of ∫|K|, and panels halved in a row.
 _RULES = {1: (8, 1e-8, 2000), 2: (6, 1e-5, 200)}

@@ -70,15 +70,6 @@ class RecoveryRecord:
     def edf(self) -> float:
         return self.model.edf + self.spent
 
-    @property
-    def smoothing(self) -> pd.Series:
-        with np.errstate(divide="ignore"):
-            ratios = 1 / (len(self.observed) * self.model.theta)
-        ratios[self.model.interpolates & (self.model.theta > 0)] = 0.0
-        return pd.Series(
-            ratios, pd.Index(self.model.design.subspace_labels, name="subspace"), name="smoothing"
-        )
-
     @cached_property
     def eigenvalues(self) -> pd.DataFrame:
         return eigenvalue_table(self.model)

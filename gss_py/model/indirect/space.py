@@ -35,6 +35,14 @@ def real_array(name: str, given: Any, gaps: bool = False) -> np.ndarray:
     return values
 
 
+def with_unused_response(terms: str) -> str:
+    """A formula of these terms, under a response that no column can be mistaken for."""
+    name = "f"
+    while re.search(rf"\b{name}\b", terms):
+        name += "f"
+    return f"{name} ~ {terms}"
+
+
 @dataclass(frozen=True, eq=False)
 class Space:
     """The formula's response names the function, and the columns that its terms read are the coordinates."""
@@ -45,11 +53,7 @@ class Space:
     def parsed(cls, text: Any, context: Mapping[str, Any] | None) -> "Space":
         if not isinstance(text, str):
             raise FormulaError(f'The space is a string such as "s(x)", not {type(text).__name__}.')
-        if "~" not in text:
-            name = "f"
-            while re.search(rf"\b{name}\b", text):
-                name += "f"
-            text = f"{name} ~ {text}"
+        text = text if "~" in text else with_unused_response(text)
         space = cls(parse(text, context))
         formula = space.formula
         if formula.response.column is None:

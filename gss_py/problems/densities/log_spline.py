@@ -92,7 +92,7 @@ class LogSpline:
         model, n = self.model, self.cells.total
 
         def moments(part: Functionals) -> np.ndarray:
-            variance = model.solution.variance(part.matrix) + part.left_out @ model.theta
+            variance = part.variance(model.solution, model.theta)
             return np.column_stack([variance, *(part.matrix @ echo for echo in self.echoes.values())])
 
         variance, *undone = over_chunks(model, Query.of(model.design), self._rows(points), moments, True).T

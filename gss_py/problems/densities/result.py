@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.errors import FitError
+from gss_py.inference.intervals import checked_simulation
 from gss_py.model.options import entry_point, number, whole_number
 from gss_py.model.prediction import Query
 from gss_py.problems.densities.features import Features, interactions
@@ -18,8 +19,6 @@ from gss_py.problems.densities.sample import shown
 from gss_py.problems.densities.words import outline
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
-
-_MOST_DRAWS = 10_000_000
 
 
 class Density(Result[DensityRecord], record=DensityRecord):
@@ -151,9 +150,7 @@ class Density(Result[DensityRecord], record=DensityRecord):
         if not chosen or not set(chosen) <= set(known):
             labels = ", ".join(design.components[term].label for term in known)
             raise FitError(f"terms={terms!r} will not do: only interactions can be tested, here {labels}.")
-        return shape.test(
-            chosen, whole_number("draws", draws, 2, _MOST_DRAWS), whole_number("seed", seed, 0)
-        ).table()
+        return shape.test(chosen, *checked_simulation(draws, seed)).table()
 
     @cached_property
     def _features(self) -> Features:

@@ -13,6 +13,7 @@ from gss_py.errors import DataError, FitError, FormulaError, listing, warn
 from gss_py.fit import Fit
 from gss_py.formula import Formula, parse
 from gss_py.model.indirect.functional import Functional, is_functional
+from gss_py.model.indirect.space import with_unused_response
 from gss_py.model.options import entry_point, whole_number
 from gss_py.problems.designs.belief import Belief, Linear, Reading
 from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
@@ -86,15 +87,12 @@ def _setting(
 
 
 def _formula(text: Any, context: Any) -> Formula:
-    """The terms under a response that no column can be mistaken for."""
+    """Any response that the text has is ignored."""
     if not isinstance(text, str):
         raise FormulaError(f'The space is a string such as "s(x)", or a Fit, not {type(text).__name__}.')
     if re.match(r"[^`'\"]*~|\s*`[^`]*`\s*~", text):
         text = text.partition("~")[2].strip()
-    name = "f"
-    while re.search(rf"\b{name}\b", text):
-        name += "f"
-    return parse(f"{name} ~ {text}", context)
+    return parse(with_unused_response(text), context)
 
 
 class _Planner:

@@ -14,7 +14,8 @@ from gss_py.problems.fields.record import QUANTITIES, FieldModel
 from gss_py.report.figures import style
 from gss_py.report.figures.maps import _colour_bar, _sites
 from gss_py.report.outline import Drawing
-from gss_py.spaces.potentials import Places, degrees_of
+from gss_py.spaces.potentials import Places
+from gss_py.spaces.sphere import degrees_of
 
 _CELLS, _ARROWS, _BANDS = 72, 20, 21
 _MOST_DOTS = 2000

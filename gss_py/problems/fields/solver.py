@@ -16,8 +16,9 @@ from gss_py.errors import DataError
 from gss_py.model.rows.sampling import chunks, spread
 from gss_py.problems.fields.record import RIGID, Stations, wind_rows
 from gss_py.spaces.margin import Measure, distinct_rows
-from gss_py.spaces.potentials import Places, PotentialBasis, Potentials, degrees_of
+from gss_py.spaces.potentials import Places, PotentialBasis, Potentials
 from gss_py.spaces.sites import pooled, space_filling
+from gss_py.spaces.sphere import degrees_of
 
 MOST_SITES = 1500
 ORDERS = 4, 6, 8, 12

@@ -7,7 +7,7 @@ from gss_py.report.numbers import fixed, number, percent, rough, whole
 from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
 from gss_py.report.tables import Column, Table
-from gss_py.spaces.potentials import degrees_of
+from gss_py.spaces.sphere import degrees_of
 
 _CRITERIA = {
     "gml": "generalised maximum likelihood",

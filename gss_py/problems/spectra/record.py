@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
 
 import numpy as np
@@ -60,12 +60,9 @@ class SpectrumRecord:
         return predict(self.model, Query.of(self.model.design), rows_at(frequencies))
 
     def log_error(self, frequencies: np.ndarray) -> np.ndarray:
-        model = self.model
-
-        def variance(part: Functionals) -> np.ndarray:
-            return model.solution.variance(part.matrix) + part.left_out @ model.theta
-
-        return np.sqrt(over_chunks(model, Query.of(model.design), rows_at(frequencies), variance, True))
+        model, rows = self.model, rows_at(frequencies)
+        variance = partial(Functionals.variance, solution=model.solution, theta=model.theta)
+        return np.sqrt(over_chunks(model, Query.of(model.design), rows, variance, True))
 
     @property
     def grid(self) -> np.ndarray:
