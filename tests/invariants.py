@@ -187,7 +187,9 @@ class Trial:
         assert fit.ar1 == options.get("ar1") or (options["ar1"] == "estimate" and abs(fit.ar1) < 1)
         assert (fit.sigmas is not None) == ("variance_by" in options)
         if "df" in options:
-            assert_allclose(fit.edf, options["df"], rtol=1e-3)
+            # tr A jumps where a constraint starts to bind, and may jump past df. A note must then say so.
+            jumped = self.case.is_constrained and any(f"is {fit.edf:.4g}." in note for note in fit.notes)
+            assert_allclose(fit.edf, options["df"], rtol=1e-3, atol=1.5 * jumped)
         if "smoothing" in options:
             assert_allclose(fit.smoothing, options["smoothing"])
         if "sigma" in options:

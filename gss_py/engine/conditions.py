@@ -70,7 +70,7 @@ class Standard:
 class Condition(ABC):
     @abstractmethod
     def cuts(self, coefficients: np.ndarray, standard: Standard) -> Cuts:
-        """Inequalities that follow from the condition, and that these coefficients break."""
+        """Inequalities that follow from the condition: none if it holds, or else with some that are broken."""
 
     @property
     @abstractmethod
@@ -173,14 +173,13 @@ class Floor(Condition):
         gap = self.limit + clearance * self.size - sum(values.min() for _, _, values in scans)
         if gap <= 0:
             return Cuts.none(width)
-        lowest, moves = np.zeros(width), []
+        lows = []
         for part, (piece, t, values) in zip(self.parts, scans, strict=True):
-            # Each part moves in turn, while the others stay at their lowest.
             low = _lowest_first(values, values.min() + gap)
-            rows = part.rows(piece[low], t[low], width)
-            lowest += rows[0]
-            moves.append(rows[1:] - rows[0])
-        rows = lowest + np.vstack([np.zeros(width), *moves])
+            lows.append(part.rows(piece[low], t[low], width))
+        # Low places take their partners in turn. Given only the lowest, a fit would bend just there.
+        turn = np.arange(max(map(len, lows)))
+        rows = np.sum([low[turn % len(low)] for low in lows], axis=0)
         return _alike(rows, self.limit + margin * self.size, self.label, (margin - clearance) * self.size)
 
 

@@ -33,10 +33,10 @@ ONE_JUMP = 2.0
 
 
 def constrained_fit(
-    problem: Problem, theta: np.ndarray, conditions: Sequence[Condition]
+    problem: Problem, theta: np.ndarray, conditions: Sequence[Condition], near: Projection | None = None
 ) -> ConstrainedSolution:
     """The fit that meets the conditions everywhere. Its tr A is that of the finite set, as in the search."""
-    found = on_grid(ByFeatures(problem, theta), conditions)
+    found = on_grid(ByFeatures(problem, theta), conditions, near)
     return found.solution(everywhere(found))
 
 

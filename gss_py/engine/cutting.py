@@ -17,6 +17,8 @@ from gss_py.engine.constrained import ConstrainedSolution, coloured, whitened
 from gss_py.engine.solution import ByFeatures
 
 _MOST_ROUNDS, _PATIENT_ROUNDS = 60, 5
+# In a program with more cuts than this, one is dropped when it has been idle for so many rounds.
+_ROOMY, _MOST_IDLE_ROUNDS = 500, 2
 _ON_GRID = Standard(1e-8)
 # A curve is kept a little inside its limit, so that rounding cannot take it across.
 _EVERYWHERE = Standard(1e-10, everywhere=True, clearance=5e-10, margin=1e-9)
@@ -160,6 +162,7 @@ def _project(
     active: np.ndarray,
 ) -> Projection:
     program = _Program.of(free, known or Cuts.none(len(free.coefficients)))
+    idle = np.zeros(len(program.gaps))
     for rounds in range(_MOST_ROUNDS):
         answer = program.solve(active)
         if answer is None:
@@ -169,7 +172,13 @@ def _project(
         broken = Cuts.joined([condition.cuts(coefficients, standard) for condition in conditions])
         if not len(broken):
             return Projection(free, conditions, coefficients, float(w @ w), program.cuts, active)
-        program += _Program.of(free, broken)
+        idle += 1
+        idle[active] = 0
+        if len(idle) > _ROOMY:
+            # The answer stands without the cuts that do not bind, so dropping some loses no ground.
+            kept = idle <= _MOST_IDLE_ROUNDS
+            program, idle, active = program.take(kept), idle[kept], np.cumsum(kept)[active] - 1
+        program, idle = program + _Program.of(free, broken), np.append(idle, np.zeros(len(broken)))
         if rounds >= _PATIENT_ROUNDS:
             # Where a curve only touches its limit, cuts close in slowly. Asking for a little more ends that.
             standard = standard.eased()

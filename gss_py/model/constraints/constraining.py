@@ -11,7 +11,7 @@ from scipy.special import chdtri
 from gss_py.engine.conditions import Condition
 from gss_py.engine.constrained import ConstrainedSolution
 from gss_py.engine.constrained_search import ONE_JUMP, ConstrainedSearch, constrained_fit
-from gss_py.engine.cutting import Unmet, on_grid
+from gss_py.engine.cutting import Projection, Unmet, on_grid
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures
@@ -30,8 +30,8 @@ _MOST_EXACT_ROWS = 600
 _MOST_GROUPS = 6
 _MOST_BASES = 3
 _SURPRISE = 1e-3
-# How far tr A may miss df= with a note, and how far without one.
-_LARGEST_JUMP, _ON_TARGET = 1.5, 0.05
+# How far tr A may miss df= with a note, and by what share of it without one.
+_LARGEST_JUMP, _ON_TARGET = 1.5, 1e-3
 
 
 def constrain(
@@ -132,8 +132,12 @@ def _settle(
 ) -> ConstrainedSolution:
     """The fit on the model's basis, with θ chosen again for the subspaces of the `broken` conditions."""
 
+    last: Projection | None = None
+
     def fit(problem: Problem, _: np.ndarray | None) -> Optimum:
-        return Optimum(on_grid(ByFeatures(problem, theta), conditions).solution())
+        nonlocal last
+        last = on_grid(ByFeatures(problem, theta), conditions, last)
+        return Optimum(last.solution())
 
     basis, restart = model.basis, getattr(reducer, "starting_at", None)
     options = model.options.under_constraints
@@ -152,7 +156,7 @@ def _settle(
             # Steps are halved towards the last fit, which must therefore meet the conditions too.
             restart(basis, fit(problem, None).solution.coefficients)
         problem = reducer.settle(basis, fit, theta, "final").solution.problem
-    return constrained_fit(problem, theta, conditions)
+    return constrained_fit(problem, theta, conditions, last)
 
 
 def _groups(problem: Problem, broken: Sequence[Condition], free: np.ndarray) -> list[np.ndarray]:
@@ -193,9 +197,9 @@ def _missed_target(model: Model) -> list[str]:
             f"Under the constraints the residuals come down only to {left:.4g}, not to "
             f"sigma={model.sigma:g}. Check sigma and the constraints, or use method='gcv'."
         ] * bool(np.isnan(model.fixed).any())
-    if df is None or abs(model.edf - df) < _ON_TARGET:
+    if df is None or abs(model.edf - df) < _ON_TARGET * df:
         return []
-    nearest = f"the nearest that the constrained fit comes to df={df:g} is {model.edf:.3g}"
+    nearest = f"the nearest that the constrained fit comes to df={df:g} is {model.edf:.4g}"
     if abs(model.edf - df) > _LARGEST_JUMP:
         raise FitError(f"df= is out of reach: {nearest}. Give a df within that, or smoothing=.")
     return [f"Degrees of freedom jump as constraints start to bind, and {nearest}."]
