@@ -117,11 +117,13 @@ def nodes(degree: int) -> np.ndarray:
 class Pieces:
     """A function that is linear in c: on piece i it is Σₖ tᵏ·powers[k, i]·c[columns], for t in [0, 1].
 
-    Pieces of degree 0 stand for separate values, such as a factor's levels.
+    Pieces of degree 0 stand for separate values, such as a factor's levels. A `natural` function is zero at
+    both ends for every c, so all that could be seen there is rounding.
     """
 
     powers: np.ndarray
     columns: np.ndarray
+    natural: bool = False
 
     @classmethod
     def through(cls, samples: np.ndarray, columns: np.ndarray) -> "Pieces":
@@ -134,13 +136,15 @@ class Pieces:
         return self.powers.shape[1]
 
     def __neg__(self) -> "Pieces":
-        return Pieces(-self.powers, self.columns)
+        return replace(self, powers=-self.powers)
 
     def scan(self, coefficients: np.ndarray, everywhere: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The piece, t and value at each place looked at. With `everywhere`, those hold every extreme."""
         powers = self.powers @ coefficients[self.columns]
         grid = np.linspace(0, 1, min(len(powers), 3))
         piece, t = np.repeat(np.arange(len(self)), len(grid)), np.tile(grid, len(self))
+        if self.natural:
+            piece, t = piece[1:-1], t[1:-1]
         if everywhere and len(powers) > 2:
             slope = PPoly.construct_fast(powers[::-1].copy(), np.arange(len(self) + 1.0)).derivative()
             roots = slope.roots(discontinuity=False, extrapolate=False)

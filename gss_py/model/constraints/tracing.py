@@ -1,7 +1,7 @@
 """Some terms along one variable, as polynomial pieces whose extremes can be found exactly."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,7 +85,11 @@ class Tracer:
         values = {name: np.tile(column.repeat(len(breaks) - 1), len(t)) for name, column in held.items()}
         rows = self.rows(terms, {**values, variable.text: x.ravel()}, variable, order)
         columns = np.flatnonzero(rows.any(axis=0))
-        return Pieces.through(rows[:, columns].reshape(*x.shape, len(columns)), columns)
+        pieces = Pieces.through(rows[:, columns].reshape(*x.shape, len(columns)), columns)
+        # The m-th derivative of a spline kernel's sections vanishes at the ends of the domain.
+        margins = [design.margins[j] for j in members]
+        natural = all(isinstance(margin, Interval) and margin.m == order for margin in margins)
+        return replace(pieces, natural=natural and isinstance(self.model.basis, KernelSections))
 
     @property
     def _width(self) -> int:
