@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import orth
 
+from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures
 
 
@@ -46,6 +47,14 @@ class ConstrainedSolution(ByFeatures):
         b = coefficients[problem.null_size :]
         self.scaled = np.divide(b, self.scale, out=np.zeros_like(b), where=self.scale > 0)
         self.residual = problem.response - problem.features @ b
+
+    def on(self, problem: Problem) -> "ConstrainedSolution":
+        """The same coefficients, with the rows of another problem."""
+        if problem is self.problem:
+            return self
+        return ConstrainedSolution(
+            ByFeatures(problem, self.theta), self.coefficients, self.active, self.pinned
+        )
 
     @cached_property
     def rss(self) -> float:

@@ -156,7 +156,15 @@ def _settle(
             # Steps are halved towards the last fit, which must therefore meet the conditions too.
             restart(basis, fit(problem, None).solution.coefficients)
         problem = reducer.settle(basis, fit, theta, "final").solution.problem
-    return constrained_fit(problem, theta, conditions, last)
+    solution = constrained_fit(problem, theta, conditions, last)
+    if not restart:
+        return solution
+    # Meeting the conditions between the grid's points moved the fit a little, and so the rows.
+    restart(basis, solution.coefficients)
+    problem = reducer.settle(
+        basis, lambda rows, _: Optimum(solution.on(rows)), theta, "final"
+    ).solution.problem
+    return solution.on(problem)
 
 
 def _groups(problem: Problem, broken: Sequence[Condition], free: np.ndarray) -> list[np.ndarray]:

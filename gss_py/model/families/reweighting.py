@@ -54,7 +54,8 @@ class Reweighter(WorkingRows):
         return replace(self.likelihood, family=self.options.family, cushion=0.0).working_rows(self.rows)
 
     def starting_at(self, basis: Basis, coefficients: np.ndarray) -> "Reweighter":
-        self.point = Point(basis, coefficients)
+        # The last problem has the weights of another fit.
+        self.point, self._last = Point(basis, coefficients), None
         return self
 
     def pilot(self, size: int) -> Reducer | None:
