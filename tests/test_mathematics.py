@@ -55,6 +55,15 @@ def test_the_likelihood_of_huge_counts_does_not_cancel():
     assert -2.1 < np.diff(gss.compare(*fits).aic)[0] < 5
 
 
+@pytest.mark.parametrize("signal", [0.0, 1.0, 4.0])
+def test_the_lmp_test_of_a_factor_with_many_levels_and_few_repeats_is_the_f_test(signal):
+    rng, level = np.random.default_rng(0), np.arange(405) % 401
+    y = signal * rng.normal(size=401)[level] + rng.normal(size=405)
+    fit = gss.ssanova("y ~ C(level)", {"y": y, "level": level})
+    expected = stats.f_oneway(*(y[level == k] for k in range(401))).pvalue
+    assert fit.test(fit.terms, draws=2).p_value["LMP"] == pytest.approx(expected, rel=1e-5)
+
+
 def test_unconditional_intervals_need_a_smoothing_that_was_estimated():
     with pytest.raises(gss.FitError, match="estimated smoothing"):
         gss.ssanova("y ~ s(x1)", rates(60), df=5).interval(unconditional=True)
