@@ -199,6 +199,9 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
             for label in np.delete(classes, codes[weights != 0]):
                 raise DataError(f"Every row of class {label} has a weight of zero. Leave those rows out.")
         names = [str(label) for label in classes]
+        if any(not name or name != name.strip() for name in names):
+            # In a column, a blank is a gap and spaces at the ends do not count.
+            names = [repr(name) for name in names]
         if len(classes) == 2:
             responses = [pd.Categorical.from_codes(codes, names)]
         else:
@@ -257,6 +260,10 @@ def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if len(gaps := np.flatnonzero(pd.isna(y))):
         raise DataError(f"y has NaN or no label at position {listing(gaps)}. Leave those rows out.")
     if y.dtype.kind == "f":
+        if len(infinite := np.flatnonzero(np.isinf(y))):
+            raise DataError(
+                f"Input y contains infinity at position {listing(infinite)}. Leave those rows out."
+            )
         check_classification_targets(y)
     try:
         classes, codes = np.unique(y, return_inverse=True)

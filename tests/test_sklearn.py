@@ -139,7 +139,16 @@ LOGISTIC = LogisticRegression(C=1e12, solver="newton-cholesky", tol=1e-12)
 
 @pytest.mark.parametrize(
     "labels",
-    [["no", "yes"], [False, True], [-1, 1], [1.0, 2.0], ["01", "1"], ["", "NA"], np.array([0, 9], "M8[D]")],
+    [
+        ["no", "yes"],
+        [False, True],
+        [-1, 1],
+        [1.0, 2.0],
+        ["01", "1"],
+        ["", "NA"],
+        ["a", "a "],
+        np.array([0, 9], "M8[D]"),
+    ],
 )
 def test_two_labels_of_any_type_give_logistic_regression(labels):
     codes, weights = (CLASS > 0).astype(int), 1 + np.arange(150) % 3
@@ -151,7 +160,7 @@ def test_two_labels_of_any_type_give_logistic_regression(labels):
     )
     np.testing.assert_allclose(model.predict_proba(NUMBERS), expected.predict_proba(NUMBERS), atol=1e-5)
     np.testing.assert_array_equal(model.predict(NUMBERS), np.asarray(labels)[expected.predict(NUMBERS)])
-    assert model.fit_.outcomes == tuple(map(str, np.asarray(labels)))
+    assert [name.strip("'") for name in model.fit_.outcomes] == list(map(str, np.asarray(labels)))
 
 
 def test_more_classes_are_each_fitted_against_the_rest():

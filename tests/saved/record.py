@@ -12,6 +12,7 @@ import warnings
 from dataclasses import MISSING, fields
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import dask
 import dask.dataframe as dd
@@ -43,7 +44,7 @@ MODELS = {
     "binomial": ("I(y > 1) ~ s(a, k=6) + z", {"family": "binomial"}),
     "counts": ("round(exp(y)) ~ s(a, k=6) + offset(z / 2)", {"family": "negative_binomial"}),
     "correlated": ("y ~ s(a, k=6)", {"ar1": "estimate", "order": "day", "groups": "g", "variance_by": "g"}),
-    "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {"bounds": (0, None)}),
+    "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])
 
@@ -71,8 +72,18 @@ def wind(d):
     return gss.vector_field(d.head(15).assign(u=lambda d: np.cos(np.radians(d.lat)) + d.z / 5, v=d.b / 5))
 
 
-# Each other kind of result: how to make it from the sample, and the numbers to ask of it.
+def streamed(_):
+    with mock.patch("gss_py.data.large.sample.SAMPLE_ROWS", 100), dask.config.set(scheduler="synchronous"):
+        return gss.ssanova("y ~ s(a, k=6)", dd.from_pandas(sample(1000).reset_index(), npartitions=2))
+
+
+# Other kinds of result: how to make it from the sample, and the numbers to ask of it.
 RESULTS = {
+    "bounded": (
+        lambda d: gss.ssanova("y ~ s(a, k=6)", d, bounds=(0.5, None)),
+        lambda result: result.interval({"a": PLACES}),
+    ),
+    "streamed": (streamed, lambda result: result.interval({"a": PLACES})),
     "inverse": (inverse, lambda result: result.interval(PLACES)),
     "nonlinear": (nonlinear, lambda result: result.interval(PLACES)),
     "smoothest": (
@@ -110,9 +121,6 @@ def made(name):
         warnings.simplefilter("ignore", gss.GssWarning)
         if name in RESULTS:
             return RESULTS[name][0](sample())
-        if name == "streamed":
-            with dask.config.set(scheduler="synchronous"):
-                return gss.ssanova("y ~ s(a, k=6) + z", dd.from_pandas(sample(), npartitions=2))
         formula, options = MODELS[name]
         return gss.ssanova(formula, sample(), context={**FUNCTIONS, "middle": 0.4}, **options)
 
@@ -130,8 +138,12 @@ def answers(name, result, new):
     if name in RESULTS:
         return {"values": np.ravel(RESULTS[name][1](result)).tolist()}
     interval = result.interval(new)
-    found = {"fit": interval["fit"].tolist(), "se": interval["se"].tolist(), "edf": result.edf}
-    return found if name == "streamed" else {**found, "residuals": result.residuals.iloc[:4].to_dict()}
+    return {
+        "fit": interval["fit"].tolist(),
+        "se": interval["se"].tolist(),
+        "residuals": result.residuals.iloc[:4].to_dict(),
+        "edf": result.edf,
+    }
 
 
 def own_classes():
@@ -178,7 +190,7 @@ def main(afresh):
         if changes:
             sys.exit(f"Old files would not open: {'; '.join(changes)}. See gss_py/model/storage/versions.py.")
     write_json(record, class_fields())
-    for name in [*MODELS, "streamed", *RESULTS]:
+    for name in [*MODELS, *RESULTS]:
         if afresh or not (PRESENT / f"{name}.gss").exists():
             result = made(name)
             result.save(PRESENT / f"{name}.gss")
