@@ -61,7 +61,7 @@ def sketch():
             fits.append(gss.ssanova(formula, data, family=family))
         fast, full = (fit.interval(data.head(20_000), scale="link") for fit in fits)
         distance, error = ((fast.fit - full.fit) / full.se).abs(), (fast.se / full.se - 1).abs()
-        edf = "{0.edf:.1f} and {1.edf:.1f}".format(*fits)
+        edf = " and ".join(f"{fit.edf:.1f}" for fit in fits)
         row(name, f"{rms(distance):.3f}", f"{distance.max():.3f}", f"{error.max():.1%}", edf)
 
 
