@@ -68,6 +68,8 @@ def cite_rows(index: pd.Index, faulty: np.ndarray, details: list[str] | None = N
 
 
 def _shown(value: object) -> str:
+    if isinstance(value, pd.Timestamp):
+        return str(value).removesuffix(" 00:00:00")
     return repr(str(value)) if isinstance(value, str) else str(value)
 
 

@@ -17,7 +17,10 @@ from gss_py.formula.syntax import Cursor, Syntax
 from gss_py.formula.terms import Margin, Parametric, Smooth, Term, is_by, spell_variable
 from gss_py.formula.tokens import Span, tokenize
 
-_TWO_CYCLES = " For a trend and a cycle in one column, write s(t) + s(t % 12, period=12)."
+_TWO_CYCLES = (
+    " For a trend and a cycle in one column, write s(t) + s(t % 12, period=12). A date counts in days there: "
+    "s(date) + s(date % 365.25, period=365.25)."
+)
 
 
 @dataclass(frozen=True)

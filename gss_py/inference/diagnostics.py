@@ -9,7 +9,8 @@ from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
 from gss_py.errors import listing
 from gss_py.inference.components import concurvity, rivals
-from gss_py.inference.family_checks import at_the_edge, covariance_notes, family_notes
+from gss_py.inference.family_checks import at_the_edge, covariance_notes, family_notes, rough_counts
+from gss_py.inference.jagged import jagged_notes
 from gss_py.model.fitted import Model
 from gss_py.model.prediction import Query, functionals
 from gss_py.model.residuals import predictor, whitened_columns
@@ -28,6 +29,7 @@ class _Residuals:
     """Whitened residuals of the GML fit at some rows. `follows` marks a row next to the one before."""
 
     rows: Rows
+    positions: np.ndarray
     matrix: np.ndarray
     fitted: np.ndarray
     values: np.ndarray
@@ -38,14 +40,16 @@ class _Residuals:
 def diagnose(model: Model) -> list[str]:
     if note := at_the_edge(model):
         # Vanishing weights set off the checks of residuals and terms too, to no purpose.
-        return [note for note in (note, _convergence(model), *family_notes(model)) if note]
+        return [
+            note for note in (note, _convergence(model), *family_notes(model), *jagged_notes(model)) if note
+        ]
     rough = interpolation_note(model)
     own = family_notes(model) if model.likelihood else covariance_notes(model) if model.errors else []
     notes = [rough or _convergence(model), *own, *_crowding(model)]
     if model.interpolates:
         # An interpolant can mimic anything, and has no residuals.
         return [note for note in notes if note]
-    notes += [] if rough else _concurvity(model)
+    notes += [] if rough else [*jagged_notes(model), *_concurvity(model)]
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
     fit = model.gml_solution
     noisy = fit.rss**0.5 > 1e4 * rounding_of_response(model.design, model.problem, model.total_weight)
@@ -72,13 +76,9 @@ def interpolation_note(model: Model) -> str | None:
     problem, free = model.problem, model.tuning.free(model.problem)
     if not free.any() or model.options.df is not None:
         return None
+    if note := rough_counts(model):
+        return note
     if model.solution.residual_df < 0.2 * (model.n - problem.null_size):
-        if model.family.scale is not None:
-            return (
-                f"The fit nearly interpolates the data ({model.edf:.1f} degrees of freedom for {model.n} "
-                f"rows). That is what overdispersion looks like under family {model.family.name}: try "
-                "'negative_binomial', 'quasipoisson' or 'quasibinomial'."
-            )
         by_gml = model.options.method == "gml"
         remedy = (
             "drop terms, give df=, or use m=3"
@@ -183,14 +183,22 @@ def _sample_residuals(model: Model) -> _Residuals:
     if not model.options.is_plain:
         matrix, values = whitened_columns(model, positions), residuals_at(model, "pearson", positions)
         fitted = predictor(model, positions)
-        return _Residuals(rows.take(positions), matrix, fitted, values, solution.variance(matrix), follows)
+        return _Residuals(
+            rows.take(positions), positions, matrix, fitted, values, solution.variance(matrix), follows
+        )
     rows = rows.take(positions) if len(positions) < len(rows) else rows
     part = functionals(model, Query.of(model.design), rows)
     fitted = part.matrix @ solution.coefficients + part.known
     root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
     matrix = part.matrix if rows.weights is None else part.matrix * root_weights[:, None]
     return _Residuals(
-        rows, matrix, fitted, root_weights * (rows.response - fitted), solution.variance(matrix), follows
+        rows,
+        positions,
+        matrix,
+        fitted,
+        root_weights * (rows.response - fitted),
+        solution.variance(matrix),
+        follows,
     )
 
 
@@ -212,7 +220,7 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
         return None
     together = model.gml_solution.variance(residuals.matrix[later] + residuals.matrix[later - 1])
     added_back = np.sum(together - leverage[later] - leverage[later - 1]) / 2
-    if not is_high(added_back):
+    if not is_high(added_back) or sorted_by_response(model):
         return None
     if model.likelihood is not None:
         remedy = "Add a term for the trend or the group, or pool neighbouring rows"
@@ -226,6 +234,25 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
         "of time or place, the smoothing is too light, above all by GCV, and tests and intervals are too "
         f"bold. {remedy}."
     )
+
+
+def sorted_by_response(model: Model) -> bool:
+    """Such rows have like neighbours however independent they are. Zeros may be set apart from the rest.
+
+    A series that only grows is in order too, but then so is its time.
+    """
+    if model.errors is not None and model.errors.ar1 is not None:
+        return False
+    rows, scales = model.training_rows("diagnostics"), model.design.schema.variables
+    assert rows.response is not None
+    if not (_is_monotone(rows.response) or _is_monotone(1.0 * (rows.response == 0))):
+        return False
+    return not any(_is_monotone(rows.values[name]) for name in rows.values if scales[name].kind != "factor")
+
+
+def _is_monotone(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return bool((steps > 0).any() != (steps < 0).any())
 
 
 def _uneven_variance(model: Model, residuals: _Residuals) -> str | None:
@@ -252,23 +279,39 @@ def _uneven_variance(model: Model, residuals: _Residuals) -> str | None:
             worst = (means.max() / max(means.min(), 1e-3 * means.max()), name)
     if not worst[1]:
         return None
-    scale = model.design.schema.variables.get(worst[1])
-    if model.likelihood is not None:
-        remedy = "Try a family with another variance function"
-    elif scale is not None and scale.kind == "factor" and not model.options.covariance:
-        remedy = f"Give variance_by={worst[1].removeprefix('C(').removesuffix(')')!r}"
-    else:
-        remedy = "Transform the response (a log, say), use family='gamma'"
     return (
         f"The spread of the residuals changes with {worst[1]}, by a factor of about {worst[0]:.1f}. "
-        f"Intervals are too narrow where it is large, and tests may mislead. {remedy}, or give weights=."
+        "Intervals are too narrow where it is large, and tests may mislead. "
+        f"{_spread_remedy(model, residuals, worst[1])}."
     )
+
+
+def _spread_remedy(model: Model, residuals: _Residuals, name: str) -> str:
+    """Only what this response and these options would accept."""
+    scale, y = model.design.schema.variables.get(name), model.training_rows("diagnostics").response
+    assert y is not None
+    if model.likelihood is not None:
+        return "Try a family with another variance function, or give weights="
+    if model.errors is None and np.isin(y, (0, 1)).all():
+        return "For two outcomes, use family='binomial'"
+    if scale is not None and scale.kind == "factor" and not model.options.covariance:
+        return f"Give variance_by={name.removeprefix('C(').removesuffix(')')!r}, or weights="
+    grows = (residuals.fitted - residuals.fitted.mean()) @ np.abs(residuals.values) > 0
+    if y.min() < 0 or not grows:
+        return "Give weights=, in inverse proportion to the variance"
+    transform, family = ("a log", "gamma") if y.min() > 0 else ("a square root", "quasipoisson")
+    other = f" use family={family!r}," if model.errors is None else ""
+    return f"Transform the response ({transform}, say),{other} or give weights="
 
 
 def _leverage(model: Model, residuals: _Residuals) -> str | None:
     high = np.flatnonzero(
         residuals.leverage > max(0.97, 4 * (model.n - model.gml_solution.residual_df) / model.n)
     )
+    if len(high) and model.errors is not None and model.errors.ar1:
+        # As ρ nears 1 the whitened rows are differences, and the first of a series alone holds its level.
+        lags = model.errors.links(model.training_rows("diagnostics"))[1]
+        high = high[np.isfinite(lags[residuals.positions[high]]) | (model.errors.ar1 < 0.9)]
     if not len(high):
         return None
     return (

@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from gss_py.data import Rows
 from gss_py.data.column import cite_rows
-from gss_py.data.structure import SOURCE
+from gss_py.data.structure import SERIES, SOURCE
 from gss_py.errors import listing
 from gss_py.model import residuals
 from gss_py.model.fitted import Model
@@ -21,6 +21,8 @@ _FALSE_ALARM = 5e-4
 _MISSING_EVENTS = 15
 # An estimate has run off when its standard error on the link scale is above this, and above its own size.
 _LOST_SE = 10.0
+# Real separation needs few degrees of freedom. Beyond this many and this share, the criterion is suspect.
+_FEW_EDF, _UNDERSMOOTHED = 6, 0.1
 
 
 class Overdispersion(NamedTuple):
@@ -62,12 +64,42 @@ def family_notes(model: Model) -> list[str | None]:
     return [_not_counts(model) or _overdispersed(model)]
 
 
+def rough_counts(model: Model) -> str | None:
+    """Where the family fixes the variance, curves can take up extra variation and so hide it from χ²."""
+    if model.family.scale is None or not model.family.is_discrete or not _is_rough(model, 0.5):
+        return None
+    rows = model.training_rows("diagnostics")
+    if model.family.name == "binomial" and np.isin(np.asarray(rows.response), (0, 1)).all():
+        return None
+    near = _is_rough(model, 0.8)
+    return (
+        f"The fit {'nearly interpolates' if near else 'closely follows'} the data ({model.edf:.1f} degrees "
+        f"of freedom for {model.n} rows). That is what overdispersion looks like under family "
+        f"{model.family.name}: try family={_wider_families(model)}."
+    )
+
+
+def _is_rough(model: Model, share: float) -> bool:
+    """Whether the penalised parts use this share of the degrees of freedom that are open to them."""
+    unpenalised = model.problem.null_size
+    return model.edf - unpenalised > share * (model.n - unpenalised)
+
+
+def _wider_families(model: Model) -> str:
+    if model.family.name == "binomial":
+        return "'quasibinomial'"
+    return "'negative_binomial' or 'quasipoisson'" if model.family.name == "poisson" else "'quasipoisson'"
+
+
 def covariance_notes(model: Model) -> list[str | None]:
     errors, notes = model.errors, list[str | None]()
     assert errors is not None
-    if model.options.ar1 == "estimate" and abs(errors.ar1 or 0) > 1 - min(0.01, 1 / model.n):
+    rows = model.training_rows("diagnostics")
+    series = len(np.unique(rows.structure[SERIES])) if SERIES in rows.structure else 1
+    if model.options.ar1 == "estimate" and abs(errors.ar1 or 0) > 1 - min(0.01, series / model.n):
+        lost = "a trend" if series == 1 else f"a trend or an effect of {model.options.groups}"
         notes.append(
-            f"ar1 was estimated at {errors.ar1:.4f}: the errors wander like a random walk, so a trend cannot "
+            f"ar1 was estimated at {errors.ar1:.4f}: the errors wander like a random walk, so {lost} cannot "
             "be told from them, and sigma and the intercept mean little. Model the differences, or fix ar1=."
         )
     if errors.variances is not None:
@@ -123,7 +155,15 @@ def _edge_note(model: Model, rows: Rows, flagged: np.ndarray) -> str:
     name, kept = model.design.formula.response.text, ""
     if model.likelihood.cushion:
         kept = " To keep the estimates finite, one average observation was spread over the rows."
-    where = _region(model, rows, flagged)
+    where, options = _region(model, rows, flagged), model.options
+    chosen = options.df is None and model.tuning.free(model.problem).any()
+    rough = model.edf > model.problem.null_size + _FEW_EDF and _is_rough(model, _UNDERSMOOTHED)
+    if chosen and rough and options.method != "gml":
+        return (
+            f"The fit puts the mean of {name} at a bound {where}, and uses {model.edf:.1f} degrees of "
+            f"freedom for {model.n} rows. method={options.method!r} may have smoothed too little, so that "
+            f"the curves follow chance runs of one outcome.{kept} Use method='gml' before you trust this fit."
+        )
     if model.family.distribution == "binomial":
         return (
             f"Perfect separation: {name} has only one outcome {where}, so the data cannot say how near 0 or "
@@ -152,10 +192,13 @@ def _region(model: Model, rows: Rows, flagged: np.ndarray) -> str:
         order = np.argsort(values, kind="stable")
         alike = np.split(order, np.flatnonzero(np.diff(np.asarray(rows.response)[order])) + 1)
         runs = [run for run in alike if flagged[run].any()]
-        if len(runs) <= 3:
+        # Tied values are in no order, so a run says something only if it holds all the rows at its values.
+        spans = [(values >= values[run[0]]) & (values <= values[run[-1]]) for run in runs[:4]]
+        if len(runs) <= 3 and sum(map(len, runs)) > 0.9 * np.any(spans, axis=0).sum():
             ends = [scale.decode(values[[run[0], run[-1]]]) for run in runs]
             words = [[f"{end:.4g}" if scale.kind == "number" else str(end) for end in pair] for pair in ends]
-            return f"where {name} is {listing(f'from {first} to {last}' for first, last in words)}"
+            stretches = (first if first == last else f"from {first} to {last}" for first, last in words)
+            return f"where {name} is {listing(stretches)}"
     return f"in a region that holds {cite_rows(rows.index, flagged)}" if flagged.any() else "in some region"
 
 
@@ -194,9 +237,8 @@ def _overdispersed(model: Model) -> str | None:
     found = overdispersion(model, 5 * _CHECKED_ROWS)
     if found is None or found.ratio < 1.25 or found.p_value > _FALSE_ALARM:
         return None
-    remedy = "'negative_binomial' or 'quasipoisson'" if model.family.name == "poisson" else "'quasibinomial'"
     return (
         f"Overdispersion: {model.design.formula.response.text} varies about {found.ratio:.3g} times as much "
         f"as family {model.family.name} allows, so the fit is too rough, and tests and intervals are too "
-        f"bold. Use family={remedy}."
+        f"bold. Use family={_wider_families(model)}."
     )

@@ -156,7 +156,7 @@ class Findings:
         )
 
     def _shape(self, item: Evidence) -> str:
-        sentences = [self._description(item)]
+        sentences = [self._description(item), self._beside_offset(item.term)]
         if item.departure is not None:
             p = self._p(item.term, "GML_parametric")
             more, less = "goes beyond its parametric part", "its parametric part"
@@ -177,6 +177,15 @@ class Findings:
                 }[item.departure]
             )
         return " ".join(filter(None, sentences))
+
+    def _beside_offset(self, term: int) -> str:
+        """A rate can fall with the exposure while the count itself rises."""
+        formula = self.design.formula
+        own = {column for variable in formula.terms[term].variables for column in variable.columns}
+        shared = sorted(own.intersection(column for offset in formula.offsets for column in offset.columns))
+        if not shared:
+            return ""
+        return f"That leaves out the offset, which also changes with {listing(map(var, shared))}."
 
     def _description(self, item: Evidence) -> str:
         """The direction is left unsaid where the term is only the effect at some other variable's zero."""

@@ -98,7 +98,12 @@ def position(axis: Axis, value: float) -> str:
     if value == round(value) and abs(value) < 1e12:
         # A year takes no separator.
         return f"{value:.0f}" if abs(value) < 1e4 else whole(value)
-    text = number(value, 3 + max(0, math.floor(math.log10(abs(value) / span))) if span > 0 else 3)
+    digits = 3 + max(0, math.floor(math.log10(abs(value) / span))) if span > 0 else 3
+    # A value that was written with few digits, such as 0.5 or a break at 1898.5, is given as it was.
+    short = f"{value:.{digits + 1}g}"
+    if float(short) == value and "e" not in short and abs(value) < 1e4:
+        return short
+    text = number(value, digits)
     return text.replace(",", "") if abs(value) < 1e4 else text
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.errors import FitError
+from gss_py.inference.diagnostics import sorted_by_response
 from gss_py.inference.effects.panels import Panel
 from gss_py.inference.overview import checks as overview_checks
 from gss_py.inference.overview.calibration import Calibration
@@ -96,6 +97,9 @@ def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
             caption = "They stay mostly within the band if the family has the right shape and tails."
         alt = f"Sorted {name.lower()} against normal quantiles. {extent}"
         pictures.append(Picture(svg(checks.quantiles, residuals, wording), alt, caption))
+    if sorted_by_response(model):
+        # Panels along the rows would show only the sorting.
+        return pictures
     pictures.append(
         Picture(
             svg(checks.against_order, residuals, wording),

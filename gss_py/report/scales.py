@@ -68,7 +68,7 @@ def step_name(model: Model) -> str:
     assert model.errors is not None
     step, scale = model.errors.step, model.design.schema.structure.get(TIME)
     if scale is not None and scale.kind == "number":
-        return f"{step:.4g} in {model.options.order}"
+        return f"{step:.4g} {'unit' if step == 1 else 'units'} of {model.options.order}"
     if scale is None or scale.kind == "factor":
         count, unit = step, "row" if scale is None else "level"
     else:

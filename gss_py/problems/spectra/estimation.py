@@ -138,9 +138,10 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[str]:
     # The real transform at the frequency ½ has twice the variance.
     if ratios[top] > np.log(len(power) / _FALSE_ALARM) * (1 + (record.frequencies[top] == 0.5)):
         frequency = record.frequencies[top] * record.rate
+        unit = f" {record.unit}s" if record.unit else ""
         yield (
             f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the frequency "
-            f"{rough(frequency)} (period {rough(1 / frequency)}). That is a line, which smoothing "
+            f"{rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which smoothing "
             "blurs. Remove the trend or the exact cycle first, for instance with ssanova and s(t, period=)."
         )
     if _leaks(power, periodogram(values, 1.0), record):

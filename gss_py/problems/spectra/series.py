@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.data.column import cite_rows
 from gss_py.data.encoding import as_numbers
 from gss_py.data.table import open_table
 from gss_py.errors import DataError, listing
@@ -45,8 +46,8 @@ def read_series(given: Any, rate: Any) -> Series:
         )
     if column.gaps is not None and column.gaps.any():
         raise DataError(
-            f"{name} is missing in {column.cite(column.gaps)}, and a spectrum needs a value at every step. "
-            "Fill the gaps, as with .interpolate(), or use a stretch without any."
+            f"{name} is missing in {cite_rows(column.index, column.gaps)}, and a spectrum needs a value "
+            "at every step. Fill the gaps, as with .interpolate(), or use a stretch without any."
         )
     values = as_numbers(column, "a series")
     own_rate, unit = _rate_of(table.index, name)
