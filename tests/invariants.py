@@ -17,7 +17,7 @@ import gss_py as gss
 
 # Words of the refusals that docs/limits.md lists, at the start of a fit and for later calls.
 REFUSED = [
-    "bounds= (needs the exact extremes|cannot hold for every value of an offset)",
+    '(bounds=|shape="positive" in .*) (needs the exact extremes|cannot hold for every value of an offset)',
     "shape= has no part in",
     "needs a second derivative",
     "A periodic spline has no ends",
@@ -214,7 +214,14 @@ class Trial:
         with_it = {"ar1": ("order", "groups"), "method": ("sigma", "alpha")}
         other = _fit(self.case.changed(**dict.fromkeys([name, *with_it.get(name, ())])))
         figures = [[fit.score, fit.sigma, fit.edf] for fit in (self.fit, other)]
-        assert not np.allclose(*figures, rtol=1e-9, atol=0), name
+        same = np.allclose(*figures, rtol=1e-9, atol=0)
+        if same and name == "method" and self.fit._model.imposed and self.fit._model.imposed.binding:
+            # Where constraints bind, GCV or unbiased risk stands in for GML, and with a note for these two.
+            noted = any("has no constrained form" in note for note in self.fit.notes)
+            method = self.case.options["method"]
+            assert noted if method in ("loocv", "kfold") else method in ("gcv", "ubr")
+        else:
+            assert not same, name
 
 
 CHECKS = [name for name in vars(Trial) if name.startswith("check_")]
