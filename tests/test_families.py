@@ -15,6 +15,7 @@ from simulate import CARD, SOLVERS, assert_agree, assert_close, card, ignore_not
 import gss_py as gss
 from gss_py.engine.criteria import KnownScaleGml, Tilted
 from gss_py.engine.solution import ByFeatures, ByRows
+from gss_py.model.families.damping import Damper
 
 F, L = sm.families, sm.families.links
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.DomainWarning")
@@ -413,3 +414,17 @@ def test_what_does_not_suit_the_family_is_refused(formula, options, message):
     d.loc[["r3", "r7"], "bad"] = -1, -2
     with pytest.raises(gss.GssError, match=message):
         gss.ssanova(formula, d, **options)
+
+
+def test_swinging_steps_are_damped_and_newtons_are_not():
+    def steps(update):
+        damper, here = Damper(), np.array([0.4, -0.3])
+        for count in range(200):
+            if np.abs(here).max() < 1e-9:
+                return count
+            here = damper.shortened(np.eye(2), here, update(here))
+        return np.inf
+
+    # Undamped, the first swings ever wider. The second squares its error.
+    assert steps(lambda x: np.array([-1.2, -1.0]) * x) <= 12
+    assert steps(lambda x: x * x / 4) <= 5

@@ -73,8 +73,9 @@ def wind(d):
 
 
 def streamed(_):
+    rows = sample(400)[["a", "y"]].round({"a": 2, "y": 1}).reset_index(drop=True)
     with mock.patch("gss_py.data.large.sample.SAMPLE_ROWS", 100), dask.config.set(scheduler="synchronous"):
-        return gss.ssanova("y ~ s(a, k=6)", dd.from_pandas(sample(1000).reset_index(), npartitions=2))
+        return gss.ssanova("y ~ s(a, k=6)", dd.from_pandas(rows, npartitions=2))
 
 
 # Other kinds of result: how to make it from the sample, and the numbers to ask of it.

@@ -21,6 +21,7 @@ from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
+from gss_py.model.families.damping import Damper
 from gss_py.model.families.dispersion import best_shape
 from gss_py.model.families.likelihood import Likelihood
 from gss_py.model.families.separation import Watch
@@ -35,7 +36,9 @@ from gss_py.spaces.basis import Basis
 _MOST_STEPS = 100
 _MOST_HALVINGS = 40
 _TILT_ROWS = 3000
-_ROUGH = 4.0
+# Steps, in squared standard errors summed over all the degrees of freedom.
+_ROUGH, _SETTLED = 4.0, 1e-2
+_COSTLY_ROWS = 8000
 _PEARSON_STEP = 0.04
 # Rows fitted at a bound add nothing to Pearson's χ², and GCV would take that for a lack of noise.
 _LEAST_DISPERSION = 0.8
@@ -80,7 +83,7 @@ class Reweighter(WorkingRows):
 
         self._tilt = None
         # The step after the last one is of the order of its square, and the weights change little with it.
-        tolerance = float(np.clip(1e-12 * self.n**2, 1e-9, 1.0))
+        tolerance = float(np.clip(1e-12 * self.n**2, _SETTLED if self.n > _COSTLY_ROWS else 1e-9, 1.0))
         tolerance = max(tolerance, {"rough": _ROUGH, "search": 1e-4, "final": 0.0}[stage])
         return self.iterate(basis, advance, theta, tolerance)[0]
 
@@ -104,7 +107,7 @@ class Reweighter(WorkingRows):
 
         `advance` gives an optimum on a working problem, its coefficients, and θ for every subspace.
         """
-        problem, steps, before, relaxation = self._first_problem(basis, theta), 0, np.inf, 1.0
+        problem, steps, damper = self._first_problem(basis, theta), 0, Damper()
         here = self.point.coefficients if self.point and self.point.basis is basis else None
         for count in range(_MOST_STEPS):
             optimum, target, theta = advance(problem, theta)
@@ -117,10 +120,8 @@ class Reweighter(WorkingRows):
                 enough = min(enough, _PEARSON_STEP**2 * len(target))
             if size < enough:
                 break
-            # A criterion can swing between two θ, each best at the other's weights.
-            relaxation = max(relaxation / 2, 1 / 16) if count > 8 and size > before else relaxation
-            if here is not None and relaxation < 1:
-                target = here + relaxation * (target - here)
+            if here is not None:
+                target = damper.shortened(problem.root[:, :-1], here, target)
             moved = self._descend(basis, problem, theta, here if count else None, target, optimum.solution)
             if sketched and moved is not None:
                 whole = optimum.solution if optimum.solution.problem is problem else solve(problem, theta)
@@ -131,11 +132,11 @@ class Reweighter(WorkingRows):
                 return self.iterate(basis, advance, theta, tolerance)
             if moved is None:
                 break
-            (problem, here), before = moved, size
+            problem, here = moved
             if self._has_separated(basis, problem, theta):
                 self.likelihood, self.point = replace(self.likelihood, cushion=1 / self._trials), None
                 return self.iterate(basis, advance, None if np.isnan(self.fixed).any() else theta, tolerance)
-        self.settled, self._last = size < max(enough, 1e-2), (basis, problem)
+        self.settled, self._last = size < max(enough, _SETTLED), (basis, problem)
         return replace(optimum, steps=steps, converged=optimum.converged and self.settled), problem
 
     def findings(self, solution: Solution) -> dict[str, Any]:
