@@ -9,6 +9,7 @@ from simulate import ignore_notes
 from statsmodels import datasets
 
 import gss_py as gss
+from gss_py.inference.effects.grids import Effects
 
 pytestmark = ignore_notes
 CORRELATED, JAGGED = "consecutive rows are correlated", "jumps from one value"
@@ -130,3 +131,13 @@ def test_a_term_in_the_exposure_is_said_to_leave_out_the_offset():
     formula = "cancer ~ log(population) + offset(2 * log(population))"
     fit = gss.ssanova(formula, load("cancer"), family="negative_binomial")
     assert "leaves out the offset, which also changes with population" in words(fit)
+
+
+def test_the_level_of_a_random_walk_does_not_swamp_a_band():
+    """At the far end of the data, a centred line's band is nearly its slope's interval times the distance."""
+    data = load("danish_data")
+    fit = gss.ssanova("lrm ~ ibo", data, ar1=0.9999)
+    slope, distance = fit.coefficients.loc["ibo"], (data.ibo - data.ibo.mean()).abs().max()
+    (panel,) = Effects(fit._model).panels(0)
+    widest = np.max(panel.series[0].upper - panel.series[0].fit)
+    assert widest == pytest.approx((slope.upper - slope.estimate) * distance, rel=0.05)

@@ -17,6 +17,7 @@ from gss_py.model.fitted import Model
 from gss_py.model.prediction import Functionals, Query, functionals, over_chunks, predict
 
 _LEVEL = 0.95
+_WANDERING = 0.9
 _BAND_DRAWS, _BAND_PLACES = 2000, 500
 
 
@@ -95,7 +96,13 @@ class Values:
 
     @property
     def _mean_variance(self) -> float:
-        return self.model.mean_variance if self._centres else 0.0
+        model = self.model
+        if not self._centres:
+            return 0.0
+        if model.errors is not None and (rho := model.errors.ar1 or 0.0) > _WANDERING:
+            # The level of such a series is barely known, and would swamp a curve that is drawn without it.
+            return min(model.mean_variance, (1 - rho**2) / model.total_weight)
+        return model.mean_variance
 
     @cached_property
     def _mean(self) -> np.ndarray:
