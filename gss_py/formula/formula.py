@@ -168,8 +168,7 @@ def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[
             label = margin.spelling if _is_jump(margin) and jumps[margin.label] > 1 else margin.label
             return replace(margin, variable=reader.with_levels(margin.variable), label=label)
         variables, options = margin.variables, margin.options
-        if draft.mode == "bare" and draft.key in main_effects:
-            main = main_effects[draft.key]
+        if draft.mode == "bare" and isinstance(main := main_effects.get(draft.key), Smooth):
             variables, options = main.variables, {**main.lent, **options}
         check_together(options, len(variables), draft.span)
         return Smooth.of(tuple(map(reader.with_levels, variables)), options)

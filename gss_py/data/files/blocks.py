@@ -117,7 +117,8 @@ class TableFiles:
         return sum(map(_bulk, self.files))
 
     def _parsed(self, keep: bool, advance: Callable[[float], object]) -> Iterator[Piece]:
-        spool, verdicts, first = Spool() if keep else None, {}, None
+        spool, first = Spool() if keep else None, None
+        verdicts: dict[str | None, object] = {}
         stale = False
         for position, file in enumerate(self.files):
             start = 0
