@@ -49,7 +49,7 @@ def test_a_series_that_only_grows_is_still_called_correlated():
 
 
 def test_gcv_is_blamed_for_its_own_separation_and_real_separation_is_not():
-    rng = np.random.default_rng(12)
+    rng = np.random.default_rng(39)
     data = pd.DataFrame(rng.uniform(size=(80, 2)), columns=["a", "b"])
     data["y"] = rng.uniform(size=80) < 0.2 + 0.6 * data.a
     rough = notes("y ~ s(a, b)", data, family="binomial", method="gcv")
@@ -58,6 +58,12 @@ def test_gcv_is_blamed_for_its_own_separation_and_real_separation_is_not():
     assert "Perfect separation" in notes(
         "y ~ s(a)", data.assign(y=data.a > 0.5), family="binomial", method="gcv"
     )
+
+
+def test_unbiased_risk_with_too_small_a_sigma_is_blamed_likewise():
+    rng = np.random.default_rng(0)
+    data = {"x": np.arange(100), "y": rng.poisson(0.7, 100)}
+    assert "method='ubr' may have" in notes("y ~ s(x)", data, family="quasipoisson", method="ubr", sigma=0.3)
 
 
 def test_a_curve_that_follows_clusters_is_noted():

@@ -66,9 +66,10 @@ def diagnose(model: Model) -> list[str]:
 def _convergence(model: Model) -> str | None:
     if model.converged:
         return None
+    other = "another method=" if model.options.method == "gml" else "method='gml'"
     return (
         "The search for the smoothing parameters did not converge, so the fit may not be the best one. "
-        "Drop weak interactions, try another method=, or fix smoothing=."
+        f"Drop weak interactions, try {other}, or fix smoothing=."
     )
 
 
