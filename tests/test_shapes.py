@@ -4,12 +4,15 @@ import html
 import json
 import runpy
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from dense_shapes import SIZE, bounded_fit
-from scipy.special import expit
+from dense_shapes import BASIS, ROUGHNESS, SIZE, bounded_fit
+from draws import draw
+from scipy.optimize import lsq_linear
+from scipy.special import expit, xlogy
 
 import gss_py as gss
 from gss_py.cli import main
@@ -60,7 +63,8 @@ def test_the_example():
     free, shaped = (table.xs(name, level="fit") for name in ("free", "shaped"))
     assert (free.breach > 0.1).all()
     assert (shaped.breach <= [0, 1e-6, 0]).all()
-    assert shaped.error["increasing"] < free.error["increasing"]
+    assert (shaped.error < free.error)[["increasing", "unimodal"]].all()
+    assert (shaped.error < 0.2**2 / 5).all()
     assert (shaped.coverage > 0.9).all()
     assert example["change_where_already_monotone"]() == 0
 
@@ -84,6 +88,40 @@ def test_a_shape_solves_its_program(data, solver, shape, sign, order, lower, upp
     assert np.abs(free(GRID) - expected(GRID)).max() > 0.04
     np.testing.assert_allclose(along(fit), expected(GRID), atol=2e-3)
     assert (sign * along(fit, order)).min() >= -1e-8 * (solver == "exact")
+
+
+def test_an_exact_concave_fit_may_bend_sharply_beside_the_end():
+    x = np.linspace(0, 1, 101)
+    y = np.minimum(50 * x, 1.5) - x + 0.2 * np.random.default_rng(0).normal(size=101)
+    for smoothing in (1e-3, 1e-9):
+        fit = gss.ssanova(
+            "y ~ s(x, domain=(0, 1), shape='concave')", {"x": x, "y": y}, smoothing=smoothing, solver="exact"
+        )
+        np.testing.assert_allclose(fit.fitted, bounded_fit(x, y, smoothing, 2, -np.inf, 0)[0](x), atol=2e-3)
+
+
+def test_the_solvers_agree_on_a_concave_fit_with_a_corner_near_the_end():
+    d, options = draw(715).data(), {"weights": "w", "smoothing": 5.85e-10}
+    exact, other = (
+        gss.ssanova("y ~ s(a, shape='concave')", d, solver=s, **options) for s in ("exact", "lowrank")
+    )
+    np.testing.assert_allclose(exact.fitted, other.fitted, atol=1e-3)
+
+
+def test_a_bound_on_two_rough_curves_is_optimal():
+    d = sample(200)
+    formula = "y ~ s(x, domain=(0, 1)) + s(z, domain=(0, 1))"
+    fit = gss.ssanova(formula, d, smoothing=1e-9, bounds=(None, 0.3))
+    curves = [fit.predict({name: GRID}, terms=f"s({name})").to_numpy() for name in "xz"]
+    level = fit.predict(d.head(1), terms="Intercept").iloc[0]
+    assert 0.3 - 1e-3 < level + curves[0].max() + curves[1].max() <= 0.3
+    # B-spline coefficients below 0.3 and below 0 meet the bound too, so they can do no better.
+    rows = np.block([[BASIS(d.x), BASIS(d.z)], [np.kron(np.eye(2), np.sqrt(len(d) * 1e-9) * ROUGHNESS)]])
+    target = np.append(d.y, np.zeros(2 * len(ROUGHNESS)))
+    rival = lsq_linear(rows, target, (-np.inf, np.repeat([0.3, 0], SIZE)), method="bvls", tol=1e-12)
+    bends = (fit.predict({name: GRID}, terms=f"s({name})", derivative={name: 2}) for name in "xz")
+    objective = fit.deviance + len(d) * 1e-9 * sum(np.mean(bend**2) for bend in bends)
+    assert 0.97 * 2 * rival.cost < objective < 2 * rival.cost
 
 
 def test_bounds_solve_their_program(data):
@@ -121,6 +159,22 @@ def test_a_family_maximises_its_likelihood_under_the_shape(data):
         eta = expected(data.x)
     fit = gss.ssanova(f"visits ~ {RISING}", data, family="poisson", smoothing=1e-4)
     np.testing.assert_allclose(along(fit), expected(GRID), atol=3e-3)
+
+
+def test_a_family_on_sketched_rows_is_reweighted_at_the_constrained_fit():
+    rng = np.random.default_rng(0)
+    d = pd.DataFrame(rng.uniform(size=(60_000, 3)), columns=list("xzw"))
+    d["y"] = rng.poisson(np.exp(np.sin(7 * d.x) + d.z * d.w))
+    fit = gss.ssanova(f"y ~ {RISING} + s(z)*s(w)", d, family="poisson", smoothing=1e-4)
+    mean = fit.predict(d)
+    # The intercept is free, so its score equation holds.
+    assert mean.mean() == pytest.approx(d.y.mean(), rel=1e-4)
+    assert fit.deviance == pytest.approx(2 * (xlogy(d.y, d.y / mean) - d.y + mean).sum(), rel=1e-8)
+
+
+def test_a_rough_family_fit_has_the_weights_of_its_own_means(data):
+    fit = gss.ssanova("visits ~ s(x) + s(z)", data, family="poisson", smoothing=1e-9, bounds=(None, 3))
+    assert fit.leverage.sum() == pytest.approx(fit.edf, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -201,6 +255,33 @@ def test_targets_are_those_of_the_constrained_fit(data):
     assert "down only to" in gss.ssanova(f"y ~ {RISING}", data, method="discrepancy", sigma=0.15).notes[0]
     with pytest.raises(gss.FitError, match=r"out of reach.*df=40"):
         gss.ssanova(f"y ~ {RISING}", data, df=40)
+
+
+def test_given_smoothing_overrules_the_discrepancy(data):
+    options = {"smoothing": 1e-5, "solver": "exact", "method": "discrepancy", "sigma": 0.15}
+    for formula, lower in (("y ~ s(x, domain=(0, 1))", -np.inf), (f"y ~ {RISING}", 0)):
+        fit = gss.ssanova(formula, data, **options)
+        np.testing.assert_allclose(
+            along(fit), bounded_fit(data.x, data.y, 1e-5, 1, lower, np.inf)[0](GRID), atol=2e-3
+        )
+        assert not any("residuals" in note for note in fit.notes)
+
+
+def test_only_the_constrained_fit_needs_a_gcv_score(data):
+    options = {"smoothing": 1e-11, "method": "gcv", "alpha": 1.4}
+    with pytest.raises(gss.FitError, match="GCV has no value"):
+        gss.ssanova("y ~ s(x, domain=(0, 1))", data, **options)
+    with pytest.raises(gss.FitError, match="GCV has no value"):
+        gss.ssanova("y ~ s(x, domain=(0, 1))", data, bounds=(-100, 100), **options)
+    fit = gss.ssanova(f"y ~ {RISING}", data, **options)
+    assert fit.score == pytest.approx(np.mean(fit.residuals**2) / (1 - 1.4 * fit.edf / len(data)) ** 2)
+
+
+@pytest.mark.parametrize("formula", ["y ~ te(x, z)", "y ~ s(x, z)", "y ~ s(x, m='auto') + offset(z)"])
+def test_impossible_bounds_are_refused_before_any_fit(data, formula):
+    never = mock.patch("gss_py.model.fitting._solve", side_effect=AssertionError)
+    with never, pytest.raises(gss.FitError, match="bounds="):
+        gss.ssanova(formula, data, bounds=(0, 1))
 
 
 @pytest.mark.parametrize(("response", "family"), [("y", "gaussian"), ("won", "binomial")])

@@ -70,7 +70,7 @@ class Standard:
 class Condition(ABC):
     @abstractmethod
     def cuts(self, coefficients: np.ndarray, standard: Standard) -> Cuts:
-        """Inequalities that follow from the condition: none if it holds, or else with some that are broken."""
+        """Inequalities that follow from the condition: none if it holds, or else some that are broken."""
 
     @property
     @abstractmethod

@@ -123,6 +123,8 @@ class Projection:
 
 def on_grid(free: ByFeatures, conditions: Sequence[Condition], near: Projection | None = None) -> Projection:
     """The fit under the finite set of conditions. The fit at a `near` θ suggests which will be active."""
+    if near and near.free.problem is free.problem and np.array_equal(near.free.theta, free.theta):
+        return near
     peaks = {item.label: position for position, item in enumerate(conditions) if isinstance(item, Peak)}
     # A peak's cuts hold only for the place that it had.
     known = near and near.cuts.take(

@@ -214,12 +214,15 @@ def _missed_target(model: Model) -> list[str]:
 
 
 def _stand_in(model: Model) -> list[str]:
-    method = model.options.method
+    method, other = model.options.method, model.scoring.method
+    if method not in ("loocv", "kfold"):
+        return []
+    if not np.isnan(model.fixed).any() or model.options.df is not None:
+        return [f"method={method!r} has no constrained form, so the score is that of {other!r}."]
     return [
         f"method={method!r} has no constrained form. It chose the smoothing of the free fit, which "
-        f"{model.scoring.method!r} then adjusted and scored. Give method={model.scoring.method!r} to use "
-        "that throughout."
-    ] * (method in ("loocv", "kfold"))
+        f"{other!r} then adjusted and scored. Give method={other!r} to use that throughout."
+    ]
 
 
 def _contradiction(model: Model, free: Model) -> list[str]:
