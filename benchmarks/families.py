@@ -93,6 +93,26 @@ def families(share):
         )
 
 
+def survival_data(n, seed):
+    """Exponential times with a log hazard of x, of which about half are censored."""
+    rng = np.random.default_rng([seed, n])
+    x = rng.uniform(size=n)
+    time, end = rng.exponential(np.exp(-x)), rng.uniform(0, 1.8, n)
+    return pd.DataFrame({"x": x, "t": np.minimum(time, end), "y": time < end})
+
+
+def survival_outcome(data, seed):
+    fit = gss.ssanova("y ~ s(x) + offset(log(t))", data, family="poisson")
+    return fit.test("s(x)", null="parametric", draws=DRAWS, seed=seed).p_value
+
+
+def survival(share):
+    header("Survival times", "Data sets", "A true line rejected: LMP, GCV, GML")
+    for n in (70, 300):
+        study = Study("survival", "", round(share * 1000), partial(survival_data, n))
+        row(str(n), str(study.count), rates(ours(study, survival_outcome)))
+
+
 def serial_data(rho, n, seed):
     rng = np.random.default_rng([seed, n])
     t, noise = np.arange(n) / n, rng.normal(size=n)
@@ -137,7 +157,7 @@ def convergence(share):
         row(case, str(study.count), " ".join(map(str, found.sum(axis=0))))
 
 
-SECTIONS = {work.__name__: work for work in (families, correlation, convergence)}
+SECTIONS = {work.__name__: work for work in (families, survival, correlation, convergence)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
+from statsmodels.datasets import fair
 
 import gss_py as gss
 
@@ -164,6 +165,15 @@ def test_rounding_makes_no_spikes():
     ratings = gss.density(rng(1).integers(1, 6, 500))
     assert ratings.domain == (0.5, 5.5)
     assert_allclose(ratings.pdf(np.linspace(0.5, 5.5, 21)), 0.2, atol=0.04)
+
+
+def test_no_mass_hides_between_the_nodes():
+    """Two thirds of this sample are zeros, and the rest are heaped. GML's own fit has a spike unseen."""
+    x = fair.load_pandas().data.affairs
+    with pytest.warns(gss.GssWarning):
+        estimate = gss.density(x)
+    places = [0.3, 1.1, 3.7, 10]
+    assert_allclose(estimate.cdf(places), [(x <= place).mean() for place in places], atol=0.02)
 
 
 def test_heavy_tails_leave_the_centre_sharp():

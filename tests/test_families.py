@@ -428,3 +428,18 @@ def test_swinging_steps_are_damped_and_newtons_are_not():
     # Undamped, the first swings ever wider. The second squares its error.
     assert steps(lambda x: np.array([-1.2, -1.0]) * x) <= 12
     assert steps(lambda x: x * x / 4) <= 5
+
+
+@pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+def test_one_event_at_a_tiny_mean_is_no_evidence_of_a_curve():
+    """Exponential survival times, as events with their time at risk. The log hazard is a line."""
+    rng, p_values = np.random.default_rng(0), []
+    for _ in range(30):
+        x = rng.uniform(size=70)
+        time, end = rng.exponential(np.exp(-x)), rng.uniform(0, 1.8, 70)
+        time[0] = 1e-4
+        data = {"x": x, "t": np.minimum(time, end), "y": time < end}
+        fit = gss.ssanova("y ~ s(x) + offset(log(t))", data, family="poisson")
+        p_values.append(fit.test("s(x)", null="parametric", draws=199).p_value)
+    assert (np.median(p_values, axis=0) > 0.2).all()
+    assert (np.mean(np.array(p_values) < 0.05, axis=0) < 0.2).all()

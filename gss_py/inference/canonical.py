@@ -11,6 +11,9 @@ fit leaves only a share s < ½ of the degrees of freedom, its gain 1 − V(γ)/V
 
 Where a family fixes σ, the remainder says nothing and is left out. LMP is then Σλⱼzⱼ²/(σ²Σλⱼ), and GCV and
 GML are exp(Δ/N), with Δ the least change in unbiased risk, or in −2 log likelihood, from γ = 0.
+
+A family's scores are Gaussian only where many events share them. One event at a tiny mean has a huge score,
+which a rough enough alternative would fit alone. So γ stops where the alternative has `most_df`.
 """
 
 from collections.abc import Iterator
@@ -18,6 +21,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit
 
 from gss_py.inference.quadratic_forms import chance_positive
 
@@ -67,6 +72,7 @@ class Canonical:
     size: int
     tempered: bool = False
     known_scale: bool = False
+    most_df: float = np.inf
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
@@ -108,9 +114,15 @@ class Canonical:
 
     def _grid(self, spacing: float, reach: float) -> np.ndarray:
         """γ from where nothing is fitted to where the last score has the signal-to-noise ratio `reach`."""
-        return np.exp(
-            np.arange(np.log(2e-3 / self.eigenvalues[0]), np.log(reach / self.eigenvalues[-1]), spacing)
-        )
+        first, last = np.log(2e-3 / self.eigenvalues[0]), np.log(reach / self.eigenvalues[-1])
+
+        def excess(log_gamma: float) -> float:
+            return float(expit(log_gamma + np.log(self.eigenvalues)).sum()) - self.most_df
+
+        if excess(last) <= 0:
+            return np.exp(np.arange(first, last, spacing))
+        last = brentq(excess, first - 20, last)
+        return np.exp(np.append(np.arange(first, last, spacing), last))
 
     def _weights(self, grid: np.ndarray) -> np.ndarray:
         """Each criterion is linear in the squares and the remainder: rows for LMP, GCV and GML in turn."""

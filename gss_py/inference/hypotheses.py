@@ -38,6 +38,8 @@ NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11
 _REFITTED_ROWS = 50_000
 _PLAIN_PRODUCT, _MIXED = 2.0, 0.25
+# The most degrees of freedom that an alternative may have for each unit of information, and in any case.
+_DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +61,7 @@ class Hypothesis:
     """`joint` has the null model's T, then as subspaces the null model's, the tested T's, the tested ones.
 
     `start` is a guess at the null model's θ. `traces` weigh the rest; the first `unpenalised` are T's.
+    `information` is Σw for counts and outcomes.
     """
 
     joint: Problem
@@ -67,6 +70,7 @@ class Hypothesis:
     traces: tuple[float, ...]
     tempered: bool
     known_sigma: float | None = None
+    information: float = np.inf
 
     @cached_property
     def null_problem(self) -> Problem:
@@ -106,7 +110,11 @@ class Hypothesis:
         remainder *= size > len(resolved)
         known = self.known_sigma is not None
         squares /= (self.known_sigma or 1.0) ** 2
-        return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered, known)
+        # edf/Σw is the mean posterior variance of a log mean or log odds. The working problem stands for the
+        # likelihood only while that is small, and the less so if some scores are huge, which shows in χ².
+        excess = max(null_fit.penalised_rss / size, 1.0) if known else 1.0
+        most_df = max(_DF_PER_EVENT * self.information / excess, _LEAST_DF)
+        return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered, known, most_df)
 
 
 class Tester:
@@ -151,8 +159,10 @@ class Tester:
             design, problem, self.model.total_weight
         ):
             traces = []
+        family = self.model.family
+        information = self.model.total_weight if family.known_sigma and family.power is None else np.inf
         return Hypothesis(
-            joint, start, len(groups), tuple(traces), bool(products), self.model.family.known_sigma
+            joint, start, len(groups), tuple(traces), bool(products), family.known_sigma, information
         )
 
     def _under_null(self, null_columns: list[int], kept: list[int]) -> tuple[Problem, np.ndarray]:

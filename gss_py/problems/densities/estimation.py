@@ -24,8 +24,8 @@ from gss_py.problems.densities.scaling import Stated, choose_axis
 _CELLS = {1: (64, 192, 1024), 2: (12, 32, 112), 3: (5, 14, 32)}
 _FEWEST_VALUES = 3
 _ON_A_LINE = 0.9995
-# By how much the cells and the fine quadrature may differ on the log of the total.
-_UNRESOLVED = 0.03
+# The unseen mass that earns a note, and that for which the fit is made smoother.
+_UNRESOLVED, _MISLEADING = 0.03, 0.1
 
 
 @entry_point
@@ -168,20 +168,35 @@ def _fitted(
 ) -> tuple[LogSpline, list[str]]:
     if df is not None and df > (filled := np.count_nonzero(cells.counts)):
         raise FitError(f"df={df:g} is out of reach: the data fill {filled:,} cells. Give fewer than that.")
-    shape = LogSpline.fitted(formula, schema, axes, cells, df)
-    model, notes = shape.model, []
+    shape = first = LogSpline.fitted(formula, schema, axes, cells, df)
     names = listing(name_of(variable) for variable in formula.variables)
+    while _unseen_mass(shape, cells) > _MISLEADING:
+        fewer = shape.model.edf / 2
+        if df is not None or fewer <= shape.model.design.null_size:
+            raise FitError(
+                f"With {shape.model.edf:.3g} degrees of freedom, the density of {names} has spikes between "
+                "the points that it is fitted on. Give a smaller df=, fit clusters apart, or transform the "
+                "variables to spread the sample out."
+            )
+        shape = LogSpline.fitted(formula, schema, axes, cells, fewer)
+    model, notes = shape.model, []
     if not model.converged:
         notes.append(
             f"The search for the smoothing of the density of {names} did not settle, as happens with spikes "
             "and cliffs. Check the plot, and give df=, or exact=True for a histogram."
         )
-    if abs(shape.log_total - np.log(cells.total)) > _UNRESOLVED or model.left_out.sum() > 5 + model.edf / 5:
+    cut_short = model.left_out.sum() > 5 + model.edf / 5
+    if shape is not first or _unseen_mass(shape, cells) > _UNRESOLVED or cut_short:
         notes.append(
             f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
             "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out."
         )
     return shape, notes
+
+
+def _unseen_mass(shape: LogSpline, cells: Cells) -> float:
+    """By how much the cells and the fine quadrature differ on the log of the total."""
+    return float(abs(shape.log_total - np.log(cells.total)))
 
 
 def _tie_note(name: str, scale: Scale, values: Values) -> str | None:
