@@ -154,7 +154,16 @@ def draw(seed):
         options["bounds"] = pick([(low, None), (None, high), (low, high)])
     limits = pick([{"equal": low}, {"lower": high}, {"upper": low}]) if chance(0.06) else None
     formula = "y ~ " + " + ".join(terms)
-    return Case(seed, pick([60, 120, 120, 250]), formula, options, pick(SOURCES), limits)
+    n, source = pick([60, 120, 120, 250]), pick(SOURCES)
+    # polars has no ordered factors.
+    return Case(
+        seed,
+        n,
+        formula,
+        options,
+        "mapping" if source == "polars" and "s(grade" in formula else source,
+        limits,
+    )
 
 
 def _data(seed, n, family):

@@ -199,10 +199,9 @@ class Reducer:
 
     def _first_pass(self, basis: Basis, theta: np.ndarray | None) -> Problem | None:
         sketcher = self.sketcher
-        point = sketcher.start(
-            basis, theta, sketcher.anchor and sketcher.anchor.point, least_squares, _response
-        )
-        problem = point and sketcher.visit(point, least_squares)[0]
+        last = sketcher.anchor.point if sketcher.anchor else None
+        point = sketcher.start(basis, theta, last, least_squares, _response)
+        problem = sketcher.visit(point, least_squares)[0] if point else None
         if problem is None:
             self.refuse_collinear_terms(basis)
         if problem is None or np.linalg.norm(problem.response) < 1e-6 * np.linalg.norm(problem.root[:, -1]):

@@ -212,7 +212,8 @@ def _shape_of(
     design: Design, basis: EigenProducts, term: int, cuts: _Cuts, per_column: float
 ) -> dict[_Key, int]:
     """How many cells along each variable of a term: in proportion to the functions that it has there."""
-    component, detail = design.components[term], {}
+    component = design.components[term]
+    detail: dict[_Key, float] = {}
     for j in component.members:
         functions = 2
         for b in component.subspaces:
