@@ -127,9 +127,10 @@ def on_grid(free: ByFeatures, conditions: Sequence[Condition], near: Projection 
         return near
     peaks = {item.label: position for position, item in enumerate(conditions) if isinstance(item, Peak)}
     # A peak's cuts hold only for the place that it had.
-    known = near and near.cuts.take(
-        near.active[[label not in peaks for label in near.cuts.labels[near.active]]]
-    )
+    known = None
+    if near:
+        kept = [label not in peaks for label in near.cuts.labels[near.active]]
+        known = near.cuts.take(near.active[kept])
     found = _project(free, tuple(conditions), _ON_GRID, known, np.arange(len(known or ())))
     for position in peaks.values():
         found = _place_peak(found, position)

@@ -143,4 +143,5 @@ def _group(design: Design, rows: Rows, terms: tuple[int, ...], asker: str) -> _G
         raise FitError(untraceable)
     grids = np.meshgrid(*choices.values())
     held = {name: grid.ravel() for name, grid in zip(choices, grids, strict=True)}
-    return _Group(terms, *(curved[0] if curved else (None, (0.0, 0.0))), held)
+    along, ends_of_curve = curved[0] if curved else (None, (0.0, 0.0))
+    return _Group(terms, along, ends_of_curve, held)

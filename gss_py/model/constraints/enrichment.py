@@ -53,9 +53,9 @@ class Enricher:
         for j in {part.margin for b in self.held for part in design.subspaces[b] if part.penalised}:
             measures[j] = self._measure(j, wanted)
         for which in self.held:
-            j = self._curve_of(which)
+            curve = self._curve_of(which)
             places = min(sum(map(len, self.places)), _MOST_PLACES // 2)
-            least[which] = wanted[which] + places if j is None else len(measures[j].mass)
+            least[which] = wanted[which] + places if curve is None else len(measures[curve].mass)
         planner = RankPlanner(Layout(design, measures), self.rows)
         basis = planner.plan(strength, np.maximum(least, self._planner.least)).basis
         return basis, planner.left_out(basis, strength)

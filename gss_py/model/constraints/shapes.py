@@ -142,7 +142,9 @@ def _copies(design: Design, term: Term) -> list[tuple[str, Values]]:
         return [("", {})]
     name = term.by.variable.text
     levels = design.schema.variables[name].levels
-    copies = [(f" for {name} = {level}", {name: np.array([float(k)])}) for k, level in enumerate(levels)]
+    copies: list[tuple[str, Values]] = [
+        (f" for {name} = {level}", {name: np.array([float(k)])}) for k, level in enumerate(levels)
+    ]
     return copies or [("", {name: np.ones(1)})]
 
 
