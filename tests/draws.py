@@ -39,6 +39,8 @@ SHAPES = ["increasing", "decreasing", "convex", "concave", "positive", "unimodal
 FAMILIES = ["binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "quasipoisson"]
 SOURCES = ["pandas"] * 4 + ["mapping", "polars", "parquet", "folder", "dask"]
 NOISE = 0.4
+# From this seed on, models have enough rows to be sampled, sketched and streamed under lowered thresholds.
+FIRST_LARGE, LARGE_ROWS = 1_000_000, 9000
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,10 @@ class Case:
     def formula(self):
         places = {"low": -0.25, "middle": 0.45, "high": 1.25, "length": 1.5}
         return self.template.format(**{name: value * self.units[0] for name, value in places.items()})
+
+    @property
+    def is_large(self):
+        return self.seed >= FIRST_LARGE
 
     @property
     def is_constrained(self):
@@ -155,6 +161,12 @@ def draw(seed):
     limits = pick([{"equal": low}, {"lower": high}, {"upper": low}]) if chance(0.06) else None
     formula = "y ~ " + " + ".join(terms)
     n, source = pick([60, 120, 120, 250]), pick(SOURCES)
+    if seed >= FIRST_LARGE:
+        n, source = LARGE_ROWS, pick(["pandas", "pandas", "folder", "dask"])
+        options = {name: value for name, value in options.items() if name not in ("covariance", "solver")}
+        if "sigma" in options:
+            # With terms left out, a smaller one would call for thousands of degrees of freedom.
+            options["sigma"] = 1.4
     # polars has no ordered factors.
     return Case(
         seed,

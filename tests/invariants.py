@@ -3,6 +3,7 @@
 import json
 import re
 import warnings
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from unittest import mock
 
@@ -70,17 +71,37 @@ def _finite(values):
     return bool(np.isfinite(np.asarray(values, dtype=float)).all())
 
 
+@contextmanager
+def _shortcuts(case):
+    """A folder is read in blocks, however small. A large case gets every shortcut of a million rows."""
+    settings = {"data.files.blocks.LARGEST_WHOLE": 0} if case.source == "folder" else {}
+    if case.is_large:
+        settings |= {
+            "data.large.sample.SAMPLE_ROWS": 3000,
+            "model.fitting._SAMPLE_ROWS": 3000,
+            "model.rows.sketching._LEAST_ROWS": 3000,
+            "model.rows.sketching.Sketcher.suits": lambda self, basis: self._size(basis) < self.source.n,
+        }
+    with ExitStack() as stack:
+        for name, value in settings.items():
+            stack.enter_context(mock.patch(f"gss_py.{name}", value))
+        yield
+
+
 class Trial:
     """One case's fit, and the checks on it, as the methods whose names begin with `check_`."""
 
     def __init__(self, case, folder):
         self.case, self.folder, self.rng = case, folder, np.random.default_rng([case.seed, 2])
-        # A folder is read in blocks, however small it is.
-        with mock.patch("gss_py.data.files.blocks.LARGEST_WHOLE", 0 if case.source == "folder" else 2**30):
+        with _shortcuts(case):
             self.fit = _fit(case, _source(case, folder))
         data = case.data()
         self.rows = data.dropna()
         self.band = self.fit.interval(self.rows, scale="link")
+
+    @property
+    def held_smoothing(self):
+        return {"smoothing": self.fit.smoothing, "df": None} if len(self.fit.smoothing) else {}
 
     def assert_near(self, other, units=(1.0, 1.0), shift=0.0):
         """That the root mean square of the difference from another fit is below 0.1 standard errors."""
@@ -108,7 +129,10 @@ class Trial:
         assert _finite(fit.coefficients.drop(columns="p_value"))
         assert_allclose(_whole(fit.fitted), fit.predict(self.rows), rtol=1e-6, atol=1e-7)
         assert_allclose(_whole(fit.fitted + fit.residuals), self.rows.y, atol=1e-7)
-        assert_allclose(_whole(fit.leverage).sum(), fit.edf, rtol=1e-3, atol=1e-3)
+        # Variances keep a sketch's error, as in test_sketch.py.
+        assert_allclose(_whole(fit.leverage).sum(), fit.edf, 0.03 if self.case.is_large else 1e-3, 1e-3)
+        squares = _whole(fit.residuals_of("deviance")) ** 2
+        assert_allclose(squares.sum(), fit.deviance, rtol=1e-3, atol=1e-6)
         assert _finite(_whole(fit.residuals_of("deviance" if "quasi" in fit.family else "quantile")))
 
     def check_terms_add_up(self):
@@ -163,14 +187,17 @@ class Trial:
         assert str(loaded.summary())
 
     def check_sources_agree(self):
-        if self.case.source != "pandas":
+        if self.case.is_large:
+            # On another sample's knots, a criterion other than GML may find another of its minima.
+            is_gml = "method" not in self.case.options and not self.case.is_constrained
+            self.assert_near(_fit(self.case if is_gml else self.case.changed(**self.held_smoothing)))
+        elif self.case.source != "pandas":
             self.assert_near(_fit(self.case))
 
     def check_solvers_agree(self):
         """At the same smoothing: criteria other than GML may have several minima."""
-        held = {"smoothing": self.fit.smoothing, "df": None} if len(self.fit.smoothing) else {}
         other = "lowrank" if self.case.options.get("solver") == "exact" else "exact"
-        self.assert_near(_fit(self.case.changed(solver=other, **held)))
+        self.assert_near(_fit(self.case.changed(solver=other, **self.held_smoothing)))
 
     def check_units(self):
         scaled = self.case.family in ("gaussian", "gamma") and "offset" not in self.case.formula
@@ -226,6 +253,8 @@ class Trial:
 
 CHECKS = [name for name in vars(Trial) if name.startswith("check_")]
 
+ON_FEW_ROWS = ("check_solvers_agree", "check_units", "check_options_matter")
+
 
 def run(case, folder, checks=CHECKS):
     """The reason if the case is refused, and None if it passes. Any warning but a note is an error."""
@@ -237,7 +266,7 @@ def run(case, folder, checks=CHECKS):
         except gss.GssError as error:
             assert _matches(error, REFUSED + REFUSED_BY_THE_DATA), error
             return str(error)
-        for name in checks:
+        for name in (name for name in checks if not case.is_large or name not in ON_FEW_ROWS):
             try:
                 getattr(trial, name)()
             except gss.GssError as error:

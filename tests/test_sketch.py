@@ -121,6 +121,14 @@ def test_a_sketched_fit_is_within_a_tenth_of_a_standard_error(kind):
     assert_close(fit, unapproximated(formula, data, **options), data)
 
 
+def test_features_that_vanish_on_tied_rows_leave_the_deviance_alone():
+    """A shape's basis also bends between the values."""
+    data = simulated("tied")[1].assign(x=lambda d: np.round(20 * d.x) / 20)
+    fit, sizes = sketched('y ~ s(x, shape="concave") + z', data)
+    assert max(sizes) < N / 2
+    assert fit.deviance == pytest.approx(np.sum(fit.residuals**2), rel=1e-4)
+
+
 def test_a_sketched_curve_is_close_to_the_exact_spline():
     data = simulated("sorted")[1]
     fit, sizes = sketched("y ~ s(x)", data)

@@ -61,7 +61,7 @@ class Hypothesis:
     """`joint` has the null model's T, then as subspaces the null model's, the tested T's, the tested ones.
 
     `start` is a guess at the null model's θ. `traces` weigh the rest; the first `unpenalised` are T's.
-    `information` is Σw for counts and outcomes.
+    `information` is Σw, for a family with a link like the log or the logit.
     """
 
     joint: Problem
@@ -110,10 +110,10 @@ class Hypothesis:
         remainder *= size > len(resolved)
         known = self.known_sigma is not None
         squares /= (self.known_sigma or 1.0) ** 2
-        # edf/Σw is the mean posterior variance of a log mean or log odds. The working problem stands for the
-        # likelihood only while that is small, and the less so if some scores are huge, which shows in χ².
-        excess = max(null_fit.penalised_rss / size, 1.0) if known else 1.0
-        most_df = max(_DF_PER_EVENT * self.information / excess, _LEAST_DF)
+        # φ·edf/Σw is the mean posterior variance of η, and the working problem stands for the likelihood only
+        # while that is small. Even where φ is known, Pearson's estimate shows whether some scores are huge.
+        dispersion = max(null_fit.penalised_rss / size, float(known))
+        most_df = max(_DF_PER_EVENT * self.information / dispersion, _LEAST_DF)
         return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered, known, most_df)
 
 
@@ -160,7 +160,7 @@ class Tester:
         ):
             traces = []
         family = self.model.family
-        information = self.model.total_weight if family.known_sigma and family.power is None else np.inf
+        information = self.model.total_weight if family.power is None else np.inf
         return Hypothesis(
             joint, start, len(groups), tuple(traces), bool(products), family.known_sigma, information
         )

@@ -35,6 +35,8 @@ _POOR, _ENLARGEMENT = 0.3, 4
 _MOST_PASSES = 30
 # Weights that have changed by less than this root mean square share leave the cross-products as they are.
 _SAME_WEIGHTS = 0.02
+# No feature counts as shorter than this share of the longest in its subspace.
+_SHORTEST = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +67,7 @@ class Sketcher:
     def __init__(self, design: Design, source: Source, sample: Rows) -> None:
         self.design, self.source, self.sample = design, source, sample
         self.anchor: _Anchor | None = None
-        self.careful = self._was_careful = False
+        self.careful = self._was_careful = self._overshot = False
         self._columns: LocalColumns | None = None
         self._sketch: Sketch | None = None
         self._drawn_for, self._enlarged, self._passes = 0, 1, 0
@@ -144,6 +146,8 @@ class Sketcher:
         root = self._root[0]
         self.anchor = _Anchor(point, scores, root, self._root[1])
         pull = solve_triangular(root, scores.products, trans="T", check_finite=False)
+        # No step can remove more than the whole sum of squares.
+        self._overshot = bool(pull @ pull > 4 * scores.squares)
         # Far from the fit, the sketch's error can exceed the noise. Such a step is never the last.
         rest = np.sqrt(max(scores.squares - pull @ pull, 0.05 * scores.squares))
         self._problem = self._problem.with_response(np.append(root @ point.coefficients + pull, rest))
@@ -165,6 +169,8 @@ class Sketcher:
 
     def allowed_step(self, rough: bool = False) -> float:
         """The length, in standard errors, of a step from the anchor that needs no further pass."""
+        if self._overshot:
+            return 0.0
         if rough and self.anchor is not None:
             # It is enough that the sketch's error is small beside the noise in each direction.
             return 10 * len(self.anchor.root) ** 0.5
@@ -188,7 +194,8 @@ class Sketcher:
 
     @property
     def has_failed(self) -> bool:
-        return self._passes >= _MOST_PASSES or (bool(self._rates) and self._rates[-1] > _POOR)
+        is_poor = bool(self._rates) and self._rates[-1] > _POOR
+        return is_poor or self._overshot or self._passes >= _MOST_PASSES
 
     def give_up(self, for_good: bool = False) -> None:
         """Ask for a larger sketch the first time, and after that for none."""
@@ -229,17 +236,25 @@ class Sketcher:
             gram = passes.cross_products(self.design, basis, rows)
             # Only the coefficients are wanted, so a response that is fitted exactly does no harm.
             gram[-1, -1] = 2 * gram[-1, -1] + 1e-280
+            gram[np.diag_indices(len(gram))] += self._floor(basis, np.sqrt(gram.diagonal())) ** 2
             problem = Problem.from_cross_products(gram, *shape)
         if problem is None:
             self.careful, root = True, passes.triangular_root(self.design, basis, rows)
-            # Features that are collinear must not turn the gradient's rounding into a step.
-            ridge = 1e-12 * np.linalg.norm(root, axis=0) + 1e-140
+            lengths = np.linalg.norm(root, axis=0)
+            ridge = self._floor(basis, lengths) + 1e-140
             problem = Problem(joined_roots(root, np.diag(ridge)[null:-1]), *shape)
         if (problem.separation() < 1e-10).any():
             return None
         self._root, self._problem = (problem.root[:-1, :-1], weights), problem
         self._was_careful = self.careful
         return problem
+
+    def _floor(self, basis: Basis, lengths: np.ndarray) -> np.ndarray:
+        """A ridge for each column, lest one that vanishes on the rows turn rounding into a step."""
+        floor = np.zeros(len(lengths))
+        for block in self.design.blocks(basis.ranks):
+            floor[block] = _SHORTEST * lengths[block].max(initial=0.0)
+        return floor
 
 
 def is_cut(basis: Basis, wider: Basis) -> bool:
