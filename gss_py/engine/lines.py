@@ -44,7 +44,7 @@ class Line:
         inner = None
         # E/θ is the inner product, but too much of E is rounding when θ is small.
         if isinstance(start, ByFeatures) and theta * problem.traces[which] > 1:
-            inner = start.influence[block, block] / theta
+            inner = (np.eye(problem.ranks[which]) - start.inverse[block, block]) / theta
         return cls.along(start, problem.features[:, block], inner)
 
     @cached_property

@@ -165,9 +165,9 @@ class ByFeatures(Solution):
         self.scaled = self.divide(rotated)[:, 0]
         self.residual = problem.response - problem.features @ (self.scale * self.scaled)
 
-    @cached_property
+    @property
     def influence(self) -> np.ndarray:
-        """E, (p, p)."""
+        """E, (p, p). It is cheap beside the inverse, and as large, so it is not kept."""
         matrix = -self.inverse
         matrix.flat[:: len(matrix) + 1] += 1.0
         return matrix
@@ -200,7 +200,7 @@ class ByFeatures(Solution):
         )
 
     def subspace_edf(self) -> np.ndarray:
-        return self.influence.diagonal() @ self.problem.membership
+        return (1 - self.inverse.diagonal()) @ self.problem.membership
 
     def _response_weights(self, adjusted: np.ndarray) -> np.ndarray:
         return self.problem.features @ (self.scale[:, None] * self.divide(self.divide(adjusted.T, True)))

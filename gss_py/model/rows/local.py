@@ -10,10 +10,12 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import product
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 
 from gss_py.data import Rows
+from gss_py.engine.threads import side_by_side
 from gss_py.model.rows.sampling import chunks
 from gss_py.model.terms.design import Component, Design
 from gss_py.spaces.basis import Basis, EigenProducts
@@ -251,6 +253,19 @@ class LocalColumns:
         return matrix
 
 
+class Stretch(NamedTuple):
+    """Some rows' r, their places, and their part of X′r for the dense columns."""
+
+    r: np.ndarray
+    places: Sequence[Place]
+    dense: np.ndarray
+
+    @classmethod
+    def of(cls, columns: LocalColumns, r: np.ndarray, rows: Rows, places: Sequence[Place]) -> "Stretch":
+        blocks = (r[part] @ matrix for part, matrix in columns.dense_blocks(rows))
+        return cls(r, places, sum(blocks, np.zeros(len(columns.dense_columns))))
+
+
 class Moments:
     """Adds up X′r over sets of rows. With an intercept, that column is counted too."""
 
@@ -259,12 +274,24 @@ class Moments:
         self._moments = [table.zeros() for table in columns.tables]
         self._dense = np.zeros(len(columns.dense_columns))
 
-    def add(self, r: np.ndarray, rows: Rows, places: Sequence[Place]) -> None:
-        self._total += r.sum()
-        for moments, place in zip(self._moments, places, strict=True):
-            _add_moments(moments, place.cell, place.offsets, r)
-        for part, matrix in self._columns.dense_blocks(rows):
-            self._dense += r[part] @ matrix
+    def add(self, stretches: Sequence[Stretch]) -> None:
+        """The cores share out the moments rather than the rows, so that one copy of them serves all."""
+
+        def fill(job: tuple[int, int]) -> None:
+            table, power = job
+            for stretch in stretches:
+                place, r = stretch.places[table], stretch.r
+                for _ in range(power):
+                    r = r * place.offsets[0]
+                _add_moments(self._moments[table][power], place.cell, place.offsets[1:], r)
+
+        jobs = [
+            (table, power) for table, moments in enumerate(self._moments) for power in range(len(moments))
+        ]
+        list(side_by_side(fill, jobs, long=True) if len(stretches) > 1 else map(fill, jobs))
+        for stretch in stretches:
+            self._total += stretch.r.sum()
+            self._dense += stretch.dense
 
     def products(self) -> np.ndarray:
         """X′r, (M + p,)."""

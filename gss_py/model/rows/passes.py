@@ -10,8 +10,8 @@ import numpy as np
 
 from gss_py.data import Rows
 from gss_py.engine.problem import joined_roots, triangle
-from gss_py.engine.threads import shares, side_by_side
-from gss_py.model.rows.local import LocalColumns, Moments, Place
+from gss_py.engine.threads import cores, shares, side_by_side
+from gss_py.model.rows.local import LocalColumns, Moments, Place, Stretch
 from gss_py.model.rows.sampling import chunks, stretches
 from gss_py.model.terms.design import Design
 from gss_py.spaces.basis import Basis
@@ -71,18 +71,21 @@ class Scores:
 def scores(predictor: Predictor, judge: Judge, rows: Rows) -> Scores:
     """The exact gradient of the fit's loss."""
 
-    def of_share(parts: Sequence[slice]) -> Scores:
-        moments, squares, figures = Moments(predictor.columns), 0.0, []
-        for some in map(rows.take, parts):
-            places = predictor.columns.places(some)
-            weights, residuals, own = judge(some, predictor(some, places))
-            weighted = residuals if weights is None else weights * residuals
-            moments.add(weighted, some, places)
-            squares += float(weighted @ residuals)
-            figures.append(own)
-        return Scores(moments.products(), squares, np.sum(figures, axis=0))
+    def judged(part: slice) -> tuple[Stretch, float, np.ndarray]:
+        some = rows.take(part)
+        places = predictor.columns.places(some)
+        weights, residuals, figures = judge(some, predictor(some, places))
+        weighted = residuals if weights is None else weights * residuals
+        return Stretch.of(predictor.columns, weighted, some, places), float(weighted @ residuals), figures
 
-    return reduce(Scores.__add__, side_by_side(of_share, shares(stretches(len(rows))), long=True))
+    moments, parts, squares, figures = Moments(predictor.columns), stretches(len(rows)), [], []
+    for start in range(0, len(parts), cores()):
+        found = list(side_by_side(judged, parts[start : start + cores()], long=True))
+        moments.add([own[0] for own in found])
+        squares += [own[1] for own in found]
+        figures += [own[2] for own in found]
+        del found
+    return Scores(moments.products(), sum(squares), np.sum(figures, axis=0))
 
 
 def along(function: Callable[[Rows], np.ndarray], rows: Rows) -> np.ndarray:
