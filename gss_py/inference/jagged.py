@@ -13,6 +13,7 @@ from gss_py.model.rows.sampling import spread
 _CHECKED_ROWS = 20_000
 _LEAST_EDF = 15
 _LEAST_TIES = 3
+_LEAST_SHARE = 0.25  # of a degree of freedom for each value
 # Independent values turn at two points in three, and a wave with k values to a cycle at two in k.
 _TURNS = 0.3
 # Von Neumann's ratio, 2 for independent values, keeps out ripples that are small beside the whole curve.
@@ -32,9 +33,12 @@ def jagged_notes(model: Model) -> list[str]:
         if others or design.schema.variables[name].kind == "factor":
             continue
         rows = model.training_rows("diagnostics")
+        # A few rows are enough to rule out most variables.
+        if edf < _LEAST_SHARE * len(np.unique(rows.values[name][: int(2 * edf / _LEAST_SHARE)])):
+            continue
         rows = rows.take(spread(len(rows), _CHECKED_ROWS))
         first = np.unique(rows.values[name], return_index=True)[1]
-        if len(rows) < _LEAST_TIES * len(first) or edf < 0.25 * len(first):
+        if len(rows) < _LEAST_TIES * len(first) or edf < _LEAST_SHARE * len(first):
             continue
         curve = predict(model, Query.of(design, terms=[label]), rows.take(first))
         steps = np.diff(curve)
