@@ -11,6 +11,7 @@ from scipy.interpolate import CubicSpline, RBFInterpolator, make_smoothing_splin
 import gss_py as gss
 from gss_py.inference.effects.grids import Effects
 from gss_py.model import fitting
+from gss_py.model.curve import solver as curve_solver
 
 pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
 GRID = pd.DataFrame({"x": np.linspace(0.8, 3.3, 41)})
@@ -109,6 +110,18 @@ def test_the_default_follows_a_wave_too_fast_for_a_basis(cycles, method):
     )
     assert_allclose(same.fitted, fit.fitted, atol=1e-9)
     assert fit.score < others[0].score
+
+
+def test_very_many_rows_get_a_wider_basis_in_place_of_the_exact_curve(monkeypatch):
+    rng = np.random.default_rng(0)
+    x = rng.uniform(size=5000)
+    data = pd.DataFrame({"x": x, "y": np.sin(20 * x) + 0.3 * rng.normal(size=5000)})
+    monkeypatch.setattr(curve_solver, "_LARGEST_RANK", 30)
+    exact = gss.ssanova("y ~ s(x)", data)
+    monkeypatch.setattr(curve_solver, "_MANY_ROWS", 5000)
+    wide = gss.ssanova("y ~ s(x)", data)
+    assert exact._model.curve is not None and wide._model.curve is None
+    assert ((wide.fitted - exact.fitted) / exact.interval(data)["se"]).abs().max() < 0.1
 
 
 def test_a_straight_line_gets_no_curve():

@@ -20,6 +20,7 @@ from simulate import (
 )
 
 import gss_py as gss
+from gss_py.model.probe import Probe
 
 pytestmark = ignore_notes
 
@@ -153,3 +154,14 @@ def test_many_tied_rows_equal_their_weighted_means():
     ours, theirs = fit.interval(grid), exact.interval(grid)
     assert rms((ours.fit - theirs.fit) / ours.se) < 0.1
     np.testing.assert_allclose(ours.se / fit.sigma, theirs.se / exact.sigma, rtol=0.05)
+
+
+@pytest.mark.parametrize("family", ["binomial", "poisson"])
+def test_rare_events_do_not_pass_for_fine_structure(family, monkeypatch):
+    rng, n = np.random.default_rng(0), 20_000
+    (x, u), z = rng.uniform(size=(2, n)), rng.normal(size=n)
+    events = rng.logistic(size=n) < 1.5 * np.sin(6 * x) + z - 5.5
+    worthwhile, asked = Probe.worthwhile, []
+    monkeypatch.setattr(Probe, "worthwhile", lambda *given: asked.append(worthwhile(*given)) or 0)
+    gss.ssanova("y ~ s(x) + s(u) + z", {"x": x, "u": u, "z": z, "y": 1.0 * events}, family=family)
+    assert asked and not any(asked)

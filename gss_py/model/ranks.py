@@ -20,7 +20,8 @@ from gss_py.spaces.products import Subspace
 
 _FIRST_SIZES = 42, 72
 _FINER_SIZES = 96, 192, 384, 768, 1536
-_LARGEST_RANK = 1536
+# In one subspace.
+MOST_FEATURES = 1536
 _FEW_ROWS = 2000
 _MOMENT_ROWS = 1000
 _MANY_ROWS = 20_000
@@ -72,7 +73,7 @@ class RankPlanner:
 
     def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
         """The basis for `strength` = θ × the total weight of the rows."""
-        limits = np.maximum(self.least, min(_LARGEST_RANK, 2 * MOST_COLUMNS // max(len(strength), 4)))
+        limits = np.maximum(self.least, min(MOST_FEATURES, 2 * MOST_COLUMNS // max(len(strength), 4)))
         limits = limits if at_most is None else np.minimum(limits, at_most)
         sizes = dict.fromkeys(self.measures, self._first_size) | self._kept_sizes
         while True:
@@ -228,7 +229,7 @@ class RankPlanner:
         for step in rest:
             joint = np.outer(mean, means[step])
             moments = np.maximum(joint, (square * self._mass[:, None]).T @ squares[step]).ravel()
-            order = np.argsort(-moments)[: 4 * MOST_COLUMNS if step == rest[-1] else _LARGEST_RANK]
+            order = np.argsort(-moments)[: 4 * MOST_COLUMNS if step == rest[-1] else MOST_FEATURES]
             left, right = np.divmod(order, len(means[step]))
             mean, picks = joint.ravel()[order], np.vstack([picks[:, left], right])
             if step != rest[-1]:

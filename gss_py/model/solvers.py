@@ -187,8 +187,8 @@ def _search(
             costly = reducer.n > _PROBE_ROWS[0]
             # On a wide basis the residuals at every row would cost as much as another pass.
             probed = spread(len(reducer.rows), int(np.clip(4e9 / ranks.sum() ** 2, *_PROBE_ROWS)))
-            probe = Probe(reducer.design, reducer.planning_rows.take(probed), len(ranks) if costly else 1)
-            residuals = reducer.residuals(basis, optimum.solution, probed)
+            rows, residuals = reducer.residuals(basis, optimum.solution, probed)
+            probe = Probe(reducer.design, rows, len(ranks) if costly else 1)
             wanted = ranks.copy()
             for which in np.flatnonzero(tuning.free(problem)):
                 wanted[which] = (

@@ -141,11 +141,12 @@ class Whitener(Reducer):
             problem = self._problem(basis, self.errors)
         return replace(optimum, steps=steps, converged=optimum.converged and self.settled)
 
-    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
+    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
         rows, design = self.rows, self.design
         fitted = passes.linear_predictor(design, basis, solution.coefficients, rows)
         residuals = (rows.response - fitted)[:, None]
-        return self.errors.whitening(rows)(lambda positions: residuals[positions], chosen)[:, 0]
+        whitened = self.errors.whitening(rows)(lambda positions: residuals[positions], chosen)
+        return rows.take(chosen), whitened[:, 0]
 
     def findings(self, solution: Solution) -> dict[str, Any]:
         return {"errors": replace(self.errors, log_det=self.log_det(self.errors))}

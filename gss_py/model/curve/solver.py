@@ -13,15 +13,15 @@ from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.model.curve.solution import CurveSolution
 from gss_py.model.curve.spline import Curve
-from gss_py.model.ranks import Plan, RankPlanner
+from gss_py.model.ranks import MOST_FEATURES, Plan, RankPlanner
 from gss_py.model.rows.reduction import Reducer
 from gss_py.model.solvers import Solved, solve_exact, solve_low_rank, solve_on
 from gss_py.model.terms.layout import Layout
 from gss_py.spaces.interval import Interval
 
 _DENSE_ROWS = 500
-# Beyond this rank the exact curve is the faster of the two.
-_LARGEST_RANK = 480
+# Beyond this rank the exact curve is the faster of the two, unless the rows are this many.
+_LARGEST_RANK, _MANY_ROWS = 480, 600_000
 
 
 class _ModestPlanner(RankPlanner):
@@ -30,9 +30,10 @@ class _ModestPlanner(RankPlanner):
     held_back = False
 
     def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
-        limit = np.minimum(_LARGEST_RANK, [_LARGEST_RANK] if at_most is None else at_most)
+        largest = _LARGEST_RANK if self.n < _MANY_ROWS else MOST_FEATURES
+        limit = np.minimum(largest, [largest] if at_most is None else at_most)
         plan = super().plan(strength.clip(max=1e100), at_least, limit)
-        self.held_back |= bool(plan.capped[0] and limit[0] == _LARGEST_RANK)
+        self.held_back |= bool(plan.capped[0] and limit[0] == largest)
         return plan
 
 

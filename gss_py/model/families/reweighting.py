@@ -150,10 +150,11 @@ class Reweighter(WorkingRows):
             deviance = self.all_rows.total(partial(_deviance_of, real, self.design, point), np.add)
         return {"likelihood": self.likelihood.completed(deviance, self.all_rows, self._sample)}
 
-    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
-        eta = self._predictor(Point(basis, solution.coefficients), chosen)
-        working = self.likelihood.working(self.rows.take(chosen), eta)
-        return np.sqrt(working.weights) * (working.response - eta)
+    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
+        rows, eta = self.rows.take(chosen), self._predictor(Point(basis, solution.coefficients), chosen)
+        working = self.likelihood.working(rows, eta)
+        # The planning weights depend on y, and with them noise would pass for structure.
+        return replace(rows, weights=working.weights), np.sqrt(working.weights) * (working.response - eta)
 
     def tuning_criterion(self, basis: Basis) -> Criterion:
         criterion = self.options.criterion()

@@ -151,14 +151,13 @@ class Reducer:
         self.sketcher.careful = True
         return True
 
-    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
-        """Whitened residuals at the `chosen` rows, on the basis of the last pass."""
-        weights = np.append(-solution.coefficients, 1.0)
+    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
+        """The `chosen` rows with their weights at the fit, and their whitened residuals."""
+        rows, weights = self.rows.take(chosen), np.append(-solution.coefficients, 1.0)
         if self._kept:
-            return np.concatenate([self._kept[start] @ weights for start in sorted(self._kept)])[chosen]
-        rows = self.rows.take(chosen)
+            return rows, np.concatenate([self._kept[start] @ weights for start in sorted(self._kept)])[chosen]
         residuals = rows.response - passes.linear_predictor(self.design, basis, solution.coefficients, rows)
-        return residuals if rows.weights is None else residuals * np.sqrt(rows.weights)
+        return rows, residuals if rows.weights is None else residuals * np.sqrt(rows.weights)
 
     def _pilot_rows(self, size: int) -> Rows:
         return self.rows.take(with_every_level(self.rows, self.design.schema, spread(len(self.rows), size)))

@@ -132,17 +132,17 @@ class Counter(Reducer):
         """The coefficients by which the fit would follow a small change of these values at the nodes."""
         return solve(self._reduced(basis, values, 0.0), theta).coefficients
 
-    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> np.ndarray:
+    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
         """A cell's residual, shared among its nodes. One count where few are expected is no surprise.
 
         Mostly empty cells would feign fine structure, and those of several variables are too coarse for any.
         """
-        if len(self.rows.values) > 1 or self.nodes.counts.mean() < 1:
-            return np.zeros(len(chosen))
-        nodes = self.nodes
+        nodes, rows = self.nodes, self.rows.take(chosen)
+        if len(rows.values) > 1 or nodes.counts.mean() < 1:
+            return rows, np.zeros(len(chosen))
         own, mean = nodes.expected(self.eta)
         residuals = (nodes.counts - mean) / np.sqrt(mean + 0.25)
-        return (residuals[nodes.cell] * np.sqrt(own / mean[nodes.cell]))[chosen]
+        return rows, (residuals[nodes.cell] * np.sqrt(own / mean[nodes.cell]))[chosen]
 
     def _columns_of(self, basis: Basis) -> np.ndarray:
         if self._columns is None or self._columns[0] is not basis:
