@@ -11,7 +11,7 @@ project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_t
 extras = [group for name, group in project["optional-dependencies"].items() if name not in DEVELOPMENT]
 for group in (project["dependencies"], *extras):
     for requirement in group:
-        name, bound = requirement.split(">=")
+        name, bound = requirement.partition(",<")[0].split(">=")
         print(f"{name}=={bound}")
 # The oldest matplotlib calls names that later versions of its parser warn about.
 print("pyparsing<3.3")

@@ -2,12 +2,13 @@
 
     python benchmarks/combinations.py [FIRST LAST] [--reports EVERY]
 
-tests/draws.py draws the models, and tests/invariants.py checks them. It prints each failure and a tally.
+tests/draws.py draws the models, and tests/invariants.py checks them. It prints what fails or is slow.
 """
 
 import argparse
 import sys
 import tempfile
+import time
 import traceback
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
@@ -19,9 +20,11 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from draws import draw
 from invariants import CHECKS, run
 
+SLOW = 20
+
 
 def outcome(every, seed):
-    case = draw(seed)
+    case, start = draw(seed), time.monotonic()
     checks = [name for name in CHECKS if name != "check_report" or seed % every == 0]
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -29,6 +32,9 @@ def outcome(every, seed):
         except Exception:
             print(case, traceback.format_exc(limit=-3), sep="\n", flush=True)
             return "failed"
+        finally:
+            if (seconds := time.monotonic() - start) > SLOW:
+                print(f"{case} took {seconds:.0f} s", flush=True)
 
 
 if __name__ == "__main__":

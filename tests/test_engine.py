@@ -85,7 +85,8 @@ def test_posterior_draws_have_the_posterior_covariance(form):
 @every_shape
 @every_form
 @pytest.mark.parametrize("name", ["gml", "gcv", "gcv 1.4", "ubr", "loocv", "kfold"])
-def test_derivatives_against_finite_differences(name, form, shape):
+def test_derivatives_against_finite_differences(name, form, shape, monkeypatch):
+    monkeypatch.setattr("gss_py.engine.validation.solve", form)
     problem, criterion, h = problem_of(shape), criterion_of(name, shape), 1e-3
 
     def value(step):
@@ -101,7 +102,8 @@ def test_derivatives_against_finite_differences(name, form, shape):
 @every_shape
 @every_form
 @pytest.mark.parametrize("name", ["loocv", "kfold"])
-def test_cross_validation_against_refitting(name, form, shape):
+def test_cross_validation_against_refitting(name, form, shape, monkeypatch):
+    monkeypatch.setattr("gss_py.engine.validation.solve", form)
     rows, folds = rows_of(shape), FOLDS if name == "kfold" else np.eye(N, dtype=bool)
     errors = np.concatenate([rows[out, -1] - rows[out, :-1] @ ridge(shape, THETA, ~out)[0] for out in folds])
     assert criterion_of(name, shape).score(form(problem_of(shape), THETA)) == pytest.approx(

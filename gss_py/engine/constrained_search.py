@@ -109,9 +109,7 @@ class ConstrainedSearch:
         for reach in (2, 1):
             for steps in (best - reach, best + reach):
                 best = steps if least <= steps and value(steps) < value(best) - _NEGLIGIBLE else best
-        between = range(0, best, 2 if best > 0 else -2) if self.tolerance else ()
-        near = next((steps for steps in between if value(steps) < value(best) + self.tolerance), best)
-        return _scaled(theta, group, near)
+        return _scaled(theta, group, _first_within(self.tolerance, value, best) if self.tolerance else best)
 
     def _meet(
         self, theta: np.ndarray, group: np.ndarray, excess: Callable[[ConstrainedSolution], float]
@@ -138,6 +136,18 @@ class ConstrainedSearch:
             if stride > 0 and near >= max(max(best, pliant) + _PATIENCE, min(rough, 0.0)):
                 break
         return _scaled(theta, group, best)
+
+
+def _first_within(tolerance: float, value: Callable[[int], float], best: int) -> float:
+    """Where `value`, from 0 on, comes within `tolerance` of its best. Interpolated, lest rounding decide."""
+    limit, before = value(best) + tolerance, 0
+    for steps in [*range(0, best, 2 if best > 0 else -2), best]:
+        if value(steps) < limit:
+            if steps == 0 or np.isinf(value(before)):
+                return steps
+            return before + (steps - before) * (value(before) - limit) / (value(before) - value(steps))
+        before = steps
+    return best
 
 
 def _scaled(theta: np.ndarray, group: np.ndarray, steps: float) -> np.ndarray:

@@ -112,6 +112,12 @@ class Solution(ABC):
             return dtrsv(self.factor, columns[:, 0], trans=transposed)[:, None]
         return dtrsm(1.0, self.factor, columns, trans_a=transposed) if columns.size else columns
 
+    @property
+    def influence(self) -> np.ndarray:
+        """E = I − (I + DGD)⁻¹, (p, p)."""
+        identity = np.eye(len(self.scale))
+        return identity - self.shrunk(identity)
+
     @abstractmethod
     def residuals_of(self, columns: np.ndarray) -> np.ndarray:
         """P·columns, for columns of shape (r − M, k)."""

@@ -13,20 +13,25 @@ import numpy as np
 from gss_py.engine.criteria import LEAST_SPARE_DF, Gcv
 from gss_py.engine.jets import Jet, log
 from gss_py.engine.problem import Problem
-from gss_py.engine.solution import ByFeatures, Solution
+from gss_py.engine.solution import Solution, solve
 
 
 def _residuals(solution: Solution, rows: np.ndarray) -> np.ndarray:
     return rows[:, -1] - rows[:, :-1] @ solution.coefficients
 
 
+def _sensitivity(solution: Solution, rows: np.ndarray) -> np.ndarray:
+    """Y, (n, p)."""
+    return solution.shrunk(solution.adjusted(rows[:, :-1]).T).T
+
+
 def _residual_derivatives(
-    solution: ByFeatures, sensitivity: np.ndarray, weights: np.ndarray
+    solution: Solution, sensitivity: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of each residual, (n, q), and the weighted sum of their Hessians, (q, q)."""
     member = solution.problem.membership
     split = member * solution.scaled[:, None]
-    mixed = (member * (weights @ sensitivity)[:, None]).T @ solution.influence @ split
+    mixed = (member * (weights @ sensitivity)[:, None]).T @ (split - solution.shrunk(split))
     return -sensitivity @ split, mixed + mixed.T
 
 
@@ -44,10 +49,8 @@ class LeaveOneOut(Gcv):
         return float(log(errors @ errors)) * len(errors)
 
     def jet(self, solution: Solution) -> Jet:
-        if not isinstance(solution, ByFeatures):
-            solution = ByFeatures(solution.problem, solution.theta)
         member = solution.problem.membership
-        sensitivity = solution.adjusted(self.rows[:, :-1]) @ solution.inverse
+        sensitivity = _sensitivity(solution, self.rows)
         spare = 1 - solution.variance(self.rows[:, :-1])
         errors = _residuals(solution, self.rows) / spare
         weights = errors / spare
@@ -72,17 +75,15 @@ class KFold(Gcv):
         if solution.residual_df < LEAST_SPARE_DF:
             return inf
         folds = zip(self.training, self.held_out, strict=True)
-        errors = np.concatenate([_residuals(ByFeatures(rest, solution.theta), rows) for rest, rows in folds])
+        errors = np.concatenate([_residuals(solve(rest, solution.theta), rows) for rest, rows in folds])
         return float(log(errors @ errors)) * len(errors)
 
     def jet(self, solution: Solution) -> Jet:
         count = len(solution.theta)
         total = Jet(0.0, np.zeros(count), np.zeros((count, count)))
         for rest, rows in zip(self.training, self.held_out, strict=True):
-            fold = ByFeatures(rest, solution.theta)
+            fold = solve(rest, solution.theta)
             errors = _residuals(fold, rows)
-            slopes, curvature = _residual_derivatives(
-                fold, fold.adjusted(rows[:, :-1]) @ fold.inverse, errors
-            )
+            slopes, curvature = _residual_derivatives(fold, _sensitivity(fold, rows), errors)
             total += Jet(float(errors @ errors), 2 * errors @ slopes, 2 * (slopes.T @ slopes + curvature))
         return log(total) * solution.problem.n
