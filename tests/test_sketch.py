@@ -5,6 +5,8 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
+from scipy.optimize import minimize_scalar
 
 import gss_py as gss
 from gss_py.data import table
@@ -119,6 +121,24 @@ def test_a_sketched_fit_is_within_a_tenth_of_a_standard_error(kind):
     fit, sizes = sketched(formula, data, **options)
     assert 0 < len(sizes) < 15 and min(sizes) < N / 2 and max(sizes) < N
     assert_close(fit, unapproximated(formula, data, **options), data)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("alpha", [0.7, 0.02])
+def test_a_dispersion_found_on_a_sample_is_that_of_all_the_rows(alpha, seed):
+    """The sample's score may be off in either direction."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(size=N)
+    data = pd.DataFrame({"x": x, "y": rng.poisson(rng.gamma(1 / alpha, alpha * np.exp(1 + np.sin(6 * x))))})
+    fit = sketched("y ~ s(x)", data, family="negative_binomial")[0]
+    mean = fit.fitted.to_numpy()
+
+    def loss(value):
+        return -stats.nbinom.logpmf(data.y, 1 / value, 1 / (1 + value * mean)).sum()
+
+    best = minimize_scalar(loss, bounds=(1e-4, 2), options={"xatol": 1e-7})
+    # A loss of 0.03 is a quarter of a standard error, most of it the allowance for the fitted means.
+    assert fit.converged and loss(fit.dispersion) - best.fun < 0.03
 
 
 def test_features_that_vanish_on_tied_rows_leave_the_deviance_alone():

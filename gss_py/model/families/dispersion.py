@@ -27,11 +27,17 @@ def shape_score(rows: Rows, mean: np.ndarray, alpha: float, leverage: float) -> 
     return float(-size * total + leverage / 2 * np.sum(mean / (size + mean)))
 
 
+def score_spread(mean: np.ndarray, alpha: float) -> float:
+    """√Σ (αμ/(1 + αμ))², to which the noise of `shape_score` is about proportional. Both vanish with α."""
+    return float(np.linalg.norm(alpha * mean / (1 + alpha * mean)))
+
+
 def best_shape(rows: Rows, mean: np.ndarray, leverage: float, tilt: float = 0.0) -> float:
-    """The α at which the score plus `tilt` is zero, or the nearer end of its range."""
+    """The α at which the score plus `tilt` × its spread is zero, or the nearer end of its range."""
 
     def score(log_alpha: float) -> float:
-        return shape_score(rows, mean, float(np.exp(log_alpha)), leverage) + tilt
+        alpha = float(np.exp(log_alpha))
+        return shape_score(rows, mean, alpha, leverage) + (tilt and tilt * score_spread(mean, alpha))
 
     assert rows.response is not None
     low, high = np.log(_LEAST_EXCESS / max(float(rows.response.mean()), 1.0)), np.log(_LARGEST)

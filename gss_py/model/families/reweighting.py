@@ -40,6 +40,8 @@ _TILT_ROWS = 3000
 _ROUGH, _SETTLED = 4.0, 1e-2
 _COSTLY_ROWS = 8000
 _PEARSON_STEP = 0.04
+# In standard errors, how far the negative binomial's α may be from that of all the rows.
+_SHAPE_MISS = 0.1
 # Rows fitted at a bound add nothing to Pearson's χ², and GCV would take that for a lack of noise.
 _LEAST_DISPERSION = 0.8
 
@@ -118,7 +120,7 @@ class Reweighter(WorkingRows):
             if sketched and self.options.known_sigma is None and tolerance < _ROUGH:
                 # Pearson's χ² is summed before the last step, and unlike the deviance it is not flat there.
                 enough = min(enough, _PEARSON_STEP**2 * len(target))
-            if size < enough:
+            if size < enough and (tolerance >= _ROUGH or self._shape_miss < _SHAPE_MISS):
                 break
             if here is not None:
                 target = damper.shortened(problem.root[:, :-1], here, target)

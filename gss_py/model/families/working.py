@@ -9,7 +9,7 @@ import numpy as np
 
 from gss_py.data import Rows
 from gss_py.engine.problem import Problem, condense, joined_roots
-from gss_py.model.families.dispersion import shape_score
+from gss_py.model.families.dispersion import best_shape, score_spread, shape_score
 from gss_py.model.families.likelihood import Likelihood
 from gss_py.model.rows import passes
 from gss_py.model.rows.reduction import Reducer
@@ -62,6 +62,7 @@ class WorkingRows(Reducer):
     _tilt: np.ndarray | None = field(default=None, init=False)
     _sketched: Basis | None = field(default=None, init=False)
     _shape_gap: float = field(default=0.0, init=False)
+    _shape_miss: float = field(default=0.0, init=False)
     _columns: tuple[Basis, np.ndarray] | None = field(default=None, kw_only=True)
     _last_eta: tuple[Point, np.ndarray] | None = field(default=None, init=False)
 
@@ -86,6 +87,7 @@ class WorkingRows(Reducer):
         design, columns = self.design, self._columns_of(basis)
         if columns is None:
             return self._visit_blocks(basis, point, likelihood, leverage)
+        self._shape_miss = 0.0
         eta = likelihood.first_guess(self.rows) if point is None else self._predictor(point, slice(None))
         working = likelihood.working(self.rows, eta)
         if np.isinf(working.deviance):
@@ -116,9 +118,16 @@ class WorkingRows(Reducer):
             return _Visit(None, np.inf, np.inf)
         if point is not None and self._estimates_shape and likelihood.family.shape:
             mean = likelihood.family.mean(self._predictor(point, self._sampled))
-            own = shape_score(self._sample, mean, likelihood.family.shape, leverage)
-            self._shape_gap = figures[2] * len(self._sample) / self.n - own
+            self._learn_of_shape(mean, likelihood.family.shape, leverage, figures[2])
         return self._visited(point, _Visit(problem, figures[0], figures[1]))
+
+    def _learn_of_shape(self, mean: np.ndarray, alpha: float, leverage: float, score: float) -> None:
+        """From all the rows' `score`: how far the sample's is off, and α itself in standard errors."""
+        share = len(self._sample) / self.n
+        own = shape_score(self._sample, mean, alpha, leverage)
+        self._shape_gap = (score * share - own) / score_spread(mean, alpha)
+        better = best_shape(self._sample, mean, leverage, self._shape_gap)
+        self._shape_miss = abs(np.log(better / alpha)) * score_spread(mean, max(alpha, better)) / share**0.5
 
     def _reduce_blocks(
         self, basis: Basis, point: Point | None, judge: FamilyJudge
