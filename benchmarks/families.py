@@ -2,7 +2,7 @@
 
     python benchmarks/families.py [--share FRACTION] [SECTION ...]
 
-All the sections take about five minutes on two cores. --share runs that fraction of the data sets.
+All the sections take about a quarter of an hour on two cores. --share runs that fraction of the data sets.
 """
 
 import argparse

@@ -39,6 +39,8 @@ class _Residuals:
 
 def diagnose(model: Model) -> list[str]:
     if note := at_the_edge(model):
+        # Curves that follow overdispersed counts dive at every zero, which is no region of zeros.
+        note = (model.options.method == "gml" and _follows_counts(model)) or note
         # Vanishing weights set off the checks of residuals and terms too, to no purpose.
         return [
             note for note in (note, _convergence(model), *family_notes(model), *jagged_notes(model)) if note
@@ -61,6 +63,11 @@ def diagnose(model: Model) -> list[str]:
             _leverage(model, residuals),
         ]
     return [note for note in notes if note]
+
+
+def _follows_counts(model: Model) -> str | None:
+    chosen = model.options.df is None and model.tuning.free(model.problem).any()
+    return rough_counts(model) if chosen else None
 
 
 def _convergence(model: Model) -> str | None:
@@ -210,12 +217,16 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
         return None
     values, leverage = residuals.values, residuals.leverage
     spare = np.sum(1 - leverage[later])
-    observed = values[later] @ values[later - 1] / max(values @ values, 1e-300) * np.sum(1 - leverage)
+    # Rows that happen to hold no event have tiny residuals, all of one sign.
+    variance = max(values @ values / max(np.sum(1 - leverage), 1e-9), 0.5 * (model.family.scale or 0), 1e-300)
+    products = values[later] * values[later - 1] / variance
+    # The last bar is for heavy tails, as of rare events, where a few chance pairs make the whole sum.
+    observed, bar = products.sum(), max(0.15 * spare, 3.3 * np.sqrt(spare), 2.2 * np.linalg.norm(products))
 
     def is_high(added_back: float) -> bool:
         # A smoother that runs along the rows takes up correlation, and narrows the statistic's null with it.
         narrowing = max(1 - 2 * added_back / len(later), 0.5)
-        return observed + added_back > narrowing * max(0.15 * spare, 3.3 * np.sqrt(spare))
+        return observed + added_back > narrowing * bar
 
     if not is_high(leverage[later].sum()):
         return None

@@ -275,7 +275,8 @@ def _solve(reducer: Reducer, layout: Layout) -> Solved:
         return solve_exact(reducer)
     solved = solve_low_rank(reducer, RankPlanner(layout, reducer.planning_rows, reducer.n))
     affordable = reducer.n <= min(_QUICK_EXACT_ROWS, most_exact_rows(len(layout.design.subspaces)))
-    return solve_exact(reducer) if solver == "auto" and affordable and solved.capped.any() else solved
+    cut_short = solved.capped.any() and not solved.halted
+    return solve_exact(reducer) if solver == "auto" and affordable and cut_short else solved
 
 
 def fixed_theta(design: Design, rows: Rows, options: Options, n: int) -> np.ndarray:
@@ -412,7 +413,13 @@ def _solver_notes(model: Model, solved: Solved, tuning: Tuning, exact_response: 
     cut = dict.fromkeys(
         model.design.term_of(b).label for b in np.flatnonzero(solved.capped & (solved.left_out > 1)).tolist()
     )
-    if cut and not exact_response:
+    # Separation has a note of its own.
+    if cut and solved.halted and not (model.likelihood and model.likelihood.cushion):
+        notes.append(
+            f"Finer detail of {listing(cut)} was left out: the residuals are larger than family "
+            f"{model.family.name} allows, and it would only follow their noise. Check the family and weights."
+        )
+    if cut and not exact_response and not solved.halted:
         notes.append(
             f"{listing(cut)} reached the largest rank allowed, so finer detail is smoothed away. Give k= or "
             "smoothing= to choose the detail yourself, or fit the data in parts."

@@ -49,7 +49,12 @@ class Plan:
 
 
 class RankPlanner:
-    """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit."""
+    """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit.
+
+    The exception is a `ceiling` on the ranks, which a search sets when more of them would only follow noise.
+    """
+
+    ceiling: np.ndarray | None = None
 
     def __init__(self, layout: Layout, rows: Rows, n: int | None = None) -> None:
         """`rows` may be a sample of the n."""
@@ -74,7 +79,8 @@ class RankPlanner:
     def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
         """The basis for `strength` = θ × the total weight of the rows."""
         limits = np.maximum(self.least, min(MOST_FEATURES, 2 * MOST_COLUMNS // max(len(strength), 4)))
-        limits = limits if at_most is None else np.minimum(limits, at_most)
+        for bound in (at_most, self.ceiling):
+            limits = limits if bound is None else np.minimum(limits, bound)
         sizes = dict.fromkeys(self.measures, self._first_size) | self._kept_sizes
         while True:
             bases = {j: self._eigenbasis(j, size) for j, size in sizes.items()}

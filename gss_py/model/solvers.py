@@ -26,16 +26,22 @@ _ROOMY_RANKS = 500
 _WEAK_RANK = 14
 # A pilot's θ is about right on a basis that suits one this much smaller.
 _PILOT_SLACK = 0.03
+# With this many rows and features a basis is costly. Growth that lowers the risk by this share is real.
+_COSTLY_ROWS, _COSTLY_RANKS, _REAL_GAIN = 400, 200, 0.2
 
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`left_out` is the edf that truncation cost each subspace; `capped` marks where a limit forced it."""
+    """`left_out` is the edf that truncation cost each subspace; `capped` marks where a limit forced it.
+
+    `halted` says that the limit was the search's own, because the criterion was misled.
+    """
 
     basis: Basis
     optimum: Optimum
     left_out: np.ndarray
     capped: np.ndarray
+    halted: bool = False
 
 
 def most_exact_rows(subspaces: int) -> int:
@@ -118,7 +124,8 @@ def solve_low_rank(reducer: Reducer, planner: RankPlanner) -> Solved:
         elif planner.plan(theta * weight, planner.least).basis.ranks == plan.basis.ranks:
             break
     optimum = replace(searched[1], solution=solution) if searched else Optimum(solution)
-    return Solved(plan.basis, optimum, planner.left_out(plan.basis, theta * weight), plan.capped)
+    left_out = planner.left_out(plan.basis, theta * weight)
+    return Solved(plan.basis, optimum, left_out, plan.capped, planner.ceiling is not None)
 
 
 def _on_target(reducer: Reducer, basis: Basis, theta: np.ndarray) -> Solution:
@@ -143,7 +150,7 @@ def _search(
     reducer: Reducer, planner: RankPlanner, theta: np.ndarray | None, ranks: np.ndarray, rough: bool = False
 ) -> tuple[EigenProducts, Optimum]:
     """Alternate between θ and the basis until the basis is all that θ, and the residuals, ask for."""
-    steps = 0
+    steps, risk = 0, np.inf
     # On few rows, estimates of risk are flat and have many minima, which a bare basis would shift or hide.
     caution = 1.0
     if reducer.options.method != "gml" and reducer.n <= _FEW_ROWS:
@@ -166,14 +173,18 @@ def _search(
         # Precision is wasted on a basis that is about to grow, so each stage first asks whether it is.
         hasty = theta is None or reducer.sketches(basis)
         optimum = _descend(reducer, basis, theta, rough or hasty)
-        tuning = reducer.tuning(basis)
+        tuning, before, risk = reducer.tuning(basis), risk, _risk(optimum.solution)
+        if _is_futile(reducer, optimum.solution, risk / before) and planner.ceiling is None:
+            planner.ceiling = ranks
         larger = grown(optimum.solution)
         if larger is None and not rough:
             steps += optimum.steps
             start = optimum.solution
             precise = _descend(reducer, basis, start.theta) if hasty else replace(optimum, steps=0)
             optimum = _look_around(reducer, basis, precise)
-            larger = None if optimum.solution is start else grown(optimum.solution)
+            lifted = planner.ceiling is not None and not reducer.is_misled(optimum.solution)
+            planner.ceiling = None if lifted else planner.ceiling
+            larger = None if optimum.solution is start and not lifted else grown(optimum.solution)
         steps, theta, problem = steps + optimum.steps, optimum.solution.theta, optimum.solution.problem
         if larger is None and tuning.has_target:
             larger = grown(tuning.finish(optimum.solution))
@@ -195,10 +206,22 @@ def _search(
                     5 * probe.worthwhile(basis.subspaces[which], residuals, ranks[which] // 2) // 2
                 )
             if (wanted > ranks).any():
+                planner.ceiling = None
                 basis, rough = planner.plan(np.zeros(len(ranks)), np.maximum(ranks, wanted)).basis, False
         if _covers(searched, basis):
             return searched, replace(optimum, steps=steps)
     return searched, replace(optimum, steps=steps, converged=False)
+
+
+def _risk(solution: Solution) -> float:
+    """GCV's estimate, which takes no variance on trust."""
+    return solution.rss / max(solution.residual_df, 1.0) ** 2 + 1e-300
+
+
+def _is_futile(reducer: Reducer, solution: Solution, risk_ratio: float) -> bool:
+    """Whether the basis is costly, and only followed noise when it last grew and so changed the risk."""
+    costly = reducer.n > _COSTLY_ROWS and sum(solution.problem.ranks) > _COSTLY_RANKS
+    return costly and risk_ratio > 1 - _REAL_GAIN and reducer.is_misled(solution)
 
 
 def _covers(basis: Basis, other: Basis) -> bool:

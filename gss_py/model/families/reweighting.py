@@ -44,6 +44,9 @@ _PEARSON_STEP = 0.04
 _SHAPE_MISS = 0.1
 # Rows fitted at a bound add nothing to Pearson's χ², and GCV would take that for a lack of noise.
 _LEAST_DISPERSION = 0.8
+# With this many times the variance that it was told of, a criterion may take all the noise for signal.
+# With as many times less, and separation, most rows lie on a bound, and a sharper edge is always better.
+_MISLEADING = 2.0
 
 Advance = Callable[[Problem, np.ndarray | None], tuple[Optimum, np.ndarray, np.ndarray]]
 
@@ -70,6 +73,14 @@ class Reweighter(WorkingRows):
         assert isinstance(pilot, Reweighter)
         if not pilot.likelihood.cushion and pilot.likelihood.family.power is None:
             self.point, self.likelihood = pilot.point, pilot.likelihood
+
+    def is_misled(self, solution: Solution) -> bool:
+        if self.options.known_sigma is None:
+            return False
+        expected = self.options.known_sigma**2 * solution.residual_df
+        if self.likelihood.cushion and _MISLEADING * solution.rss < expected:
+            return True
+        return self.options.method != "gcv" and solution.rss > _MISLEADING * expected
 
     def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
         def advance(problem: Problem, start: np.ndarray | None) -> tuple[Optimum, np.ndarray, np.ndarray]:

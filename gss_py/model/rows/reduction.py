@@ -106,6 +106,10 @@ class Reducer:
     def learn_from(self, pilot: "Reducer") -> None:
         """Take over what the pilot has found of the rows' own unknowns."""
 
+    def is_misled(self, solution: Solution) -> bool:
+        """Whether the rows so depart from their model that the criterion would fill any basis."""
+        return False
+
     def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
         """Call `fit(problem, theta)` until the rows' own unknowns agree with its answer. Here there are none.
 
