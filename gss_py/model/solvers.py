@@ -220,7 +220,9 @@ def _risk(solution: Solution) -> float:
 
 def _is_futile(reducer: Reducer, solution: Solution, risk_ratio: float) -> bool:
     """Whether the basis is costly, and only followed noise when it last grew and so changed the risk."""
-    costly = reducer.n > _COSTLY_ROWS and sum(solution.problem.ranks) > _COSTLY_RANKS
+    # A target for tr A must stay within reach.
+    enough = max(_COSTLY_RANKS, 3 * (reducer.options.df or 0))
+    costly = reducer.n > _COSTLY_ROWS and sum(solution.problem.ranks) > enough
     return costly and risk_ratio > 1 - _REAL_GAIN and reducer.is_misled(solution)
 
 
