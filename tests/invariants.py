@@ -33,6 +33,7 @@ REFUSED_BY_THE_DATA = [
     "has nothing to act on",
     "needs a penalised term",
     "constraints conflict",
+    "times tr A exceeds the",
 ]
 REFUSED_LATER = ["under constraints", "allows for estimated smoothing, and this fit has none"]
 OPTIONAL = {"weights", "ar1", "variance_by", "covariance", "method", "alpha"}
