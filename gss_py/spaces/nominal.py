@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from math import inf
 
 import numpy as np
-from scipy.linalg import eigh, helmert
+from scipy.linalg import helmert
 
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin
 from gss_py.spaces.pieces import Pieces
@@ -34,7 +34,7 @@ class Nominal(PenalisedMargin):
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
         mass = np.bincount(measure.sites[:, 0].astype(int), measure.mass, self.count)
         effects = self.unit_effects()
-        eigenvalues, rotation = eigh((effects.T * mass) @ effects, driver="evd")
+        eigenvalues, rotation = np.linalg.eigh((effects.T * mass) @ effects)
         return LevelBasis(eigenvalues[::-1].clip(0), self.count - 1, effects @ rotation[:, ::-1])
 
     def unit_effects(self) -> np.ndarray:

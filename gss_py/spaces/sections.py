@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import solve_triangular
 
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin, distinct_rows
 from gss_py.spaces.numerics import pivoted_root
@@ -83,7 +83,7 @@ class Sectioned(PenalisedMargin):
             values = sections(measure.sites[block], plain).T * np.sqrt(measure.mass[block])
             values = solve_triangular(root, values, lower=True, check_finite=False)
             moments += values @ values.T
-        eigenvalues, rotation = eigh(moments, driver="evd", check_finite=False)
+        eigenvalues, rotation = np.linalg.eigh(moments)
         rotation = (rotation * np.where(rotation[:1] < 0, -1.0, 1.0))[:, ::-1]
         coefficients = solve_triangular(root, rotation, lower=True, trans="T", check_finite=False)
         return SectionBasis(
