@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import sklearn
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
@@ -190,6 +191,8 @@ def test_the_classifier_says_what_it_cannot_do():
 
 def test_scikit_learns_own_checks_of_the_classifier():
     apart = {"check_classifiers_train": "Its classes need both columns, so it is run below with those."}
+    if sklearn.__version__.startswith("1.6."):
+        apart["check_positive_only_tag_during_fit"] = "It fails in its own set-up, on integer codes."
     results = check_estimator(SSANOVAClassifier("s(x0)"), expected_failed_checks=apart, on_skip=None)
     assert sum(result["status"] == "passed" for result in results) > 50
     check_classifiers_train("SSANOVAClassifier", SSANOVAClassifier("x0 + x1"))
