@@ -198,7 +198,11 @@ class Trial:
     def check_solvers_agree(self):
         """At the same smoothing: criteria other than GML may have several minima."""
         other = "lowrank" if self.case.options.get("solver") == "exact" else "exact"
-        self.assert_near(_fit(self.case.changed(solver=other, **self.held_smoothing)))
+        case = self.case.changed(solver=other, **self.held_smoothing)
+        # The order is chosen by GCV, and is part of the smoothing.
+        if order := self.fit.chosen.get("s(a)", {}).get("m"):
+            case = replace(case, template=case.template.replace('m="auto"', f"m={order}"))
+        self.assert_near(_fit(case))
 
     def check_units(self):
         scaled = self.case.family in ("gaussian", "gamma") and "offset" not in self.case.formula
