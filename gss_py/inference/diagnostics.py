@@ -39,8 +39,6 @@ class _Residuals:
 
 def diagnose(model: Model) -> list[str]:
     if note := at_the_edge(model):
-        # Curves that follow overdispersed counts dive at every zero, which is no region of zeros.
-        note = (model.options.method == "gml" and _follows_counts(model)) or note
         # Vanishing weights set off the checks of residuals and terms too, to no purpose.
         return [
             note for note in (note, _convergence(model), *family_notes(model), *jagged_notes(model)) if note
@@ -63,11 +61,6 @@ def diagnose(model: Model) -> list[str]:
             _leverage(model, residuals),
         ]
     return [note for note in notes if note]
-
-
-def _follows_counts(model: Model) -> str | None:
-    chosen = model.options.df is None and model.tuning.free(model.problem).any()
-    return rough_counts(model) if chosen else None
 
 
 def _convergence(model: Model) -> str | None:

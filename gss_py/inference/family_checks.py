@@ -157,6 +157,9 @@ def _edge_note(model: Model, rows: Rows, flagged: np.ndarray) -> str:
         kept = " To keep the estimates finite, one average observation was spread over the rows."
     where, options = _region(model, rows, flagged), model.options
     chosen = options.df is None and model.tuning.free(model.problem).any()
+    # Curves that follow overdispersed counts dive at every zero, which is no region of zeros.
+    if chosen and options.method == "gml" and (note := rough_counts(model)):
+        return note
     rough = model.edf > model.problem.null_size + _FEW_EDF and _is_rough(model, _UNDERSMOOTHED)
     if chosen and rough and options.method != "gml":
         return (

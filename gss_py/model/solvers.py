@@ -173,8 +173,9 @@ def _search(
         # Precision is wasted on a basis that is about to grow, so each stage first asks whether it is.
         hasty = theta is None or reducer.sketches(basis)
         optimum = _descend(reducer, basis, theta, rough or hasty)
-        tuning, before, risk = reducer.tuning(basis), risk, _risk(optimum.solution)
-        if _is_futile(reducer, optimum.solution, risk / before) and planner.ceiling is None:
+        tuning = reducer.tuning(basis)
+        before, risk = risk, _risk(optimum.solution)
+        if planner.ceiling is None and _is_futile(reducer, optimum.solution, risk / before):
             planner.ceiling = ranks
         larger = grown(optimum.solution)
         if larger is None and not rough:

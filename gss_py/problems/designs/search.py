@@ -42,7 +42,7 @@ class Kriging:
         axes, root = qr(values.flat) if size else (np.eye(len(noise)), np.empty((0, 0)))
         self._unbiased = solve_triangular(root[:size], axes[:, :size].T) if size else axes[:0]
         free = axes[:, size:]
-        spectrum, turn = np.linalg.eigh(free.T @ self.matrix @ free) if free.size else (np.empty(0), free[:0])
+        spectrum, turn = np.linalg.eigh(free.T @ self.matrix @ free)
         # Points that coincide share their weight equally.
         real = spectrum > 2e-16 * np.trace(self.matrix)
         self._whitener = free @ (turn[:, real] / np.sqrt(spectrum[real]))
