@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from gss_py import rowwise
+from gss_py.arguments import choice, entry_point, whole_number
 from gss_py.data.large import Stream
 from gss_py.data.structure import SOURCE
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.inference import components
-from gss_py.model import residuals
-from gss_py.model.fitted import Model
-from gss_py.model.options import choice, entry_point, whole_number
+from gss_py.posterior import residuals
+from gss_py.posterior.model import Model
 
 
 def _copy(series: pd.Series) -> pd.Series:

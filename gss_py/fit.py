@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from scipy.interpolate import PPoly
 
-from gss_py import rowwise
+from gss_py import rowwise, storage
+from gss_py.arguments import choice, entry_point, flag, number
 from gss_py.data import Training
 from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
 from gss_py.errors import FitError, listing, warn
 from gss_py.estimates import Estimates
+from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
+from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference import components
 from gss_py.inference.constrained import held_terms, refuse_test
 from gss_py.inference.coverage import Coverage, coverage
@@ -23,15 +26,11 @@ from gss_py.inference.intervals import Request, checked_simulation
 from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
-from gss_py.model import storage
-from gss_py.model.constraints.constraint import Constraint, checked_constraints
-from gss_py.model.export import piecewise_polynomial
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import fit_model, prepare
-from gss_py.model.options import choice, entry_point, flag, number
-from gss_py.model.prediction import Query
-from gss_py.model.storage.paths import PathLike
+from gss_py.posterior.export import piecewise_polynomial
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query
 from gss_py.report.summary import Summary
+from gss_py.storage.paths import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -3,13 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
+from gss_py import storage
+from gss_py.arguments import entry_point
 from gss_py.errors import GssError
 from gss_py.fit import Fit
-from gss_py.model import storage
-from gss_py.model.fitted import Model
-from gss_py.model.options import entry_point
-from gss_py.model.storage.paths import PathLike
+from gss_py.posterior.model import Model
 from gss_py.problems.result import RESULT_TYPES
+from gss_py.storage.paths import PathLike
 
 
 @entry_point

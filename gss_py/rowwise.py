@@ -15,12 +15,12 @@ from gss_py.data import NewRows
 from gss_py.data.large import Blocks, Stream, open_blocks
 from gss_py.data.table import columns_read
 from gss_py.errors import FitError
+from gss_py.fitting.regression import on_full_basis
 from gss_py.inference.intervals import Request, intervals
-from gss_py.model import prediction, residuals
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import on_full_basis
-from gss_py.model.prediction import Query, rows_to_predict, with_sources
-from gss_py.model.streaming import over_blocks, over_stream, with_rows
+from gss_py.posterior import prediction, residuals
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, rows_to_predict, with_sources
+from gss_py.posterior.streaming import over_blocks, over_stream, with_rows
 
 Compute = Callable[[Model, Any], Any]
 

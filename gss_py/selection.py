@@ -6,18 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from gss_py.arguments import choice, entry_point, number, whole_number
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, suggestion
 from gss_py.fit import Fit, checked_fit
+from gss_py.fitting.regression import prepare
 from gss_py.formula import Formula
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
-from gss_py.model.fitting import prepare
-from gss_py.model.options import Options, choice, entry_point, number, whole_number
-from gss_py.model.storage.paths import PathLike
+from gss_py.options import Options
 from gss_py.report import choices
 from gss_py.report.templating import Templates
+from gss_py.storage.paths import PathLike
 
 _UNCONSTRAINED = (
     "select tests and scores terms, which is not valid under shape=, bounds= or constraints=. Select "

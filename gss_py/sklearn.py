@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 from scipy.special import log_expit, softmax
 
+from gss_py.arguments import choice
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
+from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.formula import Formula, parse
 from gss_py.formula.tokens import tokenize
-from gss_py.model.constraints.constraint import Constraint
-from gss_py.model.options import choice
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin

@@ -9,11 +9,12 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gss_py._version import __version__
+from gss_py.arguments import choice
 from gss_py.errors import GssError, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
-from gss_py.model.families.family import FAMILIES, Family
-from gss_py.model.options import METHODS, SOLVERS, choice
+from gss_py.likelihoods.family import FAMILIES, Family
+from gss_py.options import METHODS, SOLVERS
 from gss_py.report.scales import LINK_CLASSES
 
 Options = dict[str, dict[str, Any]]

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from gss_py import selection
+from gss_py import selection, storage
 from gss_py.cli import console, tables
 from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, flag, given
 from gss_py.cli.spelling import for_command_line
@@ -24,9 +24,8 @@ from gss_py.data.table import columns_read, require_columns, under_names
 from gss_py.errors import GssError
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
-from gss_py.model import storage
-from gss_py.model.options import Options
-from gss_py.model.storage.paths import as_path, output_path, writing
+from gss_py.options import Options
+from gss_py.storage.paths import as_path, output_path, writing
 
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip")
 _COLUMN_OPTIONS = ("weights", "order", "groups", "variance_by")

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.sampling import spread
 from gss_py.data import Rows
 from gss_py.data.source import Totals
 from gss_py.engine.criteria import Gml
 from gss_py.errors import FitError
 from gss_py.inference.components import r_squared
-from gss_py.model.fitted import Model
-from gss_py.model.rows.sampling import spread
+from gss_py.posterior.model import Model
 
 
 def comparison_table(models: Sequence[Model]) -> pd.DataFrame:

@@ -15,8 +15,8 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.inference.constrained import held_columns, refuse_constrained
 from gss_py.inference.intervals import t_quantile
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import INTERCEPT
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import INTERCEPT
 
 # When asking what other terms could mimic, each of their subspaces gets at least this θτ: a few edf.
 _PLIANT = 300.0

@@ -7,9 +7,9 @@ import numpy as np
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
 from gss_py.errors import FitError, listing
-from gss_py.model.constraints.shapes import DERIVATIVES, own_shapes
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import IndirectRows, Query
+from gss_py.fitting.constraints.shapes import DERIVATIVES, own_shapes
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import IndirectRows, Query
 
 
 def held_terms(model: Model) -> tuple[int, ...]:

@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.sampling import canonical_order, spread
 from gss_py.data import Rows
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
+from gss_py.fitting.regression import on_full_basis
 from gss_py.inference.constrained import refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import on_full_basis
-from gss_py.model.prediction import Query, functionals
-from gss_py.model.rows.sampling import canonical_order, spread
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, functionals
 
 _MOST_ROWS = 2000
 _STRETCHES = 10

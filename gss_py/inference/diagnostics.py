@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
+from gss_py.columns.sampling import with_extremes
 from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
 from gss_py.errors import listing
+from gss_py.fitting.rows.reduction import rounding_of_response
 from gss_py.inference.components import concurvity, rivals
 from gss_py.inference.family_checks import at_the_edge, covariance_notes, family_notes, rough_counts
 from gss_py.inference.jagged import jagged_notes
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import Query, functionals
-from gss_py.model.residuals import predictor, whitened_columns
-from gss_py.model.residuals import residuals as residuals_at
-from gss_py.model.rows.reduction import rounding_of_response
-from gss_py.model.rows.sampling import with_extremes
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, functionals
+from gss_py.posterior.residuals import predictor, whitened_columns
+from gss_py.posterior.residuals import residuals as residuals_at
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
 

@@ -10,7 +10,7 @@ from gss_py.engine.criteria import Gcv
 from gss_py.engine.search import Tuning
 from gss_py.inference.components import term_values
 from gss_py.inference.hypotheses import Tester
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 
 _SIGNAL_KEPT = 0.95
 _CHARGE = 2.0

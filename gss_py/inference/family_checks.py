@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from gss_py.columns.sampling import spread, with_every_level, with_extremes
 from gss_py.data import Rows
 from gss_py.data.column import cite_rows
 from gss_py.data.structure import SERIES, SOURCE
 from gss_py.errors import listing
-from gss_py.model import residuals
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import Query, functionals
-from gss_py.model.rows.sampling import spread, with_every_level, with_extremes
+from gss_py.posterior import residuals
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, functionals
 
 _CHECKED_ROWS = 1000
 _DISPERSION_ROWS = 20_000

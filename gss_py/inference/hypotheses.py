@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.design import Design
 from gss_py.engine.criteria import by_likelihood
 from gss_py.engine.lines import Line
 from gss_py.engine.newton import Optimum
@@ -25,14 +26,13 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.errors import FitError, listing
+from gss_py.fitting.regression import for_testing, reducer_of
+from gss_py.fitting.reweighting import Reweighter
+from gss_py.fitting.rows.reduction import rounding_of_response
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import held_terms, refuse_test
 from gss_py.inference.resampling import responses, with_spare_row
-from gss_py.model.families.reweighting import Reweighter
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import for_testing, reducer_of
-from gss_py.model.rows.reduction import rounding_of_response
-from gss_py.model.terms.design import Design
+from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11

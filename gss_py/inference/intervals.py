@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
+from gss_py.arguments import choice, flag, number, whole_number
+from gss_py.columns.sampling import canonical_order, chunks, with_extremes
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
 from gss_py.engine.guard import least_variance
 from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
+from gss_py.fitting.regression import on_full_basis
 from gss_py.inference.constrained import refuse_constrained, within_constraints
 from gss_py.inference.resampling import refits, refuse_beyond_basis
-from gss_py.model.correlation.covariance import Errors
-from gss_py.model.families.outcomes import observation_limits
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import on_full_basis
-from gss_py.model.options import choice, flag, number, whole_number
-from gss_py.model.prediction import Functionals, Query, functionals, means, over_chunks
-from gss_py.model.rows.sampling import canonical_order, chunks, with_extremes
+from gss_py.likelihoods.covariance import Errors
+from gss_py.likelihoods.outcomes import observation_limits
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Functionals, Query, functionals, means, over_chunks
 
 KINDS = ("mean", "observation", "simultaneous", "bootstrap")
 _DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}

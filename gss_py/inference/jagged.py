@@ -6,9 +6,9 @@ out, and every criterion takes it for signal.
 
 import numpy as np
 
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import Query, predict
-from gss_py.model.rows.sampling import spread
+from gss_py.columns.sampling import spread
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, predict
 
 _CHECKED_ROWS = 20_000
 _LEAST_EDF = 15

@@ -8,10 +8,10 @@ import pandas as pd
 from gss_py.engine.newton import ceiling
 from gss_py.engine.solution import solve
 from gss_py.errors import FitError
+from gss_py.fitting.regression import planner_of, reducer_of
 from gss_py.inference.constrained import refuse_constrained
-from gss_py.model.curve.solution import CurveSolution
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import planner_of, reducer_of
+from gss_py.posterior.curve.solution import CurveSolution
+from gss_py.posterior.model import Model
 from gss_py.spaces.basis import KernelSections
 
 _MOST_ROWS = 20_000

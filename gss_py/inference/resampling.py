@@ -12,11 +12,11 @@ import numpy as np
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
 from gss_py.errors import FitError
-from gss_py.model.families.outcomes import draw, is_generative
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import reducer_of
-from gss_py.model.prediction import Query, predict
-from gss_py.model.solvers import choose
+from gss_py.fitting.regression import reducer_of
+from gss_py.fitting.solvers import choose
+from gss_py.likelihoods.outcomes import draw, is_generative
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, predict
 from gss_py.progress import progress
 
 _FEW_ROWS = 5000

@@ -6,12 +6,12 @@ from math import ceil
 
 from gss_py.data import Training
 from gss_py.errors import FitError
+from gss_py.fitting.regression import fit_model
 from gss_py.formula import Formula, Smooth, Term
 from gss_py.inference.elimination import RULES, ByTest, Verdict
 from gss_py.inference.hypotheses import Tester
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import fit_model
-from gss_py.model.options import Options
+from gss_py.options import Options
+from gss_py.posterior.model import Model
 from gss_py.progress import progress
 
 OPTIMISM = (

@@ -13,7 +13,7 @@ from gss_py.engine.solution import solve
 from gss_py.errors import FitError
 from gss_py.inference.components import estimate_table, parametric_columns
 from gss_py.inference.constrained import refuse_constrained
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 
 
 def speckman_table(model: Model) -> pd.DataFrame:

@@ -7,20 +7,21 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
+from gss_py.arguments import choice, entry_point
 from gss_py.data import Rows
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import warn
 from gss_py.fit import Fit
+from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.inference.components import smoothing_series
 from gss_py.inference.diagnostics import interpolation_note
 from gss_py.inference.intervals import KINDS, Request, intervals
-from gss_py.model.constraints.constraint import Constraint, checked_constraints
-from gss_py.model.indirect.functional import is_functional
-from gss_py.model.indirect.operator import functional_rows
-from gss_py.model.indirect.record import RecoveryRecord
-from gss_py.model.indirect.space import Space
-from gss_py.model.options import Options, choice, entry_point
-from gss_py.model.prediction import Query, predict, rows_to_predict
+from gss_py.options import Options
+from gss_py.posterior.prediction import Query, predict, rows_to_predict
+from gss_py.problems.indirect.functional import is_functional
+from gss_py.problems.indirect.operator import functional_rows
+from gss_py.problems.indirect.record import RecoveryRecord
+from gss_py.problems.indirect.space import Space
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
 

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Generic, NoReturn, Protocol, TypeVar
 
-from gss_py.model import storage
-from gss_py.model.options import entry_point
-from gss_py.model.storage.paths import PathLike
+from gss_py import storage
+from gss_py.arguments import entry_point
 from gss_py.report.outline import Drawing, Outline, ResultSummary
+from gss_py.storage.paths import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -13,18 +13,18 @@ import numpy as np
 import pandas as pd
 from scipy.interpolate import PPoly
 
+from gss_py.arguments import entry_point, whole_number
 from gss_py.data.column import cite_rows
 from gss_py.errors import DataError, FitError, listing, warn
+from gss_py.fitting.constraints.constraint import Constraint
+from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference.components import coefficient_table
-from gss_py.model.constraints.constraint import Constraint
-from gss_py.model.export import piecewise_polynomial
-from gss_py.model.fitting import fit_model, prepare
-from gss_py.model.options import entry_point, whole_number
-from gss_py.model.storage import require, storable
+from gss_py.posterior.export import piecewise_polynomial
 from gss_py.problems.result import Result
 from gss_py.report.numbers import counted, number, whole
 from gss_py.report.outline import Drawing, Outline, Statistic
 from gss_py.report.tables import Column, Table
+from gss_py.storage import require, storable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

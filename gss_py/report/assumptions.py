@@ -4,7 +4,7 @@ from gss_py.inference.family_checks import overdispersion
 from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
 from gss_py.inference.overview.checks import is_binary, residual_kind
 from gss_py.inference.overview.tables import LEVEL
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 from gss_py.report.numbers import p_phrase, percent, rough
 from gss_py.report.prose import code, var
 from gss_py.report.scales import family_name, step_name, variance_function

@@ -11,7 +11,7 @@ from gss_py.errors import listing
 from gss_py.formula import Formula
 from gss_py.inference.overview.data import pair_steps
 from gss_py.inference.selection import Step
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 from gss_py.report.assumptions import short_name
 from gss_py.report.numbers import NOTHING, counted, fixed, number, p_value, percent, whole
 from gss_py.report.prose import code, codes

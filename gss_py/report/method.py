@@ -12,9 +12,9 @@ import pandas as pd
 from gss_py._version import __version__
 from gss_py.errors import listing
 from gss_py.inference.overview.data import ranges
-from gss_py.model.families.family import FAMILIES, Family
-from gss_py.model.fitted import Model
-from gss_py.model.options import Options
+from gss_py.likelihoods.family import FAMILIES, Family
+from gss_py.options import Options
+from gss_py.posterior.model import Model
 from gss_py.report.numbers import NOTHING, position
 from gss_py.report.prose import code
 from gss_py.report.scales import LINK_CLASSES, response_name

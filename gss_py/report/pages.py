@@ -13,8 +13,7 @@ from gss_py.inference.components import component_table
 from gss_py.inference.overview.data import edf_by_model
 from gss_py.inference.overview.tables import Overview
 from gss_py.inference.selection import OPTIMISM, Step
-from gss_py.model.fitted import Model
-from gss_py.model.storage.paths import PathLike, output_path, writing
+from gss_py.posterior.model import Model
 from gss_py.report import choices, method
 from gss_py.report.figures import checks
 from gss_py.report.figures.svg import svg
@@ -24,6 +23,7 @@ from gss_py.report.pictures import Picture
 from gss_py.report.tables import Column, Table
 from gss_py.report.templating import Templates
 from gss_py.report.wording import Wording
+from gss_py.storage.paths import PathLike, output_path, writing
 
 
 @dataclass(frozen=True)

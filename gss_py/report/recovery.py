@@ -4,7 +4,7 @@ import pandas as pd
 
 from gss_py.engine.guard import least_variance
 from gss_py.inference.components import estimate_table, smoothing_series
-from gss_py.model.indirect.record import NonlinearRecord, RecoveryRecord
+from gss_py.problems.indirect.record import NonlinearRecord, RecoveryRecord
 from gss_py.report import assumptions
 from gss_py.report.numbers import approximate, counted, fixed, number, p_value, rough, whole
 from gss_py.report.outline import Outline, Statistic

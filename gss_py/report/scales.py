@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 from gss_py.data.structure import TIME
 from gss_py.inference.effects.axes import name_of
-from gss_py.model.families.family import Family
-from gss_py.model.fitted import Model
+from gss_py.likelihoods.family import Family
+from gss_py.posterior.model import Model
 from gss_py.report.numbers import approximate, percent, ratio, rough
 
 LINK_CLASSES = {

@@ -12,7 +12,7 @@ from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import listing
 from gss_py.inference.constrained import held_terms
 from gss_py.inference.overview.tables import Overview
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 from gss_py.report import assumptions, tables
 from gss_py.report.numbers import fixed, number, percent
 from gss_py.report.prose import plain

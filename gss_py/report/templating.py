@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from gss_py.errors import GssError, listing
-from gss_py.model.storage.paths import PathLike, as_path
 from gss_py.report import prose
+from gss_py.storage.paths import PathLike, as_path
 
 
 def _built_in() -> Path:

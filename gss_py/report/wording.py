@@ -6,7 +6,7 @@ from functools import cached_property
 from gss_py.inference.effects.panels import Quantity
 from gss_py.inference.overview.checks import residual_kind
 from gss_py.inference.overview.tables import Overview
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 from gss_py.report.numbers import fixed, number, percent, rough
 from gss_py.report.prose import capital, var
 from gss_py.report.scales import Measure, event_name, family_name, response_name, step_name, variance_function

@@ -20,8 +20,8 @@ import numpy as np
 import pandas as pd
 
 import gss_py as gss
-from gss_py.model.storage.records import stored_classes
-from gss_py.model.storage.versions import VERSION
+from gss_py.storage.records import stored_classes
+from gss_py.storage.versions import VERSION
 
 PRESENT = Path(__file__).parent / f"version-{VERSION}"
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gss_py.columns.sampling import spread
 from gss_py.data import Scale
 from gss_py.formula import Expression
-from gss_py.model.fitted import Model
-from gss_py.model.rows.sampling import spread
+from gss_py.posterior.model import Model
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.parametric import Jump, Powers
 from gss_py.spaces.periodic import Periodic

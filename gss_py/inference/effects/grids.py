@@ -7,16 +7,16 @@ from itertools import product
 
 import numpy as np
 
+from gss_py.columns.sampling import spread
 from gss_py.data import Rows
 from gss_py.inference.effects import support
 from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects.values import Values, rows_at
 from gss_py.inference.overview.checks import MOST_POINTS, is_binary
-from gss_py.model.correlation.covariance import Errors
-from gss_py.model.fitted import Model
-from gss_py.model.residuals import predictor
-from gss_py.model.rows.sampling import spread
+from gss_py.likelihoods.covariance import Errors
+from gss_py.posterior.model import Model
+from gss_py.posterior.residuals import predictor
 from gss_py.spaces.parametric import Jump, Powers
 
 MOST_PANELS = 4

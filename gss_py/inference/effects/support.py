@@ -5,9 +5,9 @@ from functools import reduce
 import numpy as np
 from scipy.spatial import KDTree
 
+from gss_py.columns.sampling import spread
 from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Held
-from gss_py.model.rows.sampling import spread
 
 # A map fades from this distance to the nearest row, as a share of its axes, to _FAR times as far.
 _NEAR, _FAR = 0.06, 2.3

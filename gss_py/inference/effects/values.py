@@ -13,8 +13,8 @@ from gss_py.engine.guard import least_variance
 from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Held, Quantity
 from gss_py.inference.intervals import band_multiplier, t_quantile
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import Functionals, Query, functionals, over_chunks, predict
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Functionals, Query, functionals, over_chunks, predict
 
 _LEVEL = 0.95
 _WANDERING = 0.9

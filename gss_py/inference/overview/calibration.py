@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gss_py.model.fitted import Model
-from gss_py.model.residuals import predictor
-from gss_py.model.rows.sampling import spread
+from gss_py.columns.sampling import spread
+from gss_py.posterior.model import Model
+from gss_py.posterior.residuals import predictor
 
 MOST_ROWS = 25_000
 _REACH = 1.96

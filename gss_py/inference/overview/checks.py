@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import betaincinv, ndtri
 
+from gss_py.columns.sampling import spread
 from gss_py.data.structure import SERIES, TIME
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.hypotheses import Outcome
-from gss_py.model import residuals
-from gss_py.model.correlation.covariance import Errors, in_sequence
-from gss_py.model.families.outcomes import is_generative
-from gss_py.model.fitted import Model
-from gss_py.model.rows.sampling import spread
+from gss_py.likelihoods.covariance import Errors, in_sequence
+from gss_py.likelihoods.outcomes import is_generative
+from gss_py.posterior import residuals
+from gss_py.posterior.model import Model
 
 MOST_POINTS = 1500
 _RUNS, _RUN_LENGTH = 10, 500

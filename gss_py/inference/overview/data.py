@@ -9,7 +9,7 @@ from gss_py.data import Scale
 from gss_py.formula import Formula
 from gss_py.inference.effects.axes import Axes, Axis, name_of
 from gss_py.inference.selection import Step
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 
 
 def ranges(model: Model) -> list[tuple[Axis, float]]:

@@ -12,7 +12,7 @@ from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
 from gss_py.inference.constrained import held_terms
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.nominal import Nominal
 from gss_py.spaces.parametric import Coding

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from gss_py.model.storage import require, storable
 from gss_py.problems.densities.axes import Axis, subdivided
 from gss_py.problems.densities.cells import Cells
 from gss_py.problems.densities.quadrature import Masses, Panels
+from gss_py.storage import require, storable
 
 # Each sweep at least halves the error.
 _SWEEPS = 56

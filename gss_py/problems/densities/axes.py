@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gss_py.model.storage import require, storable
+from gss_py.storage import require, storable
 
 # In spreads from the plateau: how far the spline reaches at least, and how far the data and the tails do.
 _SPLINE_REACH, _DATA_REACH, _TAIL_REACH = 4.0, 6.0, 6.0

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gss_py.model.storage import require, storable
 from gss_py.problems.densities.axes import Axis
+from gss_py.storage import require, storable
 
 # A gap of less than twice its neighbour is still one step of a rounding grid, even after a logarithm.
 _ONE_STEP = 1.9

@@ -15,20 +15,20 @@ import pandas as pd
 from scipy import sparse
 from scipy.special import xlogy
 
+from gss_py.columns.layout import lay_out
+from gss_py.columns.sampling import chunks
 from gss_py.data import Dropped, Rows, Schema, Training
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem, condense
 from gss_py.engine.solution import Solution, solve
+from gss_py.fitting.ranks import RankPlanner
+from gss_py.fitting.regression import model_of
+from gss_py.fitting.rows.reduction import Fitter, Reducer, Stage
+from gss_py.fitting.solvers import solve_low_rank
 from gss_py.formula import Formula
-from gss_py.model.families.family import Family
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import model_of
-from gss_py.model.options import Options
-from gss_py.model.ranks import RankPlanner
-from gss_py.model.rows.reduction import Fitter, Reducer, Stage
-from gss_py.model.rows.sampling import chunks
-from gss_py.model.solvers import solve_low_rank
-from gss_py.model.terms.layout import lay_out
+from gss_py.likelihoods.family import Family
+from gss_py.options import Options
+from gss_py.posterior.model import Model
 from gss_py.problems.densities.axes import Axis, subdivided
 from gss_py.problems.densities.cells import Cells
 from gss_py.spaces.basis import Basis

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from gss_py.arguments import entry_point, flag, number
 from gss_py.data import Scale, Schema
 from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.formula import Formula
 from gss_py.inference.effects.axes import name_of
-from gss_py.model.options import entry_point, flag, number
 from gss_py.problems.densities.areas import AreaSpline
 from gss_py.problems.densities.axes import Axis
 from gss_py.problems.densities.cells import Cells, Values

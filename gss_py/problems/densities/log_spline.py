@@ -12,9 +12,8 @@ from scipy.special import ndtri
 from gss_py.data import Rows, Schema
 from gss_py.formula import Formula
 from gss_py.inference.hypotheses import Outcome, Tester
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import Functionals, Query, over_chunks, predict
-from gss_py.model.storage import require, storable
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Functionals, Query, over_chunks, predict
 from gss_py.problems.densities.axes import Axis
 from gss_py.problems.densities.cells import Cells
 from gss_py.problems.densities.counting import Counter, Nodes, fit_counts
@@ -22,6 +21,7 @@ from gss_py.problems.densities.quadrature import Masses, Panels
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.interval import SplineBasis
 from gss_py.spaces.parametric import Jump
+from gss_py.storage import require, storable
 
 # By the number of variables: the least number of panels across the box, and the nodes in each.
 _RULES = {1: (256, 8), 2: (64, 5), 3: (24, 4)}

@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from gss_py.data import Scale
-from gss_py.model.storage import require, storable
 from gss_py.problems.densities.areas import AreaSpline
 from gss_py.problems.densities.log_spline import LogSpline
+from gss_py.storage import require, storable
 
 
 @storable("density")

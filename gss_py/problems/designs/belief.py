@@ -11,15 +11,15 @@ from functools import cached_property, reduce
 import numpy as np
 from scipy import sparse
 
+from gss_py.columns.derivatives import expand
+from gss_py.columns.design import Design
+from gss_py.columns.margins import points_of
+from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, prediction_rows
 from gss_py.engine.solution import ByFeatures
 from gss_py.errors import FitError
 from gss_py.formula import Expression
-from gss_py.model.prediction import Query, on_basis
-from gss_py.model.rows.sampling import chunks
-from gss_py.model.terms.derivatives import expand
-from gss_py.model.terms.design import Design
-from gss_py.model.terms.margins import points_of
+from gss_py.posterior.prediction import Query, on_basis
 from gss_py.problems.designs.region import Points, Region
 from gss_py.problems.designs.targets import Summed
 from gss_py.spaces.basis import Basis, KernelSections

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.design import Design
+from gss_py.columns.layout import lay_out
 from gss_py.data import Scale, training_rows
 from gss_py.data.column import cite_rows
 from gss_py.data.encoding import infer_scale
 from gss_py.data.table import columns_read, open_table
 from gss_py.errors import DataError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth
-from gss_py.model.terms.design import Design
-from gss_py.model.terms.layout import lay_out
 from gss_py.problems.designs.region import Points, Region, Span, count_of, joined
 from gss_py.spaces.interval import Interval
 

@@ -9,12 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import entry_point, whole_number
 from gss_py.errors import DataError, FitError, FormulaError, listing, warn
 from gss_py.fit import Fit
 from gss_py.formula import Formula, parse
-from gss_py.model.indirect.functional import Functional, is_functional
-from gss_py.model.indirect.space import with_unused_response
-from gss_py.model.options import entry_point, whole_number
 from gss_py.problems.designs.belief import Belief, Linear, Reading
 from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.region import Points, count_of, joined, taken, thinned
@@ -22,6 +20,8 @@ from gss_py.problems.designs.result import SamplingPlan
 from gss_py.problems.designs.search import ROUNDING, Kriging, Search, standardiser, undetermined
 from gss_py.problems.designs.setting import MOST_POINTS, Setting, from_fit, from_formula
 from gss_py.problems.designs.targets import summed
+from gss_py.problems.indirect.functional import Functional, is_functional
+from gss_py.problems.indirect.space import with_unused_response
 
 _MOST_NEW = 1000
 _NODES = 4096

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gss_py.model import storage
+from gss_py import storage
 
 # The most points that are weighed, or drawn, when some are a fit's rows.
 MOST_WEIGHED = 1500

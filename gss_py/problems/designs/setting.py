@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.smooths import refuse_off_the_globe
 from gss_py.data import prediction_rows
 from gss_py.data.prediction import has_column
 from gss_py.data.table import columns_read
 from gss_py.engine.solution import ByFeatures
 from gss_py.errors import FitError, FormulaError, listing
+from gss_py.fitting.regression import fixed_theta, on_full_basis, reducer_of
 from gss_py.formula import Formula
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import fixed_theta, on_full_basis, reducer_of
-from gss_py.model.options import Options
-from gss_py.model.prediction import Query, predict
-from gss_py.model.terms.smooths import refuse_off_the_globe
+from gss_py.options import Options
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Query, predict
 from gss_py.problems.designs.belief import Belief
 from gss_py.problems.designs.domain import (
     as_table,

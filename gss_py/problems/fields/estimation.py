@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import choice, entry_point, number, whole_number
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import FEATURES_LIMIT
 from gss_py.errors import FitError, suggestion, warn
-from gss_py.model.options import Options, choice, entry_point, number, whole_number
+from gss_py.options import Options
 from gss_py.problems.fields.reading import read_stations
 from gss_py.problems.fields.record import PARTS, FieldModel, Stations, held_smoothing
 from gss_py.problems.fields.result import VectorField

@@ -9,7 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
-from gss_py.model.rows.sampling import spread
+from gss_py.columns.sampling import spread
 from gss_py.problems.fields.record import QUANTITIES, FieldModel
 from gss_py.report.figures import style
 from gss_py.report.figures.maps import _colour_bar, _sites

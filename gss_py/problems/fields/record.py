@@ -11,15 +11,15 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from gss_py import storage
+from gss_py.columns.sampling import chunks, spread
 from gss_py.data import Dropped
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.engine.threads import side_by_side
 from gss_py.inference.intervals import t_quantile
-from gss_py.model import storage
-from gss_py.model.options import METHODS, Options
-from gss_py.model.rows.sampling import chunks, spread
+from gss_py.options import METHODS, Options
 from gss_py.spaces.potentials import Places, PotentialBasis, Potentials
 
 PARTS = ("rotational", "divergent")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import choice, entry_point, number
 from gss_py.errors import warn
-from gss_py.model.options import choice, entry_point, number
 from gss_py.problems.fields.reading import read_places
 from gss_py.problems.fields.record import PARTS, QUANTITIES, FieldModel
 from gss_py.problems.fields.words import outline

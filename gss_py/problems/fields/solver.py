@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from gss_py.columns.sampling import chunks, spread
 from gss_py.engine.criteria import Gml
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem, condense
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import GRAM_LIMIT, Solution, solve
 from gss_py.errors import DataError
-from gss_py.model.rows.sampling import chunks, spread
 from gss_py.problems.fields.record import RIGID, Stations, wind_rows
 from gss_py.spaces.margin import Measure, distinct_rows
 from gss_py.spaces.potentials import Places, PotentialBasis, Potentials

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gss_py.model.storage import require, storable
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin
 from gss_py.spaces.periodic import Periodic
+from gss_py.storage import require, storable
 
 
 @storable("margin/even-periodic")

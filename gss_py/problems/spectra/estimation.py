@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import choice, entry_point, number
+from gss_py.columns.layout import Layout, lay_out
 from gss_py.data import Dropped, Rows, Scale, Schema, Training
 from gss_py.errors import DataError, FitError, warn
+from gss_py.fitting.ranks import RankPlanner
+from gss_py.fitting.regression import model_of
+from gss_py.fitting.reweighting import Reweighter
+from gss_py.fitting.rows.reduction import Reducer
+from gss_py.fitting.solvers import solve_low_rank
 from gss_py.formula import parse
-from gss_py.model.families.family import Family
-from gss_py.model.families.likelihood import Likelihood
-from gss_py.model.families.reweighting import Reweighter
-from gss_py.model.fitted import Model
-from gss_py.model.fitting import model_of
-from gss_py.model.options import Options, choice, entry_point, number
-from gss_py.model.ranks import RankPlanner
-from gss_py.model.rows.reduction import Reducer
-from gss_py.model.solvers import solve_low_rank
-from gss_py.model.terms.layout import Layout, lay_out
+from gss_py.likelihoods.family import Family
+from gss_py.likelihoods.likelihood import Likelihood
+from gss_py.options import Options
+from gss_py.posterior.model import Model
 from gss_py.problems.spectra.cosines import EvenPeriodic
 from gss_py.problems.spectra.periodogram import TRENDS, Ordinates, detrended, ordinates, periodogram
 from gss_py.problems.spectra.record import FREQUENCY, SpectrumRecord

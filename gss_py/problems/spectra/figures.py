@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from gss_py.model.rows.sampling import spread
+from gss_py.columns.sampling import spread
 from gss_py.problems.spectra.record import SpectrumRecord
 from gss_py.problems.spectra.words import frequency_unit
 from gss_py.report.figures import style

@@ -10,11 +10,11 @@ import pandas as pd
 from scipy.fft import irfft
 
 from gss_py.data import Rows
-from gss_py.model.fitted import Model
-from gss_py.model.prediction import Functionals, Query, over_chunks, predict
-from gss_py.model.storage import require, storable
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import Functionals, Query, over_chunks, predict
 from gss_py.problems.peaks import find_peaks
 from gss_py.spaces.basis import EigenProducts
+from gss_py.storage import require, storable
 
 FREQUENCY = "frequency"
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import number
 from gss_py.data.column import cite_rows
 from gss_py.data.encoding import as_numbers
 from gss_py.data.table import open_table
 from gss_py.errors import DataError, listing
-from gss_py.model.options import number
 
 _FEWEST = 16
 _SECONDS = {"day": 86_400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0}

@@ -10,9 +10,9 @@ from gss_py.data.scale import NUMBER
 from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Quantity, Role, Surface
 from gss_py.inference.intervals import Request, intervals
-from gss_py.model.indirect.mesh import lattice
-from gss_py.model.indirect.record import RecoveryRecord
-from gss_py.model.prediction import Query
+from gss_py.posterior.prediction import Query
+from gss_py.problems.indirect.mesh import lattice
+from gss_py.problems.indirect.record import RecoveryRecord
 from gss_py.report.figures import maps, style
 from gss_py.report.figures.style import BLUE, GREY, ORANGE
 from gss_py.report.outline import Drawing

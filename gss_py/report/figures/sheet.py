@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from gss_py.errors import FitError, listing
 from gss_py.inference.effects.grids import Effects
 from gss_py.inference.effects.panels import Panel
-from gss_py.model.fitted import Model
+from gss_py.posterior.model import Model
 from gss_py.report.captions import NO_RANGE, heading
 from gss_py.report.figures.style import PANEL_SIZE, settle
 from gss_py.report.figures.terms import draw

@@ -1,0 +1,1 @@
+"""From a design, a likelihood and rows to a fitted model."""

@@ -1,0 +1,156 @@
+"""Some terms along one variable, as polynomial pieces whose extremes can be found exactly."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gss_py.columns.sampling import chunks
+from gss_py.engine.conditions import Pieces, nodes
+from gss_py.formula import Expression
+from gss_py.posterior.curve.values import curve_moments
+from gss_py.posterior.model import Model
+from gss_py.spaces.basis import EigenProducts, KernelSections
+from gss_py.spaces.capped import Capped, Leading, uncapped
+from gss_py.spaces.interval import Interval, Polynomials, SplineBasis
+from gss_py.spaces.parametric import Jump, Powers
+from gss_py.spaces.periodic import Periodic
+from gss_py.spaces.products import Locations
+from gss_py.spaces.sections import SectionBasis
+
+# The margins that are polynomials between their knots.
+TRACEABLE = Polynomials, Periodic, Powers, Jump
+_FEWEST_PIECES = 24
+# Beyond this degree powers lose more to rounding than a short piece gains from them.
+_HIGHEST_DEGREE = 9
+
+Values = Mapping[str, np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Tracer:
+    """Rows on the model's basis; or `as_values`, with the model's own fit as the only column."""
+
+    model: Model
+    as_values: bool = False
+
+    def rows(
+        self, terms: Sequence[int], values: Values, along: Expression | None = None, order: int = 0
+    ) -> np.ndarray:
+        """The terms' sum, or its derivative `along` a variable, where the variables have these values."""
+        model, size = self.model, len(next(iter(values.values())))
+        if self.as_values and model.curve is not None:
+            points = values[model.design.inputs[0][0].text][:, None]
+            return curve_moments(model, points, [(np.ones(1), order)], -(order == 0), False)[0][:, None]
+        parts = []
+        for part in chunks(size, self._width):
+            rows = self._on_basis(terms, {name: x[part] for name, x in values.items()}, along, order)
+            parts.append(rows @ model.solution.coefficients[:, None] if self.as_values else rows)
+        return np.vstack(parts)
+
+    def level(self) -> Pieces:
+        """The intercept, less the centre of the response."""
+        design, row = self.model.design, np.zeros(self._width)
+        if design.formula.intercept:
+            row[: design.null_size] = np.eye(1, design.null_size)[0] - design.centre
+        if self.as_values:
+            curve = self.model.curve
+            row = np.array([row @ self.model.solution.coefficients if curve is None else curve.intercept[0]])
+        return separate(row[None, :])
+
+    def along(
+        self,
+        terms: Sequence[int],
+        variable: Expression,
+        span: tuple[float, float],
+        held: Values,
+        order: int = 0,
+    ) -> Pieces:
+        """Over the `span` of a variable, once for each row of values at which the others are `held`."""
+        design = self.model.design
+        members = {
+            j for term in terms for j in design.components[term].members if variable in design.inputs[j]
+        }
+        knots = np.concatenate([np.linspace(*span, 2), *map(self._knots, members)]).clip(*span)
+        breaks = np.unique(knots)
+        if len(breaks) <= _FEWEST_PIECES // 2:
+            breaks = np.union1d(breaks, np.linspace(*span, _FEWEST_PIECES + 1))
+        # A product of margins in one variable has the sum of their degrees.
+        degree = max(
+            sum(self._degree(j) for j in design.components[term].members if j in members) for term in terms
+        )
+        t = nodes(int(np.clip(degree - order, 0, _HIGHEST_DEGREE)))
+        copies = len(next(iter(held.values()), [0]))
+        x = np.tile(breaks[:-1] + t[:, None] * np.diff(breaks), copies)
+        values = {name: np.tile(column.repeat(len(breaks) - 1), len(t)) for name, column in held.items()}
+        rows = self.rows(terms, {**values, variable.text: x.ravel()}, variable, order)
+        columns = np.flatnonzero(rows.any(axis=0))
+        pieces = Pieces.through(rows[:, columns].reshape(*x.shape, len(columns)), columns)
+        # The m-th derivative of a spline kernel's sections vanishes at the ends of the domain.
+        margins = [design.margins[j] for j in members]
+        natural = all(isinstance(margin, Interval) and margin.m == order for margin in margins)
+        return replace(pieces, natural=natural and isinstance(self.model.basis, KernelSections))
+
+    @property
+    def _width(self) -> int:
+        return self.model.design.null_size + sum(self.model.basis.ranks)
+
+    def _on_basis(
+        self, terms: Sequence[int], values: Values, along: Expression | None, order: int
+    ) -> np.ndarray:
+        design, basis, size = self.model.design, self.model.basis, len(next(iter(values.values())))
+        components = [design.components[term] for term in terms]
+        members = {j for component in components for j in component.members}
+        points = {j: np.column_stack([values[v.text] for v in design.inputs[j]]) for j in members}
+        at, rows = Locations(design.margins, points, size), np.zeros((size, self._width), order="F")
+        blocks = design.blocks(basis.ranks)
+        for component in components:
+            derivative = {j: (order,) for j in component.members if order and along in design.inputs[j]}
+            rows[:, list(component.null)] = component.null_columns(at, derivative)
+            for which in component.subspaces:
+                unpenalised = [part.margin for part in design.subspaces[which] if not part.penalised]
+                # Most subspaces of a term with by= belong to other levels.
+                if all(at.null(j, derivative).any() for j in unpenalised):
+                    basis.write(which, at, derivative, rows[:, blocks[which]])
+        return rows
+
+    def _degree(self, j: int) -> int:
+        whole = self.model.design.margins[j]
+        match margin := uncapped(whole):
+            case Interval(m=m):
+                # Kernel sections have one degree more, which cancels only in some fits.
+                return 2 * m - (not isinstance(self.model.basis, KernelSections) or isinstance(whole, Capped))
+            case Polynomials(m=m):
+                return m - 1
+            case Periodic(m=m):
+                return 2 * m
+            case Powers(coefficients=coefficients):
+                return len(coefficients) - 1
+        assert isinstance(margin, Jump)
+        return margin.order
+
+    def _knots(self, j: int) -> np.ndarray:
+        """In the variable's own units."""
+        model, whole = self.model, self.model.design.margins[j]
+        margin, basis = uncapped(whole), model.basis
+        if not isinstance(margin, Interval | Periodic):
+            return np.array([margin.at] if isinstance(margin, Jump) else [])
+        functions = basis.eigenbases[j] if isinstance(basis, EigenProducts) else getattr(whole, "basis", None)
+        functions = functions.whole if isinstance(functions, Leading) else functions
+        if isinstance(margin, Interval) and (model.curve or isinstance(functions, SplineBasis)):
+            unit = model.curve.knots if model.curve else vars(functions)["knots"]
+            return margin.lower + margin.width * unit
+        if isinstance(functions, SectionBasis):
+            sites = functions.sites
+        else:
+            assert isinstance(basis, KernelSections)
+            sites = np.vstack([sites[j] for sites in basis.sites if j in sites])
+        if isinstance(margin, Periodic):
+            return sites[:, 0] % margin.period
+        return np.append(sites[:, 0], [margin.lower, margin.upper])
+
+
+def separate(rows: np.ndarray) -> Pieces:
+    """Values that stand alone, one for each row."""
+    columns = np.flatnonzero(rows.any(axis=0))
+    return Pieces(rows[None][:, :, columns], columns)

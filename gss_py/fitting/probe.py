@@ -1,0 +1,112 @@
+"""Looks in the residuals for structure finer than the current basis.
+
+A basis too coarse for a fast wave sees only noise, gives θ ≈ 0, and would never be told to grow. So the
+residuals are binned by the ranks of a subspace's variables and cosine-transformed. Mallows' Cp,
+Σ(z² − 2) over the cosines in order of frequency, then says how many functions would be worth fitting.
+
+Cosines suit a box. Scattered sites, and kernels whose eigenfunctions are not in order of frequency, get a
+second look: whether the residuals at neighbouring sites are alike.
+"""
+
+from functools import reduce
+from math import prod
+
+import numpy as np
+from scipy.fft import dctn
+from scipy.spatial import KDTree
+
+from gss_py.columns.design import Design
+from gss_py.columns.sampling import spread
+from gss_py.data import Rows
+from gss_py.spaces.margin import distinct_rows
+from gss_py.spaces.products import Subspace
+from gss_py.spaces.sections import Sectioned
+
+# Noise alone reaches this gain in Cp in about 1% of probes.
+_CONVINCING = 9.0
+_MOST_CELLS = 4096
+# In standard errors. Smoothing makes neighbours' residuals differ, so noise seldom comes near it.
+_ALIKE = 3.0
+_NEIGHBOURS, _NEIGHBOUR_ROWS = 3, 20_000
+
+
+class Probe:
+    def __init__(self, design: Design, rows: Rows, looks: int = 1) -> None:
+        """The bar is raised so that so many `looks` together raise no more false alarms than one."""
+        # The chance that noise gains g falls as exp(−0.4g).
+        self._convincing = _CONVINCING + np.log(looks) / 0.4
+        self._at = design.locations(rows)
+        self._root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
+        self._ranks: dict[tuple[int, int], tuple[np.ndarray, int]] = {}
+
+    def worthwhile(self, subspace: Subspace, residuals: np.ndarray, fitted: int) -> int:
+        """How many functions the whitened `residuals` call for, or 0 if the `fitted` ones will do."""
+        loading = self._root_weights
+        for part in subspace:
+            if not part.penalised:
+                loading = loading * self._at.null(part.margin, {})[:, 0]
+        penalised = [part.margin for part in subspace if part.penalised]
+        wanted = self._by_cosines(penalised, loading, residuals, fitted)
+        if not wanted and len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals):
+            return 2 * fitted
+        return wanted
+
+    def _neighbours_agree(self, which: int, loading: np.ndarray, residuals: np.ndarray) -> bool:
+        margin = self._at.margins[which]
+        if not isinstance(margin, Sectioned):
+            return False
+        chosen = np.flatnonzero(loading)
+        chosen = chosen[spread(len(chosen), _NEIGHBOUR_ROWS)]
+        sites, site = distinct_rows(margin.wrapped(self._at.points[which][chosen]))
+        if len(sites) <= _NEIGHBOURS:
+            return False
+        scores = (loading * residuals)[chosen]
+        totals, places = np.bincount(site, scores), margin.embed(sites)
+        near = KDTree(places).query(places, _NEIGHBOURS + 1)[1]
+        pairs = np.column_stack([np.repeat(np.arange(len(sites)), _NEIGHBOURS + 1), near.ravel()])
+        first, second = distinct_rows(np.sort(pairs, axis=1))[0].T
+        products = totals[first] * totals[second]
+        # Rows at one site are neighbours too, but no row is its own.
+        own = first == second
+        products[own] = (products[own] - np.bincount(site, scores * scores)[first[own]]) / 2
+        return bool(products.sum() > _ALIKE * np.linalg.norm(products))
+
+    def _by_cosines(
+        self, penalised: list[int], loading: np.ndarray, residuals: np.ndarray, fitted: int
+    ) -> int:
+        at = self._at
+        axes: list[tuple[int, int]] = []
+        factors: list[int] = []
+        for margin in penalised:
+            if at.penalised(margin).levels:
+                factors.append(margin)
+            else:
+                axes += [(margin, axis) for axis in range(at.points[margin].shape[1])]
+        cell = np.zeros(at.size, dtype=np.intp)
+        frequencies: list[np.ndarray] = []
+        for margin in factors:
+            frequencies.append(np.ones(at.penalised(margin).levels))
+            cell = cell * len(frequencies[-1]) + at.points[margin][:, 0].astype(np.intp)
+        room = min(_MOST_CELLS, at.size // 2) / prod(map(len, frequencies))
+        if not axes or room < 2 ** len(axes):
+            return 0
+        for axis in axes:
+            rank, distinct = self._rank(*axis)
+            bins = min(int(room ** (1 / len(axes))), distinct)
+            frequencies.append(np.arange(bins) + 0.5)
+            cell = cell * bins + rank * bins // distinct
+        frequency = reduce(np.multiply.outer, frequencies)
+        total = np.bincount(cell, loading * residuals, frequency.size)
+        weight = np.bincount(cell, loading * loading, frequency.size)
+        standard = total / np.sqrt(np.maximum(weight, 1e-300) * (residuals @ residuals / at.size) + 1e-300)
+        scores = dctn(standard.reshape(frequency.shape), norm="ortho").ravel()
+        beyond = scores[np.argsort(frequency.ravel(), kind="stable")][fitted:]
+        gain = np.cumsum(beyond**2 - 2)
+        return fitted + int(gain.argmax()) + 1 if len(gain) and gain.max() > self._convincing else 0
+
+    def _rank(self, margin: int, axis: int) -> tuple[np.ndarray, int]:
+        if (margin, axis) not in self._ranks:
+            points = self._at.penalised(margin).wrapped(self._at.points[margin])
+            distinct, rank = np.unique(points[:, axis], return_inverse=True)
+            self._ranks[margin, axis] = rank, len(distinct)
+        return self._ranks[margin, axis]

@@ -1,0 +1,243 @@
+"""Chooses the low-rank basis from θ.
+
+A feature whose weighted sum of squares is e has the signal-to-noise ratio s = θe. Leaving it out moves
+the fit by about s noise standard deviations along it, so features are dropped from the tail for as long
+as Σs² stays below tolerance² × edf. The fit then lies about `tolerance` standard errors from the exact one.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from gss_py.columns.layout import MOST_COLUMNS, Layout
+from gss_py.columns.sampling import with_extremes
+from gss_py.data import Rows
+from gss_py.errors import FitError
+from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.margin import Eigenbasis
+from gss_py.spaces.products import Subspace
+
+_FIRST_SIZES = 42, 72
+_FINER_SIZES = 96, 192, 384, 768, 1536
+# In one subspace.
+MOST_FEATURES = 1536
+_FEW_ROWS = 2000
+_MOMENT_ROWS = 1000
+_MANY_ROWS = 20_000
+# The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
+_HEADROOM = 1.4
+# Ranks move in steps, so that a small change in θ seldom changes the basis.
+_LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
+
+
+@dataclass(frozen=True, eq=False)
+class _Candidates:
+    """A subspace's products in order of their mean squares. Only the first `trusted` are accurate."""
+
+    moments: np.ndarray
+    picks: np.ndarray
+    trusted: int
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A basis, and for each subspace whether a limit cut it short of what θ asks for."""
+
+    basis: EigenProducts
+    capped: np.ndarray
+
+
+class RankPlanner:
+    """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit.
+
+    The exception is a `ceiling` on the ranks, which a search sets when more of them would only follow noise.
+    """
+
+    ceiling: np.ndarray | None = None
+
+    def __init__(self, layout: Layout, rows: Rows, n: int | None = None) -> None:
+        """`rows` may be a sample of the n."""
+        self.design, self.measures, self.n = layout.design, layout.measures, n or len(rows)
+        # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
+        costly = self.n > _MANY_ROWS and any(len(inputs) > 1 for inputs in self.design.inputs)
+        self.tolerance = 0.065 if costly else 0.02 if self.n <= _FEW_ROWS else 0.045
+        # On many rows a change of fine basis costs another pass, so the first one is larger.
+        self._first_size = _FIRST_SIZES[self.n > _FEW_ROWS]
+        chosen, mass = with_extremes(rows, _MOMENT_ROWS if self.n > _FEW_ROWS else self.n)
+        sample = rows.take(chosen)
+        mass = mass if sample.weights is None else mass * sample.weights
+        self._at, self._mass = self.design.locations(sample), mass / mass.sum()
+        # When the sample is all the rows, the margins evaluated here serve the passes over them too.
+        self.all_rows = self._at if len(sample) == self.n else None
+        self._eigenbases: dict[tuple[int, int], Eigenbasis] = {}
+        self._kept_sizes: dict[int, int] = {}
+        self._candidates: dict[tuple[int, tuple[Eigenbasis, ...]], _Candidates] = {}
+        self.least = np.array([self._least_rank(subspace) for subspace in self.design.subspaces], dtype=int)
+        self._refuse_too_wide(self.least)
+
+    def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
+        """The basis for `strength` = θ × the total weight of the rows."""
+        limits = np.maximum(self.least, min(MOST_FEATURES, 2 * MOST_COLUMNS // max(len(strength), 4)))
+        for bound in (at_most, self.ceiling):
+            limits = limits if bound is None else np.minimum(limits, bound)
+        sizes = dict.fromkeys(self.measures, self._first_size) | self._kept_sizes
+        while True:
+            bases = {j: self._eigenbasis(j, size) for j, size in sizes.items()}
+            offers = [self._offer(which, bases) for which in range(len(strength))]
+            wanted = [
+                max(self._rank_for(value * offer.moments), least)
+                for value, offer, least in zip(strength, offers, at_least, strict=True)
+            ]
+            coarse = {
+                part.margin
+                for subspace, offer, rank in zip(
+                    self.design.subspaces, offers, np.minimum(wanted, limits), strict=True
+                )
+                if rank > offer.trusted
+                for part, pick in zip(subspace, offer.picks, strict=True)
+                if part.penalised and self._is_coarse(part.margin, sizes[part.margin], pick[:rank].max())
+            }
+            if not coarse:
+                break
+            sizes.update({j: min(size for size in _FINER_SIZES if size >= 2 * sizes[j]) for j in coarse})
+        picks, capped = [], []
+        for offer, rank, limit in zip(offers, wanted, limits, strict=True):
+            kept = min(rank, limit, len(offer.moments))
+            # Cutting between equal moments would leave the choice to rounding.
+            kept = int(np.count_nonzero(offer.moments >= offer.moments[kept - 1] * (1 - 1e-6)))
+            picks.append(offer.picks[:, : min(kept, limit)])
+            capped.append(min(rank, len(offer.moments)) > min(limit, offer.trusted))
+        return Plan(EigenProducts(self.design.subspaces, bases, tuple(picks)), np.array(capped, dtype=bool))
+
+    def roomy(
+        self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None
+    ) -> EigenProducts:
+        """A basis to search on, with room for θ to grow."""
+        if self.n <= _MANY_ROWS:
+            return self.plan(strength * _HEADROOM, at_least, at_most).basis
+        # On many rows the θ of a large subspace is well known. Room is cheap for the others, which need it.
+        bare = self.plan(strength, self.least, at_most).basis
+        needed = np.array(bare.ranks)
+        ranks = needed + np.minimum(0.6 * needed, max(0.12 * needed.mean(), 12)).astype(int)
+        # Room alone is seldom worth a finer set of knots.
+        trusted = np.array([self._offer(b, bare.eigenbases).trusted for b in range(len(ranks))])
+        ranks = np.where(trusted >= needed, np.minimum(ranks, trusted), ranks)
+        return self.plan(strength, np.maximum(ranks, at_least), at_most).basis
+
+    def keep_fine_bases(self, basis: EigenProducts) -> None:
+        """Let no later plan have coarser ones, so that it can be cut from this basis."""
+        self._kept_sizes = {
+            j: size for (j, size), own in self._eigenbases.items() if own is basis.eigenbases[j]
+        }
+
+    def suffices(self, basis: EigenProducts, strength: np.ndarray) -> bool:
+        """Whether the basis has all the features that this strength asks for."""
+        for which, rank in enumerate(basis.ranks):
+            moments = self._offer(which, basis.eigenbases).moments
+            if rank < min(self._rank_for(strength[which] * moments), len(moments)):
+                return False
+        return True
+
+    def left_out(self, basis: EigenProducts, strength: np.ndarray) -> np.ndarray:
+        """About how many degrees of freedom truncation cost each subspace, (q,)."""
+        tails = [
+            self._offer(b, basis.eigenbases).moments[rank:] * strength[b]
+            for b, rank in enumerate(basis.ranks)
+        ]
+        return np.array([np.sum(tail / (1 + tail)) for tail in tails])
+
+    def _rank_for(self, ratios: np.ndarray) -> int:
+        if ratios[0] <= 1e-4:
+            return int(_LADDER[0])
+        # The far tail, below a thousandth of any threshold, changes nothing.
+        ratios = ratios[: np.count_nonzero(ratios > 1e-4)].clip(max=1e6)
+        edf, tail = (ratios / (1 + ratios)).sum(), ratios[::-1]
+        rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
+        if self.n <= _FEW_ROWS:
+            # At rows of high leverage, the variance added back for the tail is an overestimate.
+            allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
+            rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
+        return int(_LADDER[_LADDER.searchsorted(rank)])
+
+    def _least_rank(self, subspace: Subspace) -> int:
+        """Enough features to test a subspace even when its θ is zero."""
+        width, curved, surface = 1, 0, False
+        for part in subspace:
+            margin = self.design.margins[part.margin]
+            levels = self._at.penalised(part.margin).levels if part.penalised else 0
+            surface |= part.penalised and len(self.design.inputs[part.margin]) > 1
+            curved += part.penalised and not levels
+            width *= levels - 1 if levels else 1 if part.penalised else margin.null_size
+        if curved == 0:
+            return width
+        if len(subspace) == 1:
+            # A lone curve on few rows is cheap to have whole.
+            return self.n if self.n <= 150 and len(self.design.subspaces) == 1 else 50 if surface else 20
+        depth = (8 if curved == 1 else 12 * curved) * (2 if surface else 1)
+        return width * max(2, min(depth, 200 // width))
+
+    def _refuse_too_wide(self, ranks: np.ndarray) -> None:
+        if self.design.null_size + ranks.sum() > MOST_COLUMNS:
+            widest = self.design.term_of(int(ranks.argmax())).label
+            raise FitError(
+                f"The {len(self.design.components)} terms need at least "
+                f"{self.design.null_size + ranks.sum():,} columns, {widest} the most; the limit is "
+                f"{MOST_COLUMNS:,}. Merge rare levels, drop terms, or let gss.select screen the interactions."
+            )
+
+    def _is_coarse(self, margin: int, size: int, highest: int) -> bool:
+        basis = self._eigenbasis(margin, size)
+        unfinished = basis.trusted < len(basis.eigenvalues)
+        return unfinished and highest >= basis.trusted and size < _FINER_SIZES[-1]
+
+    def _eigenbasis(self, margin: int, size: int) -> Eigenbasis:
+        measure = self.measures[margin]
+        key = margin, min(size, max(len(measure.mass), self._first_size))
+        if key not in self._eigenbases:
+            self._eigenbases[key] = self._at.penalised(margin).eigenbasis(measure, key[1])
+        return self._eigenbases[key]
+
+    def _offer(self, which: int, bases: Mapping[int, Eigenbasis]) -> _Candidates:
+        subspace = self.design.subspaces[which]
+        key = which, tuple(bases[part.margin] for part in subspace if part.penalised)
+        if key not in self._candidates:
+            moments, picks = self._products(subspace, bases)
+            shaky = np.zeros(len(moments), dtype=bool)
+            for part, pick in zip(subspace, picks, strict=True):
+                if part.penalised:
+                    shaky |= pick >= bases[part.margin].trusted
+            self._candidates[key] = _Candidates(moments, picks, int(np.append(shaky, True).argmax()))
+        return self._candidates[key]
+
+    def _products(self, subspace: Subspace, bases: Mapping[int, Eigenbasis]) -> tuple[np.ndarray, np.ndarray]:
+        """Mean squares of the products, largest first, and the picks that make them.
+
+        The product of the margins' eigenvalues is far too small where predictors are extreme together,
+        so the mean square over a sample of rows is used when it is larger.
+        """
+        if len(subspace) == 1:
+            eigenvalues = bases[subspace[0].margin].eigenvalues
+            return eigenvalues, np.arange(len(eigenvalues))[None, :]
+        squares, means = [], []
+        for part in subspace:
+            if part.penalised:
+                basis = bases[part.margin]
+                squares.append(
+                    np.square(self._at.eigenfunctions(part.margin, basis, len(basis.eigenvalues), {}))
+                )
+                means.append(basis.eigenvalues)
+            else:
+                squares.append(np.square(self._at.null(part.margin, {})))
+                means.append(self._mass @ squares[-1])
+        first, *rest = sequence = np.argsort([len(mean) for mean in means], kind="stable")
+        square, mean, picks = squares[first], means[first], np.arange(len(means[first]))[None, :]
+        for step in rest:
+            joint = np.outer(mean, means[step])
+            moments = np.maximum(joint, (square * self._mass[:, None]).T @ squares[step]).ravel()
+            order = np.argsort(-moments)[: 4 * MOST_COLUMNS if step == rest[-1] else MOST_FEATURES]
+            left, right = np.divmod(order, len(means[step]))
+            mean, picks = joint.ravel()[order], np.vstack([picks[:, left], right])
+            if step != rest[-1]:
+                square = square[:, left] * squares[step][:, right]
+        return moments[order], picks[np.argsort(sequence)]

@@ -1,1 +1,0 @@
-"""From terms and rows to a frozen design and its posterior; prediction; storage."""

@@ -1,1 +1,0 @@
-"""Correlated errors and unequal variances, fitted by whitening the rows."""

@@ -1,0 +1,231 @@
+"""The options of a fit, checked once at the door."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gss_py.arguments import choice, number, whole_number
+from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, KnownScaleGml, UnbiasedRisk
+from gss_py.errors import FitError
+from gss_py.likelihoods.family import GAUSSIAN, Family
+
+METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
+SOLVERS = ("auto", "exact", "lowrank")
+
+
+@dataclass(frozen=True)
+class Options:
+    """`weights` is the column's name, or None if there are none or they came as an array.
+
+    `covariance` says only whether one was given.
+    """
+
+    method: str = "gml"
+    alpha: float = 1.0
+    sigma: float | None = None
+    smoothing: float | Mapping[str, float] | None = None
+    df: float | None = None
+    solver: str = "auto"
+    folds: int | None = None
+    weights: str | None = None
+    missing: str = "drop"
+    family: Family = GAUSSIAN
+    ar1: float | str | None = None
+    order: str | None = None
+    groups: str | None = None
+    variance_by: str | None = None
+    covariance: bool = False
+    bounds: tuple[float, float] | None = None
+
+    @classmethod
+    def checked(cls, **given: Any) -> "Options":
+        covariance = given.pop("covariance", None) is not None
+        raw = cls(**given)
+        family = Family.of(raw.family)
+        method = choice("method", raw.method, METHODS)
+        alpha = number("alpha", raw.alpha, 0)
+        if alpha != 1 and method not in ("gcv", "ubr"):
+            raise FitError(
+                f"alpha={alpha:g} has no part in method={method!r}. Use method='gcv', or leave it out."
+            )
+        if alpha < 1:
+            raise FitError(f"alpha={alpha:g} would favour interpolation. Give 1 or more; 1.4 is usual.")
+        if raw.sigma is not None and family.scale is not None:
+            raise FitError(
+                f"Family {family.name} has no sigma to give: its mean sets its variance. Leave it out."
+            )
+        if raw.sigma is None and family.scale is None and method in ("ubr", "discrepancy"):
+            raise FitError(f"method={method!r} needs the errors' known standard deviation: give sigma=.")
+        if raw.sigma is not None and method not in ("ubr", "discrepancy"):
+            raise FitError(f"method={method!r} estimates sigma itself. For a known sigma use method='ubr'.")
+        if raw.folds is not None and method != "kfold":
+            raise FitError(f"folds={raw.folds!r} has no part in method={method!r}. Use method='kfold'.")
+        if raw.df is not None and method == "discrepancy":
+            raise FitError("df= and method='discrepancy' each set the overall smoothing. Give only one.")
+        checked = cls(
+            method=method,
+            alpha=alpha,
+            sigma=None if raw.sigma is None else number("sigma", number("sigma", raw.sigma, 0), 1e-60, 1e60),
+            smoothing=_smoothing(raw.smoothing),
+            df=None if raw.df is None else number("df", raw.df, 0),
+            solver=choice("solver", raw.solver, SOLVERS),
+            folds=None if raw.folds is None else whole_number("folds", raw.folds, 2, 100),
+            weights=raw.weights if isinstance(raw.weights, str) else None,
+            missing=raw.missing,
+            family=family,
+            ar1=_correlation(raw.ar1),
+            order=_column("order", raw.order),
+            groups=_column("groups", raw.groups),
+            variance_by=_column("variance_by", raw.variance_by),
+            covariance=covariance,
+            bounds=_bounds(raw.bounds),
+        )
+        checked._refuse_conflicts()
+        if checked.interpolates and method != "gml":
+            raise FitError(
+                f"smoothing=0 leaves no residuals for method={method!r} to judge. Leave method out."
+            )
+        return checked
+
+    def _refuse_conflicts(self) -> None:
+        family, structure = self.family, self.structure_names
+        for name in (name for name in ("order", "groups") if getattr(self, name) and self.ar1 is None):
+            raise FitError(
+                f"{name}= arranges the rows for ar1=, which is not given. Add ar1='estimate', or leave it "
+                "out."
+            )
+        if self.covariance and len(structure) > 1:
+            raise FitError(
+                f"covariance= is the errors' whole covariance, so {structure[0]} cannot be added. Give one."
+            )
+        if structure and not family.is_linear:
+            raise FitError(
+                f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
+                "link. Add a term such as s(time) or s(group) to take up the dependence."
+            )
+        if self.is_plain:
+            return
+        cause = structure[0] if structure else f"family {family.name}"
+        if self.method in ("loocv", "kfold") or (self.method == "discrepancy" and not self.has_known_errors):
+            raise FitError(f"method={self.method!r} is not available with {cause}. Use 'gml' or 'gcv'.")
+        if self.sigma is not None and (self.variance_by or self.ar1 == "estimate"):
+            raise FitError(
+                f"sigma= is for errors that are known, but {cause} estimates them. Use method='gml'."
+            )
+        if self.interpolates:
+            raise FitError(f"smoothing=0 leaves no errors for {cause} to describe. Leave one of them out.")
+
+    @property
+    def structure_names(self) -> list[str]:
+        """The options given that make Gaussian errors other than independent."""
+        given = {
+            "ar1=": self.ar1 is not None,
+            "variance_by=": self.variance_by,
+            "covariance=": self.covariance,
+        }
+        return [name for name, value in given.items() if value]
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the errors are independent and Gaussian."""
+        return self.family.is_linear and not self.structure_names
+
+    @property
+    def has_known_errors(self) -> bool:
+        """Whether the errors are Gaussian, with a covariance that is known up to a factor."""
+        return self.family.is_linear and self.ar1 != "estimate" and self.variance_by is None
+
+    @property
+    def known_sigma(self) -> float | None:
+        return self.family.known_sigma or self.sigma
+
+    def by(self, method: str = "gml", **changes: Any) -> "Options":
+        """The same errors and solver, with all smoothing left to this criterion."""
+        free = {"alpha": 1.0, "sigma": None, "smoothing": None, "df": None, "folds": None, **changes}
+        return replace(self, method=method, **free)
+
+    @property
+    def under_constraints(self) -> "Options":
+        """With a method that has a constrained form. GML has none, and leaving rows out would be too slow."""
+        if self.method in ("gcv", "ubr", "discrepancy"):
+            return self
+        return replace(self, method="gcv" if self.known_sigma is None else "ubr", folds=None)
+
+    @property
+    def interpolates(self) -> bool:
+        return 0 in (self.smoothing.values() if isinstance(self.smoothing, Mapping) else [self.smoothing])
+
+    @property
+    def has_target(self) -> bool:
+        return self.df is not None or self.method == "discrepancy"
+
+    def criterion(self, shift: float = 0.0) -> Criterion:
+        """The criterion on the reduced problem. There GCV stands in for the two that need rows.
+
+        `shift` is by how much a family's deviance exceeds the working sum of squares.
+        """
+        known = self.known_sigma
+        if self.method == "gml":
+            return Gml() if known is None else KnownScaleGml(known, shift)
+        if known is not None and self.method in ("ubr", "discrepancy"):
+            return (Discrepancy if self.method == "discrepancy" else UnbiasedRisk)(known, self.alpha, shift)
+        return Gcv(self.alpha, known)
+
+
+def _correlation(given: Any) -> float | str | None:
+    if given is None or (isinstance(given, str) and given == "estimate"):
+        return given
+    if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < 1:
+        return float(given)
+    raise FitError(f"ar1={given!r} will not do: give a correlation between -1 and 1, or 'estimate'.")
+
+
+def _bounds(given: Any) -> tuple[float, float] | None:
+    if given is None:
+        return None
+    ends = list(given) if isinstance(given, tuple | list | np.ndarray) and np.iterable(given) else []
+    if len(ends) == 2 and all(
+        end is None or (isinstance(end, Real) and not isinstance(end, bool)) for end in ends
+    ):
+        lower, upper = (
+            absent if end is None else float(end)
+            for end, absent in zip(ends, (-math.inf, math.inf), strict=True)
+        )
+        if lower < upper and (math.isfinite(lower) or math.isfinite(upper)):
+            return lower, upper
+    raise FitError(
+        f"bounds={given!r} will not do: give a lower and a higher limit, as in (0, 1). One of them may be "
+        "None."
+    )
+
+
+def _column(name: str, given: Any) -> str | None:
+    if given is None or isinstance(given, str):
+        return given
+    raise FitError(
+        f"{name}= takes the name of a column, not a {type(given).__name__}. Put the values in the data."
+    )
+
+
+def _smoothing(given: Any) -> float | dict[str, float] | None:
+    if isinstance(given, Mapping | pd.Series):
+        return {str(label): _ratio(f"smoothing[{label!r}]", value) for label, value in given.items()}
+    return None if given is None else _ratio("smoothing", given)
+
+
+def _ratio(name: str, value: Any) -> float:
+    if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
+        if float(value) in (0, math.inf) or 1e-100 < float(value) < 1e100:
+            return float(value)
+        raise FitError(
+            f"{name}={value!r} is too extreme. Give 0 to interpolate, or inf to remove the penalised part."
+        )
+    raise FitError(
+        f"{name}={value!r} will not do: give λ/θ as a number (0 interpolates, inf removes the penalised "
+        "part), or a mapping like fit.smoothing."
+    )

@@ -1,0 +1,1 @@
+"""A fitted model, its posterior, and predictions from them."""

@@ -1,0 +1,69 @@
+"""What importing the package loads and offers, and the script that sets it up."""
+
+import os
+import re
+import runpy
+import subprocess
+import sys
+import tomllib
+from importlib.metadata import EntryPoint
+from pathlib import Path
+
+import gss_py as gss
+import gss_py.sklearn
+from gss_py.cli import main
+
+ROOT = Path(__file__).parents[2]
+
+# These are kept for good, so a change here is a decision.
+PUBLIC = {
+    "gss_py": "Constraint DataError Density Fit FitError FormulaError Functional GssError GssWarning "
+    "InverseFit NonlinearFit SamplingPlan Selection SmoothestCurve Spectrum VectorField __version__ compare "
+    "density design histospline inverse load nonlinear read_table select smoothest spectrum ssanova "
+    "vector_field",
+    "gss_py.sklearn": "SSANOVAClassifier SSANOVARegressor",
+}
+
+
+def test_the_public_names():
+    for module in (gss, gss_py.sklearn):
+        assert sorted(module.__all__) == PUBLIC[module.__name__].split()
+        assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_the_reference_lists_every_public_member_and_argument():
+    written = runpy.run_path(str(ROOT / "docs" / "write_api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text(encoding="utf-8") == written, "Run python docs/write_api.py."
+    assert not re.search(r"`: *$", written, re.MULTILINE), "A member has no docstring."
+
+
+def test_importing_and_fitting_load_no_heavy_library():
+    script = """
+import sys, gss_py, gss_py.cli
+print(*sys.modules)
+gss_py.ssanova("y ~ s(x)", {"x": range(8), "y": [1, 3, 2, 5, 4, 4, 7, 6]}).predict()
+print(*sys.modules)
+"""
+    child = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, check=True, cwd=ROOT, text=True
+    )
+    on_import, after_fit = (set(line.split()) for line in child.stdout.splitlines())
+    assert "gss_py.fit" in on_import
+    assert not after_fit & {"matplotlib", "statsmodels", "sklearn", "dask", "polars", "jinja2", "openpyxl"}
+
+
+def test_the_command_is_declared():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert EntryPoint("gss-py", project["scripts"]["gss-py"], "console_scripts").load() is main
+
+
+def test_run_counts_the_tests_skipped_for_want_of_chromium(tmp_path):
+    (tmp_path / "test_some.py").write_text(
+        "import pytest\n"
+        "def test_page(): pytest.skip('Chromium is not installed')\n"
+        "def test_other(): pytest.skip('another reason')\n"
+    )
+    command = [sys.executable, "-m", "pytest", "--junitxml=results.xml"]
+    variables = {**os.environ, "PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}
+    subprocess.run(command, capture_output=True, check=True, cwd=tmp_path, env=variables)
+    assert runpy.run_path(str(ROOT / "run.py"))["skipped_for_chromium"](tmp_path / "results.xml") == 1
