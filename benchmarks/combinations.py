@@ -28,7 +28,7 @@ def outcome(every, seed):
     checks = [name for name in CHECKS if name != "check_report" or seed % every == 0]
     with tempfile.TemporaryDirectory() as folder:
         try:
-            return "passed" if run(case, Path(folder), checks) is None else "refused"
+            return "refused" if "fit" in run(case, Path(folder), checks) else "passed"
         except Exception:
             print(case, traceback.format_exc(limit=-3), sep="\n", flush=True)
             return "failed"

@@ -79,9 +79,9 @@ def _shortcuts(case):
     if case.is_large:
         settings |= {
             "data.large.sample.SAMPLE_ROWS": 3000,
-            "model.fitting._SAMPLE_ROWS": 3000,
-            "model.rows.sketching._LEAST_ROWS": 3000,
-            "model.rows.sketching.Sketcher.suits": lambda self, basis: self._size(basis) < self.source.n,
+            "fitting.regression._SAMPLE_ROWS": 3000,
+            "fitting.rows.sketching._LEAST_ROWS": 3000,
+            "fitting.rows.sketching.Sketcher.suits": lambda self, basis: self._size(basis) < self.source.n,
         }
     with ExitStack() as stack:
         for name, value in settings.items():
@@ -94,6 +94,7 @@ class Trial:
 
     def __init__(self, case, folder):
         self.case, self.folder, self.rng = case, folder, np.random.default_rng([case.seed, 2])
+        self.refused = {}
         with _shortcuts(case):
             self.fit = _fit(case, _source(case, folder))
         data = case.data()
@@ -111,12 +112,13 @@ class Trial:
         distance = np.sqrt(np.mean(((eta - self.band.fit) / self.band.se.clip(floor)) ** 2))
         assert distance < 0.1, distance
 
-    def allowed(self, call):
-        """The call's result, or None if it was refused for a listed reason."""
+    def allowed(self, name, call):
+        """The call's result, or None if it was refused for a listed reason, which is kept under `name`."""
         try:
             return call()
         except gss.GssError as error:
             assert _matches(error, REFUSED_LATER), error
+            self.refused[name] = str(error)
             return None
 
     def check_estimates(self):
@@ -153,7 +155,8 @@ class Trial:
             {"versus": {"a": float(self.rows.a.median())}},
         ]
         for request in [requests[k] for k in (0, *self.rng.choice(range(1, 7), 2, replace=False))]:
-            band = self.allowed(lambda request=request: self.fit.interval(new, **request))
+            name = request.get("kind", next(iter(request), "mean"))
+            band = self.allowed(name, lambda request=request: self.fit.interval(new, **request))
             if band is not None:
                 assert _finite(band), request
                 assert (band.se >= 0).all()
@@ -162,7 +165,7 @@ class Trial:
                     assert band.fit.between(band.lower - 1e-9, band.upper + 1e-9).all(), request
 
     def check_tests(self):
-        table = self.allowed(lambda: self.fit.test(self.fit.terms[-1], draws=99))
+        table = self.allowed("test", lambda: self.fit.test(self.fit.terms[-1], draws=99))
         if table is not None:
             assert _finite(table)
             assert table.p_value.between(0, 1, inclusive="right").all()
@@ -262,7 +265,10 @@ ON_FEW_ROWS = ("check_solvers_agree", "check_units", "check_options_matter")
 
 
 def run(case, folder, checks=CHECKS):
-    """The reason if the case is refused, and None if it passes. Any warning but a note is an error."""
+    """The message of each refusal, by what was refused: "fit", a kind of interval, "test" or a check.
+
+    It is empty if everything ran. Any warning but a note is an error.
+    """
     with warnings.catch_warnings(), dask.config.set(scheduler="synchronous"):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", gss.GssWarning)
@@ -270,11 +276,12 @@ def run(case, folder, checks=CHECKS):
             trial = Trial(case, folder)
         except gss.GssError as error:
             assert _matches(error, REFUSED + REFUSED_BY_THE_DATA), error
-            return str(error)
+            return {"fit": str(error)}
         for name in (name for name in checks if not case.is_large or name not in ON_FEW_ROWS):
             try:
                 getattr(trial, name)()
             except gss.GssError as error:
                 # A check's own second fit may be refused for what it changed.
                 assert _matches(error, REFUSED_BY_THE_DATA), error
-    return None
+                trial.refused[name] = str(error)
+    return trial.refused
