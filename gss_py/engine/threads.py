@@ -16,6 +16,16 @@ Item = TypeVar("Item")
 Prepared = TypeVar("Prepared")
 Result = TypeVar("Result")
 
+_MOST_THREADS = 8
+_LIMITING_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OMP_THREAD_LIMIT",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
 
 class _SharedLimit:
     """Most BLAS limits are global, so the first thread in notes the settings and the last out restores them.
@@ -43,6 +53,13 @@ class _SharedLimit:
             elif threading.get_ident() not in self._depths:
                 own = self._blas.select(internal_api="mkl", threading_layer="openmp").lib_controllers
                 self._set({pool: self._settings[pool] for pool in own})
+
+    def allowed(self) -> list[int]:
+        """The threads that the user lets each BLAS have, whatever is in force here."""
+        with self._lock:
+            if self._depths:
+                return list(self._settings.values())
+            return [pool.num_threads for pool in self._blas.lib_controllers]
 
     def _set(self, settings: dict[Any, int]) -> None:
         # threadpoolctl obeys only the thread that last set a limit, until that leaves a block like this one.
@@ -72,8 +89,17 @@ def single_threaded_blas() -> Iterator[None]:
 
 
 def cores() -> int:
-    """How many threads are worth having."""
-    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, 8)
+    """How many threads are worth having, within the strictest limit that the user has set."""
+    present = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    # OpenMP takes a list, with a number for each depth of nesting.
+    words = (os.environ.get(name, "").partition(",")[0].strip() for name in _LIMITING_VARIABLES)
+    limits = [
+        present or 1,
+        _MOST_THREADS,
+        *_LIMIT.allowed(),
+        *(int(word) for word in words if word.isdecimal()),
+    ]
+    return min(limit for limit in limits if limit and limit > 0)
 
 
 def shares(items: Sequence[Item]) -> list[Sequence[Item]]:

@@ -103,3 +103,39 @@ def test_shared_work_comes_back_in_order(monkeypatch, cores):
     monkeypatch.setattr(threads, "cores", lambda: cores)
     assert threads.in_relay(lambda k: k + 1, np.square, range(20)) == [k * k for k in range(1, 21)]
     assert list(threads.side_by_side(np.square, range(20))) == [k * k for k in range(20)]
+
+
+@pytest.fixture
+def _six_cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(6), raising=False)
+    for name in [name for name in os.environ if "THREAD" in name]:
+        monkeypatch.delenv(name)
+
+
+@pytest.mark.usefixtures("_three_threads", "_six_cores")
+@pytest.mark.parametrize(
+    ("name", "value", "expected"),
+    [
+        ("OMP_NUM_THREADS", "1", 1),
+        ("OMP_NUM_THREADS", "2,1", 2),
+        ("MKL_NUM_THREADS", " 2", 2),
+        ("OPENBLAS_NUM_THREADS", "5", 3),
+        *[("OMP_NUM_THREADS", unset, 3) for unset in ("", "0", "many")],
+    ],
+)
+def test_the_strictest_of_the_users_limits_holds(monkeypatch, name, value, expected):
+    monkeypatch.setenv(name, value)
+    with threads.single_threaded_blas(), threads.single_threaded_blas():
+        assert threads.cores() == expected
+    assert threads.cores() == expected
+
+
+@pytest.mark.usefixtures("_three_threads", "_six_cores")
+def test_a_fit_limited_to_one_thread_starts_none_and_gives_the_same(monkeypatch):
+    started, start, data = [], threading.Thread.start, frame(30_000, 0)
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
+    with threadpool_limits(1):
+        alone = gss.ssanova(FORMULA, data).fitted
+    assert not started
+    np.testing.assert_allclose(gss.ssanova(FORMULA, data).fitted, alone, atol=1e-8)
+    assert started
