@@ -1,6 +1,7 @@
 """`ssanova` as scikit-learn estimators."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence, Sized
 from typing import Any, Self
 
 import numpy as np
@@ -8,14 +9,19 @@ import pandas as pd
 from scipy.special import log_expit, softmax
 
 from gss_py.arguments import choice
+from gss_py.data import Scale
+from gss_py.data.polars_frames import is_polars
+from gss_py.data.table import is_dask
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.formula import Formula, parse
 from gss_py.formula.tokens import tokenize
+from gss_py.likelihoods.family import Family
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.metrics import accuracy_score, r2_score
     from sklearn.utils.multiclass import check_classification_targets
     from sklearn.utils.validation import (
         check_array,
@@ -42,7 +48,7 @@ class _Estimator(BaseEstimator):
     def _training(self, X: Any, y: Any) -> tuple[dict[str, Any], np.ndarray]:
         choice("unseen", self.unseen, ("raise", "population"))
         data = self._columns(X, y, reset=True)
-        y = column_or_1d(y, warn=True)
+        y = _flat(y, warn=True)
         check_consistent_length(X, y)
         return data, y
 
@@ -62,16 +68,20 @@ class _Estimator(BaseEstimator):
 
     def _columns(self, X: Any, y: Any, reset: bool) -> dict[str, Any]:
         """A frame's columns keep their types, which one array could not hold."""
-        if hasattr(X, "columns"):
+        if (frame := _frame(X)) is not None:
+            labels, columns = frame
             # Older scikit-learn finds the names of a pandas frame only.
-            validate_data(self, pd.DataFrame(columns=list(X.columns)), y, reset=reset, skip_check_array=True)
-            columns = [X.iloc[:, j] if hasattr(X, "iloc") else X[name] for j, name in enumerate(X.columns)]
+            validate_data(self, pd.DataFrame(columns=labels), y, reset=reset, skip_check_array=True)
         else:
             validate_data(
                 self, X := _checked_array(self, X, 2 if reset else 0), y, reset=reset, skip_check_array=True
             )
             columns = list(X.T)
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(len(columns))])
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise DataError(
+                f"X has several columns named {listing(map(repr, repeated))}. Rename or drop some."
+            )
         return dict(zip(names, columns, strict=True))
 
     def _parsed(self, names: list[str]) -> Formula:
@@ -145,7 +155,10 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
-        self.fit_ = self._fitted(*self._training(X, y), sample_weight)
+        data, values = self._training(X, y)
+        # An array would lose the order of categories, which says which of two outcomes is the success.
+        is_binomial = Family.of(self.family).distribution == "binomial"
+        self.fit_ = self._fitted(data, _own_column(y, values) if is_binomial else values, sample_weight)
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -153,6 +166,14 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         check_is_fitted(self, "fit_")
         data = self._columns(X, "no_validation", reset=False)
         return self.fit_.predict(data, unseen=self.unseen).to_numpy(copy=True)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R² over the rows without a gap. Two labelled outcomes count as 0 and 1, as in the fit."""
+        y, predicted, weights = _scored(y, self.predict(X), sample_weight)
+        if outcomes := self.fit_.outcomes:
+            codes = {label: Scale("factor", tuple(outcomes)).encode(label) for label in pd.unique(y)}
+            y = np.array([codes[label] for label in y])
+        return float(r2_score(y, predicted, sample_weight=weights))
 
 
 class SSANOVAClassifier(ClassifierMixin, _Estimator):
@@ -245,6 +266,15 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
             )
         return self.classes_[scores.argmax(axis=1)]
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy over the rows without a gap."""
+        y, scores, weights = _scored(y, self._log_odds(X), sample_weight)
+        # Gaps turn numbers and truth values into objects, which scikit-learn refuses as labels.
+        y, predicted = (
+            pd.Series(labels).infer_objects() for labels in (y, self.classes_[scores.argmax(axis=1)])
+        )
+        return float(accuracy_score(y, predicted, sample_weight=weights))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = False
@@ -253,6 +283,51 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
     def _log_odds(self, X: Any) -> np.ndarray:
         scores = self.decision_function(X)
         return np.column_stack([-scores, scores]) if scores.ndim == 1 else scores
+
+
+def _frame(table: Any) -> tuple[list[Any], list[Any]] | None:
+    """The names and the columns of a pandas, polars or Arrow table. None for anything else."""
+    if is_dask(table) or is_polars(table, "LazyFrame"):
+        raise DataError("scikit-learn needs the rows in memory. Call .compute() or .collect() on the frame.")
+    if hasattr(table, "column_names") and hasattr(table, "columns"):
+        return list(table.column_names), list(table.columns)
+    if not hasattr(table, "columns"):
+        return None
+    names = list(table.columns)
+    return names, [
+        table.iloc[:, j] if hasattr(table, "iloc") else table[name] for j, name in enumerate(names)
+    ]
+
+
+def _flat(y: Any, warn: bool = False) -> np.ndarray:
+    """y as an array in which a gap is still a gap."""
+    values = column_or_1d(y, warn=warn)
+    # NumPy drops a mask, and makes a word of the NaN among the labels in a list.
+    if np.ma.is_masked(y):
+        return np.where(np.ma.getmaskarray(y).ravel(), np.nan, values.astype(object))
+    if isinstance(y, list | tuple) and values.dtype.kind == "U" and "nan" in values:
+        return np.array(y, dtype=object).ravel()
+    return values
+
+
+def _own_column(y: Any, values: np.ndarray) -> Any:
+    """y in the type that it came in, without row labels, or else its `values`."""
+    column = frame[1][0] if (frame := _frame(y)) else y
+    if isinstance(column, pd.Series | pd.Index):
+        return column.values
+    return column if isinstance(column, Sized) and not isinstance(column, Sequence | np.ndarray) else values
+
+
+def _scored(y: Any, predicted: np.ndarray, sample_weight: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The three on the rows where none has a gap, since a search cannot rank scores that failed."""
+    y, weights = _flat(y), np.ones(len(predicted)) if sample_weight is None else _flat(sample_weight)
+    check_consistent_length(y, predicted, weights)
+    kept = ~(pd.isna(y) | pd.isna(weights) | np.isnan(predicted.reshape(len(y), -1)).any(axis=1))
+    if not kept.any():
+        raise DataError(
+            "Every row has a gap in X, y or sample_weight, so none can be scored. Impute the gaps."
+        )
+    return y[kept], predicted[kept], weights[kept].astype(float)
 
 
 def _classes(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

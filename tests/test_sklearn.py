@@ -6,13 +6,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pytest
 import sklearn
 from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
-from sklearn.metrics import r2_score
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.pipeline import make_pipeline
@@ -53,6 +54,8 @@ def test_it_takes_every_option_of_ssanova_with_its_default():
         (FORMULA, lambda frame: frame),
         ("s(a) + b + g", lambda frame: frame.assign(y=0.0)),
         ("~ s(a) + b + g", lambda frame: pl.DataFrame(frame.to_dict("list"))),
+        (FORMULA, lambda frame: pa.table(frame.to_dict("list"))),
+        (FORMULA, lambda frame: pa.RecordBatch.from_pydict(frame.to_dict("list"))),
         ("price ~ s(x0) + x1 + x2", lambda frame: frame.to_numpy()),
         ("s(x0) + x1 + x2", lambda frame: frame.to_numpy().tolist()),
         ("s(x0) + x1 + x2", lambda frame: frame.set_axis([5, 6, 7], axis=1)),
@@ -187,6 +190,64 @@ def test_the_classifier_says_what_it_cannot_do():
         model.fit(X, np.ones(150, dtype=bool))
     with pytest.raises(gss.DataError, match="no label at position 3"):
         model.fit(X, pd.Series(y, dtype="boolean").mask(np.arange(150) == 3))
+
+
+LEVELS = pd.Categorical.from_codes((CLASS > 0) * 1, ["low", "high"])
+
+
+@pytest.mark.parametrize(
+    "y",
+    [
+        LEVELS,
+        pd.Series(LEVELS),
+        pd.DataFrame({"y": LEVELS}),
+        pd.CategoricalIndex(LEVELS),
+        pl.Series(list(LEVELS), dtype=pl.Enum(["low", "high"])),
+        pa.array(LEVELS.as_ordered()),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:A column-vector y")
+def test_the_later_category_is_the_regressors_success(y):
+    expected = clone(LOGISTIC).fit(NUMBERS, CLASS > 0).predict_proba(NUMBERS)[:, 1]
+    model = SSANOVARegressor("a + b", family="binomial").fit(NUMBERS, y)
+    np.testing.assert_allclose(model.predict(NUMBERS), expected, atol=1e-5)
+    assert model.score(NUMBERS, y) == pytest.approx(r2_score(CLASS > 0, expected), abs=1e-5)
+    table = pa.table(NUMBERS.to_dict("list"))
+    classifier = SSANOVAClassifier("a + b").fit(table, y)
+    high = list(classifier.classes_).index("high")
+    np.testing.assert_allclose(classifier.predict_proba(table)[:, high], expected, atol=1e-5)
+    assert classifier.score(table, y) == np.mean((expected > 0.5) == (CLASS > 0))
+
+
+@pytest.mark.parametrize(
+    ("model", "y", "measure"),
+    [
+        (SSANOVARegressor("s(a) + b"), Y, r2_score),
+        *[
+            (SSANOVAClassifier("a + b", missing="drop"), labels, accuracy_score)
+            for labels in (CLASS, CLASS > 0, np.asarray(LEVELS))
+        ],
+    ],
+)
+def test_a_score_is_that_of_the_complete_rows(model, y, measure):
+    position, weights = np.arange(150), 1 + np.arange(150) % 3
+    gappy, kept = X.assign(b=X.b.mask(position % 10 == 0), g=None), (position % 10 > 0) & (position != 7)
+    model = clone(model).fit(gappy, y)
+    expected = measure(y[kept], model.predict(gappy[kept]), sample_weight=weights[kept])
+    series = pd.Series(y).mask(position == 7)
+    for gapped in (series, series.convert_dtypes(), series.tolist(), np.ma.array(y, mask=position == 7)):
+        assert model.score(gappy, gapped, weights) == pytest.approx(expected)
+    with pytest.raises(gss.DataError, match="Every row has a gap"):
+        model.score(X.assign(b=np.nan), y)
+    search = GridSearchCV(model, {"formula": ["b", "s(a) + b"]}, cv=2, error_score="raise").fit(gappy, y)
+    assert search.best_params_ == {"formula": "s(a) + b"}
+
+
+def test_tables_that_cannot_be_used_are_refused():
+    with pytest.raises(gss.DataError, match="collect"):
+        SSANOVARegressor("a").fit(pl.LazyFrame({"a": Y}), Y)
+    with pytest.raises(ValueError, match="'a'"):
+        SSANOVARegressor("a").fit(pa.table([Y, Y**2], names=["a", "a"]), Y)
 
 
 def test_scikit_learns_own_checks_of_the_classifier():
