@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, Scale, Schema
 from gss_py.errors import DataError, FormulaError
 from gss_py.formula import Expression, Parametric
 from gss_py.spaces.margin import Margin, Measure
-from gss_py.spaces.parametric import Coding, Jump, Powers
+from gss_py.spaces.parametric import Coding, Jump, Powers, polynomial_contrasts
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,24 @@ def parametric_margin(spec: Parametric, rows: Rows, schema: Schema, every_level:
         raise DataError(
             f"{spec.label} needs more than {degree} distinct values and has {distinct}. Lower the degree."
         )
-    margin = Powers.raw(degree) if spec.options.get("raw") else Powers.orthonormal(x, degree)
-    return Built(margin, (spec.variable,), names=tuple(f"{spec.label}[{j + 1}]" for j in range(degree)))
+    names = tuple(f"{spec.label}[{j + 1}]" for j in range(degree))
+    if spec.options.get("raw"):
+        return Built(Powers.raw(degree), (spec.variable,), names=names)
+    margin = Powers.orthonormal(x, degree)
+    return Built(margin, (spec.variable,), names=names, note=_lost_orthogonality(spec, margin, x))
+
+
+def _lost_orthogonality(spec: Parametric, margin: Powers, x: np.ndarray) -> str | None:
+    """High powers of skewed values cancel. The columns then still span the polynomials, but are mixed."""
+    parts = (margin.null(x[part, None], (0,)) for part in chunks(len(x), margin.null_size))
+    error = np.abs(sum(part.T @ part for part in parts) - np.eye(margin.null_size)).max()
+    if error < 1e-6:
+        return None
+    return (
+        f"Rounding leaves the columns of {spec.label} off orthonormal by {error:.1g}, so do not read its "
+        f"coefficients one by one. Lower the degree, transform {spec.variable.text} to spread it more "
+        f"evenly, or use s({spec.variable.text})."
+    )
 
 
 def refuse_constant(label: str, variable: Expression, x: np.ndarray, scale: Scale) -> None:
@@ -119,6 +136,11 @@ def _contrasts(spec: Parametric, scale: Scale, every_level: bool) -> tuple[np.nd
         "diff": contrasts.DiffContrasts,
         "poly": contrasts.PolyContrasts,
     }[kind]()
-    table = coding.get_coding_matrix(levels, reduced_rank=True)
+    table = (
+        polynomial_contrasts(len(levels))
+        if kind == "poly"
+        else coding.get_coding_matrix(levels, reduced_rank=True)
+    )
+    fields = coding.get_coding_column_names(levels, reduced_rank=True)
     form = coding.get_factor_format(levels, reduced_rank=True)
-    return np.asarray(table, dtype=float), [form.format(name="", field=field) for field in table.columns]
+    return np.asarray(table, dtype=float), [form.format(name="", field=field) for field in fields]

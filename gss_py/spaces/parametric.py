@@ -5,6 +5,7 @@ from math import factorial
 
 import numpy as np
 from numpy.polynomial import polynomial
+from scipy.linalg import eigh_tridiagonal
 
 from gss_py.spaces.margin import Margin, Orders
 from gss_py.spaces.pieces import Pieces
@@ -67,6 +68,16 @@ class Coding(Margin):
 
     def pieces(self) -> Pieces:
         return Pieces.of_levels(len(self.table))
+
+
+def polynomial_contrasts(count: int) -> np.ndarray:
+    """The orthonormal polynomials of degree 1 and up on equally spaced levels, (count, count − 1).
+
+    Their recurrence is unstable when run, but the eigenvectors of its matrix hold the same values.
+    """
+    k = np.arange(1.0, count)
+    vectors = eigh_tridiagonal(np.zeros(count), k * np.sqrt((count**2 - k**2) / (16 * k**2 - 4)))[1]
+    return (vectors[1:] * np.sign(vectors[0])).T
 
 
 @dataclass(frozen=True, eq=False)
