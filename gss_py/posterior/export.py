@@ -11,12 +11,12 @@ from gss_py.posterior.curve.values import curve_moments
 from gss_py.posterior.model import Model
 from gss_py.spaces.basis import EigenProducts, KernelSections
 from gss_py.spaces.capped import Capped, Leading, uncapped
-from gss_py.spaces.interval import Interval, Polynomials, SplineBasis
+from gss_py.spaces.interval import TIE, Interval, Polynomials, SplineBasis
 from gss_py.spaces.products import Locations
 
 
 def piecewise_polynomial(model: Model, term: int, shift: float) -> PPoly:
-    """The term plus `shift`. A piece beyond each end of the domain carries the polynomial continuation."""
+    """The term plus `shift`. Beyond the domain it continues as a polynomial of degree m − 1."""
     component = model.design.components[term]
     margin = uncapped(model.design.margins[component.members[0]])
     if len(component.members) > 1 or type(margin) not in (Interval, Polynomials):
@@ -25,12 +25,16 @@ def piecewise_polynomial(model: Model, term: int, shift: float) -> PPoly:
             "Use predict() on a grid."
         )
     assert isinstance(margin, Polynomials)
-    inner = margin.lower + margin.width * _knots(model, term, margin)
+    knots = _knots(model, term, margin)
+    inner = margin.lower + margin.width * knots[(knots > TIE) & (knots < 1 - TIE)]
     outer = [margin.lower - margin.width, margin.lower, margin.upper, margin.upper + margin.width]
-    breaks = np.unique(np.concatenate([inner.clip(margin.lower, margin.upper), outer]))
+    breaks = np.unique(np.concatenate([inner, outer]))
+    # The kernel's degree is 2m. That term cancels when the model has an intercept.
+    count = 2 * margin.m + (not model.design.formula.intercept)
     # Taylor's series at the middle of each piece, since the highest derivative jumps at its ends.
-    middles, count = (breaks[:-1] + breaks[1:]) / 2, 2 * margin.m + 1
-    derivatives = [_derivative(model, term, middles[:, None], order) for order in range(count)]
+    middles = (breaks[:-1] + breaks[1:]) / 2
+    derivatives = np.array([_derivative(model, term, middles[:, None], order) for order in range(count)])
+    derivatives[margin.m :, _natural_ends(derivatives, np.diff(breaks), margin.m)] = 0.0
     step = breaks[:-1] - middles
     coefficients = np.array(
         [
@@ -39,8 +43,30 @@ def piecewise_polynomial(model: Model, term: int, shift: float) -> PPoly:
         ]
     )
     coefficients[-1] += shift
-    # The kernel's degree is 2m. That term cancels when the model has an intercept.
-    return PPoly(coefficients[int(model.design.formula.intercept) :], breaks)
+    return confined(PPoly(coefficients, breaks))
+
+
+def confined(spline: PPoly) -> PPoly:
+    """The same function, with the two pieces that continue it narrowed to nothing.
+
+    SciPy extrapolates from them all the same, and with `extrapolate=False` it keeps to the domain.
+    """
+    coefficients, breaks = spline.c.copy(), spline.x.copy()
+    breaks[[0, -1]] = np.nextafter(breaks[[1, -2]], [-np.inf, np.inf])
+    coefficients[::-1, 0] = [spline(breaks[0], k) / factorial(k) for k in range(len(coefficients))]
+    return PPoly(coefficients, breaks)
+
+
+def _natural_ends(derivatives: np.ndarray, widths: np.ndarray, m: int) -> np.ndarray:
+    """The pieces at either end whose derivatives from the m-th up are rounding, as is usual beyond the data.
+
+    They are judged by size, since a constraint, or the lack of an intercept, can bend a spline there.
+    """
+    sizes, orders = np.abs(derivatives[m:]), np.arange(m, len(derivatives))[:, None]
+    faint = sizes <= 1e-4 * sizes.max(axis=1, keepdims=True)
+    harmless = sizes * (widths / 2) ** orders <= 1e-10 * np.abs(derivatives[0, 1:-1]).max()
+    flat = (faint & harmless).all(axis=0)
+    return np.logical_and.accumulate(flat) | np.logical_and.accumulate(flat[::-1])[::-1]
 
 
 def _knots(model: Model, term: int, margin: Polynomials) -> np.ndarray:

@@ -19,7 +19,7 @@ from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference.components import coefficient_table
-from gss_py.posterior.export import piecewise_polynomial
+from gss_py.posterior.export import confined, piecewise_polynomial
 from gss_py.problems.result import Result
 from gss_py.report.numbers import counted, number, whole
 from gss_py.report.outline import Drawing, Outline, Statistic
@@ -103,7 +103,7 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
 
     def spline(self) -> PPoly:
         """The curve as SciPy's piecewise polynomial."""
-        return PPoly(self._record.powers.copy(), self._record.breaks.copy())
+        return confined(self._record.curve)
 
     def _outline(self) -> Outline:
         record, table = self._record, self.table

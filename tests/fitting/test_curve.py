@@ -240,3 +240,26 @@ def test_only_one_polynomial_spline_is_exported():
     for term, message in [(None, "one term"), ("s(w)", "not a polynomial"), ("ti(x, w)", "not a polynomial")]:
         with pytest.raises(gss.FitError, match=message):
             fit.spline(term)
+
+
+@pytest.mark.parametrize("solver", ["exact", "lowrank"])
+@pytest.mark.parametrize("m", [2, 3, 4])
+def test_the_exported_spline_is_natural_beyond_the_data_and_keeps_its_roots_to_the_domain(m, solver):
+    rng = np.random.default_rng(1)
+    x = rng.uniform(2, 7, 80)
+    data = {"x": x, "y": np.sin(2 * x) + rng.normal(0, 0.2, 80)}
+    fit = gss.ssanova(f"y ~ s(x, m={m}, domain=(1.9, 7.1))", data, solver=solver)
+    spline, grid = fit.spline(), np.linspace(1.9, 7.1, 2001)
+    for order in (0, 1):
+        values = fit.predict({"x": grid}, derivative={"x": order}).to_numpy()
+        crossings = grid[np.flatnonzero(np.diff(np.sign(values)))]
+        assert_allclose(spline.derivative(order).roots(extrapolate=False), crossings, atol=0.003)
+    beyond = np.concatenate([np.linspace(-9, x.min() - 1e-6, 500), np.linspace(x.max() + 1e-6, 20, 500)])
+    assert not any(spline(beyond, order).any() for order in range(m, 2 * m))
+    assert_allclose(spline(beyond), fit.predict({"x": beyond}), rtol=1e-8, atol=1e-8)
+
+
+def test_the_smoothest_curve_keeps_its_roots_to_its_range():
+    spline = gss.smoothest([1, 2, 3], [1, 2, 3], [1, 2, 3]).spline()
+    assert not len(spline.roots(extrapolate=False))
+    assert_allclose(spline([-5, 2.5, 9]), [-5, 2.5, 9], atol=1e-5)
