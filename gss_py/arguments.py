@@ -10,7 +10,7 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from gss_py.engine.threads import single_threaded_blas
-from gss_py.errors import FitError, suggestion
+from gss_py.errors import FitError, option, suggestion
 
 Given = ParamSpec("Given")
 Returned = TypeVar("Returned")
@@ -39,24 +39,24 @@ def choice(name: str, value: Any, allowed: Collection[str]) -> str:
     if isinstance(value, str) and value in allowed:
         return value
     known = _OTHER_NAMES.get(str(value).lower(), value)
-    raise FitError(f"{name}={value!r} is not one of {', '.join(allowed)}.{suggestion(known, allowed)}")
+    raise FitError(f"{option(name, value)} is not one of {', '.join(allowed)}.{suggestion(known, allowed)}")
 
 
 def number(name: str, value: Any, above: float, below: float = math.inf) -> float:
     if isinstance(value, Real) and not isinstance(value, bool) and above < float(value) < below:
         return float(value)
     limits = f"above {above:g}" if math.isinf(below) else f"between {above:g} and {below:g}"
-    raise FitError(f"{name}={value!r} will not do: give a number {limits}.")
+    raise FitError(f"{option(name, value)} will not do: give a number {limits}.")
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) <= most:
         return int(value)
     limits = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,}"
-    raise FitError(f"{name}={value!r} will not do: give a whole number {limits}.")
+    raise FitError(f"{option(name, value)} will not do: give a whole number {limits}.")
 
 
 def flag(name: str, value: Any) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
-    raise FitError(f"{name}={value!r} will not do: give True or False.")
+    raise FitError(f"{option(name, value)} will not do: give True or False.")

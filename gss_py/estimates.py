@@ -15,6 +15,7 @@ from gss_py.engine.threads import single_threaded_blas
 from gss_py.inference import components
 from gss_py.posterior import residuals
 from gss_py.posterior.model import Model
+from gss_py.terminal import one_line, printable
 
 
 def _copy(series: pd.Series) -> pd.Series:
@@ -39,7 +40,7 @@ class Estimates:
 
     def __repr__(self) -> str:
         errors = f"sigma {self.sigma:.4g}" if self._model.family.is_linear else self.family
-        return f"<Fit {self.formula}: {self.nobs:,} rows, edf {self.edf:.2f}, {errors}>"
+        return printable(f"<Fit {one_line(self.formula)}: {self.nobs:,} rows, edf {self.edf:.2f}, {errors}>")
 
     @property
     def formula(self) -> str:

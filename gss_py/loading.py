@@ -8,6 +8,9 @@ from gss_py.arguments import entry_point
 from gss_py.errors import GssError
 from gss_py.fit import Fit
 from gss_py.posterior.model import Model
+
+# Importing a problem registers the classes that its files hold.
+from gss_py.problems import densities, designs, fields, inverse, nonlinear, smoothest, spectra  # noqa: F401
 from gss_py.problems.result import RESULT_TYPES
 from gss_py.storage.paths import PathLike
 

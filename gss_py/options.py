@@ -11,7 +11,7 @@ import pandas as pd
 
 from gss_py.arguments import choice, number, whole_number
 from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, KnownScaleGml, UnbiasedRisk
-from gss_py.errors import FitError
+from gss_py.errors import FitError, either, keyword, option
 from gss_py.likelihoods.family import GAUSSIAN, Family
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
@@ -51,22 +51,38 @@ class Options:
         alpha = number("alpha", raw.alpha, 0)
         if alpha != 1 and method not in ("gcv", "ubr"):
             raise FitError(
-                f"alpha={alpha:g} has no part in method={method!r}. Use method='gcv', or leave it out."
+                f"{option('alpha', alpha, 'g')} has no part in {option('method', method)}. Use "
+                f"{option('method', 'gcv')}, or leave it out."
             )
         if alpha < 1:
-            raise FitError(f"alpha={alpha:g} would favour interpolation. Give 1 or more; 1.4 is usual.")
+            raise FitError(
+                f"{option('alpha', alpha, 'g')} would favour interpolation. Give 1 or more; 1.4 is usual."
+            )
         if raw.sigma is not None and family.scale is not None:
             raise FitError(
-                f"Family {family.name} has no sigma to give: its mean sets its variance. Leave it out."
+                f"Family {family.name} has no {keyword('sigma')} to give: its mean sets its variance. Leave "
+                "it out."
             )
         if raw.sigma is None and family.scale is None and method in ("ubr", "discrepancy"):
-            raise FitError(f"method={method!r} needs the errors' known standard deviation: give sigma=.")
+            raise FitError(
+                f"{option('method', method)} needs the errors' known standard deviation: give "
+                f"{option('sigma')}."
+            )
         if raw.sigma is not None and method not in ("ubr", "discrepancy"):
-            raise FitError(f"method={method!r} estimates sigma itself. For a known sigma use method='ubr'.")
+            raise FitError(
+                f"{option('method', method)} estimates sigma itself. For a known sigma use "
+                f"{option('method', 'ubr')}."
+            )
         if raw.folds is not None and method != "kfold":
-            raise FitError(f"folds={raw.folds!r} has no part in method={method!r}. Use method='kfold'.")
+            raise FitError(
+                f"{option('folds', raw.folds)} has no part in {option('method', method)}. Use "
+                f"{option('method', 'kfold')}."
+            )
         if raw.df is not None and method == "discrepancy":
-            raise FitError("df= and method='discrepancy' each set the overall smoothing. Give only one.")
+            raise FitError(
+                f"{option('df')} and {option('method', method)} each set the overall smoothing. Give only "
+                "one."
+            )
         checked = cls(
             method=method,
             alpha=alpha,
@@ -88,7 +104,8 @@ class Options:
         checked._refuse_conflicts()
         if checked.interpolates and method != "gml":
             raise FitError(
-                f"smoothing=0 leaves no residuals for method={method!r} to judge. Leave method out."
+                f"{option('smoothing', 0)} leaves no residuals for {option('method', method)} to judge. "
+                f"Leave {keyword('method')} out."
             )
         return checked
 
@@ -96,12 +113,13 @@ class Options:
         family, structure = self.family, self.structure_names
         for name in (name for name in ("order", "groups") if getattr(self, name) and self.ar1 is None):
             raise FitError(
-                f"{name}= arranges the rows for ar1=, which is not given. Add ar1='estimate', or leave it "
-                "out."
+                f"{option(name)} arranges the rows for {option('ar1')}, which is not given. Add "
+                f"{option('ar1', 'estimate')}, or leave it out."
             )
         if self.covariance and len(structure) > 1:
             raise FitError(
-                f"covariance= is the errors' whole covariance, so {structure[0]} cannot be added. Give one."
+                f"{option('covariance')} is the errors' whole covariance, so {structure[0]} cannot be added. "
+                "Give one."
             )
         if structure and not family.is_linear:
             raise FitError(
@@ -112,21 +130,26 @@ class Options:
             return
         cause = structure[0] if structure else f"family {family.name}"
         if self.method in ("loocv", "kfold") or (self.method == "discrepancy" and not self.has_known_errors):
-            raise FitError(f"method={self.method!r} is not available with {cause}. Use 'gml' or 'gcv'.")
+            raise FitError(
+                f"{option('method', self.method)} is not available with {cause}. Use 'gml' or 'gcv'."
+            )
         if self.sigma is not None and (self.variance_by or self.ar1 == "estimate"):
             raise FitError(
-                f"sigma= is for errors that are known, but {cause} estimates them. Use method='gml'."
+                f"{option('sigma')} is for errors that are known, but {cause} estimates them. Use "
+                f"{option('method', 'gml')}."
             )
         if self.interpolates:
-            raise FitError(f"smoothing=0 leaves no errors for {cause} to describe. Leave one of them out.")
+            raise FitError(
+                f"{option('smoothing', 0)} leaves no errors for {cause} to describe. Leave one of them out."
+            )
 
     @property
     def structure_names(self) -> list[str]:
         """The options given that make Gaussian errors other than independent."""
         given = {
-            "ar1=": self.ar1 is not None,
-            "variance_by=": self.variance_by,
-            "covariance=": self.covariance,
+            option("ar1"): self.ar1 is not None,
+            option("variance_by"): self.variance_by,
+            option("covariance"): self.covariance,
         }
         return [name for name, value in given.items() if value]
 
@@ -182,7 +205,7 @@ def _correlation(given: Any) -> float | str | None:
         return given
     if isinstance(given, Real) and not isinstance(given, bool) and abs(float(given)) < 1:
         return float(given)
-    raise FitError(f"ar1={given!r} will not do: give a correlation between -1 and 1, or 'estimate'.")
+    raise FitError(f"{option('ar1', given)} will not do: give a correlation between -1 and 1, or 'estimate'.")
 
 
 def _bounds(given: Any) -> tuple[float, float] | None:
@@ -199,8 +222,8 @@ def _bounds(given: Any) -> tuple[float, float] | None:
         if lower < upper and (math.isfinite(lower) or math.isfinite(upper)):
             return lower, upper
     raise FitError(
-        f"bounds={given!r} will not do: give a lower and a higher limit, as in (0, 1). One of them may be "
-        "None."
+        f"{option('bounds', given)} will not do: give a lower and a higher limit, as in "
+        f"{either('(0, 1)', '0 1')}. One of them may be {either('None', 'none')}."
     )
 
 
@@ -208,24 +231,28 @@ def _column(name: str, given: Any) -> str | None:
     if given is None or isinstance(given, str):
         return given
     raise FitError(
-        f"{name}= takes the name of a column, not a {type(given).__name__}. Put the values in the data."
+        f"{option(name)} takes the name of a column, not a {type(given).__name__}. Put the values in the "
+        "data."
     )
 
 
 def _smoothing(given: Any) -> float | dict[str, float] | None:
     if isinstance(given, Mapping | pd.Series):
-        return {str(label): _ratio(f"smoothing[{label!r}]", value) for label, value in given.items()}
-    return None if given is None else _ratio("smoothing", given)
+        return {str(label): _ratio(value, label) for label, value in given.items()}
+    return None if given is None else _ratio(given)
 
 
-def _ratio(name: str, value: Any) -> float:
+def _ratio(value: Any, label: Any = None) -> float:
+    setting = option("smoothing", value)
+    if label is not None:
+        setting = either(f"smoothing[{label!r}]={value!r}", f'--smoothing "{label}={value}"')
     if isinstance(value, Real) and not isinstance(value, bool) and float(value) >= 0:
         if float(value) in (0, math.inf) or 1e-100 < float(value) < 1e100:
             return float(value)
         raise FitError(
-            f"{name}={value!r} is too extreme. Give 0 to interpolate, or inf to remove the penalised part."
+            f"{setting} is too extreme. Give 0 to interpolate, or inf to remove the penalised part."
         )
     raise FitError(
-        f"{name}={value!r} will not do: give λ/θ as a number (0 interpolates, inf removes the penalised "
-        "part), or a mapping like fit.smoothing."
+        f"{setting} will not do: give λ/θ as a number (0 interpolates, inf removes the penalised part), or "
+        f"{either('a mapping like fit.smoothing', 'TERM=VALUE')}."
     )

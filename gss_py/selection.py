@@ -8,7 +8,7 @@ import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number, whole_number
 from gss_py.engine.threads import single_threaded_blas
-from gss_py.errors import FitError, suggestion
+from gss_py.errors import FitError, Message, either, option, suggestion
 from gss_py.fit import Fit, checked_fit
 from gss_py.fitting.regression import prepare
 from gss_py.formula import Formula
@@ -19,10 +19,12 @@ from gss_py.options import Options
 from gss_py.report import choices
 from gss_py.report.templating import Templates
 from gss_py.storage.paths import PathLike
+from gss_py.terminal import one_line, printable
 
 _UNCONSTRAINED = (
-    "select tests and scores terms, which is not valid under shape=, bounds= or constraints=. Select "
-    "without them, then add them to the formula chosen."
+    "select tests and scores terms, which is not valid under "
+    f"{either('shape=, bounds= or constraints=', 'shape= or --bounds')}. Select without them, then add them "
+    "to the formula chosen."
 )
 
 
@@ -75,18 +77,22 @@ class Selection:
         )
 
     def __repr__(self) -> str:
-        width = max((len(step.term) for step in self._steps), default=0)
-        steps = [f"  {step.term:<{width}}  {step.action:<13}  {step.reason}" for step in self._steps]
-        rule = f"rule={self.rule!r}" + (f" at level {self.level:g}" if self.rule == "test" else "")
-        return "\n".join(
-            [
-                f"Selection by {rule} from {self.formula}",
-                "",
-                *steps,
-                "",
-                f"Selected: {self.fit.formula}",
-                OPTIMISM,
-            ]
+        return self._text(Message(option("rule", self.rule)))
+
+    def _text(self, rule: str) -> str:
+        terms = [printable(step.term) for step in self._steps]
+        width = max(map(len, terms), default=0)
+        return printable(
+            f"Selection by {rule}{f' at level {self.level:g}' * (self.rule == 'test')} from "
+            f"{one_line(self.formula)}",
+            "",
+            *(
+                f"  {term:<{width}}  {step.action:<13}  {step.reason}"
+                for term, step in zip(terms, self._steps, strict=True)
+            ),
+            "",
+            f"Selected: {one_line(self.fit.formula)}",
+            OPTIMISM,
         )
 
 
@@ -119,7 +125,8 @@ def select(
     for name, value in fit_options.items():
         if name in ("smoothing", "df") and value is not None:
             raise FitError(
-                f"select cannot hold {name}= fixed while the terms change. Select first, then refit with it."
+                f"select cannot hold {option(name)} fixed while the terms change. Select first, then refit "
+                "with it."
             )
         if name not in (*allowed, "smoothing", "df"):
             raise FitError(
@@ -127,10 +134,15 @@ def select(
             )
     rule, level = choice("rule", rule, RULES), number("level", level, 0, 1)
     if rule != "test" and level != 0.05:
-        raise FitError(f"level={level:g} has no part in rule={rule!r}. Use rule='test', or leave it out.")
+        raise FitError(
+            f"{option('level', level, 'g')} has no part in {option('rule', rule)}. Use "
+            f"{option('rule', 'test')}, or leave it out."
+        )
     kept = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else list(keep)
     if not all(isinstance(label, str) for label in kept):
-        raise FitError(f"keep={keep!r} will not do: give a term's label, such as 's(x)', or a list of them.")
+        raise FitError(
+            f"{option('keep', keep)} will not do: give a term's label, such as 's(x)', or a list of them."
+        )
     parsed, training, options = prepare(formula, data, context, **fit_options)
     if any(term.shapes for term in parsed.terms):
         raise FitError(_UNCONSTRAINED)
@@ -170,6 +182,9 @@ class Comparison(pd.DataFrame):
         from gss_py.report.pages import Page
 
         return Page(path, title, templates).of_comparison(self._models)
+
+    def __repr__(self) -> str:
+        return printable(*super().__repr__().split("\n"))
 
     def _repr_html_(self) -> str | None:
         """pandas would cut the formulas short."""

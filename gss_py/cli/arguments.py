@@ -10,7 +10,8 @@ import numpy as np
 
 from gss_py._version import __version__
 from gss_py.arguments import choice
-from gss_py.errors import GssError, suggestion
+from gss_py.cli import console
+from gss_py.errors import GssError, as_flag, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
 from gss_py.likelihoods.family import FAMILIES, Family
@@ -181,6 +182,10 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise GssError(f"{message[0].upper()}{message[1:].rstrip('.')}. See {self.prog} --help.")
 
+    def _print_message(self, message: str, file: Any = None) -> None:
+        """The help and the version, of which argparse would not report a failed write."""
+        console.write_text(message)
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments, surplus = super().parse_known_args(args, namespace)
         if surplus and surplus[0].startswith("--"):
@@ -234,10 +239,6 @@ def given(arguments: argparse.Namespace, *tables: Options) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _add_fitting(parser: argparse.ArgumentParser, own: Options) -> None:
     parser.usage = "%(prog)s DATA FORMULA [options]"
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Excel or Parquet file")
@@ -277,5 +278,5 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_group(parser: argparse.ArgumentParser, title: str, options: Options) -> Any:
     group = parser.add_argument_group(title)
     for name, settings in options.items():
-        group.add_argument(flag(name), **settings)
+        group.add_argument(as_flag(name), **settings)
     return group

@@ -12,7 +12,7 @@ import pandas as pd
 
 from gss_py import selection, storage
 from gss_py.cli import console, tables
-from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, flag, given
+from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, given
 from gss_py.cli.spelling import for_command_line
 from gss_py.data.files import read_numbered
 from gss_py.data.files.blocks import TableFiles, is_large
@@ -21,7 +21,7 @@ from gss_py.data.files.source import is_folder
 from gss_py.data.large.blocks import FileBlocks
 from gss_py.data.large.tally import Tally
 from gss_py.data.table import columns_read, require_columns, under_names
-from gss_py.errors import GssError
+from gss_py.errors import GssError, as_flag, option
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
 from gss_py.options import Options
@@ -99,12 +99,12 @@ def select(arguments: Namespace) -> None:
         }
         _print_json({**described, "terms": result.terms, "steps": steps, "fit": summary.to_dict()})
     else:
-        console.write_text(f"{for_command_line(repr(result))}\n\n{summary}\n")
+        console.write_text(f"{result._text(for_command_line(option('rule', result.rule)))}\n\n{summary}\n")
 
 
 def predict(arguments: Namespace) -> None:
     for name in given(arguments, INTERVALS):
-        _require_beside(flag(name), "--interval", arguments.interval)
+        _require_beside(as_flag(name), "--interval", arguments.interval)
     output = None if arguments.output in (None, "-") else _prediction_file(arguments)
     model = storage.load(arguments.model)
     observed = [model.options.weights, model.options.variance_by] if arguments.kind == "observation" else []
@@ -173,9 +173,9 @@ def _prediction_file(arguments: Namespace) -> Path:
     return file
 
 
-def _require_beside(option: str, other: str, satisfied: object) -> None:
+def _require_beside(flag: str, other: str, satisfied: object) -> None:
     if not satisfied:
-        raise GssError(f"{option} has no effect without {other}. Add that, or leave it out.")
+        raise GssError(f"{flag} has no effect without {other}. Add that, or leave it out.")
 
 
 def _checked_outputs(outputs: Mapping[str, str | None], inputs: Mapping[str, str]) -> dict[str, Path]:
@@ -233,7 +233,7 @@ def _write_files(arguments: Namespace, result: Fit, reported: Fit | selection.Se
 
 def _reworded(result: Fit) -> Fit:
     """The same fit with its notes in terms of flags. It is only copied if that changes them."""
-    notes = tuple(map(for_command_line, result.notes))
+    notes = tuple(map(for_command_line, result._model.notes))
     return result if notes == result._model.notes else Fit(replace(result._model, notes=notes))
 
 

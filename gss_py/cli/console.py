@@ -1,86 +1,64 @@
 """Standard output and standard error, whatever their encoding and whoever is at the other end."""
 
-import codecs
 import errno
 import io
 import os
+import re
 import sys
-import unicodedata
-import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
-from typing import Any
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any, TextIO
 
-from gss_py.cli.spelling import for_command_line
-from gss_py.errors import GssError, GssWarning
-
-_RESPELL = "gss_py.respell"
-_SIGNS = {"λ": "lambda", "θ": "theta", "σ": "sigma", "×": "x", "−": "-", "–": "-", "’": "'", "≈": "~"}
+from gss_py.errors import GssError
+from gss_py.terminal import encodable, escaped
 
 
-def _respell(error: UnicodeError) -> tuple[str, int]:
-    """What a console cannot show, in ASCII: λ as lambda, é as e, and the rest as an escape."""
-    assert isinstance(error, UnicodeEncodeError)
-    character = error.object[error.start]
-    plain = (
-        _SIGNS.get(character) or unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
-    )
-    return plain or character.encode("ascii", "backslashreplace").decode(), error.start + 1
-
-
-@contextmanager
-def opened() -> Iterator[None]:
-    """Within it any text can be printed, and each warning is one line."""
-    codecs.register_error(_RESPELL, _respell)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors=_RESPELL)
-
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        complain("warning", str(message))
-
-    with warnings.catch_warnings():
-        warnings.simplefilter("default", GssWarning)
-        warnings.showwarning = show
-        try:
-            yield
-        finally:
-            # argparse prints its help without flushing it.
-            write_text("")
-
-
-def complain(kind: str, message: str | Exception) -> None:
-    if sys.stderr is not None:
-        with suppress(OSError):
-            print(f"gss-py: {kind}: {for_command_line(message)}", file=sys.stderr)
+def complain(kind: str, message: str) -> None:
+    with suppress(OSError, GssError):
+        _show(sys.stderr, f"gss-py: {kind}: {message}\n")
 
 
 def write_text(text: str) -> None:
     """For a person, in the console's own encoding."""
-    with _guarded():
-        print(text, end="", flush=True)
+    _show(sys.stdout, text)
 
 
 def write_data(pieces: Iterable[str]) -> None:
-    """For a program, in UTF-8, so that no label is lost in a pipe or a redirection."""
+    """For a program, exactly and in UTF-8, so that no label is lost in a pipe or a redirection."""
     for piece in pieces:
-        if not isinstance(sys.stdout, io.TextIOWrapper) or sys.stdout.isatty():
+        if sys.stdout is not None and sys.stdout.isatty():
             write_text(piece)
-            continue
-        with _guarded():
-            sys.stdout.buffer.write(piece.encode("utf-8"))
-            sys.stdout.buffer.flush()
+        else:
+            _write(sys.stdout, piece, "utf-8")
 
 
-@contextmanager
-def _guarded() -> Iterator[None]:
+def _show(stream: TextIO | None, text: str) -> None:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text = encodable(re.sub(r".+", lambda line: escaped(line[0]), text), encoding)
+    _write(stream, text.replace("\n", os.linesep) if isinstance(stream, io.TextIOWrapper) else text, encoding)
+
+
+def _write(stream: TextIO | None, text: str, encoding: str) -> None:
+    """All of the text, or an error."""
+    if stream is None:
+        raise GssError("The output cannot be written: standard output is closed.")
     try:
-        yield
+        if not isinstance(stream, io.TextIOWrapper):
+            print(text, end="", file=stream, flush=True)
+            return
+        stream.flush()
+        # Python's text layer ignores a short write, and its buffer would repeat a failed one at exit.
+        raw: Any = getattr(stream.buffer, "raw", stream.buffer)
+        rest = memoryview(text.encode(encoding))
+        while rest:
+            if count := raw.write(rest):
+                rest = rest[count:]
+            else:
+                # A pipe that does not block is full.
+                time.sleep(0.01)
     except OSError as error:
-        # Python flushes once more as it exits, and would print a traceback.
-        with suppress(OSError):
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         # Windows reports a closed pipe as an invalid argument.
         if isinstance(error, BrokenPipeError) or (os.name == "nt" and error.errno == errno.EINVAL):
             raise BrokenPipeError from error
-        raise GssError(f"The output cannot be written: {error.strerror}.") from error
+        raise GssError(f"The output cannot be written: {error.strerror or error}.") from error

@@ -24,6 +24,7 @@ from gss_py.problems.indirect.record import RecoveryRecord
 from gss_py.problems.indirect.space import Space
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
+from gss_py.terminal import one_line, printable
 
 Record = TypeVar("Record", bound=RecoveryRecord)
 
@@ -70,8 +71,9 @@ def announced(record: Record) -> Record:
 class Recovery(Result[Record]):
     def __repr__(self) -> str:
         name = type(self).__name__
-        return (
-            f"<{name} {self.formula}: {self.nobs:,} observations, edf {self.edf:.2f}, sigma {self.sigma:.4g}>"
+        return printable(
+            f"<{name} {one_line(self.formula)}: {self.nobs:,} observations, edf {self.edf:.2f}, "
+            f"sigma {self.sigma:.4g}>"
         )
 
     @property

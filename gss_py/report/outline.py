@@ -2,7 +2,6 @@
 
 import datetime as dt
 import math
-import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -11,9 +10,10 @@ import numpy as np
 import pandas as pd
 
 from gss_py.report import prose
-from gss_py.report.summary import WIDTH, table_lines
+from gss_py.report.summary import as_text, table_lines, wrapped
 from gss_py.report.tables import Table
 from gss_py.report.templating import Templates
+from gss_py.terminal import one_line
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -66,15 +66,13 @@ class ResultSummary:
 
     def __repr__(self) -> str:
         outline = self._outline
-        notes = [textwrap.fill(n, WIDTH, initial_indent="- ", subsequent_indent="  ") for n in self._notes]
         blocks = [
-            [outline.title, *[f"Formula: {outline.formula}"] * bool(outline.formula)],
+            [outline.title, *[f"Formula: {one_line(outline.formula)}"] * bool(outline.formula)],
             [f"{item.name}: {item.value}" for item in outline.statistics],
-            [textwrap.fill(prose.plain(finding), WIDTH) for finding in outline.findings],
+            [line for finding in outline.findings for line in wrapped(prose.plain(finding))],
             *([f"{heading}:", *table_lines(table)] for heading, table in outline.filled_tables.items()),
-            ["Notes:", *notes] if notes else [],
         ]
-        return "\n\n".join("\n".join(block) for block in blocks if block)
+        return as_text(blocks, self._notes)
 
     def _repr_html_(self) -> str:
         outline = self._outline

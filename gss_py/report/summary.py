@@ -18,6 +18,7 @@ from gss_py.report.numbers import fixed, number, percent
 from gss_py.report.prose import plain
 from gss_py.report.templating import Templates
 from gss_py.report.wording import Wording
+from gss_py.terminal import one_line, printable
 
 WIDTH = 100
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
@@ -32,8 +33,8 @@ class Summary:
     @single_threaded_blas()
     def __repr__(self) -> str:
         overview, model = self._overview, self._overview.model
-        opening = [textwrap.fill(plain(line), WIDTH, subsequent_indent="  ") for line in self._opening()]
-        blocks = [["Smoothing-spline ANOVA", f"Formula: {model.design.formula.text}", *opening]]
+        opening = [part for line in self._opening() for part in wrapped(plain(line), later="  ")]
+        blocks = [["Smoothing-spline ANOVA", f"Formula: {one_line(model.design.formula.text)}", *opening]]
         if len(overview.coefficients):
             marks = [_stars(p) for p in overview.coefficients["p_value"]]
             blocks.append(["Coefficients:", *table_lines(tables.coefficients(overview), marks, after=5)])
@@ -52,12 +53,7 @@ class Summary:
         if sources := tables.sources(overview):
             blocks.append([f"Errors by {model.options.variance_by}:", *table_lines(sources)])
         blocks.append(self._closing())
-        if model.notes:
-            notes = [
-                textwrap.fill(n, WIDTH, initial_indent="- ", subsequent_indent="  ") for n in model.notes
-            ]
-            blocks.append(["Notes:", *notes])
-        return "\n\n".join("\n".join(block) for block in blocks)
+        return as_text(blocks, model.notes)
 
     def _opening(self) -> list[str]:
         model = self._overview.model
@@ -131,6 +127,16 @@ class Summary:
         }
 
 
+def as_text(blocks: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    """Blocks of lines and then the notes, safe to print."""
+    noted = [line for note in notes for line in wrapped(note, "- ", "  ")]
+    return "\n\n".join(printable(*block) for block in [*blocks, noted and ["Notes:", *noted]] if block)
+
+
+def wrapped(paragraph: str, first: str = "", later: str = "") -> list[str]:
+    return textwrap.wrap(printable(paragraph), WIDTH, initial_indent=first, subsequent_indent=later)
+
+
 def rows_used(model: Model) -> str:
     dropped = model.dropped
     several = len(dropped.by_column) > 1
@@ -174,6 +180,7 @@ def table_lines(table: tables.Table, marks: Sequence[str] = (), after: int | Non
         ["", *(column.heading for column in table.columns)],
         *([label, *row] for label, row in table.rows),
     ]
+    cells = [list(map(printable, row)) for row in cells]
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     lines, marked = [], after or len(table.columns)
     for row, mark in zip(cells, ["", *(marks or [""] * len(table))], strict=False):

@@ -1,6 +1,7 @@
 """The command line gives the library's answers, and meets mistakes with one plain message."""
 
 import csv
+import errno
 import inspect
 import io
 import json
@@ -244,6 +245,10 @@ FIT = f'fit trial.csv "{FORMULA}"'
         (f"{FIT} --smoothing lots", "neither a number"),
         (f"{FIT} --smoothing 1 --smoothing s(dose)=1", "once as a number"),
         (f"{FIT} --smoothing s(age)=1", "--smoothing names 's(age)'"),
+        (f"{FIT} --smoothing s(dose)=-1", '--smoothing "s(dose)=-1.0" will not do'),
+        (f"{FIT} --bounds 1 0", "--bounds 1.0 0.0 will not do: give a lower and a higher limit, as in 0 1."),
+        (f"{FIT} --method 'use df=3'", "--method 'use df=3' is not one of"),
+        (f"{FIT} --variance-by sex --method loocv", "--method loocv is not available with --variance-by."),
         (f"{FIT} --weights wt", "no column 'wt'"),
         (f"{FIT} --sheet 2", "--sheet 2 does not apply"),
         (f"{FIT} --title T", "--title has no effect without --report"),
@@ -335,3 +340,72 @@ def test_a_closed_pipe_ends_quietly_and_loses_no_file():
         assert child.stderr.read() == b""
     assert child.returncode == 141
     assert gss.load("m.gss").nobs == 120
+
+
+class Trickle(io.RawIOBase):
+    """A device that takes a few bytes at a time, is busy at first, and may fill up."""
+
+    def __init__(self, room):
+        self.room, self.taken, self.busy = room, b"", True
+
+    def writable(self):
+        return True
+
+    def write(self, data):
+        if self.busy:
+            self.busy = False
+            return None
+        if len(self.taken) >= self.room:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        self.taken += bytes(data[:5])
+        return len(data[:5])
+
+
+@pytest.mark.parametrize(
+    "line", ["predict model.gss new.csv", 'fit trial.csv "y ~ dose"', "predict --help", "--version"]
+)
+def test_the_output_is_whole_or_the_command_fails(run, monkeypatch, line):
+    whole = run(line)[0].encode()
+    for room, status in ((len(whole), 0), (5, 2)):
+        device = Trickle(room)
+        monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(device, "utf-8", write_through=True))
+        assert ("No space left" in run(line, status)[1]) == bool(status)
+        assert device.taken.replace(b"\r", b"") == whole[:room]
+    monkeypatch.setattr(sys, "stdout", None)
+    assert "standard output is closed" in run(line, 2)[1]
+
+
+@pytest.mark.parametrize("start", ["runpy.run_module('gss_py', run_name='__main__')", "sys.exit(main())"])
+def test_ctrl_c_during_the_imports_ends_quietly(start):
+    script = f"""
+import runpy, signal, sys
+
+class Interrupting:
+    def find_spec(self, name, *_):
+        if name == "numpy":
+            try:
+                signal.raise_signal(signal.SIGINT)
+            except KeyboardInterrupt:
+                raise ImportError("as a compiled module would report it")
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.meta_path.insert(0, Interrupting())
+from gss_py.cli import main
+{start}
+"""
+    child = subprocess.run([sys.executable, "-c", script, "--version"], capture_output=True, cwd=ROOT)
+    assert (child.returncode, child.stdout, child.stderr) == (130, b"", b"")
+
+
+def test_a_terminal_gets_no_escapes_and_a_file_gets_the_cells_as_they_are(run, monkeypatch):
+    trial().assign(note="\x1b[2Jgone").to_csv("noted.csv", index=False)
+    assert "\x1b[2Jgone" in run("predict model.gss noted.csv")[0]
+    assert "\\x1b[2J" in run("predict model.gss \x1b[2J.csv", 2)[1]
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert "\\x1b[2Jgone" in run("predict model.gss noted.csv")[0]
+
+
+def test_a_selection_names_its_flag_and_leaves_the_formula_alone(run):
+    trial().rename(columns={"dose": "log df=1"}).to_csv("odd.csv", index=False)
+    out, _ = run("select odd.csv 'y ~ s(`log df=1`)' --rule gcv")
+    assert out.startswith("Selection by --rule gcv from y ~ s(`log df=1`)\n")

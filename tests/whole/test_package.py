@@ -48,8 +48,22 @@ print(*sys.modules)
         [sys.executable, "-c", script], capture_output=True, check=True, cwd=ROOT, text=True
     )
     on_import, after_fit = (set(line.split()) for line in child.stdout.splitlines())
-    assert "gss_py.fit" in on_import
+    assert not on_import & {"numpy", "pandas", "scipy"}
     assert not after_fit & {"matplotlib", "statsmodels", "sklearn", "dask", "polars", "jinja2", "openpyxl"}
+
+
+def test_the_names_are_there_before_they_are_imported():
+    script = """
+import pickle, sys, gss_py
+assert set(gss_py.__all__) <= set(dir(gss_py)) and not hasattr(gss_py, "absent")
+from gss_py.loading import load
+from gss_py.storage.records import stored_classes
+known = set(stored_classes())
+from gss_py import *
+assert known == set(stored_classes())
+assert all(pickle.loads(pickle.dumps(item)) is item for item in (design, ssanova, Fit, load))
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)
 
 
 def test_the_command_is_declared():

@@ -19,6 +19,7 @@ from gss_py.problems.densities.sample import shown
 from gss_py.problems.densities.words import outline
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
+from gss_py.terminal import printable
 
 
 class Density(Result[DensityRecord], record=DensityRecord):
@@ -29,7 +30,9 @@ class Density(Result[DensityRecord], record=DensityRecord):
     """
 
     def __repr__(self) -> str:
-        return f"<Density of {', '.join(self.variables)}: {self.nobs:,} observations, edf {self.edf:.2f}>"
+        return printable(
+            f"<Density of {', '.join(self.variables)}: {self.nobs:,} observations, edf {self.edf:.2f}>"
+        )
 
     @property
     def variables(self) -> list[str]:

@@ -13,6 +13,7 @@ from gss_py.errors import DataError, listing
 from gss_py.problems.indirect.quadrature import Kernel
 from gss_py.problems.indirect.sources import Combination, Integrals, Lines, Values
 from gss_py.problems.indirect.space import Space, real_array
+from gss_py.terminal import printable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -124,7 +125,7 @@ class Functional:
         return Functional(partial(_mixed, self, sparse.csr_array(matrix, dtype=float, copy=True)), self._text)
 
     def __repr__(self) -> str:
-        return f"<Functional: {self._text}>"
+        return printable(f"<Functional: {self._text}>")
 
 
 def is_functional(given: Any) -> bool:

@@ -14,13 +14,14 @@ from gss_py.problems.result import Result
 from gss_py.problems.spectra.record import SpectrumRecord, rows_at
 from gss_py.problems.spectra.words import outline
 from gss_py.report.outline import Drawing, Outline
+from gss_py.terminal import printable
 
 
 class Spectrum(Result[SpectrumRecord], record=SpectrumRecord):
     """A one-sided power spectral density, made by `spectrum` or `load`. Frequencies are cycles per `unit`."""
 
     def __repr__(self) -> str:
-        return f"<Spectrum of {self._record.name}: {self.nobs:,} values, edf {self.edf:.2f}>"
+        return printable(f"<Spectrum of {self._record.name}: {self.nobs:,} values, edf {self.edf:.2f}>")
 
     @property
     def nobs(self) -> int:
