@@ -10,9 +10,11 @@ import numpy as np
 from gss_py.columns.codings import codings
 from gss_py.columns.design import Component, Design
 from gss_py.columns.margins import Built, level_margins, parametric_margin, points_of
+from gss_py.columns.means import without_spanned_means
 from gss_py.columns.smooths import Chosen, smooth_margin
 from gss_py.data import Rows, Schema
-from gss_py.errors import FitError, listing
+from gss_py.data.source import Source
+from gss_py.errors import FitError, either, listing
 from gss_py.formula import Formula, Parametric, Smooth, Term
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.lspline import LSpline
@@ -43,9 +45,17 @@ class Layout:
 
 
 def lay_out(
-    formula: Formula, schema: Schema, rows: Rows, chosen: Chosen, whole: Rows | None = None
+    formula: Formula,
+    schema: Schema,
+    rows: Rows,
+    chosen: Chosen,
+    whole: Rows | None = None,
+    source: Source | None = None,
 ) -> Layout:
-    """If `rows` are a sample, the `whole` sets what users see of parametric terms, such as a mean."""
+    """If `rows` are a sample, the `whole` sets what users see of parametric terms, such as a mean.
+
+    Where the whole is not in memory, its `source` settles which means of by= terms are spanned already.
+    """
     _refuse_too_many_products(formula, schema)
     built: list[Built] = []
     positions: dict[Hashable, int] = {}
@@ -95,7 +105,6 @@ def lay_out(
         labels += _subspace_labels(term, own, built, indicators)
         subspaces += own
         width += size
-    _refuse_too_few_rows(len(rows), width, components)
 
     design = Design(
         formula=formula,
@@ -108,6 +117,8 @@ def lay_out(
         centre=np.zeros(width),
         response_centre=0.0,
     )
+    design = without_spanned_means(design, whole or rows, source)
+    _refuse_too_few_rows(len(rows), design.null_size, design.components)
     return Layout(
         design=_centred(design, rows) if formula.intercept else design,
         measures={j: item.measure for j, item in enumerate(built) if item.measure is not None},
@@ -180,12 +191,12 @@ def _refuse_too_many_products(formula: Formula, schema: Schema) -> None:
     if sum(counts.values()) > _MOST_PRODUCTS:
         raise FitError(
             f"The formula has {sum(counts.values()):,} subspaces, {max(counts, key=counts.__getitem__)} the "
-            f"most; the limit is {_MOST_PRODUCTS:,}. Use interactions of lower order, or let gss.select "
-            "screen them."
+            f"most; the limit is {_MOST_PRODUCTS:,}. Use interactions of lower order, or let "
+            f"{either('gss.select', 'gss-py select')} screen them."
         )
 
 
-def _refuse_too_few_rows(n: int, width: int, components: list[Component]) -> None:
+def _refuse_too_few_rows(n: int, width: int, components: tuple[Component, ...]) -> None:
     needed = width + (2 if any(component.subspaces for component in components) else 1)
     if n < needed:
         terms = listing(component.label for component in components) or "the intercept"

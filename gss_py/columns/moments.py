@@ -24,7 +24,8 @@ def with_exact_moments(layout: Layout, sample: Rows, source: Source | None) -> L
     specs = {
         j: spec
         for component, products in zip(design.components, codings(design.formula, design.schema), strict=True)
-        for members, coding in zip(component.products, products, strict=True)
+        # The means of a by= term come first, and may have been left out.
+        for members, coding in zip(component.products[::-1], products[::-1], strict=False)
         for j, (spec, _) in zip(members, coding, strict=True)
         if isinstance(spec, Parametric)
         and spec.transform in ("center", "scale", "poly")

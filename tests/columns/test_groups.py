@@ -1,5 +1,7 @@
 """by=, ordered factors and random intercepts."""
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -156,3 +158,77 @@ def test_a_thousand_random_intercepts_match_the_analysis_of_variance():
     kept = 1 - within / (4 * means.var(ddof=1))
     assert fit.sigma == pytest.approx(within**0.5, rel=1e-4)
     assert_close(fit.predict({"g": np.arange(1000)}), y.mean() + kept * (means - y.mean()), 1e-4)
+
+
+def renamed(n=280):
+    data = curves(n)
+    return data.assign(
+        again=pd.Categorical(data.g.str.upper(), list("DBCA"), ordered=True),
+        p=data.g.isin(["a", "b"]).map({True: "early", False: "late"}),
+        q=data.g.isin(["a", "c"]).map({True: "odd", False: "even"}),
+        dummy=1.0 * data.g.isin(["a", "b"]),
+        fahrenheit=32 + 1.8 * data.z,
+    )
+
+
+@pytest.mark.parametrize(
+    ("formula", "plain"),
+    [
+        ("g + s(x1) + s(x1, by=again)", "g + s(x1) + s(x1, by=g)"),
+        ("p*q + s(x1, by=g)", "s(x1, by=g)"),
+        ("s(x1, by=g) + p:q", "s(x1, by=g)"),
+        ("p + s(x1, by=g)", "s(x1, by=g)"),
+        ("0 + p + q + s(x1, by=g)", "s(x1, by=g)"),
+        ("dummy + s(x1, by=g)", "s(x1, by=g)"),
+        ("g + s(x1, by=p)", "g + s(x1, by=p) - 1"),
+        ("g + s(x1, by=dummy)", "g + s(x1):dummy"),
+        ("s(x1, by=p) + s(x2, by=g)", "g + s(x1, by=p) + s(x2, by=g)"),
+        ("s(x1, by=g) + s(x2, by=again)", "s(x1, by=g) + s(x2, by=g)"),
+        ("s(fahrenheit) + s(x1, by=z)", "s(z) + s(x1, by=z)"),
+        ("s(g) + s(x1, by=again)", "s(g) + s(x1, by=g)"),
+    ],
+)
+def test_means_that_other_terms_span_are_left_out(formula, plain):
+    data = renamed()
+    first, second = (gss.ssanova(f"y ~ {text}", data, smoothing=1e-4) for text in (formula, plain))
+    assert_close(first.interval(), second.interval(), 1e-3)
+
+
+@pytest.mark.parametrize("terms", ["p", "p*q", "again", "dummy + center(z)"])
+def test_without_the_curves_it_is_least_squares_with_a_line_for_each_level(terms, tmp_path):
+    data = renamed()
+    levels = pd.get_dummies(data.g).to_numpy(float)
+    columns = np.column_stack([levels, levels * data[["x1"]].to_numpy(), *[data.z] * ("z" in terms)])
+    gss.ssanova(f"y ~ {terms} + s(x1, by=g)", data, smoothing=np.inf).save(tmp_path / "m.gss")
+    fit = gss.load(tmp_path / "m.gss")
+    assert fit.edf == pytest.approx(columns.shape[1])
+    assert_close(fit.predict(data), columns @ np.linalg.lstsq(columns, data.y, rcond=None)[0], 1e-9)
+
+
+def test_the_means_that_stay_do_not_depend_on_the_order_of_levels():
+    data = renamed()
+    first, second = (gss.ssanova(f"y ~ p + s(x1, by={by})", data, smoothing=1e-4) for by in ("g", "again"))
+    assert_close(first.coefficients["estimate"], second.coefficients["estimate"], 1e-6)
+
+
+def nearly_alike():
+    """Two factors that differ in a single row, which a sample is likely to miss."""
+    data = renamed(6000)
+    return data.assign(other=data.p.mask(data.index == 1, "late" if data.p[1] == "early" else "early"))
+
+
+def test_one_row_is_enough_to_keep_the_means():
+    assert gss.ssanova("y ~ other + s(x1, by=p)", nearly_alike(), smoothing=np.inf).edf == pytest.approx(5)
+
+
+@pytest.mark.xfail(strict=True, reason="The fit does not yet pass its source to lay_out.")
+def test_one_streamed_row_is_enough_to_keep_the_means(monkeypatch):
+    monkeypatch.setattr("gss_py.data.large.sample.SAMPLE_ROWS", 200)
+    with dask.config.set(scheduler="synchronous"):
+        fit = gss.ssanova("y ~ other + s(x1, by=p)", dd.from_pandas(nearly_alike(), 2), smoothing=np.inf)
+    assert fit.edf == pytest.approx(5)
+
+
+def test_other_collinear_terms_are_still_refused():
+    with pytest.raises(gss.FitError, match="again is collinear with g"):
+        gss.ssanova("y ~ g + again + s(x1, by=p)", renamed())
