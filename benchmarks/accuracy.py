@@ -13,7 +13,7 @@ from workloads import FORMULAS, main_effects, make
 
 import gss_py as gss
 from gss_py.engine.search import Tuning
-from gss_py.fitting.rows.sketching import Sketcher
+from gss_py.fitting.passes.sketched import Sketcher
 from gss_py.inference.hypotheses import Tester
 
 DESIGNS = {

@@ -10,7 +10,6 @@ import pandas as pd
 from gss_py import rowwise
 from gss_py.arguments import choice, entry_point, whole_number
 from gss_py.data.large import Stream
-from gss_py.data.structure import SOURCE
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.inference import components
 from gss_py.posterior import residuals
@@ -39,7 +38,7 @@ class Estimates:
         return type(self), (self._model,)
 
     def __repr__(self) -> str:
-        errors = f"sigma {self.sigma:.4g}" if self._model.family.is_linear else self.family
+        errors = f"sigma {self.sigma:.4g}" if self._model.likelihood.is_least_squares else self.family
         return printable(f"<Fit {one_line(self.formula)}: {self.nobs:,} rows, edf {self.edf:.2f}, {errors}>")
 
     @property
@@ -60,7 +59,7 @@ class Estimates:
     @property
     def ndropped(self) -> int:
         """The number of rows left out for a gap or a zero weight."""
-        return self._model.dropped.total - self._model.n
+        return self._model.observed.dropped.total - self._model.n
 
     @property
     def edf(self) -> float:
@@ -75,12 +74,12 @@ class Estimates:
     @property
     def family(self) -> str:
         """The family's name, such as "binomial"."""
-        return self._model.family.name
+        return self._model.likelihood.name
 
     @property
     def link(self) -> str:
         """The link's name, such as "logit"."""
-        return self._model.family.link
+        return self._model.likelihood.link.name
 
     @property
     def outcomes(self) -> tuple[Any, ...]:
@@ -89,9 +88,8 @@ class Estimates:
 
     @property
     def dispersion(self) -> float:
-        """α in the negative binomial's variance μ + αμ². For other families, `sigma` squared."""
-        family = self._model.family
-        return family.shape or 0.0 if family.name == "negative_binomial" else self.sigma**2
+        """α in the negative binomial's variance μ + αμ², the beta's precision, or else `sigma` squared."""
+        return self._model.dispersion
 
     @property
     def deviance(self) -> float:
@@ -101,16 +99,12 @@ class Estimates:
     @property
     def ar1(self) -> float | None:
         """The correlation between errors one step apart, given or estimated; None without `ar1=`."""
-        return self._model.errors.ar1 if self._model.errors else None
+        return self._model.errors.ar1
 
     @property
     def sigmas(self) -> pd.Series | None:
         """The error standard deviation at each level of `variance_by=`; None without it."""
-        model = self._model
-        if model.errors is None or model.errors.variances is None:
-            return None
-        levels = pd.Index(model.design.schema.structure[SOURCE].levels, name=model.options.variance_by)
-        return pd.Series(self.sigma * np.sqrt(model.errors.variances), levels, name="sigma")
+        return components.sigma_series(self._model)
 
     @property
     def score(self) -> float:
@@ -120,12 +114,12 @@ class Estimates:
     @property
     def converged(self) -> bool:
         """Whether the search for the smoothing parameters reached a minimum."""
-        return self._model.converged
+        return self._model.search.converged
 
     @property
     def iterations(self) -> int:
         """The number of Newton steps that the search took."""
-        return self._model.steps
+        return self._model.search.steps
 
     @property
     def chosen(self) -> dict[str, dict[str, float]]:

@@ -10,6 +10,7 @@ from scipy.interpolate import PPoly
 
 from gss_py import rowwise, storage
 from gss_py.arguments import choice, entry_point, flag, number
+from gss_py.columns.queries import Query
 from gss_py.data import Training
 from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
@@ -18,7 +19,7 @@ from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference import components
-from gss_py.inference.constrained import held_terms, refuse_test
+from gss_py.inference.constrained import refuse_test
 from gss_py.inference.coverage import Coverage, coverage
 from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
@@ -28,7 +29,6 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query
 from gss_py.report.summary import Summary
 from gss_py.storage.paths import PathLike
 
@@ -245,7 +245,7 @@ class Fit(Estimates):
         `LMP`, `GCV` and `GML` test that it is absent. The same with `_parametric` test that it is no more
         than parametric, and are NaN for a term that is parametric already.
         """
-        if len(held_terms(self._model)) == len(self.terms):
+        if len(self._model.imposed.terms) == len(self.terms):
             refuse_test(self._model, range(len(self.terms)))
         return anova_table(self._model, Tester(self._model, *checked_simulation(draws, seed)).every_term())
 
@@ -324,5 +324,5 @@ class Fit(Estimates):
     def _query(self, terms: Any, scale: str, derivative: Any, unseen: str) -> Query:
         choice("scale", scale, ("response", "link"))
         choice("unseen", unseen, ("raise", "population"))
-        on_response = scale == "response" and terms is None and self._model.likelihood is not None
+        on_response = scale == "response" and terms is None and not self._model.likelihood.is_least_squares
         return replace(Query.of(self._model.design, terms, derivative), on_response=on_response)

@@ -12,10 +12,11 @@ import pandas as pd
 from gss_py.arguments import choice, number, whole_number
 from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, KnownScaleGml, UnbiasedRisk
 from gss_py.errors import FitError, either, keyword, option
-from gss_py.likelihoods.family import GAUSSIAN, Family
+from gss_py.likelihoods import Likelihood, likelihood_of
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
+GAUSSIAN = likelihood_of("gaussian")
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,7 @@ class Options:
     folds: int | None = None
     weights: str | None = None
     missing: str = "drop"
-    family: Family = GAUSSIAN
+    family: Likelihood = GAUSSIAN
     ar1: float | str | None = None
     order: str | None = None
     groups: str | None = None
@@ -46,7 +47,7 @@ class Options:
     def checked(cls, **given: Any) -> "Options":
         covariance = given.pop("covariance", None) is not None
         raw = cls(**given)
-        family = Family.of(raw.family)
+        family = likelihood_of(raw.family)
         method = choice("method", raw.method, METHODS)
         alpha = number("alpha", raw.alpha, 0)
         if alpha != 1 and method not in ("gcv", "ubr"):
@@ -121,7 +122,7 @@ class Options:
                 f"{option('covariance')} is the errors' whole covariance, so {structure[0]} cannot be added. "
                 "Give one."
             )
-        if structure and not family.is_linear:
+        if structure and not family.is_least_squares:
             raise FitError(
                 f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
                 "link. Add a term such as s(time) or s(group) to take up the dependence."
@@ -129,11 +130,11 @@ class Options:
         if self.is_plain:
             return
         cause = structure[0] if structure else f"family {family.name}"
-        if self.method in ("loocv", "kfold") or (self.method == "discrepancy" and not self.has_known_errors):
+        if self.leaves_rows_out or (self.method == "discrepancy" and not self.has_known_errors):
             raise FitError(
                 f"{option('method', self.method)} is not available with {cause}. Use 'gml' or 'gcv'."
             )
-        if self.sigma is not None and (self.variance_by or self.ar1 == "estimate"):
+        if self.sigma is not None and self.estimates_errors:
             raise FitError(
                 f"{option('sigma')} is for errors that are known, but {cause} estimates them. Use "
                 f"{option('method', 'gml')}."
@@ -156,12 +157,17 @@ class Options:
     @property
     def is_plain(self) -> bool:
         """Whether the errors are independent and Gaussian."""
-        return self.family.is_linear and not self.structure_names
+        return self.family.is_least_squares and not self.structure_names
+
+    @property
+    def estimates_errors(self) -> bool:
+        """Whether the errors' covariance has unknowns beside σ."""
+        return self.ar1 == "estimate" or self.variance_by is not None
 
     @property
     def has_known_errors(self) -> bool:
         """Whether the errors are Gaussian, with a covariance that is known up to a factor."""
-        return self.family.is_linear and self.ar1 != "estimate" and self.variance_by is None
+        return self.family.is_least_squares and not self.estimates_errors
 
     @property
     def known_sigma(self) -> float | None:
@@ -182,6 +188,11 @@ class Options:
     @property
     def interpolates(self) -> bool:
         return 0 in (self.smoothing.values() if isinstance(self.smoothing, Mapping) else [self.smoothing])
+
+    @property
+    def leaves_rows_out(self) -> bool:
+        """Whether the criterion is cross-validation proper, which needs the rows themselves."""
+        return self.method in ("loocv", "kfold")
 
     @property
     def has_target(self) -> bool:

@@ -11,15 +11,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.queries import Query
 from gss_py.data import NewRows
 from gss_py.data.large import Blocks, Stream, open_blocks
 from gss_py.data.table import columns_read
 from gss_py.errors import FitError
-from gss_py.fitting.regression import on_full_basis
+from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.intervals import Request, intervals
 from gss_py.posterior import prediction, residuals
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, rows_to_predict, with_sources
+from gss_py.posterior.prediction import rows_to_predict, with_sources
 from gss_py.posterior.streaming import over_blocks, over_stream, with_rows
 
 Compute = Callable[[Model, Any], Any]
@@ -48,7 +49,7 @@ def by_row(name: str, values: Callable[[Model], np.ndarray], model: Model, data:
 
 
 def fitted_means(model: Model) -> np.ndarray:
-    return model.family.mean(residuals.predictor(model))
+    return model.likelihood.mean(residuals.predictor(model))
 
 
 def residuals_of(kind: str, seed: int, model: Model) -> np.ndarray:

@@ -17,7 +17,7 @@ from gss_py.fit import Fit, ssanova
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.formula import Formula, parse
 from gss_py.formula.tokens import tokenize
-from gss_py.likelihoods.family import Family
+from gss_py.likelihoods import likelihood_of
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
@@ -157,7 +157,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
         data, values = self._training(X, y)
         # An array would lose the order of categories, which says which of two outcomes is the success.
-        is_binomial = Family.of(self.family).distribution == "binomial"
+        is_binomial = likelihood_of(self.family).responses.outcomes
         self.fit_ = self._fitted(data, _own_column(y, values) if is_binomial else values, sample_weight)
         return self
 

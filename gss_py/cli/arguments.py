@@ -14,9 +14,10 @@ from gss_py.cli import console
 from gss_py.errors import GssError, as_flag, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
-from gss_py.likelihoods.family import FAMILIES, Family
+from gss_py.likelihoods import family_names, likelihood_of
+from gss_py.likelihoods.links import LINKS, Link
+from gss_py.likelihoods.spelling import with_link
 from gss_py.options import METHODS, SOLVERS
-from gss_py.report.scales import LINK_CLASSES
 
 Options = dict[str, dict[str, Any]]
 
@@ -57,15 +58,13 @@ def _matrix(path: str) -> np.ndarray:
 
 
 def _with_link(name: str, link: str) -> Any:
-    """The family as the library takes it: one of statsmodels' own, unless the link is its usual one."""
-    family = Family.of(name)
-    if choice("link", link, LINK_CLASSES) == family.link:
+    """The family with another link. It must be one that statsmodels' families can spell, for the report."""
+    family = likelihood_of(name)
+    if choice("link", link, LINKS) == family.link.name:
         return name
-    if family.name != family.distribution or family.name == "negative_binomial":
+    if not family.statsmodels or family.estimated:
         raise GssError(f"--family {name} takes only the {family.link} link. Leave out --link.")
-    from statsmodels.genmod.families import links
-
-    return type(family.statsmodels)(getattr(links, LINK_CLASSES[link])(), check_link=False)
+    return with_link(family, Link.named(link))
 
 
 def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
@@ -75,7 +74,7 @@ def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
 
 # Each table is keyed by the name of the library's keyword.
 FITTING: Options = {
-    "family": _one_of(FAMILIES, "the response's distribution (default gaussian)"),
+    "family": _one_of(family_names(), "the response's distribution (default gaussian)"),
     "method": _one_of(METHODS, "how smoothing is chosen (default gml)"),
     "alpha": {
         "type": float,
@@ -105,7 +104,7 @@ FITTING: Options = {
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
 }
-LINKING: Options = {"link": _one_of(LINK_CLASSES, "in place of the family's usual link")}
+LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
 FIXING: Options = {
     "smoothing": {
         "type": _smoothing,

@@ -223,7 +223,7 @@ def _write_files(arguments: Namespace, result: Fit, reported: Fit | selection.Se
         # In Python, results should line up with the frame that `read_table` gives.
         model, rows = result._model, result._model.training_rows("saving")
         if not model.is_sampled:
-            model = replace(model, rows=replace(rows, index=data.labels(rows.index)))
+            model = model.observing(rows=replace(rows, index=data.labels(rows.index)))
         storage.save(model, arguments.save, rows=not arguments.no_rows)
     if arguments.report:
         page = reported.report(title=arguments.title)

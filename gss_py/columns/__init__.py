@@ -1,1 +1,1 @@
-"""From a formula's terms to the frozen design that turns rows into columns."""
+"""From a formula's terms to the frozen `Design`, and the `Columns` through which alone rows are touched."""

@@ -8,7 +8,6 @@ import numpy as np
 from gss_py.columns.margins import points_of
 from gss_py.data import Rows, Schema
 from gss_py.formula import Expression, Formula, Smooth
-from gss_py.spaces.basis import Basis
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.matern import Matern
@@ -122,25 +121,6 @@ class Design:
     def known(self, rows: Rows) -> np.ndarray | float:
         """What the predictor has beyond [T Z]·(d, b)."""
         return self.response_centre if rows.offset is None else rows.offset + self.response_centre
-
-    def columns(self, basis: Basis, rows: Rows, at: Locations | None = None) -> np.ndarray:
-        """[T Z], centred, (n, M + p). `at` holds the rows' locations, if at hand."""
-        return self._filled(basis, at or self.locations(rows), 0)
-
-    def whitened(self, basis: Basis, rows: Rows, at: Locations | None = None) -> np.ndarray:
-        """The engine's rows √w·[T Z y], (n, M + p + 1)."""
-        matrix = self._filled(basis, at or self.locations(rows), 1)
-        matrix[:, -1] = self.target(rows) - self.response_centre
-        if rows.weights is not None:
-            matrix *= np.sqrt(rows.weights)[:, None]
-        return matrix
-
-    def _filled(self, basis: Basis, at: Locations, spare: int) -> np.ndarray:
-        matrix = np.empty((at.size, self.null_size + sum(basis.ranks) + spare), order="F")
-        matrix[:, : self.null_size] = self.null_columns(at) - self.centre
-        for which, block in enumerate(self.blocks(basis.ranks)):
-            basis.write(which, at, {}, matrix[:, block])
-        return matrix
 
     def blocks(self, ranks: Sequence[int]) -> list[slice]:
         """Where each subspace's features stand in [T Z]."""

@@ -1,7 +1,8 @@
 """The response, as numbers within the range that the family allows."""
 
 from collections.abc import Mapping
-from typing import Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,23 +14,50 @@ from gss_py.data.scale import Scale
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.formula import Expression
 
-Range = Literal["real", "proportion", "non-negative", "positive"]
 
-_REMEDIES = {
-    "proportion": (
-        "must lie from 0 to 1 for the binomial family",
-        "For counts write cbind(successes, failures), or give proportions with the trials as weights=. For "
-        "two outcomes with other codes, put the response inside C().",
-    ),
-    "non-negative": (
-        "cannot be negative for this family",
-        "Correct those values, make them missing, or use family='gaussian'.",
-    ),
-    "positive": (
-        "must be above zero for this family",
-        "Correct those values or make them missing. Real zeros need family='poisson' or a Tweedie family.",
-    ),
-}
+@dataclass(frozen=True)
+class Range:
+    """The responses that a family allows: from `low` to `high`, with those ends if `closed`.
+
+    A response outside it breaks the `rule`. With `outcomes`, it may also be two labels, or counts in cbind().
+    """
+
+    low: float
+    high: float
+    closed: bool = True
+    rule: str = ""
+    remedy: str = ""
+    outcomes: bool = False
+
+    def allows(self, values: Any) -> Any:
+        """A gap passes."""
+        if self.closed:
+            return np.logical_not((values < self.low) | (values > self.high))
+        return np.logical_not((values <= self.low) | (values >= self.high))
+
+
+REAL = Range(-np.inf, np.inf)
+PROPORTION = Range(
+    0.0,
+    1.0,
+    rule="must lie from 0 to 1 for the binomial family",
+    remedy="For counts write cbind(successes, failures), or give proportions with the trials as weights=. "
+    "For two outcomes with other codes, put the response inside C().",
+    outcomes=True,
+)
+NON_NEGATIVE = Range(
+    0.0,
+    np.inf,
+    rule="cannot be negative for this family",
+    remedy="Correct those values, make them missing, or use family='gaussian'.",
+)
+POSITIVE = Range(
+    0.0,
+    np.inf,
+    closed=False,
+    rule="must be above zero for this family",
+    remedy="Correct those values or make them missing. Real zeros need family='poisson' or a Tweedie family.",
+)
 
 
 class Response(NamedTuple):
@@ -49,22 +77,20 @@ def read_response(
 ) -> Response:
     """`outcomes` are given for a block of rows, which may lack one of them."""
     if response.counts:
-        if allowed != "proportion":
+        if not allowed.outcomes:
             raise FormulaError(f"{response.text} counts successes and failures. Add family='binomial'.")
         successes, failures = (_count(part, raw, columns) for part in response.counts)
         trials = successes + failures
         return Response(successes / np.where(trials > 0, trials, 1.0), trials)
-    if allowed == "proportion":
+    if allowed.outcomes:
         column = raw[response.inner.column] if response.inner.column else columns.compute(response.inner)
         if outcomes:
             return Response(apply_scale(column, Scale("factor", outcomes), False), None, outcomes)
         if response.is_factor or _holds_labels(column):
             return _two_outcomes(response, column)
     values = _numbers(response, raw, columns, "the response")
-    if allowed != "real":
-        faulty = values <= 0 if allowed == "positive" else values < 0
-        faulty |= allowed == "proportion" and values > 1
-        _refuse(response, values, faulty, columns, *_REMEDIES[allowed])
+    if allowed != REAL:
+        _refuse(response, values, ~allowed.allows(values), columns, allowed.rule, allowed.remedy)
     return Response(values)
 
 

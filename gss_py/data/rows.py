@@ -39,6 +39,17 @@ class Rows:
         return Rows, tuple(vars(self).values())
 
     @property
+    def y(self) -> np.ndarray:
+        """The response, of rows that have one."""
+        assert self.response is not None
+        return self.response
+
+    @property
+    def all_weights(self) -> np.ndarray:
+        """The weights, which are ones if none were given."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @property
     def total_weight(self) -> float:
         return len(self) if self.weights is None else float(self.weights.sum())
 

@@ -12,7 +12,7 @@ from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale, as_factor, as_numbers, infer_scale
 from gss_py.data.prediction import encode_variable
-from gss_py.data.response import Range, read_response
+from gss_py.data.response import REAL, Range, read_response
 from gss_py.data.rows import Rows
 from gss_py.data.scale import NUMBER, Scale, Schema
 from gss_py.data.source import Source
@@ -71,7 +71,7 @@ class Recipe:
     formula: Formula
     weights: Any = None
     missing: str = "drop"
-    allowed: Range = "real"
+    allowed: Range = REAL
     structure: Structure = field(default_factory=Structure)
 
     def __post_init__(self) -> None:
@@ -154,7 +154,7 @@ def training_rows(
     *,
     weights: Any = None,
     missing: str = "drop",
-    allowed: Range = "real",
+    allowed: Range = REAL,
     structure: Structure | None = None,
 ) -> Training:
     """The complete rows of positive weight. What the other rows hold has no effect on the result."""

@@ -86,11 +86,11 @@ def by_likelihood(known_sigma: float | None) -> Criterion:
     return Gml() if known_sigma is None else KnownScaleGml(known_sigma)
 
 
-class Tilted(Criterion):
-    """A criterion plus tilt·(d, b). The addition is small and smooth, so wide scans leave it out."""
+class LaplaceCorrected(Criterion):
+    """A criterion plus correction·(d, b). That is small and smooth, so wide scans leave it out."""
 
-    def __init__(self, plain: Criterion, tilt: np.ndarray) -> None:
-        self.plain, self.tilt = plain, tilt
+    def __init__(self, plain: Criterion, correction: np.ndarray) -> None:
+        self.plain, self.correction = plain, correction
         self.by_likelihood, self.known_sigma = plain.by_likelihood, plain.known_sigma
 
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
@@ -103,12 +103,12 @@ class Tilted(Criterion):
         return self.plain.sigma(solution)
 
     def value(self, solution: Solution) -> float:
-        return self.plain.value(solution) + float(self.tilt @ solution.coefficients)
+        return self.plain.value(solution) + float(self.correction @ solution.coefficients)
 
     def jet(self, solution: Solution) -> Jet:
         jet, member = self.plain.jet(solution), solution.problem.membership
         pull, split = (
-            solution.shrunk(solution.adjusted(self.tilt[None, :]).T),
+            solution.shrunk(solution.adjusted(self.correction[None, :]).T),
             member * solution.scaled[:, None],
         )
         mixed = (member * pull).T @ (split - solution.shrunk(split))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.linalg import qr_multiply
@@ -46,7 +46,7 @@ class Problem:
     def from_cross_products(
         cls, gram: np.ndarray, null_size: int, ranks: Sequence[int], n: int
     ) -> "Problem | None":
-        """None if the digits that cross-products keep are too few: see `condense`."""
+        """None if the digits that cross-products keep are too few: see `gram_or_qr`."""
         length, features = np.sqrt(gram.diagonal()), np.arange(null_size, len(gram) - 1)
         gram = gram.copy()
         gram[features, features] = np.maximum(gram[features, features] * (1 + _JITTER), 1e-280)
@@ -54,6 +54,59 @@ class Problem:
         if failed or not (root.diagonal() > _WELL_SEPARATED * length)[[*range(null_size), -1]].all():
             return None
         return cls(root, null_size, tuple(ranks), n)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return Problem, (self.root, self.null_size, self.ranks, self.n)
+
+    @property
+    def width(self) -> int:
+        """M + p."""
+        return self.root.shape[1] - 1
+
+    @property
+    def response_length(self) -> float:
+        """‖y‖."""
+        return float(np.linalg.norm(self.root[:, -1]))
+
+    @property
+    def residual_length(self) -> float:
+        """That of what T leaves of y."""
+        return float(np.linalg.norm(self.response))
+
+    def fitted(self, coefficients: np.ndarray, columns: np.ndarray | None = None) -> np.ndarray:
+        """[T Z]·(d, b), or the part of it in some `columns`, rotated as the rows are, (r,)."""
+        if columns is None:
+            return self.root[:, :-1] @ coefficients
+        return self.root[:, columns] @ coefficients[columns]
+
+    def squares_at(self, coefficients: np.ndarray) -> float:
+        """‖y − [T Z]·(d, b)‖²."""
+        return float(np.sum((self.root @ np.append(-coefficients, 1.0)) ** 2))
+
+    # If the first column is the constant, the first row of the root is its direction.
+
+    @property
+    def means(self) -> np.ndarray:
+        """The weighted mean of each column of [T Z y], (M + p + 1,)."""
+        return self.root[0] / self.root[0, 0]
+
+    @property
+    def mean_variance(self) -> float:
+        """The variance over σ² of the weighted mean of y."""
+        return float(self.root[0, 0] ** -2)
+
+    def centred(self, values: np.ndarray) -> np.ndarray:
+        """`fitted` values about their mean."""
+        return np.append(0.0, values[1:])
+
+    def shifted(self, values: np.ndarray, constant: float) -> np.ndarray:
+        """`fitted` values plus a constant."""
+        return values + constant * self.root[:, 0]
+
+    def cross_products(self, columns: np.ndarray, centred: bool) -> np.ndarray:
+        """Of some columns of [T Z y], (k, k)."""
+        chosen = self.root[int(centred) :, columns]
+        return chosen.T @ chosen
 
     @cached_property
     def features(self) -> np.ndarray:
@@ -151,11 +204,32 @@ class Problem:
         rows, features = len(self.response), sum(self.ranks)
         return features > 400 and features**3 > (2 * len(self.ranks) + 1) * rows**3
 
+    def demmler_reinsch(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Orthonormal directions, (r − M, k), that the fit at θ shrinks by s²/(1 + s²), and those s."""
+        axes, singular, _ = np.linalg.svd(self.features * np.sqrt(theta)[self.owner], full_matrices=False)
+        return axes, singular
+
+    def scores(self, directions: np.ndarray) -> np.ndarray:
+        """The response's coordinates along such directions, (k,)."""
+        return self.response @ directions
+
     def separation(self) -> np.ndarray:
         """For each column of T, the share of its length that the earlier columns do not span."""
         null = self.root[: self.null_size, : self.null_size]
         length = np.linalg.norm(null, axis=0)
         return np.abs(null.diagonal()) / np.where(length > 0, length, 1.0)
+
+    def first_dependent(self, removed: np.ndarray) -> tuple[int, list[int]] | None:
+        """The first column of T that the earlier ones span to rounding, and those that it takes.
+
+        `removed` is the length that centring took from each, which also set its rounding.
+        """
+        null = self.root[: self.null_size, : self.null_size]
+        length = np.linalg.norm(null, axis=0)
+        for column in np.flatnonzero(np.abs(null.diagonal()) <= 1e-13 * (length + removed)).tolist():
+            weights = np.linalg.solve(null[:column, :column], null[:column, column]) * length[:column]
+            return column, np.flatnonzero(np.abs(weights) > 1e-6 * length[column]).tolist()
+        return None
 
     def columns(self, null: Sequence[int], subspaces: Iterable[int]) -> np.ndarray:
         """Positions in `root` of some unpenalised columns and some subspaces' features."""
@@ -171,13 +245,39 @@ class Problem:
             rows[:, -1] = response
         return Problem.from_rows(rows, len(null), [self.ranks[b] for b in subspaces], self.n)
 
+    def regrouped(self, null: Sequence[int], groups: Sequence[Any]) -> "Problem":
+        """The model with these columns unpenalised, and each group of columns as a subspace."""
+        order = np.concatenate([np.asarray(part, dtype=int) for part in (null, *groups, [-1])])
+        return Problem.from_rows(self.root[:, order], len(null), [len(group) for group in groups], self.n)
+
+    def orthonormalised(self, subspaces: Iterable[int]) -> "Problem":
+        """With the features of these subspaces orthonormal, and orthogonal to T."""
+        root, size = self.root.copy(), self.null_size
+        for block in (self.blocks[b] for b in subspaces):
+            root[size:, size:][:, block] = np.linalg.qr(self.features[:, block])[0]
+            root[:size, size:][:, block] = 0.0
+        return replace(self, root=root)
+
+    def with_spare_row(self) -> "Problem":
+        """With a last row of zeros, to carry a remainder of the response that no column can fit."""
+        return replace(self, root=np.vstack([self.root, np.zeros(self.width + 1)]))
+
+    def with_remainder(self, length: float) -> "Problem":
+        """With only this much of the response left beyond what T fits."""
+        problem = self.with_spare_row()
+        problem.root[self.null_size :, -1] = 0.0
+        problem.root[-1, -1] = length
+        return problem
+
+    def leading(self, ranks: Sequence[int]) -> np.ndarray:
+        """The positions of T and of the leading features of each subspace."""
+        starts = (self.null_size + block.start for block in self.blocks)
+        features = [np.arange(start, start + k) for start, k in zip(starts, ranks, strict=True)]
+        return np.concatenate([np.arange(self.null_size), *features])
+
     def truncated(self, ranks: Sequence[int]) -> "Problem":
         """The model with only the leading features of each subspace."""
-        leading = [
-            np.arange(block.start, block.start + k) for block, k in zip(self.blocks, ranks, strict=True)
-        ]
-        kept = np.concatenate([np.arange(-self.null_size, 0), *leading, [sum(self.ranks)]]) + self.null_size
-        return replace(self, root=self.root[:, kept], ranks=tuple(ranks))
+        return replace(self, root=self.root[:, np.append(self.leading(ranks), -1)], ranks=tuple(ranks))
 
     def with_response(self, response: np.ndarray) -> "Problem":
         """The same design with another last column, keeping all that was computed from the design."""
@@ -189,32 +289,45 @@ class Problem:
         return changed
 
 
+def gram_or_qr(
+    gram: Callable[[], np.ndarray],
+    root: Callable[[], np.ndarray],
+    null_size: int,
+    ranks: Sequence[int],
+    n: int,
+    by_qr: bool,
+) -> tuple[Problem, bool]:
+    """The problem from the rows' cross-products, or else from their triangular root. Also says which.
+
+    Cross-products are several times faster than QR but lose half the digits. QR takes over when asked
+    for, when T is nearly collinear, or when the residuals are tiny beside y.
+    """
+    problem = None if by_qr else Problem.from_cross_products(gram(), null_size, ranks, n)
+    return problem or Problem(root(), null_size, tuple(ranks), n), problem is None
+
+
 def condense(
     build: Callable[[Chunk], np.ndarray],
     chunks: Sequence[Chunk],
     null_size: int,
     ranks: Sequence[int],
     n: int,
-    careful: bool = False,
+    by_qr: bool = False,
 ) -> tuple[Problem, bool]:
-    """Reduce the rows [T Z y] that `build` makes of each chunk. Also says whether QR was used.
-
-    Cross-products are several times faster than QR but lose half the digits. QR takes over when asked
-    for, when T is nearly collinear, or when the residuals are tiny beside y.
-    """
+    """Reduce the rows [T Z y] that `build` makes of each chunk, as `gram_or_qr` does."""
     width = null_size + sum(ranks) + 1
     if n <= width:
         return Problem.from_rows(np.vstack([build(chunk) for chunk in chunks]), null_size, ranks, n), True
-    if not careful:
+
+    def gram() -> np.ndarray:
         if n * width <= _MOST_RELAYED_CELLS:
-            gram = reduce(np.add, in_relay(build, _cross_products, chunks))
-        else:
-            gram = reduce(np.add, side_by_side(lambda chunk: _cross_products(build(chunk)), chunks))
-        if (problem := Problem.from_cross_products(gram, null_size, ranks, n)) is not None:
-            return problem, False
-    roots = side_by_side(lambda chunk: triangle(build(chunk)), chunks)
-    root = reduce(joined_roots, roots)
-    return Problem(root, null_size, tuple(ranks), n), True
+            return reduce(np.add, in_relay(build, _cross_products, chunks))
+        return reduce(np.add, side_by_side(lambda chunk: _cross_products(build(chunk)), chunks))
+
+    def root() -> np.ndarray:
+        return reduce(joined_roots, side_by_side(lambda chunk: triangle(build(chunk)), chunks))
+
+    return gram_or_qr(gram, root, null_size, ranks, n, by_qr)
 
 
 def triangle(rows: np.ndarray) -> np.ndarray:

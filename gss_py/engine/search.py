@@ -1,5 +1,6 @@
 """The search for θ: wide scans to find the right valley, and Newton's method within it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from itertools import chain
 
@@ -98,7 +99,7 @@ class Tuning:
         """Put a vanished θ at exactly zero, and meet the target for tr A or RSS if there is one."""
         problem, free = solution.problem, self.free(solution.problem)
         theta = np.where(free & (solution.theta * problem.traces < 2 * NEAR_ZERO), 0.0, solution.theta)
-        return self._meet_target(problem, theta) if self.has_target and free.any() else theta
+        return self.meet_target(problem, theta) if self.has_target and free.any() else theta
 
     @property
     def has_target(self) -> bool:
@@ -170,10 +171,16 @@ class Tuning:
         theta[which] = grid[best]
         return theta
 
-    def _meet_target(self, problem: Problem, theta: np.ndarray) -> np.ndarray:
-        """Scale the free θ's together. Those at zero join in only if the others cannot do it alone."""
-        held = self.held
-        if self.shortfall(solve(problem, held)) <= 1e-9:
+    def meet_target(
+        self,
+        problem: Problem,
+        theta: np.ndarray,
+        solver: Callable[[Problem, np.ndarray], Solution] = solve,
+        largest: float | None = None,
+    ) -> np.ndarray:
+        """Scale the free θ's together, up to the `largest` θτ. Those at zero join in only if they must."""
+        held, highest = self.held, np.log(largest or ceiling(problem))
+        if self.shortfall(solver(problem, held)) <= 1e-9:
             return held
         for shape in (theta - held, theta - held + self._even(problem)):
             if not shape.any():
@@ -181,10 +188,12 @@ class Tuning:
             shape = shape / (shape * problem.traces).max()
 
             def gap(log_size: float, shape: np.ndarray = shape) -> float:
-                return self.shortfall(solve(problem, held + np.exp(log_size) * shape))
+                return self.shortfall(solver(problem, held + np.exp(log_size) * shape))
 
-            log_size = np.log(ceiling(problem))
-            if gap(log_size) < 0:
-                log_size = brentq(gap, -40.0, log_size, xtol=1e-11)
-                break
-        return held + np.exp(log_size) * shape
+            # Rough fits are the costly ones, so the bracket rises by steps.
+            low, high = -40.0, 15.0
+            while (short := gap(high)) > 0 and high < highest:
+                low, high = high, min(high + 10, highest)
+            if short <= 0:
+                return held + np.exp(brentq(gap, low, high, xtol=1e-11)) * shape
+        return held + np.exp(highest) * shape

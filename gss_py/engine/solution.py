@@ -40,6 +40,9 @@ class Solution(ABC):
         self.problem, self.theta = problem, theta
         self.scale = np.sqrt(theta)[problem.owner]
 
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if "inverse" not in name}
+
     @cached_property
     def rss(self) -> float:
         return float(self.residual @ self.residual)
@@ -84,6 +87,11 @@ class Solution(ABC):
     def null_edf(self) -> np.ndarray:
         """What each unpenalised column adds to tr A, (M,)."""
         return np.ones(self.problem.null_size)
+
+    def feature_edf(self) -> list[np.ndarray]:
+        """What each feature adds to tr A, by subspace."""
+        shares = self.influence.diagonal()
+        return [shares[block] for block in self.problem.blocks]
 
     def sampling_variance(self, rows: np.ndarray) -> np.ndarray:
         """As `variance`, for the noise alone: without the part that stands for bias."""

@@ -1,103 +1,97 @@
 """The solver for a single s(x): exact in linear time, on request or for a curve too rough for a basis."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.optimize import brentq
 
+from gss_py.columns.design import Design
 from gss_py.columns.layout import Layout
+from gss_py.data import Rows
 from gss_py.data.source import Resident
-from gss_py.engine.newton import Optimum, ceiling, descend
+from gss_py.engine.curve_solution import CurveSolution
+from gss_py.engine.kalman import Curve
+from gss_py.engine.newton import ceiling, descend
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
-from gss_py.fitting.ranks import MOST_FEATURES, Plan, RankPlanner
-from gss_py.fitting.rows.reduction import Reducer
-from gss_py.fitting.solvers import Solved, solve_exact, solve_low_rank, solve_on
-from gss_py.posterior.curve.solution import CurveSolution
-from gss_py.posterior.curve.spline import Curve
+from gss_py.fitting.adaptation import Solved
+from gss_py.fitting.pirls import Choice
+from gss_py.fitting.ranks import Plan, RankPlanner
+from gss_py.fitting.smoother import Smoother
+from gss_py.fitting.solvers import solve_exact, solve_low_rank
 from gss_py.spaces.interval import Interval
 
-_DENSE_ROWS = 500
-# Beyond this rank the exact curve is the faster of the two, unless the rows are this many.
-_LARGEST_RANK, _MANY_ROWS = 480, 600_000
 
-
-class _ModestPlanner(RankPlanner):
-    """Keeps the rank low, and remembers whether more was ever asked for."""
+class _CurvePlanner(RankPlanner):
+    """Keeps the rank below that at which the Kalman smoother is faster, and remembers if more was asked."""
 
     held_back = False
 
     def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
-        largest = _LARGEST_RANK if self.n < _MANY_ROWS else MOST_FEATURES
+        largest = self.budget.curve_rank if self.n < self.budget.curve_rows else self.budget.features
         limit = np.minimum(largest, [largest] if at_most is None else at_most)
         plan = super().plan(strength.clip(max=1e100), at_least, limit)
         self.held_back |= bool(plan.capped[0] and limit[0] == largest)
         return plan
 
 
-def is_lone_curve(reducer: Reducer) -> bool:
-    """Whether this solver suits: one plain s(x), and a criterion that needs no rows."""
-    design = reducer.design
-    plain = design.formula.intercept and len(design.components) == len(design.margins) == 1
-    plain = plain and type(reducer) is Reducer and isinstance(reducer.all_rows, Resident)
-    return plain and type(design.margins[0]) is Interval and reducer.options.method not in ("loocv", "kfold")
+def is_lone_curve(smoother: Smoother, design: Design) -> bool:
+    """Whether this solver suits: one plain s(x), with all its rows in memory, and no cross-validation."""
+    options = smoother.options
+    alone = design.formula.intercept and len(design.components) == len(design.margins) == 1
+    plain = options.is_plain and not options.leaves_rows_out and isinstance(smoother.rows.source, Resident)
+    return alone and plain and type(design.margins[0]) is Interval
 
 
-def solve_curve(reducer: Reducer, layout: Layout) -> Solved:
+def solve_curve(smoother: Smoother, layout: Layout) -> Solved:
     """Find θ on a finite basis, and finish the search on the exact curve."""
-    options, planner = reducer.options, _ModestPlanner(layout, reducer.rows, reducer.n)
-    exact = options.solver == "exact" or options.interpolates
-    searching = bool(np.isnan(reducer.fixed[0])) and not options.has_target
-    dense = exact and len(reducer.rows) <= _DENSE_ROWS
-    solved = solve_exact(reducer) if dense else solve_low_rank(reducer, planner)
-    if reducer.exact_response or not (exact or solved.capped[0] or (searching and planner.held_back)):
+    rows, options, tuning = smoother.rows, smoother.options, smoother.plain
+    planner = _CurvePlanner(layout, rows.rows, rows.budget, rows.n)
+    exact, free = options.solver == "exact" or options.interpolates, bool(np.isnan(smoother.fixed[0]))
+    searching, dense = free and not options.has_target, exact and rows.n <= rows.budget.dense_curve_rows
+    solved = solve_exact(smoother, layout.design) if dense else solve_low_rank(smoother, planner)
+    estimate = solved.estimate
+    if estimate.working.exact_response or not (
+        exact or solved.capped[0] or (searching and planner.held_back)
+    ):
         return solved
 
-    curve, optimum, tuning = _pooled(reducer), solved.optimum, reducer.tuning(solved.basis)
-    problem, theta = optimum.solution.problem, optimum.solution.theta
+    assert isinstance(rows.source, Resident)
+    curve, problem, theta = (
+        _pooled(layout.design, rows.source.rows),
+        estimate.solution.problem,
+        estimate.solution.theta,
+    )
     solver = partial(CurveSolution, curve=curve)
     if options.interpolates:
-        theta = reducer.fixed = np.array([curve.interpolating_theta])
-    elif options.has_target and np.isnan(reducer.fixed[0]):
-        theta = _on_target(lambda theta: tuning.shortfall(solver(problem, theta)), curve)
+        theta = np.array([curve.interpolating_theta])
+    elif options.has_target and free:
+        theta = tuning.meet_target(problem, theta, solver, curve.interpolating_theta * problem.traces[0])
     solution: Solution = solver(problem, theta)
     if searching and planner.held_back:
         solution = _best_of_rougher(solution, curve, tuning)
     if searching and solution.theta[0] * problem.traces[0] > 1e-3:
         found = descend(problem, tuning.criterion, solution.theta, np.ones(1, dtype=bool), solver=solver)
-        solution, optimum = found.solution, replace(found, steps=optimum.steps + found.steps)
-    if dense:
-        return replace(solved, optimum=replace(optimum, solution=solution))
-    return _finished(
-        reducer, planner, solved, replace(optimum, solution=solution), may_truncate=searching and not exact
-    )
-
-
-def _finished(
-    reducer: Reducer, planner: RankPlanner, start: Solved, optimum: Optimum, may_truncate: bool
-) -> Solved:
-    """The fit by the basis and solver that its θ alone determines, so that fixing θ reproduces it."""
-    solution = optimum.solution
-    assert isinstance(solution, CurveSolution)
-    strength = solution.theta * reducer.total_weight
-    plan = planner.plan(strength, planner.least)
-    if plan.basis.ranks != start.basis.ranks:
-        problem = solve_on(plan, reducer, solution.theta).problem
-        start, solution = (
-            replace(start, basis=plan.basis),
-            CurveSolution(problem, solution.theta, solution.curve),
+        solution, estimate = (
+            found.solution,
+            replace(estimate, choice=Choice.of(found), steps=estimate.steps + found.steps),
         )
-    if may_truncate and not plan.capped[0]:
-        left_out = planner.left_out(plan.basis, strength)
-        return Solved(start.basis, replace(optimum, solution=solution.reduced), left_out, plan.capped)
-    return Solved(start.basis, replace(optimum, solution=solution), np.zeros(1), np.zeros(1, dtype=bool))
+    if dense:
+        return Solved.whole(estimate.with_solution(solution))
+
+    # The basis and the solver are those that θ alone determines, so that fixing θ reproduces the fit.
+    theta = solution.theta
+    held = replace(smoother, fixed=theta)
+    solved = solve_low_rank(held, planner, estimate.start)
+    final = solved.estimate.ending(estimate)
+    if searching and not exact and not solved.capped[0]:
+        return replace(solved, estimate=final)
+    assert isinstance(solution, CurveSolution)
+    return Solved.whole(final.with_solution(CurveSolution(final.solution.problem, theta, solution.curve)))
 
 
-def _pooled(reducer: Reducer) -> Curve:
-    assert isinstance(reducer.all_rows, Resident)
-    design, rows, margin = reducer.design, reducer.all_rows.rows, reducer.design.margins[0]
+def _pooled(design: Design, rows: Rows) -> Curve:
+    margin = design.margins[0]
     assert isinstance(margin, Interval)
     u = margin.unit(design.locations(rows).points[0])
     return Curve.of(u, design.target(rows) - design.response_centre, rows.weights, margin.m)
@@ -113,18 +107,3 @@ def _best_of_rougher(best: Solution, curve: Curve, tuning: Tuning) -> Solution:
             break
         best, theta = candidate if tuning.improves(candidate, best) else best, theta * growth
     return best
-
-
-def _on_target(shortfall: Callable[[np.ndarray], float], curve: Curve) -> np.ndarray:
-    """θ at which the falling `shortfall` is zero, or the end of its range that comes nearest."""
-    if shortfall(np.zeros(1)) <= 1e-9:
-        return np.zeros(1)
-
-    def gap(log_theta: float) -> float:
-        return shortfall(np.exp([log_theta]))
-
-    low, highest = -30.0 - np.log(curve.weights.sum()), np.log(curve.interpolating_theta)
-    high = low + 45.0
-    while (short := gap(high)) > 0 and high < highest:
-        low, high = high, high + 10.0
-    return np.exp([high if short > 0 else brentq(gap, low, high, xtol=1e-10)])

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gss_py.budget import Budget
 from gss_py.columns.layout import MOST_COLUMNS, Layout
 from gss_py.columns.sampling import with_extremes
 from gss_py.data import Rows
@@ -20,11 +21,9 @@ from gss_py.spaces.products import Subspace
 
 _FIRST_SIZES = 42, 72
 _FINER_SIZES = 96, 192, 384, 768, 1536
-# In one subspace.
-MOST_FEATURES = 1536
-_FEW_ROWS = 2000
+# Products of three or more margins are built from this many of the leading products of the first ones.
+_PARTIAL_PRODUCTS = 1536
 _MOMENT_ROWS = 1000
-_MANY_ROWS = 20_000
 # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
 _HEADROOM = 1.4
 # Ranks move in steps, so that a small change in θ seldom changes the basis.
@@ -56,15 +55,16 @@ class RankPlanner:
 
     ceiling: np.ndarray | None = None
 
-    def __init__(self, layout: Layout, rows: Rows, n: int | None = None) -> None:
+    def __init__(self, layout: Layout, rows: Rows, budget: Budget, n: int | None = None) -> None:
         """`rows` may be a sample of the n."""
+        self.budget = budget
         self.design, self.measures, self.n = layout.design, layout.measures, n or len(rows)
         # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
-        costly = self.n > _MANY_ROWS and any(len(inputs) > 1 for inputs in self.design.inputs)
-        self.tolerance = 0.065 if costly else 0.02 if self.n <= _FEW_ROWS else 0.045
+        is_surface = self.n > self.budget.many_rows and any(len(inputs) > 1 for inputs in self.design.inputs)
+        self.tolerance = 0.065 if is_surface else 0.02 if self.n <= self.budget.few_rows else 0.045
         # On many rows a change of fine basis costs another pass, so the first one is larger.
-        self._first_size = _FIRST_SIZES[self.n > _FEW_ROWS]
-        chosen, mass = with_extremes(rows, _MOMENT_ROWS if self.n > _FEW_ROWS else self.n)
+        self._first_size = _FIRST_SIZES[self.n > self.budget.few_rows]
+        chosen, mass = with_extremes(rows, _MOMENT_ROWS if self.n > self.budget.few_rows else self.n)
         sample = rows.take(chosen)
         mass = mass if sample.weights is None else mass * sample.weights
         self._at, self._mass = self.design.locations(sample), mass / mass.sum()
@@ -78,7 +78,7 @@ class RankPlanner:
 
     def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
         """The basis for `strength` = θ × the total weight of the rows."""
-        limits = np.maximum(self.least, min(MOST_FEATURES, 2 * MOST_COLUMNS // max(len(strength), 4)))
+        limits = np.maximum(self.least, min(self.budget.features, 2 * MOST_COLUMNS // max(len(strength), 4)))
         for bound in (at_most, self.ceiling):
             limits = limits if bound is None else np.minimum(limits, bound)
         sizes = dict.fromkeys(self.measures, self._first_size) | self._kept_sizes
@@ -110,11 +110,11 @@ class RankPlanner:
             capped.append(min(rank, len(offer.moments)) > min(limit, offer.trusted))
         return Plan(EigenProducts(self.design.subspaces, bases, tuple(picks)), np.array(capped, dtype=bool))
 
-    def roomy(
+    def with_headroom(
         self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None
     ) -> EigenProducts:
         """A basis to search on, with room for θ to grow."""
-        if self.n <= _MANY_ROWS:
+        if self.n <= self.budget.many_rows:
             return self.plan(strength * _HEADROOM, at_least, at_most).basis
         # On many rows the θ of a large subspace is well known. Room is cheap for the others, which need it.
         bare = self.plan(strength, self.least, at_most).basis
@@ -154,7 +154,7 @@ class RankPlanner:
         ratios = ratios[: np.count_nonzero(ratios > 1e-4)].clip(max=1e6)
         edf, tail = (ratios / (1 + ratios)).sum(), ratios[::-1]
         rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
-        if self.n <= _FEW_ROWS:
+        if self.n <= self.budget.few_rows:
             # At rows of high leverage, the variance added back for the tail is an overestimate.
             allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
             rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
@@ -235,7 +235,7 @@ class RankPlanner:
         for step in rest:
             joint = np.outer(mean, means[step])
             moments = np.maximum(joint, (square * self._mass[:, None]).T @ squares[step]).ravel()
-            order = np.argsort(-moments)[: 4 * MOST_COLUMNS if step == rest[-1] else MOST_FEATURES]
+            order = np.argsort(-moments)[: 4 * MOST_COLUMNS if step == rest[-1] else _PARTIAL_PRODUCTS]
             left, right = np.divmod(order, len(means[step]))
             mean, picks = joint.ravel()[order], np.vstack([picks[:, left], right])
             if step != rest[-1]:

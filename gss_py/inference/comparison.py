@@ -19,17 +19,20 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     for position, model in enumerate(models, start=1):
         if model.interpolates:
             raise FitError(f"Fit {position} has smoothing=0, so it has no residuals to score. Leave it out.")
-        if model.family.is_discrete != models[0].family.is_discrete:
+        if model.likelihood.is_discrete != models[0].likelihood.is_discrete:
             raise FitError(
-                f"Fit {position} has family {model.family.name} and fit 1 has {models[0].family.name}. A "
-                "probability does not compare with a density, so compare fits for counts among themselves."
+                f"Fit {position} has family {model.likelihood.name} and fit 1 has "
+                f"{models[0].likelihood.name}. A probability does not compare with a density, so compare "
+                "fits for counts among themselves."
             )
     pairs = [_aligned_rows(models[0], model, position) for position, model in enumerate(models[1:], start=2)]
-    shared = all(_kind(model) == _kind(models[0]) for model in models) and all(
+    shared = all(
+        model.likelihood.density_kind == models[0].likelihood.density_kind for model in models
+    ) and all(
         _same_null_space((models[0], model), rows) for model, rows in zip(models[1:], pairs, strict=True)
     )
     # The marginal likelihood is that of the free model.
-    shared = shared and all(model.imposed is None for model in models)
+    shared = shared and not any(model.imposed for model in models)
     records = [
         {
             "formula": model.design.formula.text,
@@ -44,7 +47,7 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
         for model in models
     ]
     table = pd.DataFrame(records, index=pd.RangeIndex(1, len(models) + 1, name="model"))
-    if len({(model.family.distribution, model.family.shape) for model in models}) > 1:
+    if len({model.likelihood.deviance_kind for model in models}) > 1:
         # Deviances under different variance functions are on different scales.
         table["gcv"] = np.nan
     return table.assign(delta_aic=table["aic"] - table["aic"].min())
@@ -55,21 +58,18 @@ def aic(model: Model) -> float:
 
     It is NaN for a quasi-likelihood.
     """
-    family, options, errors = model.family, model.options, model.errors
-    if model.likelihood is not None:
-        misfit = model.n if family.scale is None else model.deviance / family.scale
-        estimated = family.scale is None or options.family.shape != family.shape
-        return float(misfit - 2 * model.likelihood.saturated + 2 * (model.edf + estimated))
-    log_det = (errors.log_det if errors else 0.0) - _totals(model).log_weights
-    variances = 1 if errors is None or errors.variances is None else len(errors.variances)
-    count = model.edf + variances + (options.ar1 == "estimate")
-    return float(model.n * (np.log(2 * np.pi * model.solution.rss / model.n) + 1) + log_det + 2 * count)
-
-
-def _kind(model: Model) -> tuple[str, str, float | None]:
-    """Only a whole likelihood can judge a shape, and Tweedie's is not at hand."""
-    family = model.family
-    return family.name, family.link, family.shape if family.name == "tweedie" else None
+    likelihood, errors = model.likelihood, model.errors
+    if not likelihood.is_least_squares:
+        misfit = model.n if likelihood.scale is None else model.deviance / likelihood.scale
+        estimated = likelihood.scale is None or likelihood.estimated
+        return float(misfit - 2 * model.deviances.saturated + 2 * (model.edf + estimated))
+    log_det = errors.log_det - _totals(model).log_weights
+    count = (
+        model.edf
+        + (1 if errors.variances is None else len(errors.variances))
+        + (model.options.ar1 == "estimate")
+    )
+    return float(model.n * (np.log(2 * np.pi * model.deviance / model.n) + 1) + log_det + 2 * count)
 
 
 def _gml(model: Model, first: Model) -> float:
@@ -79,10 +79,12 @@ def _gml(model: Model, first: Model) -> float:
         # This part of log det T′WT only reflects how the unpenalised columns were coded.
         change -= model.at_data.null_log_det - first.at_data.null_log_det
     elif model is not first:
-        return Gml().score(model.solution)
-    if first.likelihood is not None and first.family.scale is not None:
-        return (first.restricted_deviance + 2 * first.likelihood.saturated + change) / first.n
-    return Gml().score(first.solution) * float(np.exp(min(change / (first.n - first.design.null_size), 700)))
+        return Gml().score(model.posterior.solution)
+    if first.likelihood.scale is not None:
+        return (first.restricted_deviance + 2 * first.deviances.saturated + change) / first.n
+    return Gml().score(first.posterior.solution) * float(
+        np.exp(min(change / (first.n - first.design.null_size), 700))
+    )
 
 
 def _aligned_rows(first: Model, other: Model, position: int) -> list[Rows]:
@@ -103,7 +105,7 @@ def _aligned_rows(first: Model, other: Model, position: int) -> list[Rows]:
         if scale.kind != "factor" and all(name in rows.columns for rows in both)
     ]
     contents = [
-        np.array([*(rows.columns[name] for name in shared), _weights(rows), rows.response]) for rows in both
+        np.array([*(rows.columns[name] for name in shared), rows.all_weights, rows.response]) for rows in both
     ]
     orders = [np.lexsort(table) for table in contents]
     if not np.allclose(contents[0][-2:, orders[0]], contents[1][-2:, orders[1]], rtol=1e-12, atol=0):
@@ -120,7 +122,7 @@ def _other_response(first: Model, other: Model, position: int) -> FitError:
 
 
 def _totals(model: Model) -> Totals:
-    return model.totals or Totals.of(model.training_rows("a comparison"))
+    return model.observed.totals or Totals.of(model.training_rows("a comparison"))
 
 
 def _shared_sample(samples: list[Rows]) -> Rows:
@@ -130,10 +132,6 @@ def _shared_sample(samples: list[Rows]) -> Rows:
     for rows in samples:
         values = {**rows.take(spread(len(rows), count)).values, **values}
     return Rows(values, {}, None, None, None, pd.RangeIndex(count))
-
-
-def _weights(rows: Rows) -> np.ndarray:
-    return np.ones(len(rows)) if rows.weights is None else rows.weights
 
 
 def _same_null_space(models: tuple[Model, Model], aligned: list[Rows]) -> bool:

@@ -4,28 +4,23 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from gss_py.columns.queries import Query
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
 from gss_py.errors import FitError, listing
 from gss_py.fitting.constraints.shapes import DERIVATIVES, own_shapes
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import IndirectRows, Query
-
-
-def held_terms(model: Model) -> tuple[int, ...]:
-    return () if model.imposed is None else model.imposed.terms
+from gss_py.posterior.prediction import IndirectRows
 
 
 def held_columns(model: Model) -> list[int]:
     """The unpenalised columns that some constraint may read."""
-    if model.imposed is None:
-        return []
     level = model.imposed.listed or bool(np.isfinite(model.imposed.limits).any())
     return model.design.parts(model.imposed.terms, intercept=level)[0]
 
 
 def refuse_test(model: Model, terms: Iterable[int]) -> None:
-    if held := [model.design.components[term].label for term in terms if term in held_terms(model)]:
+    if held := [model.design.components[term].label for term in terms if term in model.imposed.terms]:
         raise FitError(
             f"{listing(held)} cannot be tested under constraints: the null hypothesis lies on their edge, "
             "where these tests do not hold. Test it in the fit without constraints."
@@ -34,7 +29,7 @@ def refuse_test(model: Model, terms: Iterable[int]) -> None:
 
 def refuse_constrained(model: Model, task: str) -> None:
     """For methods that refit, or that take the fit to be linear in y."""
-    if model.imposed is not None:
+    if model.imposed:
         raise FitError(
             f"{task} is not available under constraints ({model.imposed.listing}). Use it on the fit "
             "without them."
@@ -43,7 +38,7 @@ def refuse_constrained(model: Model, task: str) -> None:
 
 def within_constraints(model: Model, query: Query, rows: Rows, table: np.ndarray) -> np.ndarray:
     """Columns fit, se, lower and upper, with the limits cut back to values that the constraints allow."""
-    if model.imposed is None or isinstance(rows, PairedRows | IndirectRows):
+    if not model.imposed or isinstance(rows, PairedRows | IndirectRows):
         return table
     least, most = model.imposed.limits if query == Query.of(model.design) else _signs(model, query)
     # Beyond the domain the fit itself may be out of bounds, and then says nothing of them.

@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.queries import Query
 from gss_py.columns.sampling import canonical_order, spread
 from gss_py.data import Rows
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
-from gss_py.fitting.regression import on_full_basis
+from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, functionals
+from gss_py.posterior.prediction import functionals
 
 _MOST_ROWS = 2000
 _STRETCHES = 10
@@ -55,9 +56,9 @@ def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     part = functionals(model, Query.of(model.design), rows, with_variance=True)
     covered = np.empty((draws, len(rows)), dtype=bool)
     for draw, (solution, sigma) in enumerate(refits(model, draws, seed, "Coverage")):
-        error = part.matrix @ (solution.coefficients - model.solution.coefficients)
+        error = part.matrix @ (solution.coefficients - model.posterior.coefficients)
         variance = sigma**2 * part.variance(solution, solution.theta)
-        guarded = guarded_sigma(solution, model.tuning.criterion)
+        guarded = guarded_sigma(solution, model.criterion)
         least = least_variance(solution, part.matrix, guarded)
         se = np.sqrt(np.maximum(variance, least))
         df = (

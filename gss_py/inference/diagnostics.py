@@ -5,16 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtrc
 
+from gss_py.columns.queries import Query
 from gss_py.columns.sampling import with_extremes
 from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
 from gss_py.errors import listing
-from gss_py.fitting.rows.reduction import rounding_of_response
 from gss_py.inference.components import concurvity, rivals
 from gss_py.inference.family_checks import at_the_edge, covariance_notes, family_notes, rough_counts
 from gss_py.inference.jagged import jagged_notes
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, functionals
+from gss_py.posterior.prediction import functionals
 from gss_py.posterior.residuals import predictor, whitened_columns
 from gss_py.posterior.residuals import residuals as residuals_at
 from gss_py.spaces.capped import uncapped
@@ -44,7 +44,7 @@ def diagnose(model: Model) -> list[str]:
             note for note in (note, _convergence(model), *family_notes(model), *jagged_notes(model)) if note
         ]
     rough = interpolation_note(model)
-    own = family_notes(model) if model.likelihood else covariance_notes(model) if model.errors else []
+    own = *family_notes(model), *covariance_notes(model)
     notes = [rough or _convergence(model), *own, *_crowding(model)]
     if model.interpolates:
         # An interpolant can mimic anything, and has no residuals.
@@ -52,19 +52,19 @@ def diagnose(model: Model) -> list[str]:
     notes += [] if rough else [*jagged_notes(model), *_concurvity(model)]
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
     fit = model.gml_solution
-    noisy = fit.rss**0.5 > 1e4 * rounding_of_response(model.design, model.problem, model.total_weight)
+    noisy = fit.rss**0.5 > 1e4 * model.rounding
     if noisy and not _unbounded(model, fit.theta) and fit.residual_df > max(10, 0.25 * model.n):
         residuals = _sample_residuals(model)
         notes += [
             _autocorrelation(model, residuals),
-            None if model.family.is_discrete else _uneven_variance(model, residuals),
+            None if model.likelihood.is_discrete else _uneven_variance(model, residuals),
             _leverage(model, residuals),
         ]
     return [note for note in notes if note]
 
 
 def _convergence(model: Model) -> str | None:
-    if model.converged:
+    if model.search.converged:
         return None
     other = "another method=" if model.options.method == "gml" else "method='gml'"
     return (
@@ -79,7 +79,7 @@ def interpolation_note(model: Model) -> str | None:
         return None
     if note := rough_counts(model):
         return note
-    if model.solution.residual_df < 0.2 * (model.n - problem.null_size):
+    if model.posterior.residual_df < 0.2 * (model.n - problem.null_size):
         by_gml = model.options.method == "gml"
         remedy = (
             "drop terms, give df=, or use m=3"
@@ -156,10 +156,10 @@ def _nearly_spanned(model: Model, terms: list[int]) -> list[int]:
     design, problem = model.design, model.problem
     groups = [problem.columns(*design.parts([term], intercept=False)) for term in terms]
     positions = np.concatenate(groups)
-    columns = problem.root[int(design.formula.intercept) :, positions]
-    length = np.sqrt(np.einsum("ij,ij->j", columns, columns)) + 1e-300
-    gram = (columns / length).T @ (columns / length) + 1e-10 * np.eye(len(positions))
-    precision, fitted = np.linalg.inv(gram), model.solution.coefficients[positions] * length
+    gram = problem.cross_products(positions, design.formula.intercept)
+    length = np.sqrt(gram.diagonal()) + 1e-150
+    gram = gram / np.outer(length, length) + 1e-10 * np.eye(len(positions))
+    precision, fitted = np.linalg.inv(gram), model.posterior.coefficients[positions] * length
     spanned, start = [], 0
     for term, group in zip(terms, groups, strict=True):
         own = slice(start, start := start + len(group))
@@ -211,7 +211,9 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
     values, leverage = residuals.values, residuals.leverage
     spare = np.sum(1 - leverage[later])
     # Rows that happen to hold no event have tiny residuals, all of one sign.
-    variance = max(values @ values / max(np.sum(1 - leverage), 1e-9), 0.5 * (model.family.scale or 0), 1e-300)
+    variance = max(
+        values @ values / max(np.sum(1 - leverage), 1e-9), 0.5 * (model.likelihood.scale or 0), 1e-300
+    )
     products = values[later] * values[later - 1] / variance
     # The last bar is for heavy tails, as of rare events, where a few chance pairs make the whole sum.
     observed, bar = products.sum(), max(0.15 * spare, 3.3 * np.sqrt(spare), 2.2 * np.linalg.norm(products))
@@ -227,7 +229,7 @@ def _autocorrelation(model: Model, residuals: _Residuals) -> str | None:
     added_back = np.sum(together - leverage[later] - leverage[later - 1]) / 2
     if not is_high(added_back) or sorted_by_response(model):
         return None
-    if model.likelihood is not None:
+    if not model.likelihood.is_least_squares:
         remedy = "Add a term for the trend or the group, or pool neighbouring rows"
     elif model.options.ar1 is None:
         remedy = "Give ar1='estimate' (see order= and groups=), or add a term for the trend or the group"
@@ -246,7 +248,7 @@ def sorted_by_response(model: Model) -> bool:
 
     A series that only grows is in order too, but then so is its time.
     """
-    if model.errors is not None and model.errors.ar1 is not None:
+    if model.errors.ar1 is not None:
         return False
     rows, scales = model.training_rows("diagnostics"), model.design.schema.variables
     assert rows.response is not None
@@ -295,9 +297,9 @@ def _spread_remedy(model: Model, residuals: _Residuals, name: str) -> str:
     """Only what this response and these options would accept."""
     scale, y = model.design.schema.variables.get(name), model.training_rows("diagnostics").response
     assert y is not None
-    if model.likelihood is not None:
+    if not model.likelihood.is_least_squares:
         return "Try a family with another variance function, or give weights="
-    if model.errors is None and np.isin(y, (0, 1)).all():
+    if model.errors.is_independent and np.isin(y, (0, 1)).all():
         return "For two outcomes, use family='binomial'"
     if scale is not None and scale.kind == "factor" and not model.options.covariance:
         return f"Give variance_by={name.removeprefix('C(').removesuffix(')')!r}, or weights="
@@ -305,7 +307,7 @@ def _spread_remedy(model: Model, residuals: _Residuals, name: str) -> str:
     if y.min() < 0 or not grows:
         return "Give weights=, in inverse proportion to the variance"
     transform, family = ("a log", "gamma") if y.min() > 0 else ("a square root", "quasipoisson")
-    other = f" use family={family!r}," if model.errors is None else ""
+    other = f" use family={family!r}," if model.errors.is_independent else ""
     return f"Transform the response ({transform}, say),{other} or give weights="
 
 
@@ -313,7 +315,7 @@ def _leverage(model: Model, residuals: _Residuals) -> str | None:
     high = np.flatnonzero(
         residuals.leverage > max(0.97, 4 * (model.n - model.gml_solution.residual_df) / model.n)
     )
-    if len(high) and model.errors is not None and model.errors.ar1:
+    if len(high) and model.errors.ar1:
         # As ρ nears 1 the whitened rows are differences, and the first of a series alone holds its level.
         lags = model.errors.links(model.training_rows("diagnostics"))[1]
         high = high[np.isfinite(lags[residuals.positions[high]]) | (model.errors.ar1 < 0.9)]

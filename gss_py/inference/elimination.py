@@ -8,7 +8,7 @@ import numpy as np
 
 from gss_py.engine.criteria import Gcv
 from gss_py.engine.search import Tuning
-from gss_py.inference.components import term_values
+from gss_py.inference.components import variation
 from gss_py.inference.hypotheses import Tester
 from gss_py.posterior.model import Model
 
@@ -98,7 +98,7 @@ class BySignal(Rule):
         return Verdict(left < _SIGNAL_KEPT, (self._square([term]),), left, _SIGNAL_KEPT, reason)
 
     def _square(self, terms: Sequence[int]) -> float:
-        return float(np.sum(term_values(self.model, terms) ** 2))
+        return variation(self.model, terms)
 
 
 RULES: dict[str, type[Rule]] = {"test": ByTest, "gcv": ByGcv, "gml": ByGml, "signal": BySignal}

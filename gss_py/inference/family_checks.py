@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from gss_py.columns.queries import Query
 from gss_py.columns.sampling import spread, with_every_level, with_extremes
 from gss_py.data import Rows
 from gss_py.data.column import cite_rows
@@ -12,7 +13,7 @@ from gss_py.data.structure import SERIES, SOURCE
 from gss_py.errors import listing
 from gss_py.posterior import residuals
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, functionals
+from gss_py.posterior.prediction import functionals
 
 _CHECKED_ROWS = 1000
 _DISPERSION_ROWS = 20_000
@@ -38,26 +39,24 @@ def overdispersion(model: Model, most_rows: int = _DISPERSION_ROWS) -> Overdispe
     Pearson's statistic is far from χ² for small counts, so the test is the score test for a random effect
     on each row, with Dean and Lawless's allowance for leverage.
     """
-    family, rows = model.family, model.rows
-    if rows is None or family.name not in ("binomial", "poisson"):
+    likelihood, rows = model.likelihood, model.rows
+    if rows is None or not likelihood.words.wider:
         return None
-    chosen = spread(len(rows), most_rows)
-    rows, mean = rows.take(chosen), family.mean(residuals.predictor(model, chosen))
-    assert rows.response is not None
-    trials, y = np.ones(len(rows)) if rows.weights is None else rows.weights, rows.response
-    count, variance = trials * y, trials * family.variance(mean)
-    if family.name == "binomial" and not ((y > 0) & (y < 1) & (trials > 1)).any():
+    chosen, spare = spread(len(rows), most_rows), 1 - model.edf / model.n
+    rows, mean = rows.take(chosen), likelihood.mean(residuals.predictor(model, chosen))
+    if (found := likelihood.excess_score(rows, mean, spare)) is None:
         return None
-    spare = 1 - model.edf / model.n
-    squares = (count - trials * mean) ** 2
-    if family.name == "poisson":
-        score, information = np.sum(squares - count + (1 - spare) * variance), 2 * variance @ variance
-    else:
-        expected = spare * variance + (count - trials * mean) * (1 - 2 * mean)
-        score = np.sum(squares - expected)
-        information = 2 * np.sum(variance**2 * (1 - 1 / trials).clip(0))
-    ratio = np.mean(squares / variance.clip(1e-12)) / max(spare, 1e-9)
-    return Overdispersion(float(ratio), float(ndtr(-score / np.sqrt(max(information, 1e-300)))))
+    weights = rows.all_weights
+    ratio = np.mean((weights * (rows.y - mean)) ** 2 / (weights * likelihood.variance(mean)).clip(1e-12))
+    return Overdispersion(
+        float(ratio / max(spare, 1e-9)), float(ndtr(-found[0] / max(found[1], 1e-300) ** 0.5))
+    )
+
+
+def is_binary(model: Model) -> bool:
+    """Whether every row at hand is a success or a failure."""
+    edges = model.likelihood.edges
+    return len(edges) == 2 and model.rows is not None and bool(np.isin(model.rows.y, edges).all())
 
 
 def family_notes(model: Model) -> list[str | None]:
@@ -66,16 +65,13 @@ def family_notes(model: Model) -> list[str | None]:
 
 def rough_counts(model: Model) -> str | None:
     """Where the family fixes the variance, curves can take up extra variation and so hide it from χ²."""
-    if model.family.scale is None or not model.family.is_discrete or not _is_rough(model, 0.5):
-        return None
-    rows = model.training_rows("diagnostics")
-    if model.family.name == "binomial" and np.isin(np.asarray(rows.response), (0, 1)).all():
+    if not model.likelihood.words.wider or not _is_rough(model, 0.5) or is_binary(model):
         return None
     near = _is_rough(model, 0.8)
     return (
         f"The fit {'nearly interpolates' if near else 'closely follows'} the data ({model.edf:.1f} degrees "
         f"of freedom for {model.n} rows). That is what overdispersion looks like under family "
-        f"{model.family.name}: try family={_wider_families(model)}."
+        f"{model.likelihood.name}: try family={_wider_families(model)}."
     )
 
 
@@ -86,14 +82,11 @@ def _is_rough(model: Model, share: float) -> bool:
 
 
 def _wider_families(model: Model) -> str:
-    if model.family.name == "binomial":
-        return "'quasibinomial'"
-    return "'negative_binomial' or 'quasipoisson'" if model.family.name == "poisson" else "'quasipoisson'"
+    return " or ".join(map(repr, model.likelihood.words.wider))
 
 
 def covariance_notes(model: Model) -> list[str | None]:
     errors, notes = model.errors, list[str | None]()
-    assert errors is not None
     rows = model.training_rows("diagnostics")
     series = len(np.unique(rows.structure[SERIES])) if SERIES in rows.structure else 1
     if model.options.ar1 == "estimate" and abs(errors.ar1 or 0) > 1 - min(0.01, series / model.n):
@@ -115,8 +108,8 @@ def covariance_notes(model: Model) -> list[str | None]:
 
 def at_the_edge(model: Model) -> str | None:
     """Where all responses lie on a bound, the data bound the link from one side only."""
-    likelihood, family = model.likelihood, model.family
-    if likelihood is None or not family.reaches_zero:
+    family = model.likelihood
+    if not family.edges:
         return None
     rows = model.training_rows("diagnostics")
     sampled, stands_for = with_extremes(rows, _CHECKED_ROWS)
@@ -124,38 +117,32 @@ def at_the_edge(model: Model) -> str | None:
     rows, mass = rows.take(chosen), np.ones(len(chosen))
     mass[chosen.searchsorted(sampled)] = stands_for
     part = functionals(model, Query.of(model.design), rows)
-    eta = part.matrix @ model.solution.coefficients + part.known
-    mean, se = family.mean(eta), model.sigma * np.sqrt(model.solution.variance(part.matrix))
+    eta = part.matrix @ model.posterior.coefficients + part.known
+    mean, se = family.mean(eta), model.sigma * np.sqrt(model.posterior.variance(part.matrix))
     exposure = (
-        1.0 if rows.offset is None or family.link != "log" else np.exp(rows.offset - rows.offset.mean())
+        1.0 if rows.offset is None or family.link.name != "log" else np.exp(rows.offset - rows.offset.mean())
     )
-    typical = likelihood.average * exposure / np.mean(exposure)
-    sides = [(rows.response == 0, mean, typical)]
-    if family.distribution == "binomial":
-        sides.append((rows.response == 1, 1 - mean, 1 - typical))
+    typical = family.average * exposure / np.mean(exposure)
+    sides = [(rows.response == edge, np.abs(mean - edge), np.abs(typical - edge)) for edge in family.edges]
     flagged, trials = np.zeros(len(rows), dtype=bool), mass * (1.0 if rows.weights is None else rows.weights)
     # A steep logistic curve is ordinary, and also has tails with one outcome.
-    unsure = 2.0 if family.distribution == "binomial" else 0.6
-    lost = (se > np.maximum(_LOST_SE, np.abs(eta - family.link_of(typical)))) & (family.power is None)
+    unsure = 2.0 if len(sides) > 1 else 0.6
+    lost = (se > np.maximum(_LOST_SE, np.abs(eta - family.link(typical)))) & family.link.is_unitless
     for on_bound, distance, usual in sides:
         depth = np.log(usual / distance.clip(1e-300))
         # The deepest rows, for as long as every one of them is on the bound.
         run = depth > max(depth[~on_bound].max(initial=0.0), 1.0)
         missing = np.sum((trials * usual)[run])
-        if likelihood.cushion or (missing > _MISSING_EVENTS and np.median(se[run]) > unsure):
+        if family.floor or (missing > _MISSING_EVENTS and np.median(se[run]) > unsure):
             flagged |= run
         flagged |= run & lost
-    if not flagged.any() and not likelihood.cushion:
+    if not flagged.any() and not family.floor:
         return None
     return _edge_note(model, rows, flagged)
 
 
 def _edge_note(model: Model, rows: Rows, flagged: np.ndarray) -> str:
-    assert model.likelihood is not None and rows.response is not None
-    name, kept = model.design.formula.response.text, ""
-    if model.likelihood.cushion:
-        kept = " To keep the estimates finite, one average observation was spread over the rows."
-    where, options = _region(model, rows, flagged), model.options
+    name, where, options = model.design.formula.response.text, _region(model, rows, flagged), model.options
     chosen = options.df is None and model.tuning.free(model.problem).any()
     # Curves that follow overdispersed counts dive at every zero, which is no region of zeros.
     if chosen and options.method == "gml" and (note := rough_counts(model)):
@@ -165,20 +152,9 @@ def _edge_note(model: Model, rows: Rows, flagged: np.ndarray) -> str:
         return (
             f"The fit puts the mean of {name} at a bound {where}, and uses {model.edf:.1f} degrees of "
             f"freedom for {model.n} rows. method={options.method!r} may have smoothed too little, so that "
-            f"the curves follow chance runs of one outcome.{kept} Use method='gml' before you trust this fit."
+            f"the curves follow chance runs of one outcome. Use method='gml' before you trust this fit."
         )
-    if model.family.distribution == "binomial":
-        return (
-            f"Perfect separation: {name} has only one outcome {where}, so the data cannot say how near 0 or "
-            f"1 its probability is there.{kept} Trust the probabilities, but not the size or the standard "
-            "error of effects on the link scale. Merge rare levels, or drop the term that gives the "
-            "outcome away."
-        )
-    return (
-        f"{name} is zero in every row {where}, so the data cannot say how near zero its mean is there.{kept} "
-        "Trust the means, but not the size or the standard error of effects on the link scale. Merge rare "
-        "levels, or leave out a region where zeros are certain."
-    )
+    return model.likelihood.words.on_edge.format(name=name, where=where)
 
 
 def _region(model: Model, rows: Rows, flagged: np.ndarray) -> str:
@@ -206,8 +182,8 @@ def _region(model: Model, rows: Rows, flagged: np.ndarray) -> str:
 
 
 def _not_counts(model: Model) -> str | None:
-    rows, family = model.training_rows("diagnostics"), model.family
-    if not family.is_discrete or family.scale is None:
+    rows, family = model.training_rows("diagnostics"), model.likelihood
+    if not family.is_discrete or family.is_quasi:
         return None
     rows = rows.take(spread(len(rows), _DISPERSION_ROWS))
     assert rows.response is not None
@@ -225,14 +201,10 @@ def _not_counts(model: Model) -> str | None:
     if not faulty.any():
         return None
     name = model.design.formula.response.text
-    if family.name == "binomial":
-        remedy = "Give the numbers of trials as weights=, or use family='quasibinomial'"
-    else:
-        remedy = "For a rate, model the count with an offset; for an amount, use family='quasipoisson'"
     return (
         f"{name} is not a whole number of events in {cite_rows(rows.index, faulty)}, so the variance that "
         f"family {family.name} assumes, and with it the smoothing and the intervals, may be far off. "
-        f"{remedy}."
+        f"{family.words.fractions}."
     )
 
 
@@ -242,6 +214,6 @@ def _overdispersed(model: Model) -> str | None:
         return None
     return (
         f"Overdispersion: {model.design.formula.response.text} varies about {found.ratio:.3g} times as much "
-        f"as family {model.family.name} allows, so the fit is too rough, and tests and intervals are too "
+        f"as family {model.likelihood.name} allows, so the fit is too rough, and tests and intervals are too "
         f"bold. Use family={_wider_families(model)}."
     )

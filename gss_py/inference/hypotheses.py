@@ -20,23 +20,19 @@ import pandas as pd
 
 from gss_py.columns.design import Design
 from gss_py.engine.criteria import by_likelihood
-from gss_py.engine.lines import Line
-from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
+from gss_py.engine.submodels import alternative
 from gss_py.errors import FitError, listing
-from gss_py.fitting.regression import for_testing, reducer_of
-from gss_py.fitting.reweighting import Reweighter
-from gss_py.fitting.rows.reduction import rounding_of_response
+from gss_py.fitting.refits import Refitter, for_testing
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
-from gss_py.inference.constrained import held_terms, refuse_test
-from gss_py.inference.resampling import responses, with_spare_row
+from gss_py.inference.constrained import refuse_test
+from gss_py.inference.resampling import responses
 from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
 _RESOLVED = 1e-11
-_REFITTED_ROWS = 50_000
 _PLAIN_PRODUCT, _MIXED = 2.0, 0.25
 # The most degrees of freedom that an alternative may have for each unit of information, and in any case.
 _DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
@@ -78,32 +74,17 @@ class Hypothesis:
 
     def joint_with_orthonormal_columns(self) -> Problem:
         """`joint`, with a prior on the tested unpenalised columns that ignores their units and coding."""
-        joint, root = self.joint, self.joint.root.copy()
-        for block in joint.blocks[len(self.start) : len(self.start) + self.unpenalised]:
-            root[joint.null_size :, joint.null_size :][:, block] = np.linalg.qr(joint.features[:, block])[0]
-            root[: joint.null_size, joint.null_size :][:, block] = 0.0
-        return Problem(root, joint.null_size, joint.ranks, joint.n)
+        return self.joint.orthonormalised(range(len(self.start), len(self.start) + self.unpenalised))
 
     def fit_null(self, problem: Problem, start: np.ndarray) -> Solution:
         return Tuning.by_gml(problem, self.known_sigma).local(problem, start).solution
 
     def reduced(self, null_fit: Solution) -> Canonical | None:
         """The canonical problem, or None if the null model leaves nothing to test or nothing to explain."""
-        joint, kept = self.joint, len(self.start)
-        directions = []
-        for which, share in enumerate(self.traces, kept):
-            columns = joint.features[:, joint.blocks[which]]
-            if which < kept + self.unpenalised:
-                # Made orthonormal after whitening, so that units and contrasts do not matter.
-                line = Line.along(null_fit, np.linalg.qr(columns)[0])
-                directions.append(line.directions / np.sqrt(line.eigenvalues * len(line.eigenvalues) / share))
-            elif joint.traces[which] > 0:
-                trace = np.vdot(columns, null_fit.residuals_of(columns))
-                if trace > 1e-13 * joint.traces[which]:
-                    directions.append(columns * np.sqrt(share / trace))
-        if not sum(columns.shape[1] for columns in directions):
+        line = alternative(self.joint, null_fit, self.traces, self.unpenalised)
+        if line is None:
             return None
-        line, size = Line.along(null_fit, np.hstack(directions)), joint.n - joint.null_size
+        size = self.joint.n - self.joint.null_size
         resolved = np.flatnonzero(line.eigenvalues > _RESOLVED * line.eigenvalues[-1])[::-1][:size]
         squares = line.scores[resolved] ** 2 / line.eigenvalues[resolved]
         remainder = max(null_fit.penalised_rss - squares.sum(), 1e-16 * null_fit.penalised_rss)
@@ -148,53 +129,33 @@ class Tester:
             for term in terms
             for b in design.components[term].subspaces
         ]
-        unpenalised = [j for group in groups for j in group]
         problem, start = self._under_null(null_columns, kept)
-        columns = [problem.columns(null_columns, kept), problem.columns(unpenalised, tested), np.array([-1])]
-        ranks = [*(problem.ranks[b] for b in kept), *map(len, groups), *(problem.ranks[b] for b in tested)]
-        joint = Problem.from_rows(
-            problem.root[:, np.concatenate(columns)], len(null_columns), ranks, problem.n
-        )
-        if np.linalg.norm(joint.response) <= 2 * rounding_of_response(
-            design, problem, self.model.total_weight
-        ):
+        kept_features, tested_features = ([problem.columns([], [b]) for b in own] for own in (kept, tested))
+        joint = problem.regrouped(null_columns, [*kept_features, *groups, *tested_features])
+        if joint.residual_length <= 2 * self.model.rounding:
             traces = []
-        family = self.model.family
-        information = self.model.total_weight if family.power is None else np.inf
+        likelihood = self.model.likelihood
+        information = self.model.search.weight if likelihood.link.is_unitless else np.inf
         return Hypothesis(
-            joint, start, len(groups), tuple(traces), bool(products), family.known_sigma, information
+            joint, start, len(groups), tuple(traces), bool(products), likelihood.known_sigma, information
         )
 
     def _under_null(self, null_columns: list[int], kept: list[int]) -> tuple[Problem, np.ndarray]:
         """The problem to test on, and a start for the null model's θ."""
-        model, full = self.model, self.model.gml_solution.theta
-        if self._reweighter is None:
-            return model.problem, full[kept]
-
-        def advance(problem: Problem, theta: np.ndarray | None) -> tuple[Optimum, np.ndarray, np.ndarray]:
-            restricted = problem.restricted(null_columns, kept)
-            tuning = Tuning.by_gml(restricted, model.family.known_sigma)
-            optimum = tuning.local(restricted, None if theta is None else theta[kept])
-            coefficients, theta = np.zeros(problem.root.shape[1] - 1), np.zeros(len(full))
-            coefficients[problem.columns(null_columns, kept)] = optimum.solution.coefficients
-            theta[kept] = optimum.solution.theta
-            return optimum, coefficients, theta
-
-        optimum, problem = replace(self._reweighter).iterate(model.basis, advance, full, 1e-3)
-        return problem, optimum.solution.theta
+        if self._refitter is None:
+            return self.model.problem, self.model.gml_solution.theta[kept]
+        estimate = self._refitter.under_null(null_columns, kept)
+        return estimate.working.problem, estimate.solution.theta
 
     @cached_property
-    def _reweighter(self) -> Reweighter | None:
-        model = self.model
-        if model.likelihood is None or model.rows is None or model.is_sampled or model.n > _REFITTED_ROWS:
+    def _refitter(self) -> Refitter | None:
+        """None where the weights do not depend on the fit, or the full fit's must serve."""
+        model, likelihood = self.model, self.model.likelihood
+        if likelihood.is_least_squares or model.rows is None or model.is_sampled:
             return None
         # Without an intercept, a null model may have no mean within range.
-        if model.family.power is not None and not model.design.formula.intercept:
-            return None
-        reducer = reducer_of(model)
-        assert isinstance(reducer, Reweighter)
-        reducer.problem(model.basis)
-        return reducer
+        in_range = likelihood.link.is_unitless or model.design.formula.intercept
+        return Refitter(model) if in_range and model.n <= model.budget.null_refit_rows else None
 
     def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
         hypothesis = self.hypothesis(terms, null, among)
@@ -209,7 +170,7 @@ class Tester:
     def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
         """The parametric bootstrap: simulate from the null fit, and repeat the whole test on each draw."""
         given = self.hypothesis(terms, null)
-        hypothesis = replace(given, joint=with_spare_row(given.joint))
+        hypothesis = replace(given, joint=given.joint.with_spare_row())
         problem = hypothesis.null_problem
 
         def statistics(null_fit: Solution) -> np.ndarray:
@@ -218,7 +179,7 @@ class Tester:
 
         fit = hypothesis.fit_null(problem, hypothesis.start)
         mean, sigma = (
-            problem.root[:, :-1] @ fit.coefficients,
+            problem.fitted(fit.coefficients),
             by_likelihood(hypothesis.known_sigma).sigma(fit),
         )
         simulated = np.column_stack(
@@ -236,7 +197,7 @@ class Tester:
         """Both questions for each term; a parametric term has only the first, and a constrained one none."""
         outcomes = {}
         for term, component in enumerate(self.model.design.components):
-            if term in held_terms(self._given):
+            if term in self._given.imposed.terms:
                 continue
             outcomes[term, "absent"] = self.test([term])
             if component.subspaces:
@@ -254,7 +215,7 @@ def _is_product_of_curves(design: Design, term: int) -> bool:
 
 def anova_table(model: Model, outcomes: dict[tuple[int, str], Outcome]) -> pd.DataFrame:
     """p-values for "absent" under the tests' own names, and for "parametric" with that suffix."""
-    components, table = model.design.components, {"edf": model.term_edf}
+    components, table = model.design.components, {"edf": model.posterior.term_edf}
     for null, suffix in zip(NULLS, ("", "_parametric"), strict=True):
         found = [outcomes.get((term, null)) for term in range(len(components))]
         for position, name in enumerate(TESTS):

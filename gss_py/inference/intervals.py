@@ -7,20 +7,18 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gss_py.arguments import choice, flag, number, whole_number
+from gss_py.columns.queries import Functionals, Query
 from gss_py.columns.sampling import canonical_order, chunks, with_extremes
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
-from gss_py.engine.guard import least_variance
 from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
-from gss_py.fitting.regression import on_full_basis
+from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained, within_constraints
 from gss_py.inference.resampling import refits, refuse_beyond_basis
-from gss_py.likelihoods.covariance import Errors
-from gss_py.likelihoods.outcomes import observation_limits
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Functionals, Query, functionals, means, over_chunks
+from gss_py.posterior.prediction import functionals, means, over_chunks
 
 KINDS = ("mean", "observation", "simultaneous", "bootstrap")
 _DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}
@@ -29,7 +27,6 @@ _BAND_ROWS = 2000
 # Three points, at 0 and ±√3 with weights 4/6 and 1/6, integrate a normal density exactly to degree five.
 _NODE, _NODE_WEIGHT = np.sqrt(3), 1 / 6
 _LARGEST_SPREAD = 2.0
-_LEAST_COUNT_DISPERSION = 0.5
 
 
 @dataclass(frozen=True)
@@ -86,7 +83,9 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
         model = on_full_basis(model)
     if request.kind == "bootstrap":
         return _bootstrap(model, query, rows, request, draws)
-    if request.kind == "observation" and (paired or query != Query.of(model.design) or model.likelihood):
+    if request.kind == "observation" and (
+        paired or query != Query.of(model.design) or not model.likelihood.is_least_squares
+    ):
         raise FitError(
             "kind='observation' is for the whole prediction, on the response's scale. Leave out terms=, "
             "derivative=, versus= and scale=."
@@ -98,12 +97,12 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
         model, query, rows, lambda part: _moments(model, neighbours, part), True
     ).T
     if request.kind == "observation":
-        noise = (model.errors or Errors()).variance(rows)
+        noise = model.errors.variance(rows)
         variance, least = variance + model.sigma**2 * noise, least + model.guarded_sigma**2 * noise
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
-    mean_variance = model.mean_variance if centred and request.with_mean and not paired else 0.0
+    mean_variance = model.problem.mean_variance if centred and request.with_mean and not paired else 0.0
     multiplier = t_quantile(request.level, model.limit_df)
     if request.kind == "simultaneous" and len(rows):
         matrix = functionals(model, query, _band_rows(rows)).matrix
@@ -117,24 +116,17 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
 
 def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
     """Limits pass through the link, and se follows by the delta method."""
-    family, observed = model.family, request.kind == "observation"
+    family, observed = model.likelihood, request.kind == "observation"
     on_link = intervals(
         model, Query.of(model.design), rows, replace(request, kind="mean") if observed else request
     )
     mean, se = means(model, on_link[:, 0]), np.abs(family.slope(on_link[:, 0])) * on_link[:, 1]
     if not observed:
         return np.column_stack([mean, se, np.sort(family.mean(on_link[:, 2:]), axis=1)])
-    weights = np.ones(len(rows)) if rows.weights is None else rows.weights
-    noise = model.sigma**2 * family.variance(mean)
-    if family.is_discrete and model.sigma**2 < _LEAST_COUNT_DISPERSION:
-        # These are shares or amounts. They vary as an average of 1/φ events does, and in steps as fine.
-        weights, noise = weights / model.sigma**2, family.variance(mean)
-    # A single 0/1 outcome has the same variance however uncertain its probability.
-    variance = noise / weights + se**2 * (
-        (1 - 1 / weights).clip(0) if family.distribution == "binomial" else 1
+    reach = t_quantile(request.level, model.limit_df)
+    return np.column_stack(
+        [mean, *family.observation_limits(mean, se, rows.all_weights, model.sigma**2, reach)]
     )
-    limits = observation_limits(family, mean, variance, weights, t_quantile(request.level, model.limit_df))
-    return np.column_stack([mean, np.sqrt(variance), *limits])
 
 
 def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.ndarray:
@@ -144,11 +136,11 @@ def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.
         variance = part.variance(solution, model.theta).clip(0)
         return part.matrix @ solution.coefficients, model.sigma**2 * variance
 
-    mean, variance = given(model.solution)
+    mean, variance = given(model.posterior.solution)
     extra = np.zeros_like(variance)
     for other_mean, other_variance in map(given, neighbours):
         extra += _NODE_WEIGHT * (other_variance - variance + (other_mean - mean) ** 2)
-    least = least_variance(model.solution, part.matrix, model.guarded_sigma)
+    least = model.least_variance(part.matrix)
     return np.column_stack([mean + part.known, variance + extra.clip(0), least])
 
 
@@ -189,7 +181,7 @@ def band_multiplier(
     model: Model, matrix: np.ndarray, places: int, mean_variance: float, level: float, draws: int, seed: int
 ) -> float:
     """The standard errors that a band needs to hold all `places` at once; `matrix` is a sample of them."""
-    if model.outruns_basis:
+    if model.posterior.outruns_basis:
         # Šidák's bound holds whatever the correlations.
         return t_quantile(level ** (1 / places), model.limit_df)
     maxima = _largest_errors(model, matrix, mean_variance, draws, seed)
@@ -200,14 +192,14 @@ def _largest_errors(
     model: Model, matrix: np.ndarray, mean_variance: float, draws: int, seed: int
 ) -> np.ndarray:
     """Posterior draws of the largest standardised error of matrix·(d, b), (draws,)."""
-    spread = np.sqrt(model.solution.variance(matrix) + mean_variance)
+    spread = np.sqrt(model.posterior.variance(matrix) + mean_variance)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[:, None]
     used = np.flatnonzero(matrix.any(axis=0))
     width = max(matrix.shape)
     matrix, rng, maxima = matrix[:, used] * scale, np.random.default_rng(seed), []
     for part in chunks(draws, width):
         count = len(range(draws)[part])
-        errors = matrix @ model.solution.draw_errors(rng, count)[used]
+        errors = matrix @ model.posterior.draw_errors(rng, count)[used]
         errors += scale * (np.sqrt(mean_variance) * rng.standard_normal(count))
         maxima.append(np.abs(errors).max(axis=0))
     df = min(model.limit_df, 1e12)
@@ -229,7 +221,7 @@ def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: 
         values = part.matrix @ coefficients
         limits = np.quantile(values, tails, axis=1, method="weibull") + part.known
         return np.column_stack(
-            [part.matrix @ model.solution.coefficients + part.known, values.std(axis=1, ddof=1), *limits]
+            [part.matrix @ model.posterior.coefficients + part.known, values.std(axis=1, ddof=1), *limits]
         )
 
     return over_chunks(model, query, rows, percentiles)

@@ -6,9 +6,10 @@ out, and every criterion takes it for signal.
 
 import numpy as np
 
+from gss_py.columns.queries import Query
 from gss_py.columns.sampling import spread
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, predict
+from gss_py.posterior.prediction import predict
 
 _CHECKED_ROWS = 20_000
 _LEAST_EDF = 15
@@ -26,7 +27,7 @@ def jagged_notes(model: Model) -> list[str]:
     design, notes = model.design, []
     free = {design.term_of(int(b)).label for b in np.flatnonzero(model.tuning.free(model.problem))}
     for term, written in enumerate(design.formula.terms):
-        label, edf = design.components[term].label, model.term_edf[term]
+        label, edf = design.components[term].label, model.posterior.term_edf[term]
         if label not in free or edf < _LEAST_EDF or len(written.margins) > 1:
             continue
         name, *others = (variable.text for variable in written.margins[0].variables)

@@ -23,8 +23,8 @@ class Errors:
 
     `ar1` is the correlation at a distance of one `step`, to which gaps are rounded if `regular`.
     `variances` has a factor for each source, with a geometric mean of 1 over the rows. `root` is the
-    Cholesky factor of a known covariance, and `new_variance` the mean of its diagonal, which rows outside it
-    are given. `log_det` is that of the whole.
+    Cholesky factor of a covariance that `is_given`, unless the rows are gone, and `new_variance` the mean of
+    its diagonal, which new rows get. `log_det` is that of the whole. The defaults are independent errors.
     """
 
     ar1: float | None = None
@@ -34,6 +34,12 @@ class Errors:
     root: np.ndarray | None = None
     log_det: float = 0.0
     new_variance: float = 1.0
+    is_given: bool = False
+
+    @property
+    def is_independent(self) -> bool:
+        """Whether the weights say all that there is to say."""
+        return self.ar1 is None and self.variances is None and not self.is_given
 
     def links(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Each row's predecessor, and the steps since. A series' first row is its own, infinitely far."""

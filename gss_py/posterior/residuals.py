@@ -1,15 +1,17 @@
 """Fitted means, residuals and leverages at the rows fitted. `chosen` gives positions among those rows."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
+from gss_py.columns.queries import Query
 from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
-from gss_py.likelihoods.outcomes import normal_scores
+from gss_py.likelihoods import Expansion
 from gss_py.posterior import prediction
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, functionals
+from gss_py.posterior.prediction import functionals
 
 KINDS = ("response", "pearson", "deviance", "quantile", "working")
 Chosen = slice | np.ndarray
@@ -26,59 +28,67 @@ def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> n
 
     Quantile residuals are standard normal; for counts they take a random number for each row.
     """
-    rows, family = _rows(model), model.family
-    assert rows.response is not None
-    if model.errors is not None and kind not in ("response", "working"):
+    rows, likelihood = _rows(model), model.likelihood
+    if not model.errors.is_independent and kind not in ("response", "working"):
         whitened = model.errors.whitening(rows)(
             lambda some: residuals(model, "response", some)[:, None], np.arange(len(rows))[chosen]
         )[:, 0]
         return whitened / model.sigma if kind == "quantile" else whitened
-    y, eta = rows.response[chosen], predictor(model, chosen)
-    mean, weights = family.mean(eta), np.ones(len(y)) if rows.weights is None else rows.weights[chosen]
+    rows, eta = rows.take(chosen), predictor(model, chosen)
+    misfit = rows.y - (mean := likelihood.mean(eta))
     match kind:
         case "response":
-            return y - mean
+            return misfit
         case "working":
-            return (y - mean) / family.slope(eta)
+            return misfit / likelihood.slope(eta)
         case "pearson":
-            return (y - mean) * np.sqrt(weights / family.variance(mean))
+            return misfit / np.sqrt(likelihood.variance(mean, rows.all_weights))
         case "deviance":
-            return np.sign(y - mean) * np.sqrt(weights * family.unit_deviance(y, mean))
-    uniform, rng = np.empty(len(y)), np.random.default_rng(seed)
-    uniform[canonical_order(rows.take(chosen))] = rng.random(len(y))
-    return normal_scores(family, uniform, y, mean, weights, model.sigma**2)
+            return np.sign(misfit) * np.sqrt(likelihood.deviances(rows.y, mean, rows.all_weights))
+    uniform = np.empty(len(rows))
+    uniform[canonical_order(rows)] = np.random.default_rng(seed).random(len(rows))
+    return likelihood.normal_scores(rows, eta[:, None], model.sigma**2, uniform)
+
+
+def expansion(model: Model, chosen: Chosen = ALL) -> Expansion:
+    """The working residuals and weights at the fit."""
+    return model.likelihood.expand(_rows(model).take(chosen), predictor(model, chosen)[:, None])
 
 
 def whitened_columns(model: Model, chosen: np.ndarray) -> np.ndarray:
     """The rows [T Z] as the engine saw them, (k, M + p)."""
-    rows, whole = _rows(model), Query.of(model.design)
-    if model.errors is not None:
-        return model.errors.whitening(rows)(
-            lambda some: functionals(model, whole, rows.take(some)).matrix, chosen
-        )
-    weights = _weighted(model, chosen).weights
-    matrix = functionals(model, whole, rows.take(chosen)).matrix
-    return matrix if weights is None else matrix * np.sqrt(weights)[:, None]
+    return _whitener(model)(chosen)
 
 
 def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     """The diagonal of the influence matrix of the working or whitened problem."""
-    if model.errors is None:
-        return prediction.leverage(model, _weighted(model, chosen))
+    rows, posterior = _rows(model), model.posterior
+    if model.errors.is_independent:
+        weights = _working_weights(model, chosen)
+        values = posterior.leverage_at(rows.take(chosen)) * (1.0 if weights is None else weights)
+    else:
+        positions, whitened = np.arange(len(rows))[chosen], _whitener(model)
+        parts = [ALL] if model.errors.is_given else chunks(len(positions), posterior.width)
+        values = np.concatenate([posterior.leverage(whitened(positions[part])) for part in parts])
+    # At interpolation, rounding in the features is magnified.
+    return np.minimum(values, 1.0)
+
+
+def _whitener(model: Model) -> Callable[[np.ndarray], np.ndarray]:
     rows, whole = _rows(model), Query.of(model.design)
-    positions, whiten = np.arange(len(rows))[chosen], model.errors.whitening(rows)
-    parts = chunks(len(positions), model.problem.root.shape[1]) if model.errors.root is None else [ALL]
-    matrices = (
-        whiten(lambda some: functionals(model, whole, rows.take(some)).matrix, positions[p]) for p in parts
-    )
-    return np.minimum(np.concatenate([model.solution.leverage(matrix) for matrix in matrices]), 1.0)
+
+    def columns(some: np.ndarray) -> np.ndarray:
+        return functionals(model, whole, rows.take(some)).matrix
+
+    if model.likelihood.is_least_squares:
+        return partial(model.errors.whitening(rows), columns)
+    return lambda some: expansion(model, some).whitened(columns(some))
 
 
-def _weighted(model: Model, chosen: Chosen) -> Rows:
-    rows = _rows(model).take(chosen)
-    if model.likelihood is None:
-        return rows
-    return replace(rows, weights=model.likelihood.working(rows, predictor(model, chosen)).weights)
+def _working_weights(model: Model, chosen: Chosen) -> np.ndarray | None:
+    if model.likelihood.is_least_squares:
+        return _rows(model).take(chosen).weights
+    return expansion(model, chosen).sizes
 
 
 def _rows(model: Model) -> Rows:

@@ -1,7 +1,6 @@
-"""What a fit needs, and cannot have, when its rows are not held whole."""
+"""A model's values for rows that are read in blocks."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -10,31 +9,9 @@ import pandas as pd
 from gss_py.data import Rows
 from gss_py.data.large import Blocks, Stream
 from gss_py.engine.threads import single_threaded_blas
-from gss_py.errors import FitError
-from gss_py.options import Options
 from gss_py.posterior.model import Model
 
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
-
-
-def refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None:
-    """Stop, before any row is read, at an option that needs all the rows at once."""
-    remedies = {
-        "solver='exact'": (options.solver == "exact", "Leave solver out"),
-        f"method={options.method!r}": (options.method in ("loocv", "kfold"), "Use method='gcv'"),
-        "smoothing=0": (options.interpolates, "Give a positive smoothing"),
-        "weights= as an array": (
-            weights is not None and not options.weights,
-            "Make it a column and give its name",
-        ),
-        **dict.fromkeys(options.structure_names, (True, "Leave it out")),
-    }
-    for option, (given, remedy) in remedies.items():
-        if given:
-            raise FitError(
-                f"{option} needs all the rows in memory, but {blocks.title} is read in blocks. {remedy}, or "
-                f"load the rows with {blocks.loader} if they fit."
-            )
 
 
 def over_blocks(
@@ -53,8 +30,8 @@ def over_stream(
 
 def with_rows(model: Model, rows: Rows | None) -> Model:
     """The same fit, already solved, with other rows. Without any it is small enough to send to workers."""
-    changed = replace(model, rows=rows, source=None)
-    vars(changed).update(solution=model.solution, guarded_sigma=model.guarded_sigma)
+    changed = model.observing(rows=rows, source=None)
+    vars(changed)["guarded_sigma"] = model.guarded_sigma
     return changed
 
 

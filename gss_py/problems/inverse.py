@@ -8,11 +8,11 @@ import pandas as pd
 from gss_py.arguments import entry_point
 from gss_py.errors import DataError
 from gss_py.fitting.constraints.constraint import Constraint
-from gss_py.problems.indirect.functional import Functional, read
+from gss_py.functionals.functional import Functional, read
+from gss_py.functionals.space import Space
 from gss_py.problems.indirect.linear import fit_linear
 from gss_py.problems.indirect.observations import Observations
 from gss_py.problems.indirect.record import InverseRecord
-from gss_py.problems.indirect.space import Space
 from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
 
 

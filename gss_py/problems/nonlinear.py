@@ -8,13 +8,13 @@ import pandas as pd
 from gss_py.arguments import entry_point
 from gss_py.errors import DataError, FitError
 from gss_py.fitting.constraints.constraint import Constraint
+from gss_py.functionals.functional import Functional, is_functional, read
+from gss_py.functionals.space import Space
 from gss_py.options import Options
 from gss_py.problems.indirect.forward import Forward
-from gss_py.problems.indirect.functional import Functional, is_functional, read
 from gss_py.problems.indirect.nonlinear import checked_parameters, fit_nonlinear
 from gss_py.problems.indirect.observations import Observations
 from gss_py.problems.indirect.record import NonlinearRecord
-from gss_py.problems.indirect.space import Space
 from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
 from gss_py.report.recovery import parameter_table
 

@@ -8,20 +8,21 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from gss_py.arguments import choice, entry_point
+from gss_py.columns.queries import Query
 from gss_py.data import Rows
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import warn
 from gss_py.fit import Fit
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
+from gss_py.functionals.functional import is_functional
+from gss_py.functionals.operator import functional_rows
+from gss_py.functionals.space import Space
 from gss_py.inference.components import smoothing_series
 from gss_py.inference.diagnostics import interpolation_note
 from gss_py.inference.intervals import KINDS, Request, intervals
 from gss_py.options import Options
-from gss_py.posterior.prediction import Query, predict, rows_to_predict
-from gss_py.problems.indirect.functional import is_functional
-from gss_py.problems.indirect.operator import functional_rows
+from gss_py.posterior.prediction import predict, rows_to_predict
 from gss_py.problems.indirect.record import RecoveryRecord
-from gss_py.problems.indirect.space import Space
 from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
 from gss_py.terminal import one_line, printable
@@ -50,7 +51,7 @@ def announced(record: Record) -> Record:
     notes, found = list(record.notes), record.sensitivity
     if rough := interpolation_note(record.model):
         notes.append(rough)
-    elif not record.model.converged:
+    elif not record.model.search.converged:
         notes.append(
             "The search did not converge, so this may not be the best fit. Try another method or start, "
             "tighten the tolerance of any solver inside a forward model, or give smoothing=."

@@ -1,13 +1,13 @@
 """What a model assumes of its errors, and whether the data bear that out, in words."""
 
-from gss_py.inference.family_checks import overdispersion
+from gss_py.inference.family_checks import is_binary, overdispersion
 from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
-from gss_py.inference.overview.checks import is_binary, residual_kind
+from gss_py.inference.overview.checks import residual_kind
 from gss_py.inference.overview.tables import LEVEL
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import p_phrase, percent, rough
 from gss_py.report.prose import code, var
-from gss_py.report.scales import family_name, step_name, variance_function
+from gss_py.report.scales import step_name
 from gss_py.report.wording import Wording
 
 # Pearson's ratios between these change a standard error by about a tenth at most.
@@ -16,9 +16,9 @@ _LOW, _HIGH = 0.8, 1.25
 
 def short_name(model: Model) -> str:
     """For a cell of a table."""
-    family, options = model.family, model.options
-    if not family.is_linear:
-        return f"{family_name(family)}, {family.link.replace('_', ' ')} link"
+    family, options = model.likelihood, model.options
+    if not family.is_least_squares:
+        return f"{family.title}, {family.link.name.replace('_', ' ')} link"
     parts = ["AR(1)"] * (options.ar1 is not None) + ["known covariance"] * options.covariance
     return (
         ", ".join(parts + [f"variance by {options.variance_by}"] * bool(options.variance_by)) or "independent"
@@ -28,7 +28,7 @@ def short_name(model: Model) -> str:
 def headlines(wording: Wording) -> list[str]:
     """For the head of a summary. Independent Gaussian errors go without saying."""
     model, options = wording.model, wording.model.options
-    if model.likelihood is not None:
+    if not model.likelihood.is_least_squares:
         outcomes = model.design.schema.outcomes
         success = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}" if outcomes else ""
         return [f"Family: {short_name(model)}{success}"]
@@ -40,14 +40,14 @@ def headlines(wording: Wording) -> list[str]:
 
 def constraints(model: Model) -> str:
     """What the fit is held to, and whether that changed it; empty if there is nothing."""
-    if model.imposed is None:
+    if not model.imposed:
         return ""
     effect = "They bind." if model.is_constrained else "The fit without them meets them already."
     return f"Constraints: {model.imposed.listing}. {effect}"
 
 
 def _serial(model: Model) -> str:
-    assert model.errors is not None and model.errors.ar1 is not None
+    assert model.errors.ar1 is not None
     options = model.options
     how = "an estimated" if options.ar1 == "estimate" else "a given"
     within = f" within each level of {var(options.groups)}" if options.groups else ""
@@ -57,9 +57,9 @@ def _serial(model: Model) -> str:
 def distribution(wording: Wording) -> str:
     """The family and its link; empty for least squares."""
     model, response = wording.model, wording.model.design.formula.response
-    if model.likelihood is None:
+    if model.likelihood.is_least_squares:
         return ""
-    text = f"The family is {family_name(model.family)}, and the terms add up to {wording.predictor}."
+    text = f"The family is {model.likelihood.title}, and the terms add up to {wording.predictor}."
     if outcomes := model.design.schema.outcomes:
         return f"{text} The success is {var(str(outcomes[1]))}, and the failure {var(str(outcomes[0]))}."
     if response.counts:
@@ -69,22 +69,21 @@ def distribution(wording: Wording) -> str:
 
 
 def errors(wording: Wording) -> str:
-    model, family, options = wording.model, wording.model.family, wording.model.options
-    if family.name != "gaussian":
-        variance = "μ + αμ²" if family.name == "negative_binomial" else variance_function(family)
-        over = "the number of trials" if family.distribution == "binomial" else "the weight"
-        law = "" if family.name != family.distribution else f" and {family_name(family)}"
+    model, family, options = wording.model, wording.model.likelihood, wording.model.options
+    if not family.has_additive_errors:
+        law = "" if family.is_quasi else f" and {family.title}"
         return (
             f"The rows are taken to be independent{law}. Where the mean is μ, the variance is "
-            f"{'φ' * (family.scale is None)}{variance}{f', over {over}' * model.weighted}."
+            f"{'φ' * (family.scale is None)}{family.variance_function}"
+            f"{f', {family.words.weighting}' * model.observed.weighted}."
         )
     if options.covariance:
         return "The errors are taken to be normal, with the covariance that was given, up to a factor."
-    spread = "variance inversely proportional to the weights" if model.weighted else "constant variance"
+    spread = (
+        "variance inversely proportional to the weights" if model.observed.weighted else "constant variance"
+    )
     if options.variance_by:
-        spread = (
-            f"a variance for each level of {var(options.variance_by)}{', over the weights' * model.weighted}"
-        )
+        spread = f"a variance for each level of {var(options.variance_by)}{', over the weights' * model.observed.weighted}"
     if options.ar1 is None:
         return f"The errors are taken to be independent and normal, with {spread}."
     return (
@@ -96,7 +95,7 @@ def errors(wording: Wording) -> str:
 def residuals(wording: Wording) -> str:
     """What the residual plots show."""
     model, bounds = wording.model, "about 95% should lie between −2 and 2"
-    if model.family.name == "gaussian":
+    if model.likelihood.has_additive_errors:
         if wording.is_correlated:
             return (
                 f"The residuals are whitened and standardised, so they should be independent, and {bounds}."
@@ -104,7 +103,7 @@ def residuals(wording: Wording) -> str:
         return f"The residuals are standardised, so that {bounds}."
     kind = residual_kind(model)
     if kind == "quantile":
-        ties = " Each is spread at random over the probability of its outcome." * model.family.is_discrete
+        ties = " Each is spread at random over the probability of its outcome." * model.likelihood.is_discrete
         return f"Quantile residuals are standard normal if the model is right, so {bounds}.{ties}"
     return (
         f"The {'Pearson' if kind == 'pearson' else kind} residuals are standardised, but need not be normal."
@@ -114,8 +113,8 @@ def residuals(wording: Wording) -> str:
 def estimation(wording: Wording) -> str:
     """What the method adds to penalised least squares."""
     model, options = wording.model, wording.model.options
-    if model.likelihood is not None:
-        quasi = "quasi-" * (model.family.name != model.family.distribution)
+    if not model.likelihood.is_least_squares:
+        quasi = "quasi-" * model.likelihood.is_quasi
         return (
             f"The fit maximises the {'penalised ' * bool(len(model.theta))}{quasi}likelihood by iteratively "
             "reweighted least squares. Tests and intervals rest on a normal approximation on the link's "
@@ -149,14 +148,14 @@ def under_constraints(model: Model) -> str:
 
 def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
     """For counts and proportions; empty otherwise."""
-    model, family = wording.model, wording.model.family
+    model, family = wording.model, wording.model.likelihood
     if not family.is_discrete:
         return ""
     zeros = ""
     if groups is not None and groups.zeros is not None and max(groups.zeros) > 0.005:
         seen, expected = map(percent, groups.zeros)
         zeros = f" Of the counts, {seen} are zero, where the model expects {expected}."
-    if family.name not in ("binomial", "poisson"):
+    if wording.spread():
         [(_, value, meaning)] = wording.spread()
         left = ""
         if groups is not None and family.scale is not None:
@@ -167,7 +166,7 @@ def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
     found = overdispersion(model, MOST_ROWS)
     if found is None:
         return "Rows with a single outcome each cannot show it, since their mean fixes their variance."
-    remedy = code("negative_binomial" if family.name == "poisson" else "quasibinomial")
+    remedy = code(family.words.wider[0])
     if found.p_value <= LEVEL and found.ratio >= _HIGH:
         verdict = f"The data vary too much, so tests and intervals are too bold: use the {remedy} family"
     elif found.p_value <= LEVEL:

@@ -92,7 +92,7 @@ def score_table(frame: pd.DataFrame, models: Sequence[Model] = ()) -> Table | No
     if all(model.options.is_plain for model in models):
         return Table("scores", frame, _SCORES, None)
     errors = pd.Series(map(short_name, models), range(1, len(models) + 1))
-    normal = pd.Series([model.family.name == "gaussian" for model in models], errors.index)
+    normal = pd.Series([model.likelihood.has_additive_errors for model in models], errors.index)
     frame = frame.assign(errors=errors, sigma=frame["sigma"].where(normal))
     columns = {item.key: item for item in _SCORES}
     columns["aic"] = replace(columns["aic"], meaning="−2 log likelihood + 2(edf + the errors' parameters)")

@@ -3,8 +3,9 @@
 from typing import Any
 
 from gss_py.inference.effects.grids import Effects
+from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview.calibration import Calibration
-from gss_py.inference.overview.checks import Residuals, is_binary
+from gss_py.inference.overview.checks import Residuals
 from gss_py.inference.overview.tables import Overview
 from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
@@ -29,7 +30,7 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         for term, component in enumerate(design.components)
     ]
     checks = [] if residuals is None else pictures.residual_pictures(residuals, wording)
-    groups = None if model.rows is None or model.likelihood is None else Calibration.of(model)
+    groups = None if model.rows is None or model.likelihood.is_least_squares else Calibration.of(model)
     checks = checks if groups is None else pictures.calibration_pictures(groups, wording) + checks
     return {
         "title": f"Smoothing-spline ANOVA of {wording.response}",

@@ -12,12 +12,13 @@ import pandas as pd
 from gss_py._version import __version__
 from gss_py.errors import listing
 from gss_py.inference.overview.data import ranges
-from gss_py.likelihoods.family import FAMILIES, Family
+from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods.spelling import is_usual, spelt
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import NOTHING, position
 from gss_py.report.prose import code
-from gss_py.report.scales import LINK_CLASSES, response_name
+from gss_py.report.scales import response_name
 from gss_py.report.tables import Column, Table
 
 
@@ -69,7 +70,7 @@ def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] |
             arguments[item.name] = item.name if isinstance(value, np.ndarray) else _literal(value)
     if model.options.covariance:
         arguments["covariance"] = "covariance"
-    if model.imposed is not None and model.imposed.listed:
+    if model.imposed.listed:
         arguments["constraints"] = "constraints"
     if has_array_of_weights(model):
         arguments["weights"] = "weights"
@@ -83,31 +84,20 @@ def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] |
 
 def has_array_of_weights(model: Model) -> bool:
     """The trials of cbind() are weights too, but the formula supplies them."""
-    return model.weighted and model.options.weights is None and not model.design.formula.response.counts
+    return (
+        model.observed.weighted and model.options.weights is None and not model.design.formula.response.counts
+    )
 
 
 def imports(models: Sequence[Model]) -> str:
     """Those that the models' `call` needs."""
-    named = all(_is_named(model.options.family) for model in models)
+    named = all(is_usual(model.options.family) for model in models)
     return "import statsmodels.api as sm\n" * (not named) + "import gss_py as gss"
 
 
-def _is_named(family: Family) -> bool:
-    return family.name in FAMILIES and family == Family.of(family.name)
-
-
-def _family(family: Family) -> str:
-    if _is_named(family):
-        return repr(family.name)
-    link = f"{LINK_CLASSES[family.link]}()" if family.link in LINK_CLASSES else f"Power({family.power!r})"
-    keyword = "var_power" if family.name == "tweedie" else "alpha"
-    shape = "" if family.shape is None else f", {keyword}={family.shape!r}"
-    return f"sm.families.{type(family.statsmodels).__name__}(sm.families.links.{link}{shape})"
-
-
 def _literal(value: Any) -> str:
-    if isinstance(value, Family):
-        return _family(value)
+    if isinstance(value, Likelihood):
+        return spelt(value)
     if isinstance(value, tuple):
         return repr(tuple(end if np.isfinite(end) else None for end in value))
     if isinstance(value, Mapping):

@@ -8,6 +8,7 @@ import numpy as np
 from gss_py.errors import FitError
 from gss_py.inference.diagnostics import sorted_by_response
 from gss_py.inference.effects.panels import Panel
+from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview import checks as overview_checks
 from gss_py.inference.overview.calibration import Calibration
 from gss_py.inference.overview.checks import NullDistribution, Residuals
@@ -65,7 +66,7 @@ def calibration_pictures(groups: Calibration, wording: Wording) -> list[Picture]
             "suggests a missing term or the wrong link. New rows would agree a little less well than these.",
         )
     ]
-    if not overview_checks.is_binary(wording.model):
+    if not is_binary(wording.model):
         ratios = groups.dispersion[0]
         alt = f"The variance seen over the model's, from {rough(ratios.min())} to {rough(ratios.max())}."
         caption = (
@@ -87,13 +88,13 @@ def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
         )
     ]
     # Otherwise the model does not say what shape the residuals should have.
-    if model.family.name == "gaussian" or overview_checks.residual_kind(model) == "quantile":
+    if model.likelihood.has_additive_errors or overview_checks.residual_kind(model) == "quantile":
         caption = (
             "Normal errors stay mostly within the band. Ends that leave it show skewness or heavy tails."
         )
-        if overview_checks.is_binary(model):
+        if is_binary(model):
             caption = "With two outcomes these look normal under almost any model: the calibration says more."
-        elif model.family.name != "gaussian":
+        elif not model.likelihood.has_additive_errors:
             caption = "They stay mostly within the band if the family has the right shape and tails."
         alt = f"Sorted {name.lower()} against normal quantiles. {extent}"
         pictures.append(Picture(svg(checks.quantiles, residuals, wording), alt, caption))

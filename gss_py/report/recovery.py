@@ -2,7 +2,6 @@
 
 import pandas as pd
 
-from gss_py.engine.guard import least_variance
 from gss_py.inference.components import estimate_table, smoothing_series
 from gss_py.problems.indirect.record import NonlinearRecord, RecoveryRecord
 from gss_py.report import assumptions
@@ -33,10 +32,8 @@ _MOST_DIRECTIONS = 15
 def parameter_table(record: NonlinearRecord) -> pd.DataFrame:
     model, parameters = record.model, record.parameters
     own = parameters.covariance.diagonal()
-    variance = model.solution.variance(parameters.rows) + own
-    least = (
-        least_variance(model.solution, parameters.rows, model.guarded_sigma) + model.guarded_sigma**2 * own
-    )
+    variance = model.posterior.variance(parameters.rows) + own
+    least = model.least_variance(parameters.rows) + model.guarded_sigma**2 * own
     table = estimate_table(model, list(parameters.names), parameters.estimate(model), variance, least)
     return table.rename_axis("parameter")
 
@@ -51,7 +48,7 @@ def outline(record: RecoveryRecord) -> Outline:
         "pieces": record.pieces,
         "sigma": model.sigma,
         "score": model.score,
-        "converged": model.converged,
+        "converged": model.search.converged,
         "smoothing": smoothing_series(model, record.spent),
         "quadrature_error": record.quadrature_error,
     }
@@ -59,7 +56,7 @@ def outline(record: RecoveryRecord) -> Outline:
         Statistic("Observations", whole(len(record.observed))),
         Statistic("Pieces of information", whole(record.pieces), "independent, and above the noise"),
         Statistic("Degrees of freedom", fixed(record.edf), "the trace of the influence matrix"),
-        Statistic("Error s.d.", number(model.sigma), "at weight 1" * model.weighted),
+        Statistic("Error s.d.", number(model.sigma), "at weight 1" * model.observed.weighted),
         Statistic(wording.score, number(model.score)),
     ]
     tables, method = {}, [f"{wording.smoothing} {assumptions.errors(wording)}"]

@@ -4,51 +4,11 @@ from dataclasses import dataclass, replace
 
 from gss_py.data.structure import TIME
 from gss_py.inference.effects.axes import name_of
-from gss_py.likelihoods.family import Family
+from gss_py.likelihoods import Likelihood
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import approximate, percent, ratio, rough
 
-LINK_CLASSES = {
-    "identity": "Identity",
-    "log": "Log",
-    "logit": "Logit",
-    "probit": "Probit",
-    "cloglog": "CLogLog",
-    "loglog": "LogLog",
-    "cauchy": "Cauchy",
-    "sqrt": "Sqrt",
-    "inverse": "InversePower",
-    "inverse_squared": "InverseSquared",
-}
-_SCALES = {
-    "identity": "",
-    "logit": "log-odds",
-    "cloglog": "complementary log-log",
-    "loglog": "log-log",
-    "cauchy": "cauchit",
-    "sqrt": "square-root",
-    "inverse_squared": "inverse-square",
-}
-_FAMILIES = {
-    "gaussian": "Gaussian",
-    "poisson": "Poisson",
-    "quasipoisson": "quasi-Poisson",
-    "quasibinomial": "quasi-binomial",
-    "negative_binomial": "negative binomial",
-    "inverse_gaussian": "inverse Gaussian",
-}
-_VARIANCES = {"binomial": "μ(1 − μ)", "poisson": "μ", "gamma": "μ²", "inverse_gaussian": "μ³"}
 _DAYS = {"year": 365.25, "month": 30.44, "week": 7, "day": 1, "hour": 1 / 24, "minute": 1 / 1440}
-
-
-def family_name(family: Family) -> str:
-    if family.name == "tweedie":
-        return f"Tweedie (power {family.shape:g})"
-    return _FAMILIES.get(family.name, family.name)
-
-
-def variance_function(family: Family) -> str:
-    return _VARIANCES.get(family.distribution) or f"μ^{family.shape:g}"
 
 
 def response_name(model: Model) -> str:
@@ -65,7 +25,6 @@ def event_name(model: Model) -> str:
 
 def step_name(model: Model) -> str:
     """The distance at which the errors' correlation is stated."""
-    assert model.errors is not None
     step, scale = model.errors.step, model.design.schema.structure.get(TIME)
     if scale is not None and scale.kind == "number":
         return f"{step:.4g} {'unit' if step == 1 else 'units'} of {model.options.order}"
@@ -83,17 +42,13 @@ def step_name(model: Model) -> str:
 class Measure:
     """Under a logit or a log link a difference is given as a `ratio`, and otherwise on the link's scale."""
 
-    family: Family
+    family: Likelihood
     ratio: str
 
     @classmethod
     def of(cls, model: Model) -> "Measure":
-        family = model.family
-        name = "odds ratio" if family.link == "logit" else ""
-        if family.link == "log":
-            name = "rate ratio" if family.is_discrete else "ratio of means"
-            name = "risk ratio" if family.distribution == "binomial" else name
-        return cls(family, name)
+        family = model.likelihood
+        return cls(family, {"logit": "odds ratio", "log": family.words.log_ratio}.get(family.link.name, ""))
 
     @property
     def on_link(self) -> "Measure":
@@ -101,13 +56,11 @@ class Measure:
 
     @property
     def is_plain(self) -> bool:
-        return self.family.link == "identity"
+        return self.family.link.is_identity
 
     @property
     def scale(self) -> str:
-        if self.family.link == "power":
-            return f"μ^{self.family.power:g}"
-        return _SCALES.get(self.family.link, self.family.link)
+        return self.family.link.scale
 
     @property
     def unit(self) -> str:
@@ -116,9 +69,7 @@ class Measure:
 
     @property
     def mean(self) -> str:
-        if self.family.distribution == "binomial":
-            return "the probability"
-        return "the expected count" if self.family.is_discrete else "the mean"
+        return self.family.words.mean
 
     @property
     def subject(self) -> str:
@@ -127,20 +78,21 @@ class Measure:
 
     @property
     def multiplied(self) -> str:
-        return "the odds" if self.family.link == "logit" else self.mean
+        return "the odds" if self.family.link.name == "logit" else self.mean
 
     @property
     def caveat(self) -> str:
         """Ends in a space, unless it is empty."""
         if self.is_plain:
             return ""
-        falls = f" On that scale a larger effect means that {self.mean} is smaller." * (
-            (self.family.power or 0) < 0
+        falls = (
+            f" On that scale a larger effect means that {self.mean} is smaller."
+            * self.family.link.is_decreasing
         )
         return f"Curvature and interaction are judged{self.unit}.{falls} "
 
     def write_mean(self, mean: float) -> str:
-        return percent(mean) if self.family.distribution == "binomial" else rough(mean)
+        return percent(mean) if self.family.bounds == (0, 1) else rough(mean)
 
     def value(self, difference: float) -> str:
         return ratio(difference) if self.ratio else rough(difference)

@@ -10,7 +10,6 @@ import pandas as pd
 
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import listing
-from gss_py.inference.constrained import held_terms
 from gss_py.inference.overview.tables import Overview
 from gss_py.posterior.model import Model
 from gss_py.report import assumptions, tables
@@ -58,14 +57,14 @@ class Summary:
     def _opening(self) -> list[str]:
         model = self._overview.model
         held = assumptions.constraints(model)
-        held += " Constrained terms are not tested." * bool(held_terms(model))
+        held += " Constrained terms are not tested." * bool(model.imposed.terms)
         return [*assumptions.headlines(Wording(model)), *[held] * bool(held), f"Rows: {rows_used(model)}"]
 
     def _closing(self) -> list[str]:
         model, (explained, adjusted) = self._overview.model, self._overview.r_squared
         wording = Wording(model)
         spread = "".join(f"{name}: {value} ({meaning})   " for name, value, meaning in wording.spread())
-        if model.family.name == "gaussian":
+        if model.likelihood.has_additive_errors:
             fit = f"R²: {explained:.4f}   Adjusted R²: {adjusted:.4f}"
         else:
             fit = f"Deviance: {number(model.deviance)}   Deviance explained: {percent(explained)}"
@@ -92,32 +91,32 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """Plain, unrounded data for strict JSON. A number that is missing or infinite becomes None."""
         overview, model = self._overview, self._overview.model
-        family, likelihood, errors, sigmas = model.family, model.likelihood, model.errors, overview.sigmas
-        is_normal, is_serial = family.name == "gaussian", errors is not None and errors.ar1 is not None
+        family, errors, sigmas = model.likelihood, model.errors, overview.sigmas
+        is_normal, by_deviance = family.has_additive_errors, not family.is_least_squares
         return {
             "formula": model.design.formula.text,
             "family": family.name,
-            "link": family.link,
+            "link": family.link.name,
             "success": _label(model.design.schema.outcomes[-1]) if model.design.schema.outcomes else None,
             "method": model.scoring.method,
-            "constraints": list(model.imposed.statements) if model.imposed else [],
+            "constraints": list(model.imposed.statements),
             "constraints_bind": model.is_constrained,
             "solver": model.solver,
             "nobs": int(model.n),
-            "ndropped": int(model.dropped.total - model.n),
+            "ndropped": int(model.observed.dropped.total - model.n),
             "edf": _plain(model.edf),
             "sigma": _plain(model.sigma) if is_normal else None,
             "r_squared": _plain(overview.r_squared[0]) if is_normal else None,
             "adjusted_r_squared": _plain(overview.r_squared[1]) if is_normal else None,
             "deviance": _plain(model.deviance),
-            "null_deviance": _plain(likelihood.null_deviance) if likelihood else None,
-            "deviance_explained": _plain(overview.r_squared[0]) if likelihood else None,
-            "dispersion": _plain(family.shape if family.name == "negative_binomial" else model.sigma**2),
-            "ar1": _plain(errors.ar1) if errors else None,
-            "ar1_step": _plain(errors.step) if errors and is_serial else None,
+            "null_deviance": _plain(model.deviances.null) if by_deviance else None,
+            "deviance_explained": _plain(overview.r_squared[0]) if by_deviance else None,
+            "dispersion": _plain(model.dispersion),
+            "ar1": _plain(errors.ar1),
+            "ar1_step": None if errors.ar1 is None else _plain(errors.step),
             "sigmas": None if sigmas is None else {str(key): _plain(value) for key, value in sigmas.items()},
             "score": _plain(model.score),
-            "converged": bool(model.converged),
+            "converged": bool(model.search.converged),
             "coefficients": _records(tables.coefficients(overview).frame),
             "terms": _records(pd.concat([overview.terms, overview.tests], axis=1)),
             "subspaces": _records(overview.subspaces),
@@ -138,7 +137,7 @@ def wrapped(paragraph: str, first: str = "", later: str = "") -> list[str]:
 
 
 def rows_used(model: Model) -> str:
-    dropped = model.dropped
+    dropped = model.observed.dropped
     several = len(dropped.by_column) > 1
     gaps = listing(f"{name} ({count:,})" if several else name for name, count in dropped.by_column.items())
     reasons = [

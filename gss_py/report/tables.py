@@ -88,7 +88,7 @@ def _csv_cell(value: Any) -> Any:
 def coefficients(overview: Overview) -> Table:
     """Under a logit or a log link, each coefficient but the intercept is also given as a ratio."""
     model, frame, measure = overview.model, overview.coefficients, Measure.of(overview.model)
-    test = "z" if model.family.scale is not None else "t"
+    test = "z" if model.likelihood.scale is not None else "t"
     columns = [
         Column("estimate", "Estimate", number, f"the coefficient{measure.unit}, given the other terms"),
         Column("se", "Std. error", number, "its posterior standard deviation, given the smoothing"),

@@ -9,7 +9,7 @@ from gss_py.inference.overview.tables import Overview
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import fixed, number, percent, rough
 from gss_py.report.prose import capital, var
-from gss_py.report.scales import Measure, event_name, family_name, response_name, step_name, variance_function
+from gss_py.report.scales import Measure, event_name, response_name, step_name
 
 LOG_SCALE = " (log\N{NO-BREAK SPACE}scale)"
 
@@ -38,17 +38,17 @@ class Wording:
     @property
     def predictor(self) -> str:
         """What the terms add up to, within a sentence."""
-        family, name = self.model.family, var(event_name(self.model))
-        if family.is_linear:
+        family, name = self.model.likelihood, var(event_name(self.model))
+        if family.is_least_squares:
             return name
         mean = f"{self.measure.mean} of {name}"
         forms = {
             "identity": mean,
             "logit": f"the log odds of {name}",
             "log": f"the log of {mean}",
-            "power": f"{mean} to the power {family.power or 0:g}",
+            "power": f"{mean} to the power {family.link.power or 0:g}",
         }
-        return forms.get(family.link, f"the {self.measure.scale} of {mean}")
+        return forms.get(family.link.name, f"the {self.measure.scale} of {mean}")
 
     @property
     def is_correlated(self) -> bool:
@@ -64,15 +64,15 @@ class Wording:
         options, criterion = self.model.options, _CRITERIA[self.model.options.method][1]
         if not len(self.model.theta):
             kind = "least-squares" if options.is_plain else "generalised least-squares"
-            kind = kind if self.model.likelihood is None else "generalised linear"
+            kind = kind if self.model.likelihood.is_least_squares else "generalised linear"
             return f"No term is penalised, so this is a {kind} fit."
-        if all(self.model.fixed >= 0):
+        if all(self.model.search.fixed >= 0):
             return "The smoothing parameters were given, not estimated."
         if options.df is not None:
             return f"The smoothing was set to give {options.df:g} degrees of freedom."
-        if self.model.likelihood is not None:
+        if not self.model.likelihood.is_least_squares:
             criterion += ", in its Laplace form" if options.method == "gml" else ", on the deviance"
-        some = "that were not given " if any(self.model.fixed >= 0) else ""
+        some = "that were not given " if any(self.model.search.fixed >= 0) else ""
         text = f"The smoothing parameters {some}were chosen by {criterion}."
         if not self.model.is_constrained:
             return text
@@ -82,17 +82,15 @@ class Wording:
 
     @property
     def fitted(self) -> str:
-        of = "probability of " * (self.model.family.distribution == "binomial")
-        return f"Fitted {of}{event_name(self.model)}"
+        return self.model.likelihood.words.fitted.format(event_name(self.model))
 
     @property
     def observed(self) -> str:
-        is_share = self.model.family.distribution == "binomial"
-        return "Observed proportion" if is_share else f"Observed mean of {self.response}"
+        return self.model.likelihood.words.observed.format(self.response)
 
     @property
     def residual(self) -> str:
-        if self.model.family.name != "gaussian":
+        if not self.model.likelihood.has_additive_errors:
             return f"{residual_kind(self.model).capitalize()} residual"
         return "Whitened residual" if self.is_correlated else "Standardised residual"
 
@@ -116,7 +114,7 @@ class Wording:
         if options.covariance:
             return f"{known} standard deviation at variance 1"
         typical = "typical " * bool(options.variance_by)
-        return f"{typical}{known} standard deviation{' at weight 1' if self.model.weighted else ''}"
+        return f"{typical}{known} standard deviation{' at weight 1' if self.model.observed.weighted else ''}"
 
     def measure_of(self, quantity: Quantity) -> Measure:
         """Slopes and margins of error stay on the link's scale."""
@@ -156,7 +154,7 @@ class Wording:
                 "rows as closely as it can. That says nothing of how well it would predict."
             )
         what = "variation in" if formula.intercept else "sum of squares about zero of"
-        if model.family.name != "gaussian":
+        if not model.likelihood.has_additive_errors:
             what = "deviance in"
         beyond = " beyond the offset" if formula.offsets else ""
         return (
@@ -167,35 +165,30 @@ class Wording:
 
     def _scatter(self, overview: Overview) -> str:
         """What is left over, in a sentence or two."""
-        model, family, sigmas = self.model, self.model.family, overview.sigmas
-        if family.name != "gaussian":
+        model, family, sigmas = self.model, self.model.likelihood, overview.sigmas
+        if not family.has_additive_errors:
             success = f", and the success is {var(event_name(model))}" * bool(model.design.schema.outcomes)
-            link = f" with the {family.link.replace('_', ' ')} link"
-            return f"The family is {family_name(family)}{link}{success}."
+            link = f" with the {family.link.name.replace('_', ' ')} link"
+            return f"The family is {family.title}{link}{success}."
         text = f"The {self.sigma} is {rough(model.sigma)}"
         if sigmas is not None and len(sigmas) > 1:
             least, most = (
                 f"{rough(sigmas[key])} for {var(str(key))}" for key in (sigmas.idxmin(), sigmas.idxmax())
             )
             text = f"The residual standard deviation runs from {least} to {most}"
-        if model.errors is not None and model.errors.ar1 is not None:
+        if model.errors.ar1 is not None:
             text += f", and errors {step_name(model)} apart have a correlation of {rough(model.errors.ar1)}"
         return f"{text}."
 
     def spread(self) -> list[tuple[str, str, str]]:
         """As `statistics`: the parameter that sets the variance, unless the mean does that alone."""
-        model, family = self.model, self.model.family
-        if family.name == "gaussian":
+        model, family = self.model, self.model.likelihood
+        if family.has_additive_errors:
             return [("Sigma", number(model.sigma), self.sigma)]
-        if family.name == "negative_binomial":
-            how = "estimated" if model.options.family.shape is None else "given"
-            return [("Dispersion", number(family.shape or 0.0), f"α in the variance μ + αμ², {how}")]
-        if family.scale is not None:
+        if (found := family.dispersion(model.sigma, model.options.sigma is not None)) is None:
             return []
-        how = "estimated" if model.options.sigma is None else "given"
-        return [
-            ("Dispersion", number(model.sigma**2), f"φ in the variance φ{variance_function(family)}, {how}")
-        ]
+        how = "estimated" if found.estimated else "given"
+        return [("Dispersion", number(found.value), f"{found.meaning}, {how}")]
 
     def statistics(self, overview: Overview) -> list[tuple[str, str, str]]:
         """The headline numbers: a name, a value and an explanation."""
@@ -206,15 +199,15 @@ class Wording:
             f"{plain:.4f}",
             f"share of the variation{about} explained; adjusted, {adjusted:.4f}",
         )
-        if model.likelihood is not None and model.family.name != "gaussian":
-            left, whole = number(model.deviance), number(model.likelihood.null_deviance)
+        if not model.likelihood.has_additive_errors:
+            left, whole = number(model.deviance), number(model.deviances.null)
             explained = (
                 "Deviance explained",
                 percent(plain),
                 f"the deviance is {left}, and a constant's {whole}",
             )
         correlation = []
-        if model.errors is not None and model.errors.ar1 is not None:
+        if model.errors.ar1 is not None:
             how = "estimated" if model.options.ar1 == "estimate" else "given"
             correlation = [
                 ("Correlation", rough(model.errors.ar1), f"of errors {step_name(model)} apart, {how}")

@@ -8,8 +8,8 @@ import numpy as np
 
 from gss_py.columns.design import Design
 from gss_py.data import Rows
+from gss_py.engine.kalman import Curve
 from gss_py.options import METHODS
-from gss_py.posterior.curve.spline import Curve
 from gss_py.posterior.model import Model
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.interval import SplineBasis

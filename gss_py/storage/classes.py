@@ -6,13 +6,11 @@ A class may move or be renamed in Python, but its name here is part of the forma
 from gss_py.columns.design import Component, Design
 from gss_py.data import Dropped, Rows, Scale, Schema
 from gss_py.data.source import Totals
+from gss_py.engine.kalman import Curve
 from gss_py.engine.problem import Problem
 from gss_py.likelihoods.covariance import Errors
-from gss_py.likelihoods.family import Family
-from gss_py.likelihoods.likelihood import Likelihood
 from gss_py.options import Options
-from gss_py.posterior.curve.spline import Curve
-from gss_py.posterior.imposed import Binding, Imposed
+from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Model
 from gss_py.spaces.basis import EigenProducts, KernelSections
 from gss_py.spaces.capped import Capped, Leading
@@ -37,9 +35,6 @@ CLASSES: dict[str, type] = {
     "problem": Problem,
     "curve": Curve,
     "imposed": Imposed,
-    "binding": Binding,
-    "family": Family,
-    "likelihood": Likelihood,
     "errors": Errors,
     "design": Design,
     "component": Component,

@@ -221,7 +221,6 @@ def test_one_row_is_enough_to_keep_the_means():
     assert gss.ssanova("y ~ other + s(x1, by=p)", nearly_alike(), smoothing=np.inf).edf == pytest.approx(5)
 
 
-@pytest.mark.xfail(strict=True, reason="The fit does not yet pass its source to lay_out.")
 def test_one_streamed_row_is_enough_to_keep_the_means(monkeypatch):
     monkeypatch.setattr("gss_py.data.large.sample.SAMPLE_ROWS", 200)
     with dask.config.set(scheduler="synchronous"):

@@ -13,8 +13,9 @@ from gss_py.columns import passes, sampling
 from gss_py.columns.local import LocalColumns
 from gss_py.data import table
 from gss_py.fitting import regression as fitting
-from gss_py.fitting.rows import sketching, strata
-from gss_py.fitting.rows.sketching import Sketcher
+from gss_py.fitting.passes import sketched as sketching
+from gss_py.fitting.passes import strata
+from gss_py.fitting.passes.sketched import Sketcher
 
 N, SAMPLE = 24_000, 6000
 SURFACE = "y ~ s(x) * s(u) + z"

@@ -10,9 +10,9 @@ from scipy.special import beta
 
 import gss_py as gss
 from gss_py import Functional as L
-from gss_py.problems.indirect.functional import read
-from gss_py.problems.indirect.operator import Operator
-from gss_py.problems.indirect.space import Space
+from gss_py.functionals.functional import read
+from gss_py.functionals.operator import Operator
+from gss_py.functionals.space import Space
 
 CHORDS, T = np.arange(16) / 16, np.linspace(0.1, 0.9, 9)
 PLACES = np.random.default_rng(0).uniform(0.3, 0.7, (6, 2))

@@ -68,7 +68,7 @@ class Bounded:
         _refuse_dependent(design, asker)
         groups = tuple(_group(design, rows, terms, asker) for terms in _linked(design))
         return cls(
-            (ends[0].item(), ends[1].item()), labels[::-1] if (family.power or 0) < 0 else labels, groups
+            (ends[0].item(), ends[1].item()), labels[::-1] if family.link.is_decreasing else labels, groups
         )
 
     @property

@@ -2,31 +2,36 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import chdtri
 
+from gss_py.columns.base import Columns, DesignColumns
 from gss_py.columns.layout import Layout
+from gss_py.data import Rows
 from gss_py.engine.conditions import Condition
-from gss_py.engine.constrained import ConstrainedSolution
 from gss_py.engine.constrained_search import ONE_JUMP, ConstrainedSearch, constrained_fit
 from gss_py.engine.cutting import Projection, Unmet, on_grid
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
-from gss_py.engine.solution import ByFeatures
+from gss_py.engine.solution import ByFeatures, solve
 from gss_py.errors import FitError
+from gss_py.fitting.adaptation import Growth, adapt_basis
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.constraints.demands import Demands
 from gss_py.fitting.constraints.enrichment import Enricher
-from gss_py.fitting.rows.reduction import Reducer
-from gss_py.posterior.imposed import Binding, in_words
+from gss_py.fitting.outcome import refitted
+from gss_py.fitting.pirls import Choice, Estimate
+from gss_py.fitting.smoother import Smoother, ThetaSearch
+from gss_py.fitting.working import FINAL, Start, WorkingProblem
+from gss_py.notes import Note
+from gss_py.posterior.base import Posterior
+from gss_py.posterior.imposed import in_words
 from gss_py.posterior.model import Model
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.capped import Capped
 
-_MOST_EXACT_ROWS = 600
 _MOST_GROUPS = 6
 _MOST_BASES = 3
 _SURPRISE = 1e-3
@@ -36,59 +41,144 @@ _LARGEST_JUMP, _ON_TARGET = 1.5, 1e-3
 
 def constrain(
     free: Model,
-    reducer: Reducer,
-    constraints: Sequence[Constraint] = (),
-    layout: Layout | None = None,
+    smoother: Smoother,
+    estimate: Estimate,
+    constraints: Sequence[Constraint],
+    layout: Layout,
+    sites: Rows,
     strength: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> Model:
-    """The model under its formula's shapes, its bounds and `constraints`. `reducer` made the `free` fit.
+) -> tuple[Model, Estimate]:
+    """The model and the estimate under the formula's shapes, its bounds and `constraints`.
 
-    A free fit that meets them all is kept. Otherwise the constraints that it breaks have their subspaces' θ
-    chosen again, unless smoothing= has settled that. `strength` turns θ into what the basis is planned
-    for; by default it multiplies by the rows' total weight.
+    A `free` fit that meets them all is kept. Otherwise the constraints that it breaks have their subspaces' θ
+    chosen again, unless smoothing= has settled that. The basis is planned on the weighted `sites`, for the
+    `strength` of θ, which by default is θ times the rows' total weight.
     """
-    demands = Demands.of(free, reducer.rows, constraints)
+    rows = smoother.rows
+    demands = Demands.of(free, sites, constraints)
     if demands is None:
-        return free
-    exact = _is_exact(free)
-    broken = demands.broken()
+        return free, estimate
+    exact, broken = _is_exact(free), demands.broken()
     if not broken.any():
-        return replace(free, imposed=demands.imposed()).with_notes(demands.notes, free.solution)
-    rows = reducer.planning_rows
+        return replace(free, imposed=demands.imposed()).with_notes(demands.notes), estimate
     held = free.design.parts(demands.terms)[1]
-    enricher = Enricher(layout or Layout.of(free.design, rows), rows, held, demands.places)
-    theta, strength = free.theta, strength or partial(np.multiply, reducer.total_weight)
-    searching = np.isnan(reducer.fixed[held]).any()
-    wanted = enricher.wanted(strength(theta))
-    for remaining in reversed(range(_MOST_BASES)):
-        basis, left_out = (
-            (enricher.exact(wanted), np.zeros(len(theta)))
-            if exact
-            else enricher.low_rank(wanted, strength(theta))
-        )
-        model = replace(free, basis=basis, left_out=left_out, curve=None)
-        conditions = demands.conditions(model)
-        with _explained(free, demands):
-            rule = [condition for condition, is_broken in zip(conditions, broken, strict=True) if is_broken]
-            solution = _settle(reducer, model, theta, conditions, rule if searching else [])
-        theta, before, wanted = solution.theta, wanted, enricher.wanted(strength(solution.theta))
-        if wanted == before:
-            break
-        # The last basis depends on θ alone, so that passing the smoothing back gives the same fit.
-        searching = searching and remaining > 1 and any(np.greater(wanted, before)[held])
-    binding = Binding(solution.coefficients, solution.active, solution.pinned)
-    model = replace(
-        model,
-        problem=solution.problem,
-        theta=theta,
-        converged=free.converged and reducer.settled,
-        total_weight=reducer.total_weight,
-        imposed=replace(demands.imposed(), binding=binding),
-        **reducer.findings(solution),
-    )
-    vars(model)["solution"] = solution
+    enricher = Enricher(layout, sites, held, demands.places, rows.budget)
+    bases = _Enrichment(enricher, exact, strength or (lambda theta: theta * free.search.weight))
+    bases.searching = bool(np.isnan(smoother.fixed[held]).any())
+    if exact:
+        rows.use_qr()
+    with _explained(free, demands):
+        search = _UnderConstraints(smoother, demands, broken, bases)
+        estimate = adapt_basis(search, bases, bases.first(estimate), replace(estimate.start, working=None))
+    model = refitted(replace(free, imposed=demands.imposed()), smoother, estimate)
+    converged = estimate.settled and (free.search.converged or rows.needs_constraints)
+    model = replace(model, search=replace(model.search, left_out=bases.left_out, converged=converged))
     notes = [*demands.notes, *_missed_target(model), *_stand_in(model), *_contradiction(model, free)]
-    return _scored(model, free).with_notes(notes, solution)
+    return _scored(model).with_notes(notes), estimate
+
+
+@dataclass(eq=False)
+class _Enrichment(Growth):
+    """The last basis depends on θ alone, so that passing the smoothing back gives the same fit.
+
+    θ is `searching` only for as long as it asks for larger ones.
+    """
+
+    enricher: Enricher
+    exact: bool
+    strength: Callable[[np.ndarray], np.ndarray]
+    searching: bool = False
+    left_out: np.ndarray = field(init=False)
+    _sizes: list[tuple[int, ...]] = field(default_factory=list, init=False)
+
+    def first(self, estimate: Estimate) -> Columns:
+        columns = self.wanted(estimate, False)
+        assert columns is not None
+        return columns
+
+    def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
+        strength, columns = self.strength(estimate.solution.theta), estimate.columns
+        sizes = self.enricher.wanted(strength)
+        if self._sizes[-1:] == [sizes] or len(self._sizes) == _MOST_BASES:
+            return None
+        if self._sizes:
+            grows = np.greater(sizes, self._sizes[-1])[list(self.enricher.held)].any()
+            self.searching &= bool(grows) and len(self._sizes) < _MOST_BASES - 1
+        self._sizes.append(sizes)
+        if self.exact:
+            basis, self.left_out = self.enricher.exact(sizes), np.zeros(len(strength))
+        else:
+            basis, self.left_out = self.enricher.low_rank(sizes, strength)
+        assert isinstance(columns, DesignColumns)
+        return columns.on(basis)
+
+
+@dataclass(eq=False)
+class _UnderConstraints(ThetaSearch):
+    """The fit by a quadratic program, with θ chosen again for the subspaces of the `broken` conditions."""
+
+    smoother: Smoother
+    demands: Demands
+    broken: np.ndarray
+    bases: _Enrichment
+
+    def __post_init__(self) -> None:
+        self.rows = self.smoother.rows
+
+    def locate(self, columns: Columns, start: Start, rough: bool) -> Estimate:
+        assert isinstance(columns, DesignColumns) and start.theta is not None
+        rows, smoother, theta = self.rows, self.smoother, start.theta
+        working = self._first_problem(columns, start)
+        posterior = Posterior(columns.design, columns.basis, solve(working.problem, theta))
+        conditions = self.demands.conditions(replace(self.demands.free, posterior=posterior))
+        broken = [own for own, is_broken in zip(conditions, self.broken, strict=True) if is_broken]
+        last: Projection | None = None
+
+        def choose(working: WorkingProblem, _: np.ndarray | None) -> Choice:
+            nonlocal last
+            last = on_grid(ByFeatures(working.problem, theta), conditions, last)
+            return Choice.of(Optimum(last.solution()))
+
+        # Rows that move with the fit call for θ to be chosen once more when they have settled.
+        for _ in range(2 if self.bases.searching and not rows.is_quadratic else 1):
+            if self.bases.searching:
+                theta = self._best_theta(working.problem, theta, conditions, broken)
+            if rows.switch_to_qr(working, theta):
+                working = self._first_problem(columns, Start(working.likelihood, working.point, theta))
+            start = Start(working.likelihood, working.point, theta, working)
+            if not rows.is_quadratic:
+                # Steps are halved towards the last fit, which must therefore meet the conditions too.
+                start = rows.restart(working, choose(working, None).coefficients, theta)
+            working = smoother.iterate(columns, start, choose, FINAL).working
+        solution = constrained_fit(working.problem, theta, conditions, last)
+        # Meeting the conditions between the grid's points moved the fit a little, and with it the rows.
+        start = Start(working.likelihood, working.point, theta, working)
+        if not rows.is_quadratic:
+            start = rows.restart(working, solution.coefficients, theta)
+        return smoother.iterate(
+            columns, start, lambda own, _: Choice.of(Optimum(solution.on(own.problem))), FINAL
+        )
+
+    def _first_problem(self, columns: Columns, start: Start) -> WorkingProblem:
+        """About the last fit. For least squares that may itself take some passes, or another covariance."""
+        if not self.rows.is_quadratic:
+            return self.rows.begin(columns, start, FINAL)
+        assert start.theta is not None
+        return replace(self.smoother, fixed=start.theta).at(columns, start).working
+
+    def _best_theta(
+        self,
+        problem: Problem,
+        theta: np.ndarray,
+        conditions: Sequence[Condition],
+        broken: Sequence[Condition],
+    ) -> np.ndarray:
+        asked = self.smoother.options
+        options = asked.under_constraints
+        # A criterion that only stands in for the one asked for overrules it no further than it can see.
+        tolerance = 0.0 if options.method == asked.method else ONE_JUMP
+        search = ConstrainedSearch(problem, conditions, options.criterion(), tolerance, options.df)
+        return search.choose(theta, _groups(problem, broken, np.isnan(self.smoother.fixed)))
 
 
 @contextmanager
@@ -106,7 +196,7 @@ def _explained(model: Model, demands: Demands) -> Iterator[None]:
                 "leave the curve no room, or drop any smoothing= that is extreme."
             ) from None
         stiff = any(isinstance(margin, Capped) for margin in model.design.margins)
-        stiff |= bool((model.fixed == 0).any()) or not len(model.theta)
+        stiff |= bool((model.search.fixed == 0).any()) or not len(model.theta)
         raise FitError(
             f"The constraints conflict. No fit meets {'this' if len(culprits) == 1 else 'all of these'}: "
             f"{in_words(culprits)}. Drop or loosen one{', or let the terms bend more' * stiff}."
@@ -114,57 +204,13 @@ def _explained(model: Model, demands: Demands) -> Iterator[None]:
 
 
 def _is_exact(free: Model) -> bool:
-    if free.options.solver == "exact" and free.n > _MOST_EXACT_ROWS:
+    most = free.budget.exact_constrained_rows
+    if free.options.solver == "exact" and free.n > most:
         raise FitError(
-            f"With constraints, solver='exact' takes at most {_MOST_EXACT_ROWS} rows, not {free.n:,}. Leave "
-            "solver out."
+            f"With constraints, solver='exact' takes at most {most} rows, not {free.n:,}. Leave solver out."
         )
-    whole = isinstance(free.basis, KernelSections) and len(free.theta) > 1 and free.n <= _MOST_EXACT_ROWS
+    whole = isinstance(free.basis, KernelSections) and len(free.theta) > 1 and free.n <= most
     return free.options.solver == "exact" or whole
-
-
-def _settle(
-    reducer: Reducer,
-    model: Model,
-    theta: np.ndarray,
-    conditions: Sequence[Condition],
-    broken: Sequence[Condition],
-) -> ConstrainedSolution:
-    """The fit on the model's basis, with θ chosen again for the subspaces of the `broken` conditions."""
-
-    last: Projection | None = None
-
-    def fit(problem: Problem, _: np.ndarray | None) -> Optimum:
-        nonlocal last
-        last = on_grid(ByFeatures(problem, theta), conditions, last)
-        return Optimum(last.solution())
-
-    basis, restart = model.basis, getattr(reducer, "starting_at", None)
-    options = model.options.under_constraints
-    # A criterion that only stands in for the one asked for overrules it no further than it can see.
-    tolerance = 0.0 if options.method == model.options.method else ONE_JUMP
-    reducer.careful |= isinstance(basis, KernelSections)
-    problem = reducer.solve(basis, theta).problem
-    # Rows that move with the fit, as a family's do, call for θ to be chosen once more when they have settled.
-    for _ in range(2 if restart and broken else 1):
-        if broken:
-            search = ConstrainedSearch(problem, conditions, options.criterion(), tolerance, options.df)
-            theta = search.choose(theta, _groups(problem, broken, np.isnan(reducer.fixed)))
-        if reducer.turn_careful(problem, theta):
-            problem = reducer.solve(basis, theta).problem
-        if restart:
-            # Steps are halved towards the last fit, which must therefore meet the conditions too.
-            restart(basis, fit(problem, None).solution.coefficients)
-        problem = reducer.settle(basis, fit, theta, "final").solution.problem
-    solution = constrained_fit(problem, theta, conditions, last)
-    if not restart:
-        return solution
-    # Meeting the conditions between the grid's points moved the fit a little, and so the rows.
-    restart(basis, solution.coefficients)
-    problem = reducer.settle(
-        basis, lambda rows, _: Optimum(solution.on(rows)), theta, "final"
-    ).solution.problem
-    return solution.on(problem)
 
 
 def _groups(problem: Problem, broken: Sequence[Condition], free: np.ndarray) -> list[np.ndarray]:
@@ -177,11 +223,10 @@ def _groups(problem: Problem, broken: Sequence[Condition], free: np.ndarray) -> 
     return groups if len(groups) <= _MOST_GROUPS else [np.unique(np.concatenate(groups))]
 
 
-def _scored(model: Model, free: Model) -> Model:
-    solution, criterion = model.solution, model.criterion
-    if free.interpolates:
-        if solution.rss**0.5 > 1e-5 * np.linalg.norm(solution.problem.root[:, -1]):
-            assert model.imposed is not None
+def _scored(model: Model) -> Model:
+    solution, criterion = model.posterior.solution, model.criterion
+    if model.interpolates:
+        if solution.rss**0.5 > 1e-5 * solution.problem.response_length:
             raise _no_interpolant(model.imposed.listing)
         return model
     if np.isinf(criterion.value(solution)):
@@ -189,7 +234,7 @@ def _scored(model: Model, free: Model) -> Model:
             "The constrained fit leaves no degrees of freedom for error, so GCV has no value. Give more "
             "smoothing, or a lower alpha."
         )
-    return replace(model, sigma=criterion.sigma(solution), score=criterion.score(solution))
+    return model.scored()
 
 
 def _no_interpolant(asked: str) -> FitError:
@@ -198,44 +243,58 @@ def _no_interpolant(asked: str) -> FitError:
     )
 
 
-def _missed_target(model: Model) -> list[str]:
+def _missed_target(model: Model) -> list[Note]:
     df, left = model.options.df, (model.deviance / model.n) ** 0.5
     if model.options.method == "discrepancy" and df is None and left > 1.001 * model.sigma:
         return [
-            f"Under the constraints the residuals come down only to {left:.4g}, not to "
-            f"sigma={model.sigma:g}. Check sigma and the constraints, or use method='gcv'."
-        ] * bool(np.isnan(model.fixed).any())
+            Note(
+                "sigma_out_of_reach",
+                f"Under the constraints the residuals come down only to {left:.4g}, not to "
+                f"sigma={model.sigma:g}. Check sigma and the constraints, or use method='gcv'.",
+            )
+        ] * bool(np.isnan(model.search.fixed).any())
     if df is None or abs(model.edf - df) < _ON_TARGET * df:
         return []
     nearest = f"the nearest that the constrained fit comes to df={df:g} is {model.edf:.4g}"
     if abs(model.edf - df) > _LARGEST_JUMP:
         raise FitError(f"df= is out of reach: {nearest}. Give a df within that, or smoothing=.")
-    return [f"Degrees of freedom jump as constraints start to bind, and {nearest}."]
+    return [Note("df_missed", f"Degrees of freedom jump as constraints start to bind, and {nearest}.")]
 
 
-def _stand_in(model: Model) -> list[str]:
+def _stand_in(model: Model) -> list[Note]:
     method, other = model.options.method, model.scoring.method
-    if method not in ("loocv", "kfold"):
+    if not model.options.leaves_rows_out:
         return []
-    if not np.isnan(model.fixed).any() or model.options.df is not None:
-        return [f"method={method!r} has no constrained form, so the score is that of {other!r}."]
+    if not np.isnan(model.search.fixed).any() or model.options.df is not None:
+        return [
+            Note(
+                "criterion_replaced",
+                f"method={method!r} has no constrained form, so the score is that of {other!r}.",
+            )
+        ]
     return [
-        f"method={method!r} has no constrained form. It chose the smoothing of the free fit, which "
-        f"{other!r} then adjusted and scored. Give method={other!r} to use that throughout."
+        Note(
+            "criterion_replaced",
+            f"method={method!r} has no constrained form. It chose the smoothing of the free fit, which "
+            f"{other!r} then adjusted and scored. Give method={other!r} to use that throughout.",
+        )
     ]
 
 
-def _contradiction(model: Model, free: Model) -> list[str]:
+def _contradiction(model: Model, free: Model) -> list[Note]:
     """True constraints cost about σ² for each degree of freedom that the free fit had, at the most."""
-    if free.interpolates or (model.errors is not None and not model.options.has_known_errors):
+    if free.interpolates or model.options.estimates_errors:
         return []
-    # A free fit that did not converge is no standard to judge by.
-    excess = model.deviance - free.deviance if free.converged else 0.0
+    # A `free` fit that did not converge is no standard to judge by.
+    excess = model.deviance - free.deviance if free.search.converged else 0.0
     if not excess > chdtri(free.edf + 1, _SURPRISE) * free.sigma**2 > 1e-24 * model.deviance:
         return []
-    assert model.imposed is not None
+    misfit = "residual sum of squares" if model.likelihood.is_least_squares else "deviance"
     return [
-        f"The data speak against the constraints ({model.imposed.listing}): they raise the "
-        f"{'residual sum of squares' if model.likelihood is None else 'deviance'} from {free.deviance:.4g} "
-        f"to {model.deviance:.4g}. Intervals take the constraints as true. Compare the fit without them."
+        Note(
+            "constraints_contradicted",
+            f"The data speak against the constraints ({model.imposed.listing}): they raise the "
+            f"{misfit} from {free.deviance:.4g} to {model.deviance:.4g}. Intervals take the constraints as "
+            "true. Compare the fit without them.",
+        )
     ]

@@ -7,15 +7,16 @@ from typing import Any
 import numpy as np
 
 from gss_py.arguments import choice
+from gss_py.columns.queries import Query
 from gss_py.data import Rows, prediction_rows
 from gss_py.data.prediction import PairedRows
 from gss_py.engine.conditions import Between
 from gss_py.errors import DataError, FitError, GssError, listing
-from gss_py.likelihoods.family import Family
+from gss_py.functionals.functional import is_functional
+from gss_py.functionals.operator import functional_rows
+from gss_py.likelihoods import Likelihood
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import IndirectRows, Query, functionals, predict
-from gss_py.problems.indirect.functional import is_functional
-from gss_py.problems.indirect.operator import functional_rows
+from gss_py.posterior.prediction import IndirectRows, functionals, predict
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class Placed:
     def spread(self, fitted: Model) -> float:
         """The size of what is summed into a fit's values here, against which rounding is judged."""
         terms = np.abs(functionals(fitted, self.query, self.rows).matrix) @ np.abs(
-            fitted.solution.coefficients
+            fitted.posterior.coefficients
         )
         return float((terms if self.combine is None else np.abs(self.combine) @ terms).max())
 
@@ -104,9 +105,9 @@ class Placed:
         return Between(matrix, limits[0], limits[1], self.labels, np.full(len(matrix), size))
 
 
-def on_link_scale(family: Family, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def on_link_scale(family: Likelihood, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Limits of the mean as limits of the predictor. One that the link always keeps becomes infinite."""
-    if family.link == "identity":
+    if family.link.is_identity:
         return lower, upper
     least, most = family.bounds
     if (lower >= most).any() or (upper <= least).any():
@@ -115,10 +116,10 @@ def on_link_scale(family: Family, lower: np.ndarray, upper: np.ndarray) -> tuple
             f"The mean of family {family.name} lies strictly between {least:g} and {most:g} under the "
             f"{family.link} link, so it cannot reach {value:g}. Give a limit inside that range."
         )
-    sign = -1.0 if (family.power or 0) < 0 else 1.0
+    sign = -1.0 if family.link.is_decreasing else 1.0
     ends = np.full(len(lower), -sign * np.inf), np.full(len(upper), sign * np.inf)
     for end, given, real in zip(ends, (lower, upper), (lower > least, upper < most), strict=True):
-        end[real] = family.link_of(given[real])
+        end[real] = family.link(given[real])
     return ends if sign > 0 else (ends[1], ends[0])
 
 
@@ -171,13 +172,13 @@ def _placed(model: Model, given: Constraint) -> Placed:
     alike = (lower == lower[0]).all() and (upper == upper[0]).all()
     statement = f"{subject} {range_in_words(lower[0], upper[0]) if alike else 'is within given limits'}"
     statement += f" for {count:,} sets of weights" if summed else f" at {count:,} places"
-    if given.terms is None and given.scale == "response" and model.family.link != "identity":
+    if given.terms is None and given.scale == "response" and not model.likelihood.link.is_identity:
         if query.derivative or given.versus is not None or summed:
             raise FitError(
-                f"Under the {model.family.link} link, slopes, differences and sums of the mean are not "
+                f"Under the {model.likelihood.link} link, slopes, differences and sums of the mean are not "
                 "linear in the fit. Give scale='link'."
             )
-        lower, upper = on_link_scale(model.family, lower, upper)
+        lower, upper = on_link_scale(model.likelihood, lower, upper)
     return Placed(
         labels[0] if count == 1 else statement,
         query,

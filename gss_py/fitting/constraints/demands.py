@@ -14,6 +14,7 @@ from gss_py.fitting.constraints.bounds import Bounded
 from gss_py.fitting.constraints.constraint import Constraint, Placed
 from gss_py.fitting.constraints.shapes import Shaped, shaped_terms
 from gss_py.fitting.constraints.tracing import Tracer
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Model
@@ -62,13 +63,16 @@ class Demands:
         return [rows for item in self.placed for rows in item.sides]
 
     @property
-    def notes(self) -> list[str]:
-        design, family = self.free.design, self.free.family
+    def notes(self) -> list[Note]:
+        design, family = self.free.design, self.free.likelihood
         notes = [note for item in self.shaped for note in item.caveat(design)]
-        if self.shaped and (family.power or 0) < 0:
+        if self.shaped and family.link.is_decreasing:
             notes.append(
-                f"Shapes are those of the terms, on the link scale. Under the {family.link} link the mean "
-                "falls where a term rises."
+                Note(
+                    "shape_reversed",
+                    f"Shapes are those of the terms, on the link scale. Under the {family.link} link the "
+                    "mean falls where a term rises.",
+                )
             )
         beyond = {
             variable.text: None
@@ -79,8 +83,11 @@ class Demands:
         }
         if beyond:
             notes.append(
-                f"Some constraints lie outside the domain of {listing(beyond)}, where the fit is only "
-                "extrapolated and cannot bend to meet them. For s(x), give a domain= that holds them."
+                Note(
+                    "constraints_outside_domain",
+                    f"Some constraints lie outside the domain of {listing(beyond)}, where the fit is only "
+                    "extrapolated and cannot bend to meet them. For s(x), give a domain= that holds them.",
+                )
             )
         return notes
 
@@ -120,7 +127,7 @@ class Demands:
     def _spreads(self) -> list[float]:
         """Each curve's range in the free fit. A flat one takes a size from the noise, or from the level."""
         free = self.free
-        least = free.sigma / free.total_weight**0.5 + 1e-6 * abs(free.design.response_centre)
+        least = free.sigma / free.search.weight**0.5 + 1e-6 * abs(free.design.response_centre)
         return [item.spread(Tracer(free, as_values=True)) + least for item in self._everywhere]
 
     @cached_property

@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from gss_py.budget import Budget
 from gss_py.columns.layout import Layout
 from gss_py.data import Rows
 from gss_py.fitting.ranks import RankPlanner
@@ -35,6 +36,7 @@ class Enricher:
     rows: Rows
     held: Sequence[int]
     places: Sequence[Rows]
+    budget: Budget
 
     def wanted(self, strength: np.ndarray) -> tuple[int, ...]:
         """For `strength` = θ × the total weight: each subspace's rank, or its number of knots if held."""
@@ -56,7 +58,7 @@ class Enricher:
             curve = self._curve_of(which)
             places = min(sum(map(len, self.places)), _MOST_PLACES // 2)
             least[which] = wanted[which] + places if curve is None else len(measures[curve].mass)
-        planner = RankPlanner(Layout(design, measures), self.rows)
+        planner = RankPlanner(Layout(design, measures), self.rows, self.budget)
         basis = planner.plan(strength, np.maximum(least, self._planner.least)).basis
         return basis, planner.left_out(basis, strength)
 
@@ -83,7 +85,7 @@ class Enricher:
 
     @cached_property
     def _planner(self) -> RankPlanner:
-        return RankPlanner(self.layout, self.rows)
+        return RankPlanner(self.layout, self.rows, self.budget)
 
     def _curve_of(self, which: int) -> int | None:
         """The subspace's one penalised margin, if that is a spline on a line or a circle."""

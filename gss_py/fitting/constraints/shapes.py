@@ -9,6 +9,7 @@ from gss_py.engine.conditions import Condition, Floor, Peak, Pieces
 from gss_py.errors import FormulaError, listing
 from gss_py.fitting.constraints.tracing import Tracer, Values, separate
 from gss_py.formula import Expression, Smooth, Term
+from gss_py.notes import Note
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
 from gss_py.spaces.periodic import Periodic
@@ -31,7 +32,7 @@ class Shaped:
     def statement(self, design: Design) -> str:
         return f"{design.components[self.term].label} is {' and '.join(self.shapes)}"
 
-    def caveat(self, design: Design) -> list[str]:
+    def caveat(self, design: Design) -> list[Note]:
         """A shape of one term says nothing of the curve that a user sees, if another bends that curve."""
         terms = design.formula.terms
         term, variable = terms[self.term], terms[self.term].variables[0]
@@ -41,8 +42,11 @@ class Shaped:
             rivals = [other for other in terms if term.by or len(other.margins) > 1]
         labels = listing(other.label for other in rivals if other is not term and _reads(other, variable))
         return [
-            f"{self.statement(design)}, but predictions need not be: their curve in {variable.text} also has "
-            f"a part from {labels}. {_remedy(variable)}"
+            Note(
+                "shape_of_a_part",
+                f"{self.statement(design)}, but predictions need not be: their curve in {variable.text} "
+                f"also has a part from {labels}. {_remedy(variable)}",
+            )
         ] * bool(labels)
 
     def spread(self, fitted: Tracer) -> float:

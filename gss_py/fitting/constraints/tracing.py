@@ -8,15 +8,14 @@ import numpy as np
 from gss_py.columns.sampling import chunks
 from gss_py.engine.conditions import Pieces, nodes
 from gss_py.formula import Expression
-from gss_py.posterior.curve.values import curve_moments
 from gss_py.posterior.model import Model
-from gss_py.spaces.basis import EigenProducts, KernelSections
-from gss_py.spaces.capped import Capped, Leading, uncapped
-from gss_py.spaces.interval import Interval, Polynomials, SplineBasis
+from gss_py.posterior.state_space import StateSpacePosterior
+from gss_py.spaces.basis import KernelSections
+from gss_py.spaces.capped import Capped, uncapped
+from gss_py.spaces.interval import Interval, Polynomials
 from gss_py.spaces.parametric import Jump, Powers
 from gss_py.spaces.periodic import Periodic
 from gss_py.spaces.products import Locations
-from gss_py.spaces.sections import SectionBasis
 
 # The margins that are polynomials between their knots.
 TRACEABLE = Polynomials, Periodic, Powers, Jump
@@ -39,24 +38,19 @@ class Tracer:
     ) -> np.ndarray:
         """The terms' sum, or its derivative `along` a variable, where the variables have these values."""
         model, size = self.model, len(next(iter(values.values())))
-        if self.as_values and model.curve is not None:
+        if self.as_values and isinstance(model.posterior, StateSpacePosterior):
             points = values[model.design.inputs[0][0].text][:, None]
-            return curve_moments(model, points, [(np.ones(1), order)], -(order == 0), False)[0][:, None]
+            return model.posterior.curve_values(0, points, order)[:, None]
         parts = []
         for part in chunks(size, self._width):
             rows = self._on_basis(terms, {name: x[part] for name, x in values.items()}, along, order)
-            parts.append(rows @ model.solution.coefficients[:, None] if self.as_values else rows)
+            parts.append(rows @ model.posterior.coefficients[:, None] if self.as_values else rows)
         return np.vstack(parts)
 
     def level(self) -> Pieces:
         """The intercept, less the centre of the response."""
-        design, row = self.model.design, np.zeros(self._width)
-        if design.formula.intercept:
-            row[: design.null_size] = np.eye(1, design.null_size)[0] - design.centre
-        if self.as_values:
-            curve = self.model.curve
-            row = np.array([row @ self.model.solution.coefficients if curve is None else curve.intercept[0]])
-        return separate(row[None, :])
+        posterior = self.model.posterior
+        return separate(np.array([[posterior.intercept[0]] if self.as_values else posterior.intercept_row]))
 
     def along(
         self,
@@ -71,7 +65,7 @@ class Tracer:
         members = {
             j for term in terms for j in design.components[term].members if variable in design.inputs[j]
         }
-        knots = np.concatenate([np.linspace(*span, 2), *map(self._knots, members)]).clip(*span)
+        knots = np.concatenate([np.linspace(*span, 2), *map(self.model.posterior.knots, members)]).clip(*span)
         breaks = np.unique(knots)
         if len(breaks) <= _FEWEST_PIECES // 2:
             breaks = np.union1d(breaks, np.linspace(*span, _FEWEST_PIECES + 1))
@@ -128,26 +122,6 @@ class Tracer:
                 return len(coefficients) - 1
         assert isinstance(margin, Jump)
         return margin.order
-
-    def _knots(self, j: int) -> np.ndarray:
-        """In the variable's own units."""
-        model, whole = self.model, self.model.design.margins[j]
-        margin, basis = uncapped(whole), model.basis
-        if not isinstance(margin, Interval | Periodic):
-            return np.array([margin.at] if isinstance(margin, Jump) else [])
-        functions = basis.eigenbases[j] if isinstance(basis, EigenProducts) else getattr(whole, "basis", None)
-        functions = functions.whole if isinstance(functions, Leading) else functions
-        if isinstance(margin, Interval) and (model.curve or isinstance(functions, SplineBasis)):
-            unit = model.curve.knots if model.curve else vars(functions)["knots"]
-            return margin.lower + margin.width * unit
-        if isinstance(functions, SectionBasis):
-            sites = functions.sites
-        else:
-            assert isinstance(basis, KernelSections)
-            sites = np.vstack([sites[j] for sites in basis.sites if j in sites])
-        if isinstance(margin, Periodic):
-            return sites[:, 0] % margin.period
-        return np.append(sites[:, 0], [margin.lower, margin.upper])
 
 
 def separate(rows: np.ndarray) -> Pieces:

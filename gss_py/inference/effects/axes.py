@@ -167,7 +167,7 @@ class Axes:
         design, root = self.model.design, self.model.at_data.root
         constant = int(design.formula.intercept)
         mean = design.centre[column] + root[0, column] / root[0, 0] if constant else 0.0
-        return mean, np.sqrt(np.sum(root[constant:, column] ** 2) / self.model.data_weight)
+        return mean, np.sqrt(np.sum(root[constant:, column] ** 2) / self.model.observed.weight)
 
 
 def _one_period(axis: Axis, period: float) -> Axis:

@@ -13,8 +13,8 @@ from gss_py.inference.effects import support
 from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects.values import Values, rows_at
-from gss_py.inference.overview.checks import MOST_POINTS, is_binary
-from gss_py.likelihoods.covariance import Errors
+from gss_py.inference.family_checks import is_binary
+from gss_py.inference.overview.checks import MOST_POINTS
 from gss_py.posterior.model import Model
 from gss_py.posterior.residuals import predictor
 from gss_py.spaces.parametric import Jump, Powers
@@ -84,8 +84,8 @@ class Effects:
 
     def _means(self, values: Values, curve: np.ndarray) -> np.ndarray | None:
         """None without a family or rows, or if the link would take some row out of the family's range."""
-        model, family = self.model, self.model.family
-        if model.likelihood is None or model.rows is None:
+        model, family = self.model, self.model.likelihood
+        if family.is_least_squares or model.rows is None:
             return None
         chosen = spread(len(model.rows), _AVERAGED_ROWS)
         rows = model.rows.take(chosen)
@@ -102,10 +102,12 @@ class Effects:
         rows, residuals, weights = self._residuals
         few = spread(len(rows), MOST_POINTS)
         reach = np.ptp(residuals[few])
-        if self.model.likelihood is None:
+        if self.model.likelihood.is_least_squares:
             singly = len(rows) < 5 * _GROUPS or reach < _SWAMPED * height
         else:
-            singly = reach < min(_SWAMPED * height, _LINEAR if self.model.family.power is None else np.inf)
+            singly = reach < min(
+                _SWAMPED * height, _LINEAR if self.model.likelihood.link.is_unitless else np.inf
+            )
         if singly:
             some = rows.take(few)
             return Partial(axis.wrapped(some.values[axis.text]), values.at(some) + residuals[few])
@@ -236,11 +238,7 @@ class Effects:
         )
 
     def _edf(self, quantity: Quantity) -> float:
-        return float(self._subspace_edf[self.design.parts(quantity.terms)[1]].sum().clip(0))
-
-    @cached_property
-    def _subspace_edf(self) -> np.ndarray:
-        return self.model.solution.subspace_edf()
+        return float(self.model.posterior.subspace_edf[self.design.parts(quantity.terms)[1]].sum().clip(0))
 
     @cached_property
     def _residuals(self) -> tuple[Rows, np.ndarray, np.ndarray]:
@@ -248,7 +246,9 @@ class Effects:
         model, rows = self.model, self.model.training_rows("partial residuals")
         chosen = spread(len(rows), _MOST_RESIDUALS)
         rows, eta = rows.take(chosen), predictor(model, chosen)
-        if model.likelihood is None:
-            return rows, rows.response - eta, 1 / (model.errors or Errors()).variance(rows)
-        working = model.likelihood.working(rows, eta)
-        return rows, working.response - eta, working.weights
+        expansion = model.likelihood.expand(rows, eta[:, None])
+        return (
+            rows,
+            expansion.residuals[:, 0],
+            1 / model.errors.variance(replace(rows, weights=expansion.sizes)),
+        )

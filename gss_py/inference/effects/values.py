@@ -1,20 +1,20 @@
 """The values of a sum of terms, with their 95% limits, at places that are not rows of the data."""
 
 from collections.abc import Mapping
-from functools import cached_property
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.queries import Functionals, Query
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
-from gss_py.engine.guard import least_variance
 from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Held, Quantity
 from gss_py.inference.intervals import band_multiplier, t_quantile
+from gss_py.posterior.base import Centred
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Functionals, Query, functionals, over_chunks, predict
+from gss_py.posterior.prediction import functionals, over_chunks, predict
 
 _LEVEL = 0.95
 _WANDERING = 0.9
@@ -38,16 +38,14 @@ class Values:
 
     def __init__(self, model: Model, quantity: Quantity) -> None:
         self.model, self.quantity = model, quantity
-        # The linear-time solver is exact for the whole fit, which is its one term, centred, plus ȳ.
-        whole = quantity.centred and model.curve is not None
-        self.query, self._centres = Query(quantity.terms, whole), quantity.centred and not whole
-        root = model.problem.root
-        self._level = model.design.response_centre + root[0, -1] / root[0, 0] if whole else 0.0
+        plain = Centred(Query(quantity.terms), np.zeros(model.posterior.width), 0.0)
+        centred = model.posterior.centred(model.at_data, quantity.terms) if quantity.centred else plain
+        self.query, self._mean, self._level = centred
 
     def at(self, rows: Rows) -> np.ndarray:
         return (
             predict(self.model, self.query, rows)
-            - self._mean @ self.model.solution.coefficients
+            - self._mean @ self.model.posterior.coefficients
             - self._level
         )
 
@@ -84,11 +82,11 @@ class Values:
     def _moments(
         self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float
     ) -> np.ndarray:
-        model, solution = self.model, self.model.solution
-        variance = model.sigma**2 * (solution.variance(matrix) + left_out @ model.theta)
-        variance = np.maximum(variance, least_variance(solution, matrix, model.guarded_sigma))
+        model, posterior = self.model, self.model.posterior
+        variance = model.sigma**2 * (posterior.variance(matrix) + left_out @ model.theta)
+        variance = np.maximum(variance, model.least_variance(matrix))
         variance += model.sigma**2 * extra
-        return np.column_stack([matrix @ solution.coefficients + known, variance])
+        return np.column_stack([matrix @ posterior.coefficients + known, variance])
 
     def _limits(self, moments: np.ndarray) -> np.ndarray:
         reach = t_quantile(_LEVEL, self.model.limit_df) * np.sqrt(moments[:, 1])
@@ -97,21 +95,9 @@ class Values:
     @property
     def _mean_variance(self) -> float:
         model = self.model
-        if not self._centres:
+        if not self.quantity.centred or self.query.intercept:
             return 0.0
-        if model.errors is not None and (rho := model.errors.ar1 or 0.0) > _WANDERING:
+        if (rho := model.errors.ar1 or 0.0) > _WANDERING:
             # The level of such a series is barely known, and would swamp a curve that is drawn without it.
-            return min(model.mean_variance, (1 - rho**2) / model.total_weight)
-        return model.mean_variance
-
-    @cached_property
-    def _mean(self) -> np.ndarray:
-        """The functional that gives f̄. The first row of the reduced problem is the constant direction."""
-        design, problem = self.model.design, self.model.at_data
-        mean = np.zeros(problem.root.shape[1] - 1)
-        if self._centres:
-            null, subspaces = design.parts(self.quantity.terms, intercept=False)
-            columns = problem.columns(null, subspaces)
-            mean[columns] = problem.root[0, columns] / problem.root[0, 0]
-            mean[null] += design.centre[null]
-        return mean
+            return min(model.problem.mean_variance, (1 - rho**2) / model.search.weight)
+        return model.problem.mean_variance

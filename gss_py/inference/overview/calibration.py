@@ -29,19 +29,15 @@ class Calibration:
 
     @classmethod
     def of(cls, model: Model) -> "Calibration":
-        family, rows = model.family, model.training_rows("calibration")
+        family, rows = model.likelihood, model.training_rows("calibration")
         chosen = spread(len(rows), MOST_ROWS)
         rows, mean = rows.take(chosen), family.mean(predictor(model, chosen))
-        assert rows.response is not None
-        y, weights = rows.response, np.ones(len(rows)) if rows.weights is None else rows.weights
-        variance, group = (model.sigma**2 * family.variance(mean)).clip(1e-100), _groups(mean)
+        y, weights, group = rows.y, rows.all_weights, _groups(mean)
+        variance = (model.sigma**2 * weights * family.variance(mean, weights)).clip(1e-100)
         sizes, total = np.bincount(group), np.bincount(group, weights)
         fitted, observed = (np.bincount(group, weights * values) / total for values in (mean, y))
-        if family.distribution == "binomial":
-            limits = _wilson(observed, total / model.sigma**2)
-        else:
-            reach = _REACH * np.sqrt(np.bincount(group, weights * variance)) / total
-            limits = (observed + np.outer([-1, 1], reach)).clip(np.minimum(observed, 0))
+        se = np.sqrt(np.bincount(group, weights * variance)) / total
+        limits = family.average_limits(observed, se, total / model.sigma**2)
 
         squares = (weights * (y - mean) ** 2 / variance).clip(max=1e100) / max(1 - model.edf / model.n, 1e-9)
         ratio = np.bincount(group, squares) / sizes
@@ -49,10 +45,8 @@ class Calibration:
         error = np.sqrt(np.bincount(group, (squares / ratio.clip(1e-100)[group] - 1) ** 2)) / sizes
         dispersion = ratio * np.exp(np.outer([0, -_REACH, _REACH], error))
 
-        zeros = None
-        if family.name in ("poisson", "negative_binomial"):
-            rate = np.log1p(family.shape * mean) / family.shape if family.shape else mean
-            zeros = float(np.mean(y == 0)), float(np.mean(np.exp(-weights * rate)))
+        chances = family.chance_of_zero(mean, weights)
+        zeros = None if chances is None else (float(np.mean(y == 0)), float(chances.mean()))
         return cls(float(squares.mean()), fitted, np.vstack([observed, limits]), dispersion, zeros)
 
 
@@ -66,10 +60,3 @@ def _groups(mean: np.ndarray) -> np.ndarray:
         return group
     edges = np.quantile(rounded, np.arange(1, count) / count, method="lower")
     return np.unique(edges.searchsorted(rounded), return_inverse=True)[1]
-
-
-def _wilson(share: np.ndarray, trials: np.ndarray) -> np.ndarray:
-    """Limits for a proportion that keep their width at 0 and 1, (2, k)."""
-    pull = _REACH**2 / trials
-    reach = np.sqrt(pull * (share * (1 - share)).clip(0) + pull**2 / 4)
-    return (share + pull / 2 + np.outer([-1, 1], reach)) / (1 + pull)

@@ -9,8 +9,7 @@ from gss_py.columns.sampling import spread
 from gss_py.data.structure import SERIES, TIME
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.hypotheses import Outcome
-from gss_py.likelihoods.covariance import Errors, in_sequence
-from gss_py.likelihoods.outcomes import is_generative
+from gss_py.likelihoods.covariance import in_sequence
 from gss_py.posterior import residuals
 from gss_py.posterior.model import Model
 
@@ -19,19 +18,8 @@ _RUNS, _RUN_LENGTH = 10, 500
 _BINS = 32
 
 
-def is_binary(model: Model) -> bool:
-    """Whether every row at hand is a success or a failure."""
-    if model.family.distribution != "binomial" or model.rows is None or model.rows.response is None:
-        return False
-    return bool(np.isin(model.rows.response, (0, 1)).all())
-
-
 def residual_kind(model: Model) -> str:
-    """The kind that is nearest to normal if the model is right. A quasi-likelihood has only Pearson's."""
-    family = model.family
-    if family.name == "gaussian" or family.name != family.distribution:
-        return "pearson"
-    return "quantile" if is_generative(family, model.training_rows("residuals").weights) else "deviance"
+    return model.likelihood.residual_kind(model.training_rows("residuals").weights)
 
 
 def sequence(model: Model) -> np.ndarray:
@@ -53,11 +41,11 @@ class Residuals:
         chosen, kind = sequence(model)[places], residual_kind(model)
         values = residuals.residuals(model, kind, chosen)
         # A count's quantile residual is partly a random number, which leverage does not shrink.
-        if not (kind == "quantile" and model.family.is_discrete):
+        if not (kind == "quantile" and model.likelihood.is_discrete):
             deviation = np.sqrt((1 - residuals.leverage(model, chosen)).clip(1e-6))
             deviation *= 1.0 if kind == "quantile" else model.sigma
             values = np.divide(values, deviation, out=np.zeros(len(chosen)), where=deviation > 0)
-        return cls(places, model.family.mean(residuals.predictor(model, chosen)), values)
+        return cls(places, model.likelihood.mean(residuals.predictor(model, chosen)), values)
 
     @classmethod
     def sample(cls, model: Model) -> "Residuals":
@@ -91,7 +79,7 @@ def autocorrelation(model: Model, whitened: bool = True) -> tuple[np.ndarray, fl
     if whitened:
         runs = Residuals.at(model, places.ravel()).standardised
     else:
-        variance = (model.errors or Errors()).variance(rows.take(chosen))
+        variance = model.errors.variance(rows.take(chosen))
         runs = residuals.residuals(model, "response", chosen) / np.sqrt(variance)
     series = rows.structure[SERIES][chosen] if SERIES in rows.structure else np.zeros(len(chosen))
     longest = np.unique(series, return_counts=True)[1].max()

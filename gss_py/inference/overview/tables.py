@@ -7,10 +7,8 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gss_py.data.structure import SOURCE
 from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
-from gss_py.inference.constrained import held_terms
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
 from gss_py.posterior.model import Model
 from gss_py.spaces.margin import Margin
@@ -101,11 +99,7 @@ class Overview:
     @cached_property
     def sigmas(self) -> pd.Series | None:
         """The error standard deviation of each source, if they have their own."""
-        model = self.model
-        if model.errors is None or model.errors.variances is None:
-            return None
-        levels = pd.Index(model.design.schema.structure[SOURCE].levels, name=model.options.variance_by)
-        return pd.Series(model.sigma * np.sqrt(model.errors.variances), levels, name="sigma")
+        return components.sigma_series(self.model)
 
     @cached_property
     def evidence(self) -> list[Evidence]:
@@ -140,7 +134,7 @@ class Overview:
         inside = tuple(
             k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
         )
-        component, held = design.components[term], term in held_terms(self.model)
+        component, held = design.components[term], term in self.model.imposed.terms
         return Evidence(
             term=term,
             presence="held" if held else grade(row["GML"], row["Holm"]),

@@ -1,4 +1,4 @@
-"""The source of rows for a log density: counts in cells, as a Poisson process.
+"""The pass for a log density: counts in cells, as a Poisson process.
 
 Each cell is cut into pieces, with a node at the middle of each. Its expected count is μ = Σ exp(offset + η)
 over its nodes, where the offset is the log of the piece's volume plus the axes' starts. A scoring step is
@@ -7,41 +7,41 @@ With a free intercept this is the multinomial likelihood of the counts.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.special import xlogy
 
+from gss_py.budget import Budget
+from gss_py.columns.base import Columns
 from gss_py.columns.layout import lay_out
 from gss_py.columns.sampling import chunks
-from gss_py.data import Dropped, Rows, Schema, Training
-from gss_py.engine.newton import Optimum
+from gss_py.data import Dropped, Rows, Schema
 from gss_py.engine.problem import Problem, condense
 from gss_py.engine.solution import Solution, solve
+from gss_py.fitting.outcome import model_of
+from gss_py.fitting.passes.base import Trial
+from gss_py.fitting.passes.linearised import Linearised, smoothest
 from gss_py.fitting.ranks import RankPlanner
-from gss_py.fitting.regression import model_of
-from gss_py.fitting.rows.reduction import Fitter, Reducer, Stage
+from gss_py.fitting.smoother import Smoother
 from gss_py.fitting.solvers import solve_low_rank
+from gss_py.fitting.working import Point, Start, WorkingProblem
 from gss_py.formula import Formula
-from gss_py.likelihoods.family import Family
+from gss_py.likelihoods import likelihood_of
 from gss_py.options import Options
-from gss_py.posterior.model import Model
+from gss_py.posterior.model import Model, Observed
 from gss_py.problems.densities.axes import Axis, subdivided
 from gss_py.problems.densities.cells import Cells
-from gss_py.spaces.basis import Basis
 
 # By the number of variables: the box is cut into at least this many pieces along each.
 _PIECES = {1: 256, 2: 24, 3: 8}
-_MOST_STEPS, _MOST_HALVINGS = 100, 40
-# In squared standard errors: the step at which each stage stops.
-_TOLERANCE = {"rough": 1.0, "search": 1e-3, "final": 1e-8}
 _NEGLIGIBLE_COUNT, _NOTICEABLE_COUNT = 1e-9, 1e-2
+# By how much a step may change a cell's log μ beyond what the linearisation says.
 _MOST_BEND = 0.3
-_LONGEST_RESIDUAL = 1e3
-_ETA_RANGE = -300.0, 300.0
+_ETA_RANGE = -200.0, 200.0
+_POISSON = likelihood_of("poisson")
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +76,6 @@ class Nodes:
         own = np.exp(np.clip(self.offset + eta, *_ETA_RANGE))
         return own, np.bincount(self.cell, own)
 
-    def deviance(self, eta: np.ndarray) -> float:
-        y, mean = self.counts, self.expected(eta)[1]
-        return 2 * float(np.sum(xlogy(y, y / mean) - y + mean))
-
 
 def _pieces(axis: Axis, edges: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """The pieces' middles, offsets and cells; and each cell's place among `edges`, or −1 if outside them."""
@@ -94,45 +90,69 @@ def _pieces(axis: Axis, edges: np.ndarray, count: int) -> tuple[np.ndarray, ...]
     return middles, np.log(np.diff(cuts)) + axis.start(middles), np.cumsum(is_first) - 1, place[is_first]
 
 
-@dataclass(eq=False)
-class Counter(Reducer):
-    """`eta` is the present fit at the nodes. It carries over from one basis to the next."""
+class CellCounts(Linearised):
+    """`rows` are the nodes. With a known dispersion n plays no part, so `spare` rows let three bins do."""
 
-    nodes: Nodes = field(kw_only=True)
-    eta: np.ndarray = field(kw_only=True)
-    _columns: tuple[Basis, np.ndarray] | None = field(default=None, init=False)
+    def __init__(self, nodes: Nodes, spare: int) -> None:
+        super().__init__(nodes.rows, _POISSON, Budget())
+        self.nodes, self.spare, self.planning_rows = nodes, spare, nodes.rows
+        self._cells = Rows({}, {}, nodes.counts, None, None, pd.RangeIndex(len(nodes.counts)))
+        self._kept: tuple[Columns, np.ndarray] | None = None
 
     @property
     def n(self) -> int:
-        """With a known dispersion the number of rows plays no part, so spare ones let three bins do."""
-        return len(self.nodes.counts) + self.design.null_size
+        return len(self._cells) + self.spare
 
-    def pilot(self, size: int) -> None:
-        return None
+    def visit(self, columns: Columns, start: Start, trial: Trial | None = None) -> WorkingProblem | None:
+        assert start.point is not None
+        eta = self.values(start.point)
+        if trial is not None and not trial.accepts(self._linearised_deviance(trial.last, eta)):
+            return None
+        return self._working(columns, start, *self.reduced(columns, eta))
 
-    def problem(self, basis: Basis) -> Problem:
-        return self._reduced(basis, self.eta, self.nodes.counts - self.nodes.expected(self.eta)[1])
+    def tolerance(self, working: WorkingProblem, precision: float) -> float:
+        return max(precision, 1e-8) + self.deviance_rounding
 
-    def settle(self, basis: Basis, fit: Fitter, theta: np.ndarray | None, stage: Stage = "search") -> Optimum:
-        steps, before, relaxation = 0, np.inf, 1.0
-        for count in range(_MOST_STEPS):
-            optimum = fit(self.problem(basis), theta)
-            theta, steps = optimum.solution.theta, steps + optimum.steps
-            move = self._columns_of(basis) @ optimum.solution.coefficients - self.eta
-            share, size = self._trusted(move)
-            # A criterion can swing between two θ, each best at the other's weights.
-            relaxation = max(relaxation / 2, 1 / 16) if count > 8 and size > before else relaxation
-            self.eta, before = self.eta + share * relaxation * move, size
-            self.settled = share == 1 and size < _TOLERANCE[stage] + 1e-13 * self.total_weight
-            if self.settled:
-                break
-        return replace(optimum, steps=steps, converged=optimum.converged and self.settled)
+    def values(self, point: Point) -> np.ndarray:
+        """η at the nodes."""
+        return self._block(point.columns) @ point.coefficients
 
-    def smoothed(self, basis: Basis, theta: np.ndarray, values: np.ndarray) -> np.ndarray:
+    def reduced(
+        self, columns: Columns, eta: np.ndarray, response: np.ndarray | None = None
+    ) -> tuple[tuple[Problem, bool], float]:
+        """The working problem about η, from the cells that matter, and the deviance there.
+
+        A `response` at the nodes takes the place of the working one.
+        """
+        nodes, size = self.nodes, columns.null_size
+        own, mean = nodes.expected(eta)
+        expansion = _POISSON.expand(self._cells, np.log(mean)[:, None])
+        assert expansion.roots is not None
+        roots = expansion.roots.ravel()
+        kept = np.flatnonzero(roots**2 > _NEGLIGIBLE_COUNT * min(1.0, self._first_weight))
+        averaging = sparse.csr_array((own * (roots / mean)[nodes.cell], (nodes.cell, np.arange(len(own)))))[
+            kept
+        ]
+        last = (
+            averaging @ eta + (roots * expansion.residuals[:, 0])[kept]
+            if response is None
+            else averaging @ response
+        )
+        rows = np.column_stack([averaging @ self._block(columns), last])
+        rows = np.pad(rows, ((0, size + 1), (0, 0))) if len(rows) <= rows.shape[1] else rows
+        return condense(
+            rows.__getitem__, chunks(*rows.shape), size, columns.ranks, self.n, self.by_qr
+        ), expansion.deviance
+
+    def smoothed(self, working: WorkingProblem, values: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """The coefficients by which the fit would follow a small change of these values at the nodes."""
-        return solve(self._reduced(basis, values, 0.0), theta).coefficients
+        assert working.point is not None
+        (problem, _), _ = self.reduced(working.columns, self.values(working.point), values)
+        return solve(problem, theta).coefficients
 
-    def residuals(self, basis: Basis, solution: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
+    def residuals(
+        self, working: WorkingProblem, fit: Solution, chosen: np.ndarray
+    ) -> tuple[Rows, np.ndarray]:
         """A cell's residual, shared among its nodes. One count where few are expected is no surprise.
 
         Mostly empty cells would feign fine structure, and those of several variables are too coarse for any.
@@ -140,65 +160,47 @@ class Counter(Reducer):
         nodes, rows = self.nodes, self.rows.take(chosen)
         if len(rows.values) > 1 or nodes.counts.mean() < 1:
             return rows, np.zeros(len(chosen))
-        own, mean = nodes.expected(self.eta)
+        own, mean = nodes.expected(self.values(Point(working.columns, fit.coefficients)))
         residuals = (nodes.counts - mean) / np.sqrt(mean + 0.25)
         return rows, (residuals[nodes.cell] * np.sqrt(own / mean[nodes.cell]))[chosen]
 
-    def _columns_of(self, basis: Basis) -> np.ndarray:
-        if self._columns is None or self._columns[0] is not basis:
-            self._columns = None
-            self._columns = basis, np.ascontiguousarray(self.design.columns(basis, self.rows, self.at))
-        return self._columns[1]
+    def _carried(self, columns: Columns, start: Start) -> Point:
+        if start.point is None:
+            level = np.log(self._cells.y.sum() / self.nodes.expected(np.zeros(len(self.rows)))[1].sum())
+            return Point(columns, level * np.eye(1, columns.width)[0])
+        eta = self.values(start.point)
+        rows = np.column_stack([self._block(columns), eta]) * np.sqrt(self.rows.all_weights)[:, None]
+        return Point(columns, smoothest(columns, rows))
 
-    def _reduced(self, basis: Basis, values: np.ndarray, surplus: np.ndarray | float) -> Problem:
-        """From √μ·[T Z z] for the cells that matter. z is the cell's mean of `values` plus surplus/μ."""
-        nodes = self.nodes
-        own, mean = nodes.expected(self.eta)
-        # A count that seems all but impossible gets more weight and a shorter residual: the same score.
-        roots = np.sqrt(np.maximum(mean, nodes.counts / _LONGEST_RESIDUAL))
-        shares = own * (roots / mean)[nodes.cell]
-        averaging = sparse.csr_array((shares, (nodes.cell, np.arange(len(shares)))))
-        kept = np.flatnonzero(roots**2 > _NEGLIGIBLE_COUNT * min(1.0, self.total_weight))
-        averaging = averaging[kept]
-        response = averaging @ values + (surplus / roots)[kept]
-        rows = np.column_stack([averaging @ self._columns_of(basis), response])
-        size = self.design.null_size
-        rows = np.pad(rows, ((0, size + 1), (0, 0))) if len(rows) <= rows.shape[1] else rows
-        parts = chunks(*rows.shape)
-        problem, self._used_qr = condense(rows.__getitem__, parts, size, basis.ranks, self.n, self.careful)
-        return problem
+    def _block(self, columns: Columns) -> np.ndarray:
+        if self._kept is None or self._kept[0] is not columns:
+            self._kept = None
+            self._kept = columns, np.ascontiguousarray(columns.block(self.rows))
+        return self._kept[1]
 
-    def _trusted(self, move: np.ndarray) -> tuple[float, float]:
-        """The share of a move over which the quadratic model of the deviance holds, and the move's size.
+    def _linearised_deviance(self, last: WorkingProblem, eta: np.ndarray) -> float:
+        """The deviance at η if each cell's log μ were linear in it, or infinity if that is far from so.
 
-        Over a share t the penalised model falls by at least t·size. If the deviance exceeds its own model
-        by less than half of that, the penalised deviance falls too. That log μ is not linear in a wide cell
-        is judged apart: against huge counts it would allow no step at all.
+        The two are judged apart, because against huge counts the true deviance would allow no step at all.
         """
-        nodes = self.nodes
-        own, mean = nodes.expected(self.eta)
-        change = np.bincount(nodes.cell, own * move) / mean
-        size, share = float(np.maximum(mean, nodes.counts / _LONGEST_RESIDUAL) @ change**2), 1.0
-        for _ in range(_MOST_HALVINGS):
-            step = np.minimum(share * change, _ETA_RANGE[1])
-            excess = 2 * mean @ (np.expm1(step) - step) - share**2 * size
-            moved = nodes.expected(self.eta + share * move)[1]
-            bends = (np.log(moved / mean) - step)[(moved > _NOTICEABLE_COUNT) | (nodes.counts > 0)]
-            if excess <= share * size / 2 + _TOLERANCE["final"] and bends.max() < _MOST_BEND:
-                break
-            share /= 2
-        return share, size
+        assert last.point is not None
+        nodes, before = self.nodes, self.values(last.point)
+        own, mean = nodes.expected(before)
+        linear, moved = (
+            np.log(mean) + np.bincount(nodes.cell, own * (eta - before)) / mean,
+            nodes.expected(eta)[1],
+        )
+        bends = (np.log(moved) - linear)[(moved > _NOTICEABLE_COUNT) | (nodes.counts > 0)]
+        return _POISSON.expand(self._cells, linear[:, None]).deviance if bends.max() < _MOST_BEND else np.inf
 
 
 def fit_counts(
     formula: Formula, schema: Schema, nodes: Nodes, df: float | None = None
-) -> tuple[Model, Counter]:
-    """The model of η, with smoothing by GML, and the reducer at that fit."""
-    layout, rows = lay_out(formula, schema, nodes.rows, {}), nodes.rows
-    options = Options(df=df, solver="lowrank", family=Family.of("poisson"))
-    level = np.log(nodes.counts.sum() / nodes.expected(np.zeros(len(rows)))[1].sum())
-    free = np.full(len(layout.design.subspaces), np.nan)
-    counter = Counter(layout.design, rows, options, free, nodes=nodes, eta=np.full(len(rows), level))
-    solved = solve_low_rank(counter, RankPlanner(layout, rows))
-    model = model_of(counter, layout, solved, Training(rows, schema, Dropped(counter.n, 0, 0, {})))
-    return replace(model, rows=None), counter
+) -> tuple[Model, CellCounts, WorkingProblem]:
+    """The model of η, with smoothing by GML, and the pass with its last problem."""
+    layout = lay_out(formula, schema, nodes.rows, {})
+    counts, free = CellCounts(nodes, layout.design.null_size), np.full(len(layout.design.subspaces), np.nan)
+    smoother = Smoother(counts, Options(df=df, solver="lowrank", family=_POISSON), free)
+    solved = solve_low_rank(smoother, RankPlanner(layout, nodes.rows, counts.budget))
+    observed = Observed(Dropped(counts.n, 0, 0, {}), nodes.rows.total_weight, True, None)
+    return model_of(smoother, solved, observed, layout.notes), counts, solved.estimate.working

@@ -180,12 +180,12 @@ def _fitted(
             )
         shape = LogSpline.fitted(formula, schema, axes, cells, fewer)
     model, notes = shape.model, []
-    if not model.converged:
+    if not model.search.converged:
         notes.append(
             f"The search for the smoothing of the density of {names} did not settle, as happens with spikes "
             "and cliffs. Check the plot, and give df=, or exact=True for a histogram."
         )
-    cut_short = model.left_out.sum() > 5 + model.edf / 5
+    cut_short = model.search.left_out.sum() > 5 + model.edf / 5
     if shape is not first or _unseen_mass(shape, cells) > _UNRESOLVED or cut_short:
         notes.append(
             f"The density of {names} has detail finer than the grid that it is fitted on, so it is "

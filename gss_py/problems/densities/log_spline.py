@@ -9,17 +9,20 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from gss_py.columns.points import PointValues
+from gss_py.columns.queries import Functionals, Query
 from gss_py.data import Rows, Schema
+from gss_py.engine.solution import solve
 from gss_py.formula import Formula
 from gss_py.inference.hypotheses import Outcome, Tester
+from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Functionals, Query, over_chunks, predict
+from gss_py.posterior.prediction import over_chunks, predict
 from gss_py.problems.densities.axes import Axis
 from gss_py.problems.densities.cells import Cells
-from gss_py.problems.densities.counting import Counter, Nodes, fit_counts
+from gss_py.problems.densities.counting import Nodes, fit_counts
 from gss_py.problems.densities.quadrature import Masses, Panels
-from gss_py.spaces.basis import EigenProducts
-from gss_py.spaces.interval import SplineBasis
+from gss_py.spaces.interval import Interval
 from gss_py.spaces.parametric import Jump
 from gss_py.storage import require, storable
 
@@ -47,9 +50,9 @@ class LogSpline:
     ) -> "LogSpline":
         names = [variable.text for variable in formula.variables]
         nodes = Nodes.of(names, axes, cells)
-        model, counter = fit_counts(formula, schema, nodes, df)
+        model, counts, working = fit_counts(formula, schema, nodes, df)
         echoes = {
-            j: counter.smoothed(model.basis, model.theta, axis.start(nodes.rows.values[names[j]]))
+            j: counts.smoothed(working, axis.start(nodes.rows.values[names[j]]), model.theta)
             for j, axis in enumerate(axes)
             if axis.is_bell
         }
@@ -57,7 +60,7 @@ class LogSpline:
 
     def check(self) -> None:
         require(len(self.axes) == len(self.names) == len(self.cells.edges), "its axes do not match its terms")
-        width = self.model.problem.root.shape[1] - 1
+        width = self.model.posterior.width
         for j, echo in self.echoes.items():
             require(0 <= j < len(self.axes) and echo.shape == (width,), "its starts do not match its terms")
 
@@ -92,7 +95,7 @@ class LogSpline:
         model, n = self.model, self.cells.total
 
         def moments(part: Functionals) -> np.ndarray:
-            variance = part.variance(model.solution, model.theta)
+            variance = part.variance(model.posterior.solution, model.theta)
             return np.column_stack([variance, *(part.matrix @ echo for echo in self.echoes.values())])
 
         variance, *undone = over_chunks(model, Query.of(model.design), self._rows(points), moments, True).T
@@ -120,15 +123,16 @@ class LogSpline:
 
     def test(self, terms: Sequence[int], draws: int, seed: int) -> Outcome:
         """A score test: the working problem is taken at the fit without the terms."""
-        design = self.model.design
+        model, design = self.model, self.model.design
         rest = design.formula.with_terms(
             term for k, term in enumerate(design.formula.terms) if k not in terms
         )
         nodes = Nodes.of(self.names, self.axes, self.cells)
-        eta = fit_counts(rest, design.schema, nodes)[1].eta
-        options = self.model.options.by("gml")
-        counter = Counter(design, nodes.rows, options, self.model.fixed, nodes=nodes, eta=eta)
-        at_null = replace(self.model, options=options, problem=counter.problem(self.model.basis))
+        null, counts, _ = fit_counts(rest, design.schema, nodes)
+        eta = predict(null, Query.of(null.design), nodes.rows)
+        (problem, _), _ = counts.reduced(PointValues(design, model.basis), eta)
+        posterior = Posterior(design, model.basis, solve(replace(problem, n=model.n), model.theta))
+        at_null = replace(model, options=model.options.by("gml"), posterior=posterior)
         return Tester(at_null, draws, seed).test(terms)
 
     def _rows(self, points: np.ndarray) -> Rows:
@@ -160,13 +164,7 @@ class LogSpline:
 
     def _knots(self, which: int) -> np.ndarray:
         """Where η is less than smooth along one axis."""
-        design, basis, knots = self.model.design, self.model.basis, [np.empty(0)]
-        assert isinstance(basis, EigenProducts)
-        for j, (margin, inputs) in enumerate(zip(design.margins, design.inputs, strict=True)):
-            if [variable.text for variable in inputs] != [self.names[which]]:
-                continue
-            if isinstance(margin, Jump):
-                knots.append(np.array([margin.at]))
-            elif isinstance(own := basis.eigenbases.get(j), SplineBasis):
-                knots.append(own.margin.lower + own.margin.width * own.knots)
-        return np.concatenate(knots)
+        design = self.model.design
+        own = (j for j, inputs in enumerate(design.inputs) if [v.text for v in inputs] == [self.names[which]])
+        lines = (j for j in own if isinstance(design.margins[j], Interval | Jump))
+        return np.concatenate([np.empty(0), *map(self.model.posterior.knots, lines)])

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import entry_point, number, whole_number
+from gss_py.columns.queries import Query
 from gss_py.errors import FitError
 from gss_py.inference.intervals import checked_simulation
-from gss_py.posterior.prediction import Query
 from gss_py.problems.densities.features import Features, interactions
 from gss_py.problems.densities.log_spline import LogSpline
 from gss_py.problems.densities.points import read_points

@@ -61,8 +61,8 @@ def _handicap(axis: Axis, cells: Cells) -> float:
 def _aic(axis: Axis, cells: Cells) -> float:
     nodes, scales = Nodes.of(["u"], [axis], cells), {"u": Scale()}
     with suppress(FitError):
-        model, counter = fit_counts(parse("count ~ s(u)"), Schema(scales, scales), nodes)
-        return nodes.deviance(counter.eta) + 2 * model.edf
+        model, _, working = fit_counts(parse("count ~ s(u)"), Schema(scales, scales), nodes)
+        return working.deviance + 2 * model.edf
     return np.inf
 
 

@@ -49,7 +49,7 @@ def outline(features: Features, formula: str) -> Outline:
             "nobs": features.nobs,
             "ndropped": record.dropped,
             "edf": features.edf,
-            "converged": shape.model.converged if isinstance(shape, LogSpline) else True,
+            "converged": shape.model.search.converged if isinstance(shape, LogSpline) else True,
             "domain": {
                 name: _decoded(features, j, shape.axes[j].support) for j, name in enumerate(record.names)
             },

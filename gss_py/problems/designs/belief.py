@@ -14,12 +14,13 @@ from scipy import sparse
 from gss_py.columns.derivatives import expand
 from gss_py.columns.design import Design
 from gss_py.columns.margins import points_of
+from gss_py.columns.queries import Query, on_basis
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, prediction_rows
+from gss_py.engine.constrained import whitened
 from gss_py.engine.solution import ByFeatures
 from gss_py.errors import FitError
 from gss_py.formula import Expression
-from gss_py.posterior.prediction import Query, on_basis
 from gss_py.problems.designs.region import Points, Region
 from gss_py.problems.designs.targets import Summed
 from gss_py.spaces.basis import Basis, KernelSections
@@ -104,8 +105,7 @@ class Belief:
         if solution is None:
             columns = columns[:, :size]
             return Reading(linear, self.theta, columns, columns[:, :0], columns[:, :0], at)
-        penalised = solution.divide(solution.adjusted(columns).T, transposed=True).T
-        added = np.hstack([columns[:, :size] @ solution.problem.null_inverse, penalised])
+        added = whitened(solution, columns)
         return Reading(linear, self.theta, columns[:, :0], added, columns[:, size:] * solution.scale, at)
 
     def rows(self, points: Points, variables: Sequence[Expression] | None = None) -> Rows:

@@ -13,6 +13,8 @@ from gss_py.arguments import entry_point, whole_number
 from gss_py.errors import DataError, FitError, FormulaError, listing, warn
 from gss_py.fit import Fit
 from gss_py.formula import Formula, parse
+from gss_py.functionals.functional import Functional, is_functional
+from gss_py.functionals.space import with_unused_response
 from gss_py.problems.designs.belief import Belief, Linear, Reading
 from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.region import Points, count_of, joined, taken, thinned
@@ -20,8 +22,6 @@ from gss_py.problems.designs.result import SamplingPlan
 from gss_py.problems.designs.search import ROUNDING, Kriging, Search, standardiser, undetermined
 from gss_py.problems.designs.setting import MOST_POINTS, Setting, from_fit, from_formula
 from gss_py.problems.designs.targets import summed
-from gss_py.problems.indirect.functional import Functional, is_functional
-from gss_py.problems.indirect.space import with_unused_response
 
 _MOST_NEW = 1000
 _NODES = 4096
@@ -116,7 +116,7 @@ class _Planner:
         model, weighed = setting.model, self.total + count_of(self.fitted)
         # The weights of a fit's rows cost more than a design, so they are found only for a target of theirs.
         self.weighs = model is None or (
-            model.family.is_linear
+            model.likelihood.is_least_squares
             and count_of(self.fitted) == model.n
             and weighed <= MOST_WEIGHED
             and (self.kind != "function" or not count)

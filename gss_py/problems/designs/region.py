@@ -12,7 +12,7 @@ import numpy as np
 from gss_py.columns.sampling import spread
 from gss_py.data import Scale
 from gss_py.errors import listing
-from gss_py.problems.indirect.mesh import lattice
+from gss_py.functionals.mesh import lattice
 from gss_py.spaces.numerics import gauss_rule
 
 Points = Mapping[str, np.ndarray]

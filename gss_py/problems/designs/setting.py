@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.queries import Query
 from gss_py.columns.smooths import refuse_off_the_globe
 from gss_py.data import prediction_rows
 from gss_py.data.prediction import has_column
 from gss_py.data.table import columns_read
 from gss_py.engine.solution import ByFeatures
 from gss_py.errors import FitError, FormulaError, listing
-from gss_py.fitting.regression import fixed_theta, on_full_basis, reducer_of
+from gss_py.fitting.holding import fixed_theta
+from gss_py.fitting.refits import Refitter, on_full_basis
 from gss_py.formula import Formula
 from gss_py.options import Options
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, predict
+from gss_py.posterior.prediction import predict
 from gss_py.problems.designs.belief import Belief
 from gss_py.problems.designs.domain import (
     as_table,
@@ -59,7 +61,7 @@ class Setting:
         """The user's points and their labels. Their own weights and offsets count, if they have them."""
         design, model, table = self.belief.design, self.model, as_table(table, list(self.region.spans))
         column = model.options.weights if model else None
-        offsets = design.formula.offsets if model and not model.family.is_linear else ()
+        offsets = design.formula.offsets if model and not model.likelihood.is_least_squares else ()
         new = prediction_rows(
             design.schema,
             design.formula.variables,
@@ -87,8 +89,8 @@ class Setting:
         """The points with the mean weight and the mean offset of the rows that were fitted."""
         model, weight, offset = self.model, 1.0, 0.0
         if model is not None:
-            weight = model.data_weight / model.n
-            if model.design.formula.offsets and not model.family.is_linear:
+            weight = model.observed.weight / model.n
+            if model.design.formula.offsets and not model.likelihood.is_least_squares:
                 offset = np.asarray(model.training_rows("the offset of a new point").offset).mean()
         return {
             **points,
@@ -99,14 +101,15 @@ class Setting:
     def noise(self, points: Points) -> np.ndarray:
         """The variance over σ² of an observation. For a family it is that of the working response."""
         model = self.model
-        if model is None or model.family.is_linear:
+        if model is None or model.likelihood.is_least_squares:
             return self.noisy / points[WEIGHT]
-        eta = predict(model, replace(Query.of(model.design), offsets=()), self.belief.rows(points))
-        return 1 / (points[WEIGHT] * model.family.information(eta + points[OFFSET])).clip(1e-100)
+        rows = replace(self.belief.rows(points), weights=points[WEIGHT].copy())
+        eta = predict(model, replace(Query.of(model.design), offsets=()), rows) + points[OFFSET]
+        return 1 / model.likelihood.information(rows, eta[:, None]).ravel().clip(1e-100)
 
 
 def from_fit(model: Model, domain: Any) -> Setting:
-    if model.errors is not None:
+    if not model.errors.is_independent:
         raise FitError(
             "The fit has correlated errors or several variances, and how new observations would share in "
             "them is not known. Design from a fit without ar1=, covariance= or variance_by=."
@@ -122,15 +125,15 @@ def from_fit(model: Model, domain: Any) -> Setting:
     region = region_of(formula, design.schema.columns, given_ranges(domain, names), seen, fitted=True)
     full = on_full_basis(model)
     basis, problem = full.basis, full.problem
-    if model.curve is not None and model.interpolates:
+    if model.posterior.outruns_basis and model.interpolates:
         if not model.has_data or model.n > MOST_POINTS:
             raise FitError(
                 f"A design from a curve that interpolates needs its rows, and at most {MOST_POINTS:,} of "
                 "them. Fit with a small positive smoothing."
             )
-        reducer = reducer_of(model)
-        reducer.careful, basis = True, KernelSections.at(design.locations(reducer.rows), design.subspaces)
-        problem = reducer.problem(basis)
+        refitter = Refitter(model)
+        basis = KernelSections.at(design.locations(refitter.rows), design.subspaces)
+        problem = refitter.working(basis).problem
     belief = Belief(design, model.theta, basis, ByFeatures(problem, model.theta))
     return _over(Setting(belief, region, model, notes=_cautions(full)), table)
 
@@ -142,7 +145,7 @@ def _cautions(model: Model) -> tuple[str, ...]:
             f"The fit shrank the smooth part of {listing(idle)} to nothing, so the design does not look for "
             "it. To guard against it, design from a fit with df= or smoothing=."
         )
-    if model.outruns_basis and not model.interpolates:
+    if model.posterior.outruns_basis and not model.interpolates:
         notes.append(
             f"With {model.edf:,.0f} degrees of freedom, the curve has finer detail than a design can follow, "
             "so variances are overstated. Fit a part of the range, and design from that."

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from gss_py.errors import DataError, FitError, listing
 from gss_py.formula import Formula
+from gss_py.functionals.functional import read
+from gss_py.functionals.mesh import lattice
+from gss_py.functionals.operator import Operator
+from gss_py.functionals.space import Space
 from gss_py.problems.designs.region import Points, Region
-from gss_py.problems.indirect.functional import read
-from gss_py.problems.indirect.mesh import lattice
-from gss_py.problems.indirect.operator import Operator
-from gss_py.problems.indirect.space import Space
 
 _MOST_ROWS = 4096
 

@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number, whole_number
-from gss_py.engine.search import Tuning
 from gss_py.engine.solution import FEATURES_LIMIT
 from gss_py.errors import FitError, suggestion, warn
+from gss_py.fitting.pirls import Estimate
 from gss_py.options import Options
 from gss_py.problems.fields.reading import read_stations
 from gss_py.problems.fields.record import PARTS, FieldModel, Stations, held_smoothing
 from gss_py.problems.fields.result import VectorField
-from gss_py.problems.fields.solver import MOST_SITES, ORDERS, Solved, solve_field
+from gss_py.problems.fields.solver import MOST_SITES, ORDERS, Winds, solve_field
 from gss_py.spaces.margin import distinct_rows
 
 EARTH_RADIUS = 6_371_000.0
@@ -69,10 +69,9 @@ def vector_field(
     distance = None if range is None else number("range", range, 0)
     columns = lat, lon, u, v
     stations, training = read_stations(data, columns, weights, missing)
-    solved = solve_field(
-        stations, Tuning(options.criterion(), _fixed_theta(options, stations)), order, distance
-    )
-    solution = solved.optimum.solution
+    estimate, capped = solve_field(stations, options, _fixed_theta(options, stations), order, distance)
+    winds, solution = estimate.columns, estimate.solution
+    assert isinstance(winds, Winds)
     if np.isinf(options.criterion().value(solution)):
         raise FitError(
             f"method={method!r} has no value for this field: it leaves no degrees of freedom for error. Use "
@@ -85,11 +84,10 @@ def vector_field(
         index=training.rows.index,
         dropped=training.dropped,
         options=options,
-        basis=solved.basis,
-        problem=solution.problem,
-        theta=solution.theta,
-        converged=solved.optimum.converged,
-        notes=tuple(_notes(solved, stations)),
+        basis=winds.basis,
+        solution=solution,
+        converged=estimate.converged,
+        notes=tuple(_notes(estimate, capped, stations)),
     )
     for note in model.notes:
         warn(note)
@@ -115,12 +113,12 @@ def _fixed_theta(options: Options, stations: Stations) -> np.ndarray:
     return 1 / (2 * len(stations) * ratios)
 
 
-def _notes(solved: Solved, stations: Stations) -> list[str]:
-    notes, solution = [], solved.optimum.solution
+def _notes(estimate: Estimate, capped: bool, stations: Stations) -> list[str]:
+    notes, solution = [], estimate.solution
     # A row that only repeats another tells nothing of the noise.
     distinct = len(distinct_rows(np.hstack([stations.degrees, stations.winds]))[0])
     repeats = len(stations) - distinct
-    if solved.rigid:
+    if estimate.working.exact_response:
         notes.append(
             "A rigid rotation fits the field exactly, so the smooth parts are zero and standard errors "
             "reflect only rounding. Check that these are the columns you meant."
@@ -135,11 +133,11 @@ def _notes(solved: Solved, stations: Stations) -> list[str]:
             f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. "
             + remedy
         )
-    if solved.capped:
+    if capped:
         notes.append(
             f"The basis reached its limit of {MOST_SITES:,} sites, so finer detail is smoothed away. Fit the "
             "data in regions."
         )
-    if not solved.optimum.converged:
+    if not estimate.converged:
         notes.append("The search for the smoothing did not converge. Try another method, or give smoothing=.")
     return notes

@@ -16,7 +16,7 @@ from gss_py.columns.sampling import chunks, spread
 from gss_py.data import Dropped
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
 from gss_py.engine.problem import Problem
-from gss_py.engine.solution import Solution, solve
+from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.inference.intervals import t_quantile
 from gss_py.options import METHODS, Options
@@ -86,14 +86,17 @@ class FieldModel:
     dropped: Dropped
     options: Options
     basis: PotentialBasis
-    problem: Problem
-    theta: np.ndarray
+    solution: Solution
     converged: bool
     notes: tuple[str, ...] = ()
 
-    @cached_property
-    def solution(self) -> Solution:
-        return solve(self.problem, self.theta)
+    @property
+    def problem(self) -> Problem:
+        return self.solution.problem
+
+    @property
+    def theta(self) -> np.ndarray:
+        return self.solution.theta
 
     @property
     def sigma(self) -> float:
@@ -166,13 +169,13 @@ class FieldModel:
             len(problem.ranks) == 2
             and self.theta.shape == (2,)
             and (problem.null_size, problem.n) == (RIGID, 2 * n)
-            and problem.root.shape[1:] == (RIGID + sum(problem.ranks) + 1,)
+            and problem.width == RIGID + sum(problem.ranks)
             and basis.sites.shape[1:] == (2,)
             and basis.coefficients.shape == (2 * len(basis.sites), max(problem.ranks))
             and (origin is None or origin.shape == (3,)),
             "its cross-products do not match its basis",
         )
-        arrays = (stations.degrees, stations.winds, basis.sites, basis.coefficients, problem.root, self.theta)
+        arrays = (stations.degrees, stations.winds, basis.sites, basis.coefficients, self.theta)
         storage.require(
             all(np.isfinite(array).all() for array in arrays)
             and min(self.radius, basis.space.range) > 0

@@ -1,19 +1,25 @@
 """Finds a vector field's kernel, θ for its two parts, and a basis as fine as those θ ask for."""
 
-from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cache, cached_property, partial
 
 import numpy as np
+import pandas as pd
 from scipy.spatial import KDTree
 
+from gss_py.budget import Budget
+from gss_py.columns.base import Columns
 from gss_py.columns.sampling import chunks, spread
-from gss_py.engine.criteria import Gml
-from gss_py.engine.newton import Optimum
-from gss_py.engine.problem import Problem, condense
-from gss_py.engine.search import Tuning
-from gss_py.engine.solution import GRAM_LIMIT, Solution, solve
+from gss_py.data import Rows
 from gss_py.errors import DataError
+from gss_py.fitting.adaptation import Growth, adapt_basis
+from gss_py.fitting.kernels import walk
+from gss_py.fitting.passes.direct import InMemory
+from gss_py.fitting.pirls import Estimate
+from gss_py.fitting.smoother import Smoother
+from gss_py.fitting.working import Point
+from gss_py.likelihoods.gaussian import Gaussian
+from gss_py.options import Options
 from gss_py.problems.fields.record import RIGID, Stations, wind_rows
 from gss_py.spaces.margin import Measure, distinct_rows
 from gss_py.spaces.potentials import Places, PotentialBasis, Potentials
@@ -36,13 +42,36 @@ _TIE = 2.0**-36
 _ALIKE = 3.5
 
 
-class Solved(NamedTuple):
-    """`capped` says that the limit on the basis cost detail, and `rigid` that T fits the winds exactly."""
+class _Components(Gaussian):
+    """The eastward and the northward wind, with independent errors of one variance."""
+
+    predictors = 2
+
+
+@dataclass(frozen=True, eq=False)
+class Winds(Columns):
+    """The columns of u and of v, with so many `functions` of the basis for each of the two parts."""
 
     basis: PotentialBasis
-    optimum: Optimum
-    capped: bool = False
-    rigid: bool = False
+    functions: tuple[int, ...]
+    rounding = 1e-13
+
+    @property
+    def null_size(self) -> int:
+        return RIGID
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        return self.functions
+
+    def block(self, rows: Rows, spare: int = 0) -> np.ndarray:
+        places = Places.at(np.column_stack([rows.values["latitude"], rows.values["longitude"]]))
+        return np.pad(
+            wind_rows(self.basis, self.functions, places).reshape(-1, self.width), ((0, 0), (0, spare))
+        )
+
+    def chunks(self, rows: Rows) -> list[slice]:
+        return chunks(len(rows), 2 * len(self.basis.sites))
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,22 +130,17 @@ class Network:
             cells = pooled(cells, max(3 * count, 2048))
         return PotentialBasis.of(space, degrees_of(sites), Places.at(degrees_of(cells.sites)), cells.mass)
 
-    def rows(self, basis: PotentialBasis, ranks: tuple[int, ...], chunk: slice) -> np.ndarray:
-        """√w·[T Z y] for u and for v, (2, n, 3 + p + 1)."""
-        some = self.stations.take(chunk)
-        rows = np.concatenate([wind_rows(basis, ranks, some.places), some.winds.T[:, :, None]], axis=2)
-        return rows * np.sqrt(some.weights)[:, None]
+    @cached_property
+    def rows(self) -> Rows:
+        stations = self.stations
+        values = dict(zip(("latitude", "longitude"), stations.degrees.T.copy(), strict=True))
+        return Rows(
+            values, {}, stations.winds.copy(), stations.weights.copy(), None, pd.RangeIndex(len(stations))
+        )
 
-    def problem(self, basis: PotentialBasis, ranks: tuple[int, ...], careful: bool) -> Problem:
-        def build(chunk: slice) -> np.ndarray:
-            return self.rows(basis, ranks, chunk).reshape(-1, RIGID + sum(ranks) + 1)
-
-        return condense(build, self._chunks(basis), RIGID, ranks, 2 * len(self.stations), careful)[0]
-
-    def residuals_are_alike(self, basis: PotentialBasis, solution: Solution) -> bool:
+    def residuals_are_alike(self, fitted: np.ndarray) -> bool:
         """Whether neighbours' residuals point the same way. A coarse basis takes such detail for noise."""
-        weights, ranks = np.append(-solution.coefficients, 1.0), solution.problem.ranks
-        u, v = np.hstack([self.rows(basis, ranks, chunk) @ weights for chunk in self._chunks(basis)])
+        u, v = (self.stations.winds - fitted).T * np.sqrt(self.stations.weights)
         places, sites = self.stations.places, self.measure.sites
         vectors = np.zeros_like(sites)
         np.add.at(vectors, self.which, u[:, None] * places.east + v[:, None] * places.north)
@@ -125,12 +149,14 @@ class Network:
         products = np.einsum("ij,ij->i", *vectors[pairs.T])
         return bool(products.sum() > _ALIKE * np.linalg.norm(products))
 
-    def _chunks(self, basis: PotentialBasis) -> list[slice]:
-        return chunks(len(self.stations), 2 * len(basis.sites))
 
+def solve_field(
+    stations: Stations, options: Options, fixed: np.ndarray, m: int | None, distance: float | None
+) -> tuple[Estimate, bool]:
+    """The fit, and whether the limit on the basis cost it detail.
 
-def solve_field(stations: Stations, tuning: Tuning, m: int | None, distance: float | None) -> Solved:
-    """The order `m` and the range `distance` of the kernel are chosen first, if they are None."""
+    The order `m` and the range `distance` of the kernel are chosen first, if they are None.
+    """
     order = np.lexsort([stations.weights, *stations.winds.T, *stations.degrees.T])
     network = Network.of(stations.take(order))
     if distance is not None and not 1e-4 < distance / network.size < 100:
@@ -140,78 +166,93 @@ def solve_field(stations: Stations, tuning: Tuning, m: int | None, distance: flo
         )
     if m is None or distance is None:
         m, distance = _choose_kernel(network, m, distance)
-    return _solve(network, Potentials(m, distance, network.centre), tuning)
+    return _solve(network, Potentials(m, distance, network.centre), options, fixed)
 
 
 def _choose_kernel(network: Network, m: int | None, distance: float | None) -> tuple[int, float]:
     """Walk downhill in GML, which compares kernels because T is the same for all."""
-    pilot, tuning = network.pilot(), Tuning(Gml(), np.full(2, np.nan))
+    pilot, by_gml = network.pilot(), Options()
     orders, start = ORDERS if m is None else (m,), distance or network.size
 
     @cache
-    def deviance(order: int, doublings: float) -> float:
+    def deviance(order: float, doublings: float) -> float:
         if not (0 <= order < len(orders) and -8 <= doublings <= 3):
             return np.inf
-        space = Potentials(orders[order], start * 2**doublings, network.centre)
-        return tuning.criterion.value(_solve(pilot, space, tuning, rough=True).optimum.solution)
+        space = Potentials(orders[int(order)], start * 2**doublings, network.centre)
+        return by_gml.criterion().value(
+            _solve(pilot, space, by_gml, np.full(2, np.nan), rough=True)[0].solution
+        )
 
-    def walk(order: int, doublings: float, step: tuple[int, float]) -> tuple[int, float]:
-        for up, longer in (step, (-step[0], -step[1])):
-            while deviance(order + up, doublings + longer) < deviance(order, doublings) - _WORTH_A_MOVE:
-                order, doublings = order + up, doublings + longer
-        return order, doublings
-
-    best = len(orders) // 2, 0.0
+    order, doublings = float(len(orders) // 2), 0.0
     if distance is None:
-        if abs(deviance(best[0], -1.0) - deviance(*best)) < _WORTH_A_MOVE:
+        if abs(deviance(order, -1.0) - deviance(order, 0.0)) < _WORTH_A_MOVE:
             # Perhaps both see only noise, and the field lies on a finer scale.
-            best = walk(*best, (0, -3.0))
-        best = walk(*best, (0, -1.0))
-    best = walk(*best, (-1, 0.0))
+            doublings = walk(partial(deviance, order), doublings, 3.0, _WORTH_A_MOVE)
+        doublings = walk(partial(deviance, order), doublings, 1.0, _WORTH_A_MOVE)
+    order = walk(lambda other: deviance(other, doublings), order, 1.0, _WORTH_A_MOVE)
     if distance is None:
-        best = walk(*best, (0, 0.5))
-    return orders[best[0]], start * 2 ** best[1]
+        doublings = walk(partial(deviance, order), doublings, -0.5, _WORTH_A_MOVE)
+    return orders[int(order)], start * 2**doublings
 
 
-def _solve(network: Network, space: Potentials, tuning: Tuning, rough: bool = False) -> Solved:
-    """Alternate between θ and the basis. With `rough`, only the criterion's value is wanted."""
-    places, total = len(network.measure.mass), network.stations.weights.sum()
-    strength = total / (_MATTERS_ROUGHLY if rough else _MATTERS)
-    whole, careful, theta = network.basis(space, _FIRST_SITES), False, np.zeros(2)
-    ranks = np.full(2, _trusted(whole, places))
+def _solve(
+    network: Network, space: Potentials, options: Options, fixed: np.ndarray, rough: bool = False
+) -> tuple[Estimate, bool]:
+    """With `rough`, only the criterion's value is wanted."""
+    smoother = Smoother(InMemory(network.rows, _Components.usual(), Budget()), options, fixed)
+    growth = _MoreSites(network, smoother, network.basis(space, _FIRST_SITES))
+    estimate = adapt_basis(smoother, growth, growth.first(), smoother.first, rough)
+    columns = estimate.columns
+    assert isinstance(columns, Winds)
+    estimate = smoother.at(columns, estimate.start, estimate).ending(estimate)
+    strength = estimate.solution.theta.max() * network.rows.total_weight
+    capped = (
+        len(growth.whole.sites) == MOST_SITES < growth.places
+        and strength * columns.basis.eigenvalues[-1] > 0.5
+    )
+    return estimate, bool(capped)
 
-    def grown(solution: Solution) -> tuple[PotentialBasis, np.ndarray] | None:
-        """A basis and ranks with room to spare, if these are too few and the limits allow more."""
-        wanted, finer = _ranks(whole, places, solution.theta * strength), whole
-        if (wanted <= ranks).all() and network.residuals_are_alike(basis, solution):
-            wanted = np.where(tuning.free(solution.problem), 2 * ranks, ranks)
+
+@dataclass(eq=False)
+class _MoreSites(Growth):
+    """`whole` is the basis on the present sites, of which the columns take the leading functions."""
+
+    network: Network
+    smoother: Smoother
+    whole: PotentialBasis
+
+    @property
+    def places(self) -> int:
+        return len(self.network.measure.mass)
+
+    def first(self) -> Winds:
+        return self._winds(np.full(2, _trusted(self.whole, self.places)))
+
+    def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
+        """With room to spare, if the present ones are too few and the limits allow more."""
+        if estimate.working.exact_response:
+            return None
+        network, whole, places, solution = self.network, self.whole, self.places, estimate.solution
+        strength = network.rows.total_weight / (_MATTERS_ROUGHLY if rough else _MATTERS)
+        ranks, wanted = np.array(estimate.columns.ranks), _ranks(whole, places, solution.theta * strength)
+        if (wanted <= ranks).all():
+            fitted = self.smoother.rows.predictors(
+                Point(estimate.columns, solution.coefficients), slice(None)
+            )
+            if network.residuals_are_alike(fitted):
+                wanted = np.where(self.smoother.plain.free(solution.problem), 2 * ranks, ranks)
         wanted = np.where(wanted > ranks, np.minimum(5 * wanted // 4, 4 * ranks.max()), ranks)
         if wanted.max() > _trusted(whole, places) and len(whole.sites) < min(places, MOST_SITES):
             count = min(max(wanted.max(), 3 * len(whole.sites) // 2), MOST_SITES)
-            finer = network.basis(space, places if places <= min(5 * count // 4, MOST_SITES) else count)
-        wanted = np.minimum(wanted, _trusted(finer, places))
-        return (finer, wanted) if wanted.sum() > ranks.sum() else None
+            whole = network.basis(whole.space, places if places <= min(5 * count // 4, MOST_SITES) else count)
+        wanted = np.minimum(wanted, _trusted(whole, places))
+        if wanted.sum() <= ranks.sum():
+            return None
+        self.whole = whole
+        return self._winds(wanted)
 
-    while True:
-        basis = whole.leading(ranks.max())
-        problem = network.problem(basis, tuple(ranks.tolist()), careful)
-        rounding = 1e-13 * float(np.linalg.norm(problem.root[:, -1])) + 1e-99
-        if np.linalg.norm(problem.response) <= rounding:
-            return Solved(basis, Optimum(_rigid(problem, rounding)), rigid=True)
-        optimum = tuning.local(problem, theta if theta.any() else None, rough)
-        larger = grown(optimum.solution)
-        if larger is None and not rough:
-            start, optimum = optimum.solution, tuning.look_around(optimum)
-            larger = None if optimum.solution is start else grown(optimum.solution)
-        theta = tuning.finished_theta(optimum.solution)
-        if not careful and (theta * problem.raw_traces > GRAM_LIMIT).any():
-            careful = True
-        elif larger is None:
-            cut = (
-                len(whole.sites) == MOST_SITES < places and theta.max() * total * basis.eigenvalues[-1] > 0.5
-            )
-            return Solved(basis, replace(optimum, solution=tuning.finish(optimum.solution)), bool(cut))
-        whole, ranks = larger or (whole, ranks)
+    def _winds(self, ranks: np.ndarray) -> Winds:
+        return Winds(self.whole.leading(ranks.max()), tuple(ranks.tolist()))
 
 
 def _trusted(basis: PotentialBasis, places: int) -> int:
@@ -226,11 +267,3 @@ def _ranks(basis: PotentialBasis, places: int, strength: np.ndarray) -> np.ndarr
     sizes = strength[:, None] * basis.eigenvalues[:trusted]
     beyond = trusted * np.maximum(sizes[:, -1], 1) ** (1 / (basis.space.m - 1))
     return np.where(sizes[:, -1] > 1, np.ceil(beyond), (sizes > 1).sum(axis=1)).astype(int)
-
-
-def _rigid(problem: Problem, rounding: float) -> Solution:
-    """The fit with no penalised part, and a remainder of the size of rounding for σ̂ to rest on."""
-    root = problem.root.copy()
-    root[RIGID:, -1] = 0.0
-    root[-1, -1] = rounding / 100
-    return solve(replace(problem, root=root), np.zeros(2))

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.queries import Query
 from gss_py.data import Rows
 from gss_py.engine.newton import ceiling
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, functionals
+from gss_py.posterior.prediction import functionals
 from gss_py.spaces.basis import KernelSections
 
 # Singular values below this share of the largest are errors of rounding or of quadrature.
@@ -30,19 +31,18 @@ def eigenvalue_table(model: Model) -> pd.DataFrame:
     tuning = Tuning.by_gml(problem, known)
     by_gml = model.gml_solution if known is None else tuning.choose(problem).solution
     shape = problem.proportions(by_gml.theta)
-    features = problem.features * np.sqrt(shape / (shape.max(initial=0.0) or 1.0))[problem.owner]
-    axes, singular, _ = np.linalg.svd(features, full_matrices=False)
+    axes, singular = problem.demmler_reinsch(shape / (shape.max(initial=0.0) or 1.0))
     ratio = by_gml.theta.max(initial=0.0) * singular**2
     count = int(np.sum(singular > _RESOLVED * singular.max(initial=0.0)))
     if not isinstance(model.basis, KernelSections) and sum(problem.ranks) < problem.n - problem.null_size:
         # The last eigenvalues of a truncated basis are too small.
         count = min(count, max(3 * sum(problem.ranks) // 4, int(np.sum(ratio > 0.1))))
-    own, scale, _ = np.linalg.svd(problem.features * np.sqrt(model.theta)[problem.owner], full_matrices=False)
+    own, scale = problem.demmler_reinsch(model.theta)
     columns = {
         "eigenvalue": singular**2,
         "signal_to_noise": ratio,
         "kept": np.square(axes.T @ own) @ (scale**2 / (1 + scale**2)),
-        "z": np.abs(problem.response @ axes) / tuning.criterion.sigma(by_gml),
+        "z": np.abs(problem.scores(axes)) / tuning.criterion.sigma(by_gml),
     }
     return pd.DataFrame(columns, pd.RangeIndex(1, len(singular) + 1, name="direction")).iloc[:count]
 
@@ -71,7 +71,7 @@ def sensitivity(model: Model, grid: Rows) -> Sensitivity | None:
     chosen = solve(problem, model.theta)
     limit, fits = criterion.value(chosen) + _AS_GOOD, [chosen]
     # A chance minimum of GCV can be deep and narrow, and wildly wrong for f. GML's fit exposes it.
-    if np.isnan(model.fixed).all() and model.gml_solution.residual_df > chosen.residual_df:
+    if np.isnan(model.search.fixed).all() and model.gml_solution.residual_df > chosen.residual_df:
         fits.append(model.gml_solution)
     for direction in (1, -1):
         for step in range(1, _DECADES * _STEPS_IN_A_DECADE + 1):

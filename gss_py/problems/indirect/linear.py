@@ -5,18 +5,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gss_py.budget import Budget
+from gss_py.columns.queries import Query
 from gss_py.fitting.constraints.constraint import Constraint
+from gss_py.fitting.passes.base import RowPass
+from gss_py.fitting.passes.direct import InMemory
 from gss_py.fitting.regression import fit_model
+from gss_py.functionals.mesh import CELLS, MOST_CELLS
+from gss_py.functionals.operator import Operator
+from gss_py.functionals.sources import Combination
+from gss_py.functionals.space import Space
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, predict
-from gss_py.problems.indirect.mesh import CELLS, MOST_CELLS
+from gss_py.posterior.prediction import predict
 from gss_py.problems.indirect.observations import Observations
-from gss_py.problems.indirect.operator import Operator
-from gss_py.problems.indirect.reduction import FunctionalReducer
 from gss_py.problems.indirect.solver import Solver, training_at
-from gss_py.problems.indirect.sources import Combination
-from gss_py.problems.indirect.space import Space
 
 # Errors of quadrature matter above this share of the noise, and this share of the values themselves.
 _NEGLIGIBLE, _ROUNDING = 0.1, 1e-6
@@ -48,9 +52,14 @@ def fit_linear(
         )
         return Recovered(model, predict(model, Query.of(model.design), training.rows), 0)
 
+    def row_pass(usable: np.ndarray) -> RowPass:
+        by_qr = InMemory(rows, options.family, Budget())
+        by_qr.use_qr()
+        return by_qr
+
     def fit(operator: Operator) -> tuple[Model, Callable[[np.ndarray], np.ndarray]]:
         rank = int(np.clip(len(rows), 48, 160))
-        solver = Solver(combination, operator, observations, constraints, FunctionalReducer, rank)
+        solver = Solver(combination, operator, observations, constraints, row_pass, rank)
         return solver.fit(options)[0], lambda values: values
 
     return on_fine_enough_mesh(space, combination, observations, fit)
@@ -87,9 +96,13 @@ def on_fine_enough_mesh(
     notes = operator.notes
     if doubtful.any():
         notes.append(
-            f"Quadrature is in error by up to {errors[doubtful].max():.2g} in {doubtful.sum():,} of the "
-            "fitted values, which is not small beside the noise. Give the kernel's jumps and singularities "
-            "as limits, adding up the parts, or give your own weights with Functional.matrix."
+            Note(
+                "quadrature_error",
+                f"Quadrature is in error by up to {errors[doubtful].max():.2g} in {doubtful.sum():,} of the "
+                "fitted values, which is not small beside the noise. Give the kernel's jumps and "
+                "singularities as limits, adding up the parts, or give your own weights with "
+                "Functional.matrix.",
+            )
         )
-    model = model.with_notes(notes, model.solution)
+    model = model.with_notes(notes)
     return Recovered(model, fitted, cells, float(errors.max()))

@@ -10,16 +10,16 @@ import numpy as np
 
 from gss_py.errors import DataError, FitError
 from gss_py.fitting.constraints.constraint import Constraint
+from gss_py.functionals.operator import Operator
+from gss_py.functionals.sources import Combination
+from gss_py.functionals.space import Space, real_array
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.problems.indirect.forward import Forward, Undefined
-from gss_py.problems.indirect.gauss_newton import GaussNewton
+from gss_py.problems.indirect.gauss_newton import ForwardProblem, GaussNewton
 from gss_py.problems.indirect.linear import Recovered, on_fine_enough_mesh
 from gss_py.problems.indirect.observations import Observations
-from gss_py.problems.indirect.operator import Operator
 from gss_py.problems.indirect.solver import Solver
-from gss_py.problems.indirect.sources import Combination
-from gss_py.problems.indirect.space import Space, real_array
 from gss_py.storage import require, storable
 
 # Without a Jacobian each feature costs two runs of the model at every step.
@@ -37,7 +37,7 @@ class Parameters:
     covariance: np.ndarray
 
     def estimate(self, model: Model) -> np.ndarray:
-        return self.known + self.rows @ model.solution.coefficients
+        return self.known + self.rows @ model.posterior.coefficients
 
     def check(self) -> None:
         size = len(self.names)
@@ -87,13 +87,16 @@ def fit_nonlinear(
     results = []
 
     def fit(operator: Operator) -> tuple[Model, Callable[[np.ndarray], np.ndarray]]:
-        make = partial(GaussNewton, forward=forward, start=point, limits=limits)
+        make = partial(GaussNewton, forward, point, limits)
         solver = Solver(at, operator, observations, constraints, make, _FIRST_RANK, len(parameters), False)
-        model, reducer = solver.fit(options)
-        assert isinstance(reducer, GaussNewton)
-        found = Parameters(forward.names, *reducer.parameter_rows())
-        results.append((found, reducer.steps))
-        return model, partial(_observe, reducer, found.estimate(model))
+        model, row_pass, estimate = solver.fit(options)
+        working = estimate.working
+        assert isinstance(row_pass, GaussNewton) and isinstance(working, ForwardProblem)
+        found = Parameters(forward.names, *working.parameter_rows())
+        results.append((found, row_pass.steps))
+        return model, partial(
+            _observe, forward, working.output if estimate.settled else None, found.estimate(model)
+        )
 
     found = on_fine_enough_mesh(space, at, observations, fit)
     _refuse_runaway(found, observations)
@@ -103,7 +106,7 @@ def fit_nonlinear(
 def _refuse_runaway(found: Recovered, observations: Observations) -> None:
     """Where the model is nearly flat, the last linear problem can look solved far from where it holds."""
     model, y, scale = found.model, observations.y, observations.root_weights
-    actual, promised = np.square((y - found.fitted) * scale).sum(), model.solution.rss
+    actual, promised = np.square((y - found.fitted) * scale).sum(), model.posterior.rss
     if actual - promised > (model.edf + 4) * model.sigma**2 + 1e-8 * np.square(y * scale).sum():
         raise FitError(
             f"The steps did not end at a fit: the residual sum of squares is {actual:.4g}, where the "
@@ -121,13 +124,16 @@ def _limits(space: Space, at: Combination, options: Options) -> tuple[float, flo
     return max(lower, 0.0) if positive else lower, upper
 
 
-def _observe(reducer: GaussNewton, parameters: np.ndarray, values: np.ndarray) -> np.ndarray:
+def _observe(
+    forward: Forward, settled: np.ndarray | None, parameters: np.ndarray, values: np.ndarray
+) -> np.ndarray:
+    """`settled` is the output at the last point, if the steps ended there."""
     try:
-        return reducer.forward(np.append(values, parameters))
+        return forward(np.append(values, parameters))
     except Undefined as error:
-        if reducer.settled:
+        if settled is not None:
             # The estimate is on the edge of the model's domain, and the last step was of no size.
-            return reducer.state.output
+            return settled
         raise FitError(
             f"The best fit seems to lie where the model has no value: {error}, and shorter steps lead only "
             "to the edge of that region. Keep the function out of it with bounds= or shape=, let the "

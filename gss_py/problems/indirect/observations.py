@@ -10,7 +10,7 @@ from gss_py.arguments import choice
 from gss_py.data import Dropped, Rows
 from gss_py.data.table import open_table
 from gss_py.errors import DataError
-from gss_py.problems.indirect.space import real_array
+from gss_py.functionals.space import real_array
 
 
 @dataclass(frozen=True, eq=False)

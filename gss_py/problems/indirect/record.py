@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data import Rows, prediction_rows
+from gss_py.functionals.mesh import MOST_CELLS, lattice
+from gss_py.functionals.sources import Combination
+from gss_py.functionals.space import Space
 from gss_py.posterior.model import Model
 from gss_py.problems.indirect.information import Sensitivity, eigenvalue_table, sensitivity
 from gss_py.problems.indirect.linear import Recovered
-from gss_py.problems.indirect.mesh import MOST_CELLS, lattice
 from gss_py.problems.indirect.nonlinear import Parameters
 from gss_py.problems.indirect.observations import Observations
 from gss_py.problems.indirect.solver import region
-from gss_py.problems.indirect.sources import Combination
-from gss_py.problems.indirect.space import Space
 from gss_py.storage import require, storable
 
 
@@ -120,5 +120,5 @@ class NonlinearRecord(RecoveryRecord):
 
     def check(self) -> None:
         super().check()
-        shape = self.spent, self.model.problem.root.shape[1] - 1
+        shape = self.spent, self.model.posterior.width
         require(self.parameters.rows.shape == shape, "its parameters do not match its model")

@@ -2,30 +2,39 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import count
 from typing import Any
 
 import numpy as np
 
+from gss_py.budget import Budget
+from gss_py.columns.base import Columns
 from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.smooths import Chosen
-from gss_py.data import Rows, Training, training_rows
-from gss_py.engine.solution import ByFeatures, Solution
+from gss_py.data import Training, training_rows
+from gss_py.engine.newton import Optimum
+from gss_py.engine.solution import FEATURES_LIMIT, Solution, solve
 from gss_py.errors import DataError, FitError
+from gss_py.fitting.adaptation import Growth, Solved, adapt_basis
 from gss_py.fitting.constraints.constraining import constrain
 from gss_py.fitting.constraints.constraint import Constraint
-from gss_py.fitting.ranges import with_ranges
-from gss_py.fitting.ranks import RankPlanner
-from gss_py.fitting.regression import choose_orders, fixed_theta, model_of, refuse_unreachable
-from gss_py.fitting.solvers import Solved
+from gss_py.fitting.holding import fixed_theta, refuse_unreachable
+from gss_py.fitting.kernels import choose_orders, with_ranges
+from gss_py.fitting.outcome import model_of
+from gss_py.fitting.passes.base import RowPass
+from gss_py.fitting.pirls import Choice, Estimate
+from gss_py.fitting.ranks import Plan, RankPlanner
+from gss_py.fitting.smoother import Smoother
+from gss_py.fitting.working import FINAL, Start, WorkingProblem
+from gss_py.functionals.mesh import lattice
+from gss_py.functionals.operator import Operator
+from gss_py.functionals.sources import Combination, Values, box_around
+from gss_py.functionals.space import Space
 from gss_py.options import Options
-from gss_py.posterior.model import Model
-from gss_py.problems.indirect.mesh import lattice
+from gss_py.posterior.model import Model, Observed
+from gss_py.problems.indirect.columns import FunctionalValues
 from gss_py.problems.indirect.observations import Observations
-from gss_py.problems.indirect.operator import Operator
-from gss_py.problems.indirect.reduction import FunctionalReducer
-from gss_py.problems.indirect.sources import Combination, Values, box_around
-from gss_py.problems.indirect.space import Space
 from gss_py.spaces.basis import KernelSections
 from gss_py.spaces.margin import distinct_rows
 
@@ -38,6 +47,8 @@ _MOST_FOR_A_ROW = 6
 # Between these, sites give an exact basis. Fewer would have the space simplified to a polynomial.
 _FEWEST_SITES, _MOST_SITES, _CLOSE = 12, 600, 2e-5
 _FEWEST_CELLS = 128
+# After this many steps of Gauss–Newton θ is held, to end any cycle.
+_MOST_SEARCHES = 60
 
 
 def region(combination: Combination, space: Space) -> np.ndarray:
@@ -57,7 +68,7 @@ def training_at(space: Space, points: np.ndarray, y: Any = 0.0, weights: Any = N
 
 @dataclass(frozen=True, eq=False)
 class Solver:
-    """`reducer` makes the source of rows from a design and the other fields of `FunctionalReducer`.
+    """`row_pass` makes the pass over the observations, given which subspaces may be used.
 
     `spent` counts unknowns besides the function, and `first_rank` is where a curve's basis starts.
     """
@@ -66,12 +77,12 @@ class Solver:
     operator: Operator
     observations: Observations
     constraints: Sequence[Constraint]
-    reducer: Callable[..., FunctionalReducer]
+    row_pass: Callable[[np.ndarray], RowPass]
     first_rank: int
     spent: int = 0
     exact: bool = True
 
-    def fit(self, options: Options) -> tuple[Model, FunctionalReducer]:
+    def fit(self, options: Options) -> tuple[Model, RowPass, Estimate]:
         space = self.operator.space
         constrained = bool(self.constraints or options.bounds) or any(t.shapes for t in space.formula.terms)
         few = self._few_sites() if self.exact and not constrained else None
@@ -81,14 +92,22 @@ class Solver:
             return self._fit(training, exact, own, chosen)[0]
 
         orders = choose_orders(space.formula, options, trial)
-        chosen = with_ranges(space.formula, training.rows, orders, options, lambda _, *own: trial(*own))
-        free, reducer = self._fit(training, exact, options, chosen)
+        chosen = with_ranges(
+            space.formula, training.rows, orders, options, lambda _, *own: trial(*own), Budget()
+        )
+        free, smoother, estimate = self._fit(training, exact, options, chosen)
         if not constrained:
-            return free, reducer
-        weight, strength = reducer.as_values(free.basis, free.problem)
-        model = constrain(replace(free, total_weight=weight), reducer, self.constraints, strength=strength)
-        # A free fit that could not settle, at the edge of a model's domain, says nothing against this one.
-        return (replace(model, converged=reducer.settled) if model.is_constrained else model), reducer
+            return free, smoother.rows, estimate
+        assert isinstance(estimate.columns, FunctionalValues)
+        weight, strength = estimate.columns.as_values(training.rows, free.problem)
+        as_values, layout = (
+            replace(free, search=replace(free.search, weight=weight)),
+            Layout.of(free.design, training.rows),
+        )
+        model, estimate = constrain(
+            as_values, smoother, estimate, self.constraints, layout, training.rows, strength
+        )
+        return model, smoother.rows, estimate
 
     def _few_sites(self) -> np.ndarray | None:
         """Places whose kernel sections span the solution (Wahba 1.3), if it has such and they are few.
@@ -112,12 +131,10 @@ class Solver:
     def _sites(self) -> np.ndarray:
         """The places that the basis must serve, and over which the terms' side conditions hold."""
         space, along = self.operator.space, np.clip(_SITES_FOR_A_ROW * len(self.observations.rows), *_SITES)
-        count = {1: int(along), 2: _SURFACE_SITES}.get(len(space.columns))
+        size = {1: int(along), 2: _SURFACE_SITES}.get(len(space.columns))
         sites = [source.points for source in self.combination.sources if isinstance(source, Values)]
-        if count:
-            sites.append(
-                lattice([space.graded(axis, self._box, count) for axis in range(len(space.columns))])
-            )
+        if size:
+            sites.append(lattice([space.graded(axis, self._box, size) for axis in range(len(space.columns))]))
         return distinct_rows(np.vstack(sites))[0]
 
     @cached_property
@@ -133,7 +150,7 @@ class Solver:
 
     def _fit(
         self, training: Training, exact: bool, options: Options, chosen: Chosen
-    ) -> tuple[Model, FunctionalReducer]:
+    ) -> tuple[Model, Smoother, Estimate]:
         layout = lay_out(self.operator.space.formula, training.schema, training.rows, chosen)
         design = replace(layout.design, centre=0 * layout.design.centre, response_centre=0.0)
         n = len(self.observations.rows)
@@ -145,55 +162,80 @@ class Solver:
             )
         fixed = fixed_theta(design, training.rows, options, n)
         refuse_unreachable(design, options, fixed, n - self.spent)
-        reducer = self.reducer(
-            design,
-            training.rows,
-            options,
-            fixed,
-            observations=self.observations,
-            operator=self.operator.on(design),
-        )
+        smoother, rows = _WholeSearch(self.row_pass(fixed != 0), options, fixed), self.observations.rows
+        operator, roots = self.operator.on(design), self.observations.root_weights
         if exact:
             basis = KernelSections.at(design.locations(training.rows), design.subspaces)
-            optimum, none = reducer.settle(basis, partial(reducer.choose, basis), None), np.zeros(len(fixed))
-            solved = Solved(basis, optimum, none, none > 0)
+            columns = FunctionalValues(design, basis, operator, roots)
+            solved = Solved.whole(smoother.locate(columns, smoother.first, False))
         else:
-            solved = self._grow(reducer, replace(layout, design=design), training.rows)
-        _refuse_unmet(solved.optimum.solution, options)
-        model = model_of(reducer, layout, solved, training._replace(dropped=self.observations.dropped))
-        model = replace(model, rows=None, weighted=self.observations.rows.weights is not None)
-        return model.with_notes((), solved.optimum.solution), reducer
+            planner = RankPlanner(replace(layout, design=design), training.rows, smoother.rows.budget)
+            # The series for a derivative's representer converges slowly, and so looks done before it is.
+            slopes = any(own.derivative for own in self.operator.sums)
+            growth = _Doubling(planner, self.first_rank, 3 * self.first_rank if slopes else self.first_rank)
+            columns = FunctionalValues(design, growth.plan.basis, operator, roots)
+            estimate = adapt_basis(smoother, growth, columns, smoother.first)
+            solved = Solved(estimate, _beyond(estimate.solution) * growth.plan.capped, growth.plan.capped)
+        _refuse_unmet(solved.estimate.solution, options)
+        observed = Observed(self.observations.dropped, rows.total_weight, rows.weights is not None, None)
+        return model_of(smoother, solved, observed, layout.notes), smoother, solved.estimate
 
-    def _grow(self, reducer: FunctionalReducer, layout: Layout, sites: Rows) -> Solved:
-        """Double each rank until its later features do next to nothing.
 
-        The planner orders features by their size over the region. How much of that reaches the data depends
-        on the functionals, so it is measured on the fit.
-        """
-        design, planner = layout.design, RankPlanner(layout, sites)
-        axes = [
-            sum(len(design.inputs[part.margin]) for part in own if part.penalised) for own in design.subspaces
-        ]
-        surface = np.array(axes, dtype=int) > 1
-        # The series for a derivative's representer converges slowly, and so looks done before it is.
-        slopes = any(own.derivative for own in self.operator.sums)
-        ranks, idle = self.first_rank * np.where(surface, 2, 1 + 2 * slopes), np.zeros(len(axes))
-        basis, theta = planner.plan(idle, ranks).basis, None
-        while True:
-            optimum = reducer.settle(basis, partial(reducer.choose, basis), theta)
-            theta, shares = optimum.solution.theta, _shares(optimum.solution)
-            tail = np.array([own[len(own) // 2 :].sum() for own in shares])
-            edf = np.array([own.sum() for own in shares])
-            short = (tail > np.take(_TAIL, surface) * (edf + 1)) & (np.array(basis.ranks) >= ranks)
-            ranks = ranks * (1 + (reducer.settled & short & (ranks < _MOST_FOR_A_ROW * reducer.n)))
-            plan = planner.plan(idle, ranks)
-            if plan.basis.ranks == basis.ranks:
-                return Solved(basis, optimum, _beyond(shares) * plan.capped, plan.capped)
-            basis = plan.basis
+class _WholeSearch(Smoother):
+    """The whole search for θ at every step: that is cheap beside a run of a forward model."""
+
+    def locate(self, columns: Columns, start: Start, rough: bool) -> Estimate:
+        searches = count()
+
+        def choose(working: WorkingProblem, last: np.ndarray | None) -> Choice:
+            problem, tuning = working.problem, self.plain
+            if next(searches) >= _MOST_SEARCHES and last is not None:
+                return Choice.of(Optimum(solve(problem, last)))
+            if self.options.interpolates:
+                tuning = replace(
+                    tuning, fixed=np.sign(self.fixed) * FEATURES_LIMIT / problem.raw_traces.max()
+                )
+            optimum = tuning.choose(problem, last)
+            theta = self.rows.trusted(working, optimum.solution.theta, last)
+            if np.array_equal(theta, optimum.solution.theta):
+                return Choice.of(optimum)
+            return Choice.of(replace(optimum, solution=solve(problem, theta)), provisional=True)
+
+        return self.iterate(columns, start, choose, FINAL)
+
+    def polish(self, estimate: Estimate) -> Estimate:
+        return estimate
+
+
+class _Doubling(Growth):
+    """Doubles each rank until its later features do next to nothing.
+
+    The planner orders features by their size over the region. How much of that reaches the data depends on
+    the functionals, so it is measured on the fit. A surface starts at twice `rank`, a curve at `curve_rank`.
+    """
+
+    def __init__(self, planner: RankPlanner, rank: int, curve_rank: int) -> None:
+        design, self.planner = planner.design, planner
+        axes = [sum(len(design.inputs[p.margin]) for p in own if p.penalised) for own in design.subspaces]
+        self.surface = np.array(axes, dtype=int) > 1
+        self.ranks = np.where(self.surface, 2 * rank, curve_rank)
+        self.plan: Plan = planner.plan(np.zeros(len(axes)), self.ranks)
+
+    def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
+        columns, shares = estimate.columns, estimate.solution.feature_edf()
+        tail = np.array([own[len(own) // 2 :].sum() for own in shares])
+        edf = np.array([own.sum() for own in shares])
+        short = (tail > np.take(_TAIL, self.surface) * (edf + 1)) & (np.array(columns.ranks) >= self.ranks)
+        self.ranks *= 1 + (
+            estimate.settled & short & (self.ranks < _MOST_FOR_A_ROW * estimate.solution.problem.n)
+        )
+        self.plan = self.planner.plan(np.zeros(len(edf)), self.ranks)
+        assert isinstance(columns, FunctionalValues)
+        return None if self.plan.basis.ranks == columns.ranks else columns.on(self.plan.basis)
 
 
 def _refuse_unmet(solution: Solution, options: Options) -> None:
-    if options.interpolates and solution.rss**0.5 > 1e-6 * np.linalg.norm(solution.problem.root[:, -1]) > 0:
+    if options.interpolates and solution.rss**0.5 > 1e-6 * solution.problem.response_length > 0:
         raise FitError(
             "smoothing=0 asks to meet every observation, which no function of this space does within double "
             "precision: the problem is too ill posed for their noise, or they contradict each other. Leave "
@@ -201,17 +243,6 @@ def _refuse_unmet(solution: Solution, options: Options) -> None:
         )
 
 
-def _shares(solution: Solution) -> Sequence[np.ndarray]:
-    """The degrees of freedom that each feature takes, by subspace."""
-    problem = solution.problem
-    if isinstance(solution, ByFeatures):
-        shares = solution.influence.diagonal()
-    else:
-        _, singular, axes = np.linalg.svd(problem.features * solution.scale, full_matrices=False)
-        shares = singular**2 / (1 + singular**2) @ np.square(axes)
-    return [shares[block] for block in problem.blocks]
-
-
-def _beyond(shares: Sequence[np.ndarray]) -> np.ndarray:
-    """About how many the features after the last would take, if their shares fall like 1/k⁴."""
-    return np.array([own[-1:].sum() * len(own) / 3 for own in shares])
+def _beyond(solution: Solution) -> np.ndarray:
+    """About the edf that the features after the last would take, if their shares fall like 1/k⁴, (q,)."""
+    return np.array([own[-1:].sum() * len(own) / 3 for own in solution.feature_edf()])

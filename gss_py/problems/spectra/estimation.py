@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number
+from gss_py.budget import Budget
 from gss_py.columns.layout import Layout, lay_out
-from gss_py.data import Dropped, Rows, Scale, Schema, Training
+from gss_py.columns.points import PointValues
+from gss_py.data import Dropped, Rows, Scale, Schema
 from gss_py.errors import DataError, FitError, warn
+from gss_py.fitting.outcome import model_of
 from gss_py.fitting.ranks import RankPlanner
-from gss_py.fitting.regression import model_of
-from gss_py.fitting.reweighting import Reweighter
-from gss_py.fitting.rows.reduction import Reducer
+from gss_py.fitting.regression import smoother_for
 from gss_py.fitting.solvers import solve_low_rank
+from gss_py.fitting.working import Point, Start
 from gss_py.formula import parse
-from gss_py.likelihoods.family import Family
-from gss_py.likelihoods.likelihood import Likelihood
+from gss_py.likelihoods import likelihood_of
 from gss_py.options import Options
-from gss_py.posterior.model import Model
+from gss_py.posterior.model import Model, Observed
 from gss_py.problems.spectra.cosines import EvenPeriodic
 from gss_py.problems.spectra.periodogram import TRENDS, Ordinates, detrended, ordinates, periodogram
 from gss_py.problems.spectra.record import FREQUENCY, SpectrumRecord
@@ -112,24 +113,25 @@ def _fit(given: Ordinates, df: float | None, start: Model | None = None) -> Mode
     if df is not None and not 1 <= df <= count / 2:
         raise FitError(f"df={df:g} is out of reach for {count:,} frequencies: give 1 to {count / 2:g}.")
     rows = Rows({FREQUENCY: given.frequencies}, {}, given.response, given.weights, None, pd.RangeIndex(count))
-    schema, free = Schema(scales, scales), np.array([np.nan])
     if start is None:
-        periodic = lay_out(parse(f"power ~ s({FREQUENCY}, period=1)"), schema, rows, {}).design
-        design = replace(periodic, margins=(EvenPeriodic(2),))
-        reducer = Reducer(design, rows, Options(method="ubr", sigma=1.0, df=df, solver="lowrank"), free)
+        periodic = lay_out(
+            parse(f"power ~ s({FREQUENCY}, period=1)"), Schema(scales, scales), rows, {}
+        ).design
+        design, point = replace(periodic, margins=(EvenPeriodic(2),)), None
+        options = Options(method="ubr", sigma=1.0, df=df, solver="lowrank")
     else:
-        family = replace(Family.of("gamma"), scale=1.0)
-        options, likelihood = (
-            Options(df=df, solver="lowrank", family=family),
-            Likelihood.before_fitting(family, rows, "power"),
+        design, point = (
+            start.design,
+            Point(PointValues(start.design, start.basis), start.posterior.coefficients),
         )
-        reducer = Reweighter(start.design, rows, options, free, likelihood=likelihood)
-        reducer.starting_at(start.basis, start.solution.coefficients)
-    layout = Layout.of(reducer.design, rows)
-    solved = solve_low_rank(reducer, RankPlanner(layout, rows))
-    return replace(
-        model_of(reducer, layout, solved, Training(rows, schema, Dropped(count, 0, 0, {}))), rows=None
+        options = Options(df=df, solver="lowrank", family=replace(likelihood_of("gamma"), scale=1.0))
+    likelihood, budget = options.family.prepared(rows, "power"), Budget()
+    smoother = smoother_for(design, rows, likelihood, options, np.array([np.nan]), budget)
+    solved = solve_low_rank(
+        smoother, RankPlanner(Layout.of(design, rows), rows, budget), Start(likelihood, point)
     )
+    observed = Observed(Dropped(count, 0, 0, {}), rows.total_weight, rows.weights is not None, None)
+    return model_of(smoother, solved, observed)
 
 
 def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[str]:
@@ -151,7 +153,7 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[str]:
             f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
             f"overstated. Give {remedy}, and remove any trend."
         )
-    if not record.model.converged:
+    if not record.model.search.converged:
         yield f"The search for the smoothing of {name}'s spectrum did not settle. Give df=, or method='log'."
 
 

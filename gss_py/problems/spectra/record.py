@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.fft import irfft
 
+from gss_py.columns.queries import Functionals, Query
 from gss_py.data import Rows
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Functionals, Query, over_chunks, predict
+from gss_py.posterior.prediction import over_chunks, predict
 from gss_py.problems.peaks import find_peaks
 from gss_py.spaces.basis import EigenProducts
 from gss_py.storage import require, storable
@@ -50,7 +51,7 @@ class SpectrumRecord:
         """The density at the periodogram's frequencies. A series of cosines is summed by one transform."""
         model, basis = self.model, self.model.basis
         assert isinstance(basis, EigenProducts)
-        level, *weights = model.solution.coefficients
+        level, *weights = model.posterior.coefficients
         sizes = np.sqrt(2 * basis.eigenbases[0].eigenvalues[: len(weights)]) * weights
         # Twice the length, so that no cosine is at or beyond the transform's own highest frequency.
         waves = irfft(np.append(0.0, sizes), 2 * self.size)[2 : self.size + 1 : 2] * self.size
@@ -61,7 +62,7 @@ class SpectrumRecord:
 
     def log_error(self, frequencies: np.ndarray) -> np.ndarray:
         model, rows = self.model, rows_at(frequencies)
-        variance = partial(Functionals.variance, solution=model.solution, theta=model.theta)
+        variance = partial(Functionals.variance, solution=model.posterior.solution, theta=model.theta)
         return np.sqrt(over_chunks(model, Query.of(model.design), rows, variance, True))
 
     @property

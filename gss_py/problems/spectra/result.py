@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number
+from gss_py.columns.queries import Query
 from gss_py.errors import DataError
 from gss_py.inference.intervals import Request, intervals
-from gss_py.posterior.prediction import Query
 from gss_py.problems.result import Result
 from gss_py.problems.spectra.record import SpectrumRecord, rows_at
 from gss_py.problems.spectra.words import outline

@@ -49,7 +49,7 @@ def outline(record: SpectrumRecord, peaks: pd.DataFrame) -> Outline:
             "method": record.options["method"],
             "variance": record.variance,
             "edf": model.edf,
-            "converged": model.converged,
+            "converged": model.search.converged,
         },
         method=list(_method(record)),
         call=f"estimate = gss.spectrum({', '.join(['series', *arguments])})",

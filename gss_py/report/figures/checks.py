@@ -31,7 +31,7 @@ def against_fitted(ax: Axes, residuals: Residuals, wording: Wording) -> None:
 
 
 def _suits_logarithms(means: np.ndarray, wording: Wording) -> bool:
-    return wording.model.family.link == "log" and bool(0 < 8 * means.min() < means.max())
+    return wording.model.likelihood.link.name == "log" and bool(0 < 8 * means.min() < means.max())
 
 
 def _with_bars(ax: Axes, x: np.ndarray, values: np.ndarray) -> None:

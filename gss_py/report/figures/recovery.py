@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from gss_py.columns.queries import Query
 from gss_py.data.scale import NUMBER
+from gss_py.functionals.mesh import lattice
 from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Quantity, Role, Surface
 from gss_py.inference.intervals import Request, intervals
-from gss_py.posterior.prediction import Query
-from gss_py.problems.indirect.mesh import lattice
 from gss_py.problems.indirect.record import RecoveryRecord
 from gss_py.report.figures import maps, style
 from gss_py.report.figures.style import BLUE, GREY, ORANGE

@@ -42,7 +42,7 @@ def draw(ax: Axes, panel: Panel, title: str, wording: Wording) -> None:
 
 def _crop(limits: Callable[[], Any], set_limits: Callable[..., Any], panel: Curves, wording: Wording) -> None:
     """Under separation an interval is thousands of units wide, and would hide everything else."""
-    if wording.model.family.power is None and panel.quantity.per is None:
+    if wording.model.likelihood.link.is_unitless and panel.quantity.per is None:
         fits, (low, high) = np.array([series.fit for series in panel.series]), limits()
         set_limits(max(low, min(fits.min(), 0) - _WIDEST), min(high, max(fits.max(), 0) + _WIDEST))
 

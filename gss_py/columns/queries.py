@@ -1,0 +1,128 @@
+"""Values of f, of some of its terms, or of their derivatives, as linear functionals of (d, b)."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gss_py.columns.derivatives import checked_derivative, expand, refuse_too_rough
+from gss_py.columns.design import Design
+from gss_py.columns.sampling import chunks
+from gss_py.data import Rows
+from gss_py.engine.solution import Solution
+from gss_py.engine.threads import side_by_side
+from gss_py.errors import FitError
+from gss_py.formula import Expression
+from gss_py.spaces.basis import Basis
+
+INTERCEPT = "Intercept"
+# The kernel's diagonal less the features' squares is rounding error below this share of the diagonal.
+KERNEL_ROUNDING = 2e-13
+_CHUNK_CELLS = 1_500_000
+
+
+@dataclass(frozen=True)
+class Query:
+    """Which part of the predictor is wanted, differentiated by which columns.
+
+    With `on_response`, it is the whole prediction, through the inverse link.
+    """
+
+    terms: tuple[int, ...]
+    intercept: bool = False
+    offsets: tuple[Expression, ...] = ()
+    derivative: tuple[str, ...] = ()
+    on_response: bool = False
+
+    @classmethod
+    def of(cls, design: Design, terms: str | Iterable[str] | None = None, derivative: Any = None) -> "Query":
+        formula, columns = design.formula, checked_derivative(design, derivative)
+        if terms is None:
+            return cls(tuple(range(len(design.components))), formula.intercept, formula.offsets, columns)
+        labels = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else list(terms)
+        if not labels or not all(isinstance(label, str) for label in labels):
+            raise FitError(f"terms={terms!r} will not do: give one or more labels from fit.terms.")
+        offsets = {f"offset({offset.text})".replace(" ", ""): offset for offset in formula.offsets}
+        squeezed = [label.replace(" ", "") for label in labels]
+        extras = {*offsets, *[INTERCEPT] * formula.intercept}
+        ordinary = [label for label, short in zip(labels, squeezed, strict=True) if short not in extras]
+        return cls(
+            terms=tuple(design.find(ordinary)) if ordinary else (),
+            intercept=formula.intercept and INTERCEPT in squeezed,
+            offsets=tuple(offset for label, offset in offsets.items() if label in squeezed),
+            derivative=columns,
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Functionals:
+    """The wanted values are `matrix`·(d, b) + `known`.
+
+    `left_out`, (k, q), is the prior variance, for θ = 1, that each subspace's basis misses there.
+    """
+
+    matrix: np.ndarray
+    known: np.ndarray
+    left_out: np.ndarray
+
+    def at(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.matrix @ coefficients + self.known
+
+    def variance(self, solution: Solution, theta: np.ndarray) -> np.ndarray:
+        """The posterior variance over σ², with what the basis misses at this θ, (k,)."""
+        return solution.variance(self.matrix) + self.left_out @ theta
+
+
+def factor_at(design: Design, query: Query, factor: Expression, rows: Rows) -> np.ndarray:
+    """A factor of the chain rule at the rows, (n,)."""
+    return rows.evaluate(factor, design.schema) if query.derivative else np.ones(len(rows))
+
+
+def known_part(design: Design, query: Query, rows: Rows) -> np.ndarray:
+    """The response's centre and the offsets, or their derivatives, (n,)."""
+    known = np.full(len(rows), design.response_centre if query.intercept and not query.derivative else 0.0)
+    for offset in query.offsets:
+        known += rows.evaluate(reduce(Expression.derivative, query.derivative, offset), design.schema)
+    return known
+
+
+def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_variance: bool) -> Functionals:
+    """The query at the rows' places, as rows of [T Z], with the prior variance that Z misses."""
+    at, blocks, size = design.locations(rows), design.blocks(basis.ranks), len(rows)
+    matrix = np.zeros((size, design.null_size + sum(basis.ranks)), order="F")
+    left_out = np.zeros((size, len(blocks) if with_variance else 0))
+    for component in (design.components[term] for term in query.terms):
+        pieces = []
+        for factor, derivative in expand(design, component, query.derivative):
+            refuse_too_rough(design, component, derivative, with_variance)
+            weight = factor_at(design, query, factor, rows)
+            pieces.append((weight, derivative))
+            matrix[:, list(component.null)] += weight[:, None] * component.null_columns(at, derivative)
+        for which in component.subspaces:
+            features = matrix[:, blocks[which]]
+            for weight, derivative in pieces:
+                if query.derivative:
+                    piece = np.empty_like(features)
+                    basis.write(which, at, derivative, piece)
+                    features += weight[:, None] * piece
+                else:
+                    basis.write(which, at, derivative, features)
+            if with_variance and pieces:
+                prior = sum(
+                    first * second * at.variance(design.subspaces[which], left, right, basis.absorbed)
+                    for first, left in pieces
+                    for second, right in pieces
+                )
+                left_out[:, which] = (1 - KERNEL_ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
+    if query.intercept and not query.derivative:
+        matrix[:, 0] = 1.0
+        matrix[:, : design.null_size] -= design.centre
+    return Functionals(matrix, known_part(design, query, rows), left_out.clip(0))
+
+
+def over_rows(work: Callable[[Rows], np.ndarray], rows: Rows, width: int) -> np.ndarray:
+    """`work` on each chunk of rows that suits matrices of this width, joined along the first axis."""
+    parts = chunks(len(rows), width + 1, _CHUNK_CELLS) or [slice(0, 0)]
+    return np.concatenate(list(side_by_side(lambda part: work(rows.take(part)), parts)))

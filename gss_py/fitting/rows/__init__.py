@@ -1,1 +1,0 @@
-"""The pass over the rows, which leaves a problem whose size does not depend on n."""

@@ -1,1 +1,0 @@
-"""The exact spline of one predictor, in linear time."""
