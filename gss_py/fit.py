@@ -57,6 +57,7 @@ def ssanova(
     df: float | None = None,
     folds: int | None = None,
     solver: str = "auto",
+    average: str = "data",
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> "Fit":
@@ -83,6 +84,8 @@ def ssanova(
         df: A target for tr A, the intercept included.
         folds: The number of folds for "kfold"; 10 if not given.
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
+        average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
+            and its levels, as in Wahba 10.2 and R's gss.
         missing: "drop" rows with gaps, or "raise" an error.
         context: Functions and constants that the formula may use.
     """
@@ -105,6 +108,7 @@ def ssanova(
         df=df,
         folds=folds,
         solver=solver,
+        average=average,
         missing=missing,
     )
     return checked_fit(fit_model(parsed, training, options, checked_constraints(constraints)), training)

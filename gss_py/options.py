@@ -16,6 +16,7 @@ from gss_py.likelihoods import Likelihood, likelihood_of
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
+AVERAGES = ("data", "domain")
 GAUSSIAN = likelihood_of("gaussian")
 
 
@@ -42,6 +43,7 @@ class Options:
     variance_by: str | None = None
     covariance: bool = False
     bounds: tuple[float, float] | None = None
+    average: str = "data"
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -101,6 +103,7 @@ class Options:
             variance_by=_column("variance_by", raw.variance_by),
             covariance=covariance,
             bounds=_bounds(raw.bounds),
+            average=choice("average", raw.average, AVERAGES),
         )
         checked._refuse_conflicts()
         if checked.interpolates and method != "gml":

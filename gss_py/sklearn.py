@@ -130,6 +130,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         df: float | None = None,
         folds: int | None = None,
         solver: str = "auto",
+        average: str = "data",
         missing: str = "drop",
         unseen: str = "raise",
         context: Mapping[str, Any] | None = None,
@@ -149,6 +150,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.df = df
         self.folds = folds
         self.solver = solver
+        self.average = average
         self.missing = missing
         self.unseen = unseen
         self.context = context
@@ -193,6 +195,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
         solver: str = "auto",
+        average: str = "data",
         missing: str = "raise",
         unseen: str = "raise",
         context: Mapping[str, Any] | None = None,
@@ -203,6 +206,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         self.smoothing = smoothing
         self.df = df
         self.solver = solver
+        self.average = average
         self.missing = missing
         self.unseen = unseen
         self.context = context

@@ -17,7 +17,7 @@ from gss_py.inference.intervals import KINDS
 from gss_py.likelihoods import family_names, likelihood_of
 from gss_py.likelihoods.links import LINKS, Link
 from gss_py.likelihoods.spelling import with_link
-from gss_py.options import METHODS, SOLVERS
+from gss_py.options import AVERAGES, METHODS, SOLVERS
 
 Options = dict[str, dict[str, Any]]
 
@@ -102,6 +102,7 @@ FITTING: Options = {
         "help": "the errors' covariance up to a factor: a line of numbers for each row, without a header",
     },
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
+    "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
 }
 LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}

@@ -7,6 +7,7 @@ from math import prod
 
 import numpy as np
 
+from gss_py.columns.averages import averaged
 from gss_py.columns.codings import codings
 from gss_py.columns.design import Component, Design
 from gss_py.columns.margins import Built, level_margins, parametric_margin, points_of
@@ -51,10 +52,12 @@ def lay_out(
     chosen: Chosen,
     whole: Rows | None = None,
     source: Source | None = None,
+    over: Rows | None = None,
 ) -> Layout:
     """If `rows` are a sample, the `whole` sets what users see of parametric terms, such as a mean.
 
     Where the whole is not in memory, its `source` settles which means of by= terms are spanned already.
+    `over` are the rows under the user's weights, if terms are to average to zero over the data.
     """
     _refuse_too_many_products(formula, schema)
     built: list[Built] = []
@@ -106,10 +109,11 @@ def lay_out(
         subspaces += own
         width += size
 
+    built = built if over is None else averaged(built, over, source)
     design = Design(
         formula=formula,
         schema=schema,
-        margins=tuple(item.margin for item in built),
+        margins=tuple(item.capped() for item in built),
         inputs=tuple(item.variables for item in built),
         components=tuple(components),
         subspaces=tuple(subspaces),

@@ -1,6 +1,6 @@
 """Margins with the variables that they read, and the building of unpenalised ones."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -8,25 +8,46 @@ from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, Scale, Schema
 from gss_py.errors import DataError, FormulaError
 from gss_py.formula import Expression, Parametric
-from gss_py.spaces.margin import Margin, Measure
+from gss_py.spaces.capped import Capped
+from gss_py.spaces.margin import Margin, Measure, PenalisedMargin
 from gss_py.spaces.parametric import Coding, Jump, Powers, polynomial_contrasts
 
 
 @dataclass(frozen=True, eq=False)
 class Built:
-    """A margin with the variables it reads. `names` label a parametric margin's columns."""
+    """A margin with the variables it reads. `names` label a parametric margin's columns.
+
+    One that `averages` can take anchors from the data. The contrasts of a by= factor, whose every level
+    `departs` from the average, then sum to zero over those. `k` is a cap that is still to be applied.
+    """
 
     margin: Margin
     variables: tuple[Expression, ...]
     measure: Measure | None = None
     names: tuple[str, ...] = ()
     note: str | None = None
+    averages: bool = False
+    departs: bool = False
+    k: int | None = None
 
     @property
     def distinct(self) -> int:
         """The number of sites of a penalised margin."""
         assert self.measure is not None
         return len(self.measure.mass)
+
+    def anchored(self, anchors: Measure) -> "Built":
+        margin = replace(self.margin, anchors=anchors)  # type: ignore[type-var]
+        if isinstance(margin, Coding) and self.departs:
+            margin = Coding(margin.table - margin.mean, anchors)
+        return replace(self, margin=margin)
+
+    def capped(self) -> Margin:
+        margin = self.margin
+        if self.k is None or self.measure is None:
+            return margin
+        assert isinstance(margin, PenalisedMargin)
+        return Capped.of(margin, self.measure, max(self.k - margin.null_size - 1, 1))
 
 
 def points_of(rows: Rows, variables: tuple[Expression, ...]) -> np.ndarray:
@@ -44,7 +65,8 @@ def parametric_margin(spec: Parametric, rows: Rows, schema: Schema, every_level:
                 f"{spec.label} needs numbers, but {spec.variable.text} is a factor. Write it alone."
             )
         table, suffixes = _contrasts(spec, scale, every_level)
-        return Built(Coding(table), (spec.variable,), names=tuple(spec.label + end for end in suffixes))
+        names, departs = tuple(spec.label + end for end in suffixes), bool(spec.transform) and not every_level
+        return Built(Coding(table), (spec.variable,), names=names, averages=True, departs=departs)
     if spec.transform == "jump":
         return Built(_jump(spec, x, scale), (spec.variable,), names=(spec.label,))
     if spec.transform != "poly":
@@ -89,7 +111,7 @@ def level_margins(spec: Parametric, schema: Schema) -> list[Built]:
     """The indicator of each level of a factor, as a margin of its own."""
     levels = schema.variables[spec.variable.text].levels
     return [
-        Built(Coding(column[:, None]), (spec.variable,), names=(str(level),))
+        Built(Coding(column[:, None]), (spec.variable,), names=(str(level),), averages=True)
         for level, column in zip(levels, np.eye(len(levels)), strict=True)
     ]
 

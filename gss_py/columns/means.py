@@ -107,7 +107,9 @@ def _reduced(design: Design, kept: _Kept) -> Design:
             size -= margins[j].null_size - kept[k].shape[1]
             if kept[k].size:
                 products = ((len(margins),), *products)
-                margins.append(Coding(vars(margins[j])["table"] @ kept[k]))
+                coding = margins[j]
+                assert isinstance(coding, Coding)
+                margins.append(replace(coding, table=coding.table @ kept[k]))
                 inputs.append(inputs[j])
         components.append(replace(component, products=products, null=tuple(range(width, width + size))))
         width += size

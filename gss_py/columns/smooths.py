@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,6 @@ from gss_py.data import Rows, Scale, Schema
 from gss_py.errors import DataError, FitError, FormulaError, listing
 from gss_py.formula import Expression, Smooth
 from gss_py.formula.kinds import default_order, lowest_order
-from gss_py.spaces.capped import Capped
 from gss_py.spaces.interval import Interval, Polynomials
 from gss_py.spaces.lspline import LSpline
 from gss_py.spaces.margin import Measure, PenalisedMargin
@@ -62,13 +61,9 @@ def smooth_margin(spec: Smooth, rows: Rows, schema: Schema, chosen: Chosen) -> B
         if spec.kind != "sphere" and (spec.kind != "thinplate" or len(scales) > 2):
             refuse_constant(spec.label, variable, x, scale)
     built = _factor(given) if given.scale.kind == "factor" else _BUILDERS[spec.kind](given)
-    if "k" not in spec.options or built.measure is None:
-        return built
-    if spec.options["k"] > _LARGEST_K:
+    if built.measure is not None and spec.options.get("k", 0) > _LARGEST_K:
         raise FormulaError(f"k={spec.options['k']} in {spec.label} is above {_LARGEST_K}. Leave k out.")
-    assert isinstance(built.margin, PenalisedMargin)
-    capped = Capped.of(built.margin, built.measure, max(spec.options["k"] - built.margin.null_size - 1, 1))
-    return Built(capped, spec.variables, built.measure, note=built.note)
+    return replace(built, averages="domain" not in spec.options, k=spec.options.get("k"))
 
 
 def refuse_off_the_globe(variables: tuple[Expression, ...], points: np.ndarray) -> None:

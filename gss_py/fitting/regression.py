@@ -138,7 +138,8 @@ def _set_up(
         len(rows) if source is None else source.n,
     )
     likelihood = options.family.prepared(whole, formula.response.text)
-    layout = lay_out(formula, schema, working_rows(likelihood, rows), chosen, whole, source)
+    over = rows if options.average == "data" else None
+    layout = lay_out(formula, schema, working_rows(likelihood, rows), chosen, whole, source, over)
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
     design, fixed = layout.design, fixed_theta(layout.design, rows, options, n)
     refuse_too_many_cells(options, n, design.null_size, budget)

@@ -206,7 +206,8 @@ class Posterior:
             sites = functions.sites
         else:
             assert isinstance(basis, KernelSections)
-            sites = np.vstack([sites[which] for sites in basis.sites if which in sites])
+            anchors = [margin.anchors.sites] if margin.anchors else []
+            sites = np.vstack([sites[which] for sites in basis.sites if which in sites] + anchors)
         if isinstance(margin, Periodic):
             return sites[:, 0] % margin.period
         return np.append(sites[:, 0], [margin.lower, margin.upper])

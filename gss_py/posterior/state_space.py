@@ -20,7 +20,7 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
 from gss_py.posterior.base import Centred, Posterior
 from gss_py.spaces.basis import Basis
-from gss_py.spaces.interval import Interval, scaled_bernoulli
+from gss_py.spaces.interval import Interval
 
 
 def posterior_of(design: Design, basis: Basis, solution: Solution) -> Posterior:
@@ -63,9 +63,13 @@ class StateSpacePosterior(Posterior):
         whole, parts = Query.of(self.design), chunks(len(rows), 1)
         return np.concatenate([self._of_query(whole, rows.take(part), True)[1] for part in parts])
 
-    @property
+    @cached_property
     def intercept(self) -> tuple[float, float]:
-        return self.solution.curve.intercept
+        """The mean of f over the domain, or over the data. There it is ȳ, since the constant is free."""
+        curve = self.solution.curve
+        if self._margin.anchors is None:
+            return curve.intercept
+        return float(np.average(curve.means, weights=curve.weights)), 1 / float(curve.weights.sum())
 
     @property
     def penalties(self) -> np.ndarray:
@@ -73,14 +77,17 @@ class StateSpacePosterior(Posterior):
 
     def term_squares(self, data: Problem, term: int) -> float:
         curve = self.solution.curve
-        return float(curve.weights @ (curve.fit.states[0] - curve.intercept[0]) ** 2)
+        return float(curve.weights @ (curve.fit.states[0] - self.intercept[0]) ** 2)
 
     def subspace_squares(self, data: Problem) -> np.ndarray:
-        """The penalised part lacks ∫f, and each kₗ·∫f⁽ˡ⁾ (Wahba 10.2)."""
-        curve = self.solution.curve
-        states, values = curve.fit.states, curve.fit.states[0] - curve.intercept[0]
-        for degree in range(1, curve.m):
-            values -= scaled_bernoulli(degree, curve.knots) * (states[degree - 1, -1] - states[degree - 1, 0])
+        """The penalised part lacks the polynomial that fits f over the data, or ∫f and each kₗ·∫f⁽ˡ⁾."""
+        curve, margin = self.solution.curve, self._margin
+        states, values = curve.fit.states, curve.fit.states[0] - self.intercept[0]
+        null = margin.null(self.knots(0)[:, None], (0,))
+        if margin.anchors is None:
+            values -= null @ (states[:-1, -1] - states[:-1, 0])
+        else:
+            values -= null @ np.average(null.T * values, axis=1, weights=curve.weights)
         return np.array([curve.weights @ values**2])
 
     def centred(self, data: Problem, terms: tuple[int, ...]) -> Centred:
@@ -118,7 +125,7 @@ class StateSpacePosterior(Posterior):
         intercepts: int,
         with_variance: bool,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and the variance of Σ weight·f⁽ᵒʳᵈᵉʳ⁾ + `intercepts`·∫f, without the response's centre."""
+        """The mean and the variance of Σ weight·f⁽ᵒʳᵈᵉʳ⁾ + `intercepts` × `intercept`."""
         curve, u = self.solution.curve, self._margin.unit(points)
         mean, loadings = np.zeros(len(u)), np.zeros((curve.m, len(u)))
         for weight, order in pieces:
@@ -127,5 +134,11 @@ class StateSpacePosterior(Posterior):
             if with_variance:
                 loadings[order] += scaled
         if intercepts:
-            mean += intercepts * curve.intercept[0]
-        return mean, curve.variance(u, loadings, intercepts) if with_variance else np.zeros(len(u))
+            mean += intercepts * self.intercept[0]
+        if not with_variance:
+            return mean, np.zeros(len(u))
+        if self._margin.anchors is None:
+            return mean, curve.variance(u, loadings, intercepts)
+        # The covariance of f's mean over the data with any value of f is that mean's own variance.
+        shared = intercepts * (2 * loadings[0] + intercepts) * self.intercept[1]
+        return mean, (curve.variance(u, loadings, 0) + shared).clip(0)

@@ -33,7 +33,7 @@ _METHODS = ("gml", "gcv", "ubr", "discrepancy")
 
 
 def checked_options(method: Any, **given: Any) -> Options:
-    return Options.checked(method=choice("method", method, _METHODS), **given)
+    return Options.checked(method=choice("method", method, _METHODS), average="domain", **given)
 
 
 def constraints_on(space: Space, given: Any) -> list[Constraint]:

@@ -7,15 +7,16 @@ With u in [0, 1] and kₗ = Bₗ/l!, the unpenalised functions are k₁ … kₘ
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
-from scipy.interpolate import BSpline
+from scipy.interpolate import BSpline, PPoly
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
-from gss_py.spaces.margin import Eigenbasis, Margin, Measure, Orders, PenalisedMargin
+from gss_py.spaces.anchored import Anchored, AnchoredKernel
+from gss_py.spaces.margin import Eigenbasis, Measure, Orders
 from gss_py.spaces.numerics import gauss_rule
 from gss_py.spaces.pieces import Pieces
 
@@ -43,13 +44,30 @@ def scaled_bernoulli(degree: int, u: np.ndarray) -> np.ndarray:
     return value
 
 
+def bernoulli_sums(m: int, v: np.ndarray, weights: np.ndarray) -> PPoly:
+    """(−1)ᵐ⁻¹ Σᵢ weightsᵢ k₂ₘ((u − vᵢ) mod 1) on [0, 1], for v (s,) and weights (s, k).
+
+    k₁ rises steadily and drops by 1 at vᵢ, and each later kₗ is the integral of the last that has mean zero.
+    """
+    order, total = np.argsort(v), weights.sum(axis=0)
+    breaks = np.r_[0.0, v[order].clip(0, 1), 1.0]
+    drops = np.cumsum(np.pad(weights[order], ((1, 0), (0, 0))), axis=0)
+    starts = breaks[:-1, None] * total - drops
+    sums = PPoly((-1) ** (m - 1) * np.array([np.broadcast_to(total, starts.shape), starts]), breaks)
+    for degree in range(2 * m):
+        sums = sums.antiderivative() if degree else sums
+        sums.c[-1] -= sums.integrate(0, 1)
+    return sums
+
+
 @dataclass(frozen=True, eq=False)
-class Polynomials(Margin):
+class Polynomials(Anchored):
     """k₁ … kₘ₋₁ alone: all that is left of a spline on m or fewer distinct values."""
 
     lower: float
     upper: float
     m: int
+    anchors: Measure | None = None
 
     @property
     def width(self) -> float:
@@ -62,10 +80,10 @@ class Polynomials(Margin):
     def unit(self, points: np.ndarray) -> np.ndarray:
         return (points[:, 0] - self.lower) / self.width
 
-    def null(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+    def span(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         u, order = self.unit(points), orders[0]
-        columns = np.array([scaled_bernoulli(degree - order, u) for degree in range(1, self.m)])
-        return columns.reshape(self.m - 1, len(u)).T / self.width**order
+        columns = np.array([scaled_bernoulli(degree - order, u) for degree in range(self.m)])
+        return columns.T / self.width**order
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         return (points[:, 0] < self.lower) | (points[:, 0] > self.upper)
@@ -75,18 +93,18 @@ class Polynomials(Margin):
 
 
 @dataclass(frozen=True, eq=False)
-class Interval(Polynomials, PenalisedMargin):
+class Interval(Polynomials, AnchoredKernel):
     """Splines of degree 2m − 1 on [lower, upper], continued outside as polynomials of degree m − 1."""
 
     @property
     def differentiable(self) -> tuple[float, float]:
         return 2 * self.m - 1, self.m - 1
 
-    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+    def covariance(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         v = self.unit(sites)[None, :]
         return self.continued(lambda u, order: self._kernel(u[:, None], v, order, 0), points, orders[0])
 
-    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+    def own_covariance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         u = self.unit(points)
         edge = np.clip(u, 0, 1)
         total = np.zeros_like(u)
@@ -109,7 +127,11 @@ class Interval(Polynomials, PenalisedMargin):
         u = measure.sites[:, 0]
         complete = len(u) <= size
         breaks = _breaks(u if complete else spread_knots(u, measure.mass, size, self.m), size)
-        knots, coefficients, level_variance = _unit_penalty_splines(breaks, self.m)
+        knots, coefficients, polynomials, level_variance = _unit_penalty_splines(breaks, self.m)
+        if self.anchors is not None:
+            spline = BSpline.construct_fast(knots, coefficients, 2 * self.m - 1)
+            coefficients = coefficients - polynomials @ self.projection(lambda x, _: spline(self.unit(x)))
+            level_variance = 0.0
         if not complete:
             # Three sites to a knot interval fix the second moments well enough to order the functions.
             measure = measure.pooled(np.floor(3 * np.interp(u, breaks, np.arange(len(breaks)))))
@@ -139,6 +161,20 @@ class Interval(Polynomials, PenalisedMargin):
             for higher, weight in self._taylor((u - edge)[beyond], order):
                 values[beyond] += weight[:, None] * inside(edge[beyond], higher)
         return values / self.width**order if order else values
+
+    def _average(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        sums, top = self._sums
+
+        def inside(u: np.ndarray, order: int) -> np.ndarray:
+            return sums(u, order) + np.outer(scaled_bernoulli(self.m - order, u), top)
+
+        return self.continued(inside, points, orders[0])
+
+    @cached_property
+    def _sums(self) -> tuple[PPoly, np.ndarray]:
+        """The kernel's two parts, summed over the anchors once, so that a row need not visit them all."""
+        v = self.unit(self._sites)
+        return bernoulli_sums(self.m, v, self._quadrature), scaled_bernoulli(self.m, v) @ self._quadrature
 
     def _taylor(self, step: np.ndarray, order: int) -> list[tuple[int, np.ndarray]]:
         last = self.m if step.any() else min(self.m, order + 1)
@@ -210,12 +246,12 @@ def _breaks(knots: np.ndarray, size: int) -> np.ndarray:
     return np.interp(np.arange(position[-1] + 1), position, ends)
 
 
-def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Knots and B-spline coefficients of functions that are orthonormal in the penalty.
+def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """Knots, and B-spline coefficients of functions that are orthonormal in the penalty and of k₀ … kₘ₋₁.
 
     Their m-th derivatives are made orthonormal first, which is well conditioned for any knots.
     Integrating m times, each time to a mean of zero, then meets the side conditions.
-    The third result is the squared distance of kₘ from those derivatives: R(u, u) − Σ zⱼ(u)² at any knot.
+    The last result is the squared distance of kₘ from those derivatives: R(u, u) − Σ zⱼ(u)² at any knot.
     """
     knots = np.concatenate([np.zeros(m - 1), breaks, np.ones(m - 1)])
     nodes, weights = gauss_rule(m + 1)
@@ -231,4 +267,6 @@ def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.nd
         coefficients = np.vstack([np.zeros(integral.shape[1]), integral])
         knots = np.concatenate([[0.0], knots, [1.0]])
         coefficients -= (knots[order + 1 :] - knots[: -order - 1]) / (order + 1) @ coefficients
-    return knots, coefficients, float(missed @ missed)
+        # The integrals that remain turn this constant into a Bernoulli polynomial.
+        coefficients = np.hstack([np.ones((len(coefficients), 1)), coefficients])
+    return knots, np.ascontiguousarray(coefficients[:, m:]), coefficients[:, :m], float(missed @ missed)

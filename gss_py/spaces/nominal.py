@@ -9,13 +9,15 @@ from math import inf
 import numpy as np
 from scipy.linalg import helmert
 
-from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin
+from gss_py.spaces.anchored import AnchoredKernel
+from gss_py.spaces.margin import Eigenbasis, Measure, Orders
 from gss_py.spaces.pieces import Pieces
 
 
 @dataclass(frozen=True, eq=False)
-class Nominal(PenalisedMargin):
+class Nominal(AnchoredKernel):
     count: int
+    anchors: Measure | None = None
 
     @property
     def levels(self) -> int:
@@ -25,15 +27,20 @@ class Nominal(PenalisedMargin):
     def differentiable(self) -> tuple[float, float]:
         return -inf, -inf
 
-    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+    def span(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        return (points >= 0).astype(float)
+
+    def covariance(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         return ((points == sites.T) - 1 / self.count) * (points >= 0)
 
-    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+    def own_covariance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         return (1 - 1 / self.count) * (points[:, 0] >= 0)
 
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
         mass = np.bincount(measure.sites[:, 0].astype(int), measure.mass, self.count)
         effects = self.unit_effects()
+        if self.anchors is not None:
+            effects = effects - self.projection(lambda points, _: effects[points[:, 0].astype(int)])
         eigenvalues, rotation = np.linalg.eigh((effects.T * mass) @ effects)
         return LevelBasis(eigenvalues[::-1].clip(0), self.count - 1, effects @ rotation[:, ::-1])
 

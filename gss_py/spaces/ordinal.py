@@ -15,10 +15,10 @@ from gss_py.spaces.nominal import Nominal
 
 @dataclass(frozen=True, eq=False)
 class Ordinal(Nominal):
-    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+    def covariance(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         return self._table[points.astype(int), sites.T.astype(int)] * (points >= 0)
 
-    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+    def own_covariance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         return self._table.diagonal()[points[:, 0].astype(int)] * (points[:, 0] >= 0)
 
     def unit_effects(self) -> np.ndarray:

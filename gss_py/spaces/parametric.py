@@ -7,7 +7,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy.linalg import eigh_tridiagonal
 
-from gss_py.spaces.margin import Margin, Orders
+from gss_py.spaces.margin import Margin, Measure, Orders
 from gss_py.spaces.pieces import Pieces
 
 
@@ -51,9 +51,12 @@ class Powers(Margin):
 
 @dataclass(frozen=True, eq=False)
 class Coding(Margin):
-    """A row of `table` for each level. Position −1 stands for the population: the mean over levels."""
+    """A row of `table` for each level. Position −1 stands for the population: the mean over the
+    `anchors`, or else over the levels.
+    """
 
     table: np.ndarray
+    anchors: Measure | None = None
 
     @property
     def null_size(self) -> int:
@@ -63,8 +66,14 @@ class Coding(Margin):
         position = points[:, 0].astype(int)
         values = self.table[position]
         if (position < 0).any():
-            values[position < 0] = self.table.mean(axis=0)
+            values[position < 0] = self.mean
         return values
+
+    @property
+    def mean(self) -> np.ndarray:
+        if self.anchors is None:
+            return self.table.mean(axis=0)
+        return self.anchors.mass @ self.table[self.anchors.sites[:, 0].astype(int)]
 
     def pieces(self) -> Pieces:
         return Pieces.of_levels(len(self.table))

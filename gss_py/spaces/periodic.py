@@ -6,14 +6,16 @@ With u = x/period, the penalty is ∫₀¹(f⁽ᵐ⁾)² du, f integrates to zer
 """
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from math import factorial
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
+from scipy.interpolate import PPoly
 from scipy.special import zeta
 
-from gss_py.spaces.margin import Orders
+from gss_py.spaces.interval import bernoulli_sums
+from gss_py.spaces.margin import Measure, Orders
 from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.sections import Sectioned
 
@@ -25,6 +27,7 @@ _TIE = 2.0**-36
 class Periodic(Sectioned):
     period: float
     m: int
+    anchors: Measure | None = None
 
     @property
     def smoothness(self) -> float:
@@ -34,12 +37,12 @@ class Periodic(Sectioned):
     def differentiable(self) -> tuple[float, float]:
         return 2 * self.m - 1, self.m - 1
 
-    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+    def covariance(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         lag = self._phase(points) - self._phase(sites).T
         lag += lag < 0
         return self._stationary(lag, orders[0])
 
-    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+    def own_covariance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         return (-1) ** right[0] * self._stationary(np.zeros(len(points)), left[0] + right[0])
 
     def section_pieces(self, sites: np.ndarray) -> Pieces:
@@ -55,6 +58,13 @@ class Periodic(Sectioned):
 
     def locate(self, embedded: np.ndarray) -> np.ndarray:
         return np.arctan2(embedded[:, 1:], embedded[:, :1]) / (2 * np.pi) % 1 * self.period
+
+    def _average(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        return self._sums(self._phase(points)[:, 0], orders[0]) / self.period ** orders[0]
+
+    @cached_property
+    def _sums(self) -> PPoly:
+        return bernoulli_sums(self.m, self._phase(self._sites)[:, 0], self._quadrature)
 
     def _phase(self, points: np.ndarray) -> np.ndarray:
         return points % self.period / self.period

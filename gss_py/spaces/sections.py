@@ -1,17 +1,19 @@
 """Eigenfunctions for any kernel, from its sections at space-filling sites.
 
 With LL′ = R(sites, sites), the functions L⁻¹R(sites, ·) are orthonormal in the penalty. Rotating them to
-be orthogonal over the data gives z(x) = C′R(sites, x).
+be orthogonal over the data gives z(x) = C′R(sites, x). A mean over the anchors is taken from each section
+beforehand, which changes no penalty.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from gss_py.spaces.margin import Eigenbasis, Measure, Orders, PenalisedMargin, distinct_rows
+from gss_py.spaces.anchored import AnchoredKernel, Functions, in_blocks
+from gss_py.spaces.margin import Eigenbasis, Measure, Orders, distinct_rows
 from gss_py.spaces.numerics import pivoted_root
 from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.sites import pooled, space_filling
@@ -20,19 +22,10 @@ MOST_SITES = 8192
 # Up to this many sites, all are used: the basis is then exact at the data, and still cheap.
 _FEW_SITES = 256
 _SPARE_SITES = 128
-_BLOCK_CELLS = 100_000
 _KERNEL_ROUNDING = 1e-14
 
-Sections = Callable[[np.ndarray, Orders], np.ndarray]
 
-
-def in_blocks(work: Callable[[np.ndarray], np.ndarray], points: np.ndarray, width: int) -> np.ndarray:
-    """`work` on so few points at a time that `width` numbers for each stay in the cache."""
-    size = max(_BLOCK_CELLS // max(width, 1), 128)
-    return np.concatenate([work(points[start : start + size]) for start in range(0, len(points) or 1, size)])
-
-
-class Sectioned(PenalisedMargin):
+class Sectioned(AnchoredKernel):
     """A margin whose eigenfunctions come from its kernel's sections."""
 
     @property
@@ -48,9 +41,12 @@ class Sectioned(PenalisedMargin):
     def locate(self, embedded: np.ndarray) -> np.ndarray:
         """The points nearest to these coordinates: the inverse of `embed`."""
 
-    def sections(self, sites: np.ndarray) -> Sections:
-        """`kernel` with its sites fixed, for margins that can then do some of the work once."""
-        return lambda points, orders: self.kernel(points, orders, sites)
+    def sections(self, sites: np.ndarray) -> Functions:
+        """A kernel of the penalty with its sites fixed. Less `section_means`, it meets the side conditions."""
+        return lambda points, orders: self.covariance(points, orders, sites)
+
+    def section_means(self, sites: np.ndarray) -> np.ndarray:
+        return np.zeros(len(sites)) if self.anchors is None else self.projection(self.sections(sites))[0]
 
     def section_pieces(self, sites: np.ndarray) -> Pieces | None:
         """Where the kernel's sections at these sites are polynomials, if they are."""
@@ -74,13 +70,13 @@ class Sectioned(PenalisedMargin):
             sites = sites[space_filling(Measure(self.embed(sites), measure.mass), count, self.smoothness)]
             # A few cells to a site fix the second moments well enough to order the functions.
             measure = self._pooled(measure, max(3 * count, 2048))
-        root, kept = pivoted_root(self.kernel(sites, plain, sites), _KERNEL_ROUNDING)
+        root, kept = pivoted_root(self.sections(sites)(sites, plain), _KERNEL_ROUNDING)
         sites, rank = sites[kept], len(kept)
 
-        sections, moments = self.sections(sites), np.zeros((rank, rank))
+        sections, means, moments = self.sections(sites), self.section_means(sites), np.zeros((rank, rank))
         for start in range(0, len(measure.mass), 1024):
             block = slice(start, start + 1024)
-            values = sections(measure.sites[block], plain).T * np.sqrt(measure.mass[block])
+            values = (sections(measure.sites[block], plain) - means).T * np.sqrt(measure.mass[block])
             values = solve_triangular(root, values, lower=True, check_finite=False)
             moments += values @ values.T
         eigenvalues, rotation = np.linalg.eigh(moments)
@@ -109,7 +105,11 @@ class SectionBasis(Eigenbasis):
         # Stations and hours of the day repeat, and each needs working out only once.
         distinct, which = distinct_rows(points)
         values = in_blocks(lambda block: sections(block, orders) @ coefficients, distinct, len(self.sites))
-        return values[which]
+        return (values if any(orders) else values - self._means[:count])[which]
 
     def pieces(self) -> Pieces | None:
         return self.margin.section_pieces(self.sites)
+
+    @cached_property
+    def _means(self) -> np.ndarray:
+        return self.margin.section_means(self.sites) @ self.coefficients

@@ -20,7 +20,7 @@ from numpy.polynomial.polynomial import polyder, polyval
 from scipy.spatial.distance import cdist
 
 from gss_py.spaces.chain import chain_rule
-from gss_py.spaces.margin import Orders
+from gss_py.spaces.margin import Measure, Orders
 from gss_py.spaces.numerics import gauss_rule
 from gss_py.spaces.sections import Sectioned
 
@@ -33,6 +33,7 @@ _FAR = 0.1
 @dataclass(frozen=True, eq=False)
 class Sphere(Sectioned):
     m: int
+    anchors: Measure | None = None
 
     @property
     def smoothness(self) -> float:
@@ -42,7 +43,7 @@ class Sphere(Sectioned):
     def differentiable(self) -> tuple[float, float]:
         return 2 * self.m - 3, self.m - 2
 
-    def kernel(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+    def covariance(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
         own, other = self.embed(points), self.embed(sites)
         haversine = cdist(own, other, "sqeuclidean") / 4
 
@@ -55,7 +56,7 @@ class Sphere(Sectioned):
 
         return chain_rule(lambda order: self._profile(haversine, order), inner, orders)
 
-    def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+    def own_covariance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         def inner(along: Orders) -> np.ndarray | float:
             if sum(along) == 1:
                 return 0.0

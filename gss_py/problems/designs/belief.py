@@ -238,7 +238,7 @@ class Belief:
     def _has_mean_zero(self, region: Region, part: Part) -> bool:
         """Whether the region is the margin's whole domain, over which its side conditions hold."""
         margin, names = self.design.margins[part.margin], [v.column for v in self.design.inputs[part.margin]]
-        if None in names:
+        if None in names or getattr(margin, "anchors", None):
             return False
         first, *others = (region.spans[str(name)] for name in names)
         if isinstance(margin, Sphere):
