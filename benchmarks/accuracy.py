@@ -12,8 +12,9 @@ from calibration import header, row
 from workloads import FORMULAS, main_effects, make
 
 import gss_py as gss
+from gss_py.budget import Budget
 from gss_py.engine.search import Tuning
-from gss_py.fitting.passes.sketched import Sketcher
+from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference.hypotheses import Tester
 
 DESIGNS = {
@@ -57,8 +58,8 @@ def sketch():
     for name, formula in FORMULAS.items():
         data, family = make(name, 10**6, seed=1), "binomial" if name == "logit" else "gaussian"
         fits = [gss.ssanova(formula, data, family=family)]
-        with mock.patch.object(Sketcher, "suits", return_value=False):
-            fits.append(gss.ssanova(formula, data, family=family))
+        prepared = prepare(formula, data, None, family=family)
+        fits.append(gss.Fit(fit_model(*prepared, budget=Budget(sketch_cost=0.0))))
         fast, full = (fit.interval(data.head(20_000), scale="link") for fit in fits)
         distance, error = ((fast.fit - full.fit) / full.se).abs(), (fast.se / full.se - 1).abs()
         edf = " and ".join(f"{fit.edf:.1f}" for fit in fits)

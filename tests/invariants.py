@@ -5,6 +5,7 @@ import re
 import warnings
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from unittest import mock
 
 import dask
@@ -12,6 +13,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import polars as pl
+from budgets import fit_within, sketching
 from numpy.testing import assert_allclose, assert_array_equal
 
 import gss_py as gss
@@ -74,15 +76,10 @@ def _finite(values):
 
 @contextmanager
 def _shortcuts(case):
-    """A folder is read in blocks, however small. A large case gets every shortcut of a million rows."""
+    """A folder is read in blocks, however small. Of a large case, only a sample is kept."""
     settings = {"data.files.blocks.LARGEST_WHOLE": 0} if case.source == "folder" else {}
     if case.is_large:
-        settings |= {
-            "data.large.sample.SAMPLE_ROWS": 3000,
-            "fitting.regression._SAMPLE_ROWS": 3000,
-            "fitting.rows.sketching._LEAST_ROWS": 3000,
-            "fitting.rows.sketching.Sketcher.suits": lambda self, basis: self._size(basis) < self.source.n,
-        }
+        settings["data.large.sample.SAMPLE_ROWS"] = 3000
     with ExitStack() as stack:
         for name, value in settings.items():
             stack.enter_context(mock.patch(f"gss_py.{name}", value))
@@ -96,7 +93,10 @@ class Trial:
         self.case, self.folder, self.rng = case, folder, np.random.default_rng([case.seed, 2])
         self.refused = {}
         with _shortcuts(case):
-            self.fit = _fit(case, _source(case, folder))
+            source, arguments = _source(case, folder), case.arguments()
+            # A large case gets every shortcut of a million rows.
+            fit = partial(fit_within, sketching(3000, 3000)) if case.is_large else gss.ssanova
+            self.fit = fit(case.formula, source, **arguments)
         data = case.data()
         self.rows = data.dropna()
         self.band = self.fit.interval(self.rows, scale="link")
@@ -250,7 +250,7 @@ class Trial:
         other = _fit(self.case.changed(**dict.fromkeys([name, *with_it.get(name, ())])))
         figures = [[fit.score, fit.sigma, fit.edf] for fit in (self.fit, other)]
         same = np.allclose(*figures, rtol=1e-9, atol=0)
-        if same and name == "method" and self.fit._model.imposed and self.fit._model.imposed.binding:
+        if same and name == "method" and self.fit._model.is_constrained:
             # Where constraints bind, GCV or unbiased risk stands in for GML, and with a note for these two.
             noted = any("has no constrained form" in note for note in self.fit.notes)
             method = self.case.options["method"]

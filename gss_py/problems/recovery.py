@@ -197,13 +197,13 @@ class Recovery(Result[Record]):
         return pd.DataFrame(values, index, ["fit", "se", "lower", "upper"])
 
     def _outline(self) -> Outline:
-        from gss_py.report.recovery import outline
+        from gss_py.problems.indirect.words import outline
 
         with single_threaded_blas():
             return outline(self._record)
 
     def _drawings(self) -> Sequence[Drawing]:
-        from gss_py.report.figures.recovery import drawings
+        from gss_py.problems.indirect.figures import drawings
 
         return drawings(self._record)
 

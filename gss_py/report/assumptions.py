@@ -83,7 +83,8 @@ def errors(wording: Wording) -> str:
         "variance inversely proportional to the weights" if model.observed.weighted else "constant variance"
     )
     if options.variance_by:
-        spread = f"a variance for each level of {var(options.variance_by)}{', over the weights' * model.observed.weighted}"
+        spread = f"a variance for each level of {var(options.variance_by)}"
+        spread += ", over the weights" * model.observed.weighted
     if options.ar1 is None:
         return f"The errors are taken to be independent and normal, with {spread}."
     return (

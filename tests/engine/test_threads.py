@@ -13,7 +13,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import gss_py as gss
-from gss_py.columns.design import Design
+from gss_py.columns.points import PointValues
 from gss_py.engine import threads
 
 FORMULA = "y ~ s(x) * s(u)"
@@ -40,15 +40,15 @@ def _three_threads():
 @pytest.mark.usefixtures("_three_threads")
 @pytest.mark.parametrize("calls", [1, 4])
 def test_an_interrupted_fit_restores_the_thread_settings(monkeypatch, calls):
-    whitened, seen, running = Design.whitened, [], threading.active_count()
+    block, seen, running = PointValues.block, [], threading.active_count()
 
     def interrupted(*given):
         seen.append(blas_threads())
         if len(seen) == calls:
             raise KeyboardInterrupt
-        return whitened(*given)
+        return block(*given)
 
-    monkeypatch.setattr(Design, "whitened", interrupted)
+    monkeypatch.setattr(PointValues, "block", interrupted)
     with pytest.raises(KeyboardInterrupt):
         gss.ssanova(FORMULA, frame(12_000, 0))
     assert seen == [{1}] * calls
@@ -59,7 +59,7 @@ def test_an_interrupted_fit_restores_the_thread_settings(monkeypatch, calls):
 def overlapping_fits():
     """This thread is the first in, and another is the last out."""
     threadpool_limits(3, user_api="blas")
-    whitened, before, seen = Design.whitened, blas_threads(), []
+    block, before, seen = PointValues.block, blas_threads(), []
     entered, ended = threading.Event(), threading.Event()
 
     def waiting(*given):
@@ -70,9 +70,9 @@ def overlapping_fits():
         elif not entered.is_set():
             other.start()
             entered.wait(60)
-        return whitened(*given)
+        return block(*given)
 
-    Design.whitened = waiting
+    PointValues.block = waiting
     other = threading.Thread(target=gss.ssanova, args=("y ~ s(x)", frame(50, 0)))
     gss.ssanova("y ~ s(x)", frame(50, 1))
     ended.set()

@@ -5,16 +5,22 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from budgets import fit_within
 from numpy.testing import assert_allclose
 from scipy.interpolate import CubicSpline, RBFInterpolator, make_smoothing_spline
 
 import gss_py as gss
-from gss_py.fitting import curve as curve_solver
+from gss_py.budget import Budget
 from gss_py.fitting import regression as fitting
 from gss_py.inference.effects.grids import Effects
+from gss_py.posterior.state_space import StateSpacePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
 GRID = pd.DataFrame({"x": np.linspace(0.8, 3.3, 41)})
+
+
+def is_by_kalman(fit):
+    return isinstance(fit._model.posterior, StateSpacePosterior)
 
 
 def wave(n, seed=0, digits=15, noise=0.2):
@@ -37,7 +43,7 @@ def test_it_equals_the_dense_solver(monkeypatch, m, n):
     data, formula = wave(n, m, digits=2), f"y ~ s(log(x), m={m}) + offset(x^2)"
     fit = gss.ssanova(formula, data, solver="exact", weights="w")
     dense = by_kernels(monkeypatch, formula, data, weights="w", smoothing=fit.smoothing)
-    assert fit._model.curve is not None and dense._model.curve is None
+    assert is_by_kalman(fit) and not is_by_kalman(dense)
     assert_allclose([fit.edf, fit.sigma, fit.score], [dense.edf, dense.sigma, dense.score], rtol=1e-6)
     assert_allclose(fit.leverage, dense.leverage, rtol=1e-5)
     assert_allclose(fit.coefficients.iloc[:, :4], dense.coefficients.iloc[:, :4], rtol=1e-5)
@@ -112,15 +118,13 @@ def test_the_default_follows_a_wave_too_fast_for_a_basis(cycles, method):
     assert fit.score < others[0].score
 
 
-def test_very_many_rows_get_a_wider_basis_in_place_of_the_exact_curve(monkeypatch):
+def test_very_many_rows_get_a_wider_basis_in_place_of_the_exact_curve():
     rng = np.random.default_rng(0)
     x = rng.uniform(size=5000)
     data = pd.DataFrame({"x": x, "y": np.sin(20 * x) + 0.3 * rng.normal(size=5000)})
-    monkeypatch.setattr(curve_solver, "_LARGEST_RANK", 30)
-    exact = gss.ssanova("y ~ s(x)", data)
-    monkeypatch.setattr(curve_solver, "_MANY_ROWS", 5000)
-    wide = gss.ssanova("y ~ s(x)", data)
-    assert exact._model.curve is not None and wide._model.curve is None
+    exact = fit_within(Budget(curve_rank=30), "y ~ s(x)", data)
+    wide = fit_within(Budget(curve_rank=30, curve_rows=5000), "y ~ s(x)", data)
+    assert is_by_kalman(exact) and not is_by_kalman(wide)
     assert ((wide.fitted - exact.fitted) / exact.interval(data)["se"]).abs().max() < 0.1
 
 
@@ -134,7 +138,7 @@ def test_a_straight_line_gets_no_curve():
 def test_a_rough_curve_gets_a_larger_basis_when_one_is_needed():
     data = wave(700)
     fit, dense = (gss.ssanova("y ~ s(x)", data, smoothing=1e-16, solver=s) for s in ("auto", "lowrank"))
-    assert fit._model.outruns_basis
+    assert fit._model.posterior.outruns_basis
     new = data.head(9)
     assert_allclose(fit.interval(new, versus={"x": 2}).se, dense.interval(new, versus={"x": 2}).se, rtol=0.02)
 

@@ -80,7 +80,7 @@ def assert_agrees(fit, reference, data):
 def test_a_dask_fit_agrees_with_the_fit_in_memory(data, whole, spread):
     assert spread._model.is_sampled
     assert_agrees(spread, whole, data)
-    assert spread._model.dropped == whole._model.dropped
+    assert spread._model.observed.dropped == whole._model.observed.dropped
 
 
 @pytest.mark.parametrize("by", ["x", "g"])

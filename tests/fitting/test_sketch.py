@@ -5,17 +5,17 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from budgets import UNSKETCHED, fit_within, sketching
 from scipy import stats
 from scipy.optimize import minimize_scalar
 
 import gss_py as gss
-from gss_py.columns import passes, sampling
-from gss_py.columns.local import LocalColumns
+from gss_py.budget import Budget
+from gss_py.columns import sampling
+from gss_py.columns.points import WORTH_TABLES, PointValues, Predictor
 from gss_py.data import table
-from gss_py.fitting import regression as fitting
-from gss_py.fitting.passes import sketched as sketching
 from gss_py.fitting.passes import strata
-from gss_py.fitting.passes.sketched import Sketcher
+from gss_py.fitting.passes.sketched import Sketched
 
 N, SAMPLE = 24_000, 6000
 SURFACE = "y ~ s(x) * s(u) + z"
@@ -73,33 +73,28 @@ def simulated(kind, n=N):
     return formula, pd.DataFrame({"y": y, "x": x, "u": u, "z": z, "g": g, "w": w}), options
 
 
-def quiet_fit(formula, data, **options):
+def quiet_fit(formula, data, budget=None, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", gss.GssWarning)
-        return gss.ssanova(formula, data, **options)
+        return fit_within(budget or Budget(), formula, data, **options)
 
 
 def unapproximated(formula, data, **options):
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Sketcher, "suits", lambda *_: False)
-        return quiet_fit(formula, data, **options)
+    return quiet_fit(formula, data, UNSKETCHED, **options)
 
 
 def sketched(formula, data, **options):
     """The fit with every shortcut of a million rows, and the sizes of the sketches that its passes used."""
-    visit, sizes = Sketcher.visit, []
+    one_pass, sizes = Sketched._pass, []
 
     def counted(self, *given):
         sizes.append(len(self._sketch.rows))
-        return visit(self, *given)
+        return one_pass(self, *given)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(fitting, "_SAMPLE_ROWS", SAMPLE)
-        patch.setattr(sketching, "_LEAST_ROWS", 4000)
         patch.setattr(sampling, "_STRETCH_ROWS", 8000)
-        patch.setattr(Sketcher, "suits", lambda self, basis: self._size(basis) < self.source.n)
-        patch.setattr(Sketcher, "visit", counted)
-        return quiet_fit(formula, data, **options), sizes
+        patch.setattr(Sketched, "_pass", counted)
+        return quiet_fit(formula, data, sketching(SAMPLE, 4000), **options), sizes
 
 
 def assert_close(fit, reference, data, most=0.1):
@@ -190,11 +185,18 @@ def test_a_bad_sketch_is_found_out(monkeypatch, kind):
 @pytest.mark.parametrize("kind", ["sorted", "poisson"])
 def test_a_narrower_basis_reuses_the_sketch(monkeypatch, kind):
     formula, data, options = simulated(kind)
-    narrowed, calls = Sketcher._narrowed, []
-    monkeypatch.setattr(Sketcher, "_narrowed", lambda *given: calls.append(1) or narrowed(*given))
-    monkeypatch.setattr(Sketcher, "allowed_step", lambda self, rough=False: 100 if rough else 0.01)
+    one_pass, narrowed = Sketched._pass, []
+
+    def watched(self, columns, start, *given):
+        narrowed.append(start.working.wider is not None)
+        return one_pass(self, columns, start, *given)
+
+    monkeypatch.setattr(Sketched, "_pass", watched)
+    monkeypatch.setattr(
+        Sketched, "tolerance", lambda self, working, precision: 1e4 if precision > 1 else 1e-4
+    )
     fit = sketched(formula, data, **options)[0]
-    assert calls
+    assert any(narrowed)
     assert_close(fit, unapproximated(formula, data, **options), data)
 
 
@@ -240,13 +242,17 @@ def test_tables_of_polynomials_equal_the_columns(terms):
     data = simulated("weighted", 1500)[1]
     data["g"] = np.resize(["a", "b", "c"], len(data))
     model = quiet_fit(f"y ~ {terms}", data, weights="w", smoothing=1e-4)._model
-    design, rows, coefficients = model.design, model.rows, model.solution.coefficients
-    columns, local = design.columns(model.basis, rows), LocalColumns(design, model.basis)
-    predictor, eta = passes.Predictor(local, coefficients), columns @ coefficients + design.known(rows)
-    assert local.tables
+    design, rows, coefficients = model.design, model.rows, model.posterior.coefficients
+    points = PointValues(design, model.basis)
+    columns, predictor = points.block(rows), Predictor(points, coefficients)
+    eta = columns @ coefficients + design.known(rows)
+    assert points.tables.tables
     np.testing.assert_allclose(predictor(rows), eta, atol=1e-9)
     weighted = rows.weights * (rows.response - eta)
-    error = passes.scores(predictor, sketching.least_squares, rows).products - weighted @ columns
+    products, _ = points.transpose_times(
+        lambda some, eta: (model.likelihood.expand(some, eta).scores, np.zeros(1)), predictor, rows
+    )
+    error = products - weighted @ columns
     assert (np.abs(error) <= 1e-8 * (np.abs(weighted) @ np.abs(columns))).all()
 
 
@@ -254,7 +260,7 @@ def test_many_rows_at_once_get_the_values_of_a_few():
     formula, data, _ = simulated("sorted", 3000)
     fit = gss.ssanova(formula, data, smoothing=1e-9)
     many = pd.concat([data] * 4, ignore_index=True)
-    assert len(many) * len(fit._model.solution.coefficients) > passes.WORTH_TABLES
+    assert len(many) * fit._model.posterior.width > WORTH_TABLES
     pd.testing.assert_frame_equal(fit.interval(data).iloc[:20], fit.interval(data.iloc[:20]), rtol=1e-8)
     for terms in (None, "s(x)", ["ti(x, u)", "z"]):
         few = fit.predict(data.iloc[:20], terms=terms)

@@ -10,6 +10,7 @@ from scipy import stats
 from simulate import CARD, SOLVERS, assert_close, card, curve, ignore_notes, observed, predictors, rms
 
 import gss_py as gss
+from gss_py.columns.points import PointValues
 
 pytestmark = ignore_notes
 
@@ -258,10 +259,10 @@ def test_limits_cover_when_the_fit_uses_most_of_its_degrees_of_freedom(method):
 def test_the_sampling_variance_is_the_square_of_the_influence_matrix(solver):
     data, formula = card(200 if solver == "exact" else 60), "y ~ s(x1) + s(x2) + ti(x1, x2) + z"
     model = gss.ssanova(formula, data, solver=solver, smoothing=1e-6)._model
-    rows = model.design.whitened(model.basis, model.rows)[:, :-1]
+    rows = PointValues(model.design, model.basis).block(model.rows)
     penalty = np.diag(np.append(np.zeros(model.design.null_size), 1 / model.theta[model.problem.owner]))
     influence = rows @ np.linalg.solve(rows.T @ rows + penalty, rows.T)
     assert model.problem.is_wide == (solver == "exact")
     np.testing.assert_allclose(
-        model.solution.sampling_variance(rows), np.sum(influence**2, axis=1), rtol=1e-6
+        model.posterior.solution.sampling_variance(rows), np.sum(influence**2, axis=1), rtol=1e-6
     )

@@ -13,7 +13,8 @@ from scipy.special import expit
 from simulate import CARD, SOLVERS, assert_agree, assert_close, card, ignore_notes, predictors
 
 import gss_py as gss
-from gss_py.engine.criteria import KnownScaleGml, Tilted
+from gss_py.engine.criteria import KnownScaleGml, LaplaceCorrected
+from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures, ByRows
 from gss_py.fitting.damping import Damper
 
@@ -68,7 +69,7 @@ def test_a_parametric_fit_is_statsmodels_glm(position, name, family):
     assert_close(fit.fitted, glm.fittedvalues, 1e-5)
     assert fit.deviance == pytest.approx(glm.deviance, rel=1e-8)
     assert fit.sigma**2 == pytest.approx(glm.scale, rel=1e-4)
-    assert fit._model.likelihood.null_deviance == pytest.approx(glm.null_deviance, rel=1e-6)
+    assert fit._model.deviances.null == pytest.approx(glm.null_deviance, rel=1e-6)
     assert_close(fit.residuals_of("deviance"), glm.resid_deviance, 1e-5)
     assert_close(fit.residuals_of("pearson"), glm.resid_pearson, 1e-5)
     assert_close(fit.leverage, glm.get_hat_matrix_diag(observed=False), 1e-4)
@@ -137,10 +138,10 @@ def test_gml_minimises_laplace_s_formula(term, name, family, solver):
 
 
 @pytest.mark.parametrize("form", [ByFeatures, ByRows])
-def test_the_tilt_s_derivatives_match_differences(form):
+def test_the_laplace_correction_s_derivatives_match_differences(form):
     problem = gss.ssanova(CARD, card(60), solver="exact")._model.problem
-    theta, tilt = 30 / problem.traces, np.random.default_rng(0).normal(size=problem.root.shape[1] - 1)
-    criterion, steps = Tilted(KnownScaleGml(0.8), tilt), np.exp(1e-5 * np.eye(len(theta)))
+    theta, correction = 30 / problem.traces, np.random.default_rng(0).normal(size=problem.root.shape[1] - 1)
+    criterion, steps = LaplaceCorrected(KnownScaleGml(0.8), correction), np.exp(1e-5 * np.eye(len(theta)))
     values = [[criterion.value(form(problem, theta * step**sign)) for sign in (1, -1)] for step in steps]
     assert_close(criterion.jet(form(problem, theta)).gradient, -np.diff(values)[:, 0] / 2e-5, 1e-6)
     slopes = [
@@ -422,7 +423,7 @@ def test_swinging_steps_are_damped_and_newtons_are_not():
         for count in range(200):
             if np.abs(here).max() < 1e-9:
                 return count
-            here = damper.shortened(np.eye(2), here, update(here))
+            here = damper.shortened(Problem(np.eye(3), 2, (), 3), here, update(here))
         return np.inf
 
     # Undamped, the first swings ever wider. The second squares its error.

@@ -7,7 +7,6 @@ from scipy.special import expit
 from simulate import ignore_notes
 
 import gss_py as gss
-from gss_py.fitting.reweighting import Reweighter
 
 pytestmark = ignore_notes
 SURFACE = "y ~ s(x) + s(u) + ti(x, u)"
@@ -39,7 +38,7 @@ def test_large_counts_get_all_the_detail_that_they_show(monkeypatch):
     """Until the basis is large enough, these look overdispersed too."""
     data = drawn(3000, lambda rng, x, u: rng.poisson(np.exp(6 + np.sin(14 * x * u) + np.sin(25 * x) / 3)))
     fit = gss.ssanova(SURFACE, data, family="poisson")
-    monkeypatch.setattr(Reweighter, "is_misled", lambda *_: False)
+    monkeypatch.setattr("gss_py.fitting.growth.is_overdispersed", lambda *_: False)
     free = gss.ssanova(SURFACE, data, family="poisson").interval()
     assert not fit.notes and fit.edf > 200
     assert (abs(fit.fitted - free.fit) / free.se).max() < 0.1

@@ -15,7 +15,7 @@ from scipy.special import expit, xlogy
 from simulate import CARD, assert_close, card, curve, ignore_notes, predictors
 
 import gss_py as gss
-from gss_py.fitting import regression as fitting
+from gss_py.fitting import refits
 from gss_py.inference.effects.panels import Quantity
 from gss_py.inference.effects.values import Values
 
@@ -154,8 +154,8 @@ def test_a_figure_s_contrast_has_the_limits_of_versus():
 @pytest.mark.parametrize(
     ("derive", "size", "options"),
     [
-        (fitting.for_testing, 60, {"df": 3, "solver": "lowrank"}),
-        (fitting.on_full_basis, 700, {"smoothing": 1e-16, "solver": "exact"}),
+        (refits.for_testing, 60, {"df": 3, "solver": "lowrank"}),
+        (refits.on_full_basis, 700, {"smoothing": 1e-16, "solver": "exact"}),
     ],
 )
 def test_a_refit_is_made_once_and_goes_with_its_model(derive, size, options):

@@ -188,8 +188,9 @@ class RowPass(ABC):
         """
         if not likelihood.estimated:
             return self._first_weight
-        later = working_rows(replace(likelihood, floor=0.0), self.rows).total_weight
-        return self._first_weight * max(later / self.planning_rows.total_weight, 1.0)
+        sample, eta = self.sample, likelihood.start(self.sample)
+        first, later = (own.information(sample, eta).sum() for own in (self.likelihood, likelihood))
+        return self._first_weight * max(later / first, 1.0)
 
     def pilot(self, chosen: np.ndarray) -> "RowPass | None":
         """The same on some of the rows, if a fit to those would be a useful start."""
