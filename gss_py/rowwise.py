@@ -13,6 +13,7 @@ import pandas as pd
 
 from gss_py.data import NewRows
 from gss_py.data.large import Blocks, Stream, open_blocks
+from gss_py.data.prediction import wanted_to_predict
 from gss_py.data.table import columns_read
 from gss_py.errors import FitError
 from gss_py.fitting.regression import on_full_basis
@@ -116,9 +117,8 @@ def _in_blocks(compute: Compute, model: Model, blocks: Blocks, names: list[str])
     """A trial on no rows brings out a mistake in the options now, and not when the result is computed."""
     # Even a model that reads no column needs one to count the rows.
     names = list(dict.fromkeys(names)) or blocks.names[:1]
-    return over_blocks(
-        compute, model, blocks.select(names), compute(model, pd.DataFrame(columns=names, dtype=float))
-    )
+    blocks = blocks.select(wanted_to_predict(model.design.schema, names))
+    return over_blocks(compute, model, blocks, compute(model, pd.DataFrame(columns=names, dtype=float)))
 
 
 def _predictions(query: Query, unseen: str, versus: Any, model: Model, data: Any) -> pd.Series:

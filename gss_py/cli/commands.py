@@ -17,10 +17,13 @@ from gss_py.cli.spelling import for_command_line
 from gss_py.data.files import read_numbered
 from gss_py.data.files.blocks import TableFiles, is_large
 from gss_py.data.files.options import Options as Reading
-from gss_py.data.files.source import is_folder
+from gss_py.data.files.wanted import Wanted
 from gss_py.data.large.blocks import FileBlocks
 from gss_py.data.large.tally import Tally
-from gss_py.data.table import columns_read, require_columns, under_names
+from gss_py.data.prediction import wanted_to_predict
+from gss_py.data.structure import Structure
+from gss_py.data.table import require_columns, under_names
+from gss_py.data.training import Recipe
 from gss_py.errors import GssError
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
@@ -28,46 +31,43 @@ from gss_py.options import Options
 from gss_py.storage.paths import as_path, output_path, writing
 
 _NOT_TEXT = (".xlsx", ".xlsm", ".xls", ".ods", ".parquet", ".gz", ".zip")
-_COLUMN_OPTIONS = ("weights", "order", "groups", "variance_by")
 _TABLES = (".csv", ".tsv", *_NOT_TEXT[:5])
 
 
 class _Data:
     """A file or a folder. The library is given its rows by line, so that its messages cite the lines."""
 
-    def __init__(self, arguments: Namespace, names: list[str]) -> None:
-        self.path, self.names, self.is_large = arguments.data, names, is_large(arguments.data)
-        self._options = {**given(arguments, READING), "dayfirst": arguments.dayfirst}
+    def __init__(self, arguments: Namespace, wanted: Wanted) -> None:
+        self.path, self.wanted, self.is_large = arguments.data, wanted, is_large(arguments.data)
+        self._options = Reading(**given(arguments, READING) | {"dayfirst": arguments.dayfirst})
         self._table: tuple[pd.DataFrame, pd.Index] | None = None
 
     def to_fit(self) -> Any:
         if self.is_large:
-            return FileBlocks(self.path, Reading(**self._options), by_line=True)
-        if is_folder(self.path):
-            require_columns(self._files().names(), self.names, loose=True)
-        self._table = read_numbered(self.path, self.names, **self._options)
-        return self.by_line(*self._table)
+            return FileBlocks(self.path, self._options, by_line=True)
+        frame, lines, names = read_numbered(self.path, self.wanted, self._options)
+        require_columns(names, self.wanted.names or (), loose=True)
+        self._table = frame, lines
+        return self.by_line(frame, lines)
 
     def to_copy(self) -> Iterator[tuple[pd.DataFrame, pd.Index]]:
         """Every column, and the rows' lines: whole, or in blocks."""
         if not self.is_large:
-            yield read_numbered(self.path, self.names, to_copy=True, **self._options)
+            yield read_numbered(self.path, self.wanted, self._options)[:2]
             return
-        files = self._files(to_copy=True)
+        files = TableFiles(self.path, self.wanted, self._options)
         files.settle()
         for piece in files.pieces("Predicting"):
             yield piece.frame, piece.lines
 
     def by_line(self, frame: pd.DataFrame, lines: pd.Index) -> pd.DataFrame:
-        return under_names(frame, self.names).set_axis(lines)
+        # The lines' levels go unnamed, or a folder's "file" and "row" would pass for columns.
+        return under_names(frame, self.wanted.names or ()).set_axis(lines.set_names([None] * lines.nlevels))
 
     def labels(self, lines: pd.Index) -> pd.Index:
         """The labels that these lines have in Python."""
-        frame, every = self._table or self._files().whole()[:2]
+        frame, every = self._table or read_numbered(self.path, self.wanted, self._options)[:2]
         return frame.index[every.get_indexer(lines)]
-
-    def _files(self, to_copy: bool = False) -> TableFiles:
-        return TableFiles(self.path, self.names, Reading(**self._options), to_copy)
 
 
 def fit(arguments: Namespace) -> None:
@@ -108,7 +108,8 @@ def predict(arguments: Namespace) -> None:
     output = None if arguments.output in (None, "-") else _prediction_file(arguments)
     model = storage.load(arguments.model)
     observed = [model.options.weights, model.options.variance_by] if arguments.kind == "observation" else []
-    data = _Data(arguments, [*model.design.schema.columns, *filter(None, observed)])
+    wanted = wanted_to_predict(model.design.schema, [*model.design.schema.columns, *filter(None, observed)])
+    data = _Data(arguments, replace(wanted, copy="json" if arguments.json else "csv"))
     if data.is_large and arguments.kind == "simultaneous":
         raise GssError(
             f"--kind simultaneous needs all its rows at once, and {data.path} is read in blocks. Give a "
@@ -156,9 +157,10 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
     if "~" in arguments.data and "~" not in arguments.formula and not as_path(arguments.data).exists():
         raise GssError("The data come first, and then the formula. Swap the two.")
     Options.checked(**options)
-    formula = parse(arguments.formula)
-    names = columns_read([formula.response, *formula.variables, *formula.offsets])
-    return _Data(arguments, [*names, *(options[key] for key in _COLUMN_OPTIONS if key in options)])
+    structure = Structure(False, *map(options.get, ("order", "groups", "variance_by")))
+    return _Data(
+        arguments, Recipe(parse(arguments.formula), options.get("weights"), structure=structure).wanted
+    )
 
 
 def _prediction_file(arguments: Namespace) -> Path:

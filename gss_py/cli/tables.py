@@ -6,6 +6,7 @@ import json
 import math
 import re
 from collections.abc import Iterable, Iterator
+from decimal import Decimal
 from typing import Any
 
 import pandas as pd
@@ -23,6 +24,9 @@ def beside(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
     """The data's row labels and columns, then the results, under names that the data do not use."""
     if not isinstance(data.index, pd.RangeIndex) or data.index.name is not None:
         names = ["" if name is None else str(name) for name in data.index.names]
+        # A stored index that the model uses has been read as a column too.
+        levels = ((name, data.index.get_level_values(at)) for at, name in enumerate(names) if name in data)
+        data = data.drop(columns=[name for name, level in levels if data[name].tolist() == level.tolist()])
         data = data.reset_index(names=[_unused(name or "row", data) for name in names])
     renamed = {name: _unused(name, data) for name in results if name in data}
     if renamed:
@@ -62,6 +66,8 @@ def _pieces(table: pd.DataFrame) -> Iterator[Iterator[tuple[Any, ...]]]:
         columns = []
         for name, column in table.iloc[start : start + _ROWS_A_PIECE].items():
             values = column.dt.strftime(formats[name]) if formats.get(name) else column
+            if getattr(values.dtype, "numpy_dtype", values.dtype) == "float32":
+                values = values.astype("float32").astype(str).astype(float)  # or 1.1 would gain digits
             columns.append(values.astype(object).where(column.notna(), None).tolist())
         yield zip(*columns, strict=True)
 
@@ -82,12 +88,14 @@ def _cell(value: Any) -> str:
     if isinstance(value, float):
         # Whole numbers became floats only because their column has a gap.
         return repr(float(value)).removesuffix(".0")
-    if value is None:
-        return ""
+    if value is None or isinstance(value, Decimal):
+        return "" if value is None else format(value, "f")
     # Before Python 3.13 the writer would leave a carriage return unquoted.
     text = str(value).replace("\r\n", "\n").replace("\r", "\n")
     return text if isinstance(value, int) or _SIGNED_NUMBER.fullmatch(text) else _FORMULA.sub("'", text)
 
 
 def _json_value(value: Any) -> Any:
+    if isinstance(value, Decimal):
+        return float(value) if Decimal(repr(float(value))) == value else format(value, "f")
     return None if isinstance(value, float) and not math.isfinite(value) else value

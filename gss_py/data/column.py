@@ -104,10 +104,14 @@ def read_column(title: str, stored: Any, index: pd.Index) -> Column:
 
 def _from_arrow(stored: Any) -> Any:
     array = stored.__arrow_array__().to_pandas(date_as_object=False).array
-    if isinstance(array, pd.Categorical) and not array.ordered:
-        # An unordered dictionary lists labels as it met them, which depends on the order of rows.
-        return array.reorder_categories(sorted_labels(array.categories))
-    return array
+    return in_sorted_order(array) if isinstance(array, pd.Categorical) else array
+
+
+def in_sorted_order(dictionary: pd.Categorical) -> pd.Categorical:
+    """An unordered Arrow dictionary lists labels as it met them, which depends on the order of rows."""
+    if dictionary.ordered:
+        return dictionary
+    return dictionary.reorder_categories(sorted_labels(dictionary.categories))
 
 
 def _from_numpy(title: str, array: np.ndarray, index: pd.Index) -> Column:

@@ -9,17 +9,28 @@ import numpy as np
 from gss_py.data import times
 from gss_py.data.column import Column
 from gss_py.data.factors import MOST_LEVELS, make_factor, match_factor
-from gss_py.data.labels import is_boolean, read_number
+from gss_py.data.labels import is_boolean, plain_label, read_number
 from gss_py.data.scale import NUMBER, Kind, Scale
 from gss_py.errors import DataError
 
 _READERS: dict[Kind, Callable[[object], Any]] = {
     "number": read_number,
     "date": times.read_date,
-    "duration": times.read_duration,
+    "duration": times.read_elapsed,
 }
 # Such as "1,5", "$1,200", "12%" and "03/04/2021": quantities, but with more than one possible reading.
 _FORMATTED = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?\d[\d.,/: ]*[%$€£]?\s*")
+# Such as "Jan-19", "3 Apr 2021" and "1Q19": times, in which a short number could be a day or a year.
+_UNSURE_TIME = re.compile(
+    rf"(?=.*\d\d)[\d\W]*(st|nd|rd|th|FY)?[\d\W]*({'|'.join(times.MONTHS)}|Q[1-4]|[1-4]Q)"
+    r"(\W*FY)?[\d\W]*(st|nd|rd|th)?[\d\W]*",
+    re.IGNORECASE,
+)
+_SEASON = re.compile(r"(\d{4})[-/](\d\d)")
+# A count, or a class of counts: "2", "3+", ">3", "3-5", "3 or more".
+_CLASS = re.compile(
+    r"([<>]=?|[≤≥])? ?\d+( ?\+| ?([-–]|to) ?\d+| (or|and) (more|over|above|less|fewer|under))?"
+)
 # This many distinct values that read as quantities are not the names of groups.
 _MANY_VALUES = 20
 
@@ -91,17 +102,26 @@ def _refuse_infinite(column: Column, infinite: np.ndarray) -> None:
 
 
 def _infer_kind(column: Column) -> Kind:
-    if column.declared or is_boolean(column.labels):
+    if column.declared or is_boolean(column.labels) or _are_seasons(column.labels):
         return "factor"
     for kind, reader in _READERS.items():
         readable = _readable(column, reader)
         if readable.all():
             return kind
-        if _is_mostly(column, readable):
+        if _is_mostly(column, readable) and not (kind == "number" and _are_classes(column.labels)):
             raise DataError(
                 f"{column.title} holds mostly {kind}s, but not in {column.cite(~readable[column.values])}. "
                 "Correct those values or make them missing. If it really is a factor, write it inside C()."
             )
+    unsure = _readable(
+        column, lambda label: (len(str(label)) < 40 and _UNSURE_TIME.fullmatch(str(label))) or None
+    )
+    if _is_mostly(column, unsure):
+        raise DataError(
+            f"{column.title} looks like dates, but which number is the year, and of what century, is not "
+            f"certain in {column.cite(unsure[column.values])}. Write them like 2019-01, 2019Q1 or "
+            "2019-01-31. If it really is a factor, write it inside C()."
+        )
     formatted = _readable(column, lambda label: _FORMATTED.fullmatch(str(label)))
     if formatted.sum() >= _MANY_VALUES and _is_mostly(column, formatted):
         raise DataError(
@@ -110,6 +130,16 @@ def _infer_kind(column: Column) -> Kind:
             "pandas.to_datetime. If it really is a factor, write it inside C()."
         )
     return "factor"
+
+
+def _are_seasons(labels: Sequence[object]) -> bool:
+    """Such as 2009-10 and 2010-11, which would pass for months."""
+    matches = (_SEASON.fullmatch(str(label)) for label in labels)
+    return len(labels) > 1 and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in matches)
+
+
+def _are_classes(labels: Sequence[object]) -> bool:
+    return len(labels) < _MANY_VALUES and all(_CLASS.fullmatch(str(plain_label(x)).strip()) for x in labels)
 
 
 def _readable(column: Column, reader: Callable[[object], Any]) -> np.ndarray:

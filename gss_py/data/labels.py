@@ -15,6 +15,7 @@ Label = str | int | float | bool
 
 # Stricter than float(), which also takes "nan", "infinity" and "1_000".
 _NUMERAL = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
+_LONG, _LONGEST = 13, 300  # powers of ten
 _TRUTHS = {"true": True, "false": False}
 
 
@@ -42,8 +43,11 @@ def plain_label(value: object) -> Label:
         return str(pd.Timedelta(span))
     if isinstance(value, dt.date | np.datetime64) and (date := read_date(value)) is not None:
         return date_label(date)
-    if isinstance(value, int | np.integer) or (isinstance(value, Decimal) and value.as_tuple().exponent == 0):
+    if isinstance(value, int | np.integer):
         return int(value)
+    if isinstance(value, Decimal) and value.is_finite() and _LONG < value.adjusted() < _LONGEST:
+        # A float would merge long identifiers.
+        return int(value) if value == int(value) else str(value).rstrip("0")
     # Going through the text makes a float32 0.1 the label 0.1.
     number = float(str(value)) if isinstance(value, np.floating) else read_number(value)
     if number is None:

@@ -12,6 +12,7 @@ from gss_py.data.column import Column
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale
 from gss_py.data.factors import row_labels
+from gss_py.data.files.wanted import Wanted
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Scale, Schema
 from gss_py.data.table import Table, column_names, columns_read, open_table
@@ -55,7 +56,7 @@ def prediction_rows(
         raise DataError(f'unseen must be "raise" or "population", not {unseen!r}.{hint}')
     allow_unseen = unseen == "population"
     names = columns_read([*variables, *offsets])
-    table = open_table(data, [*names, *weight_names(weights)])
+    table = open_table(data, wanted_to_predict(schema, [*names, *weight_names(weights)]))
     weighting = weight_column(table, weights)
 
     complete = np.ones(len(table.index), dtype=bool)
@@ -86,6 +87,10 @@ def prediction_rows(
     if versus is not None:
         rows = PairedRows(**vars(rows), baseline=encoded(table.columns | _baseline(table, names, versus)))
     return NewRows(rows, complete, table.locate(None)[1])
+
+
+def wanted_to_predict(schema: Schema, names: Sequence[str]) -> Wanted:
+    return Wanted(names, schema.factors(), empty_records=True)
 
 
 def has_column(data: Any, name: str) -> bool:

@@ -11,6 +11,7 @@ import pandas as pd
 from gss_py.data import times
 from gss_py.data.labels import Label, level_positions, plain_label, read_number
 from gss_py.errors import DataError, listing, suggestion
+from gss_py.formula import Expression
 
 Kind = Literal["number", "factor", "date", "duration"]
 
@@ -78,7 +79,7 @@ def _encode_duration(value: object) -> float | None:
     # pandas would read a bare numeral as nanoseconds.
     if isinstance(value, str) and read_number(value) is None:
         try:
-            value = pd.Timedelta(value)
+            value = times.read_elapsed(value) or pd.Timedelta(value)
         except ValueError:
             return None
     span = times.read_duration(value)
@@ -99,3 +100,11 @@ class Schema:
     variables: Mapping[str, Scale]
     outcomes: tuple[Label, ...] = ()
     structure: Mapping[str, Scale] = field(default_factory=dict)
+
+    def factors(self) -> dict[str, tuple[Label, ...]]:
+        """The levels of the raw columns that serve as factors, by themselves or inside C()."""
+        scales = {
+            name: self.variables.get(f"C({Expression.of_column(name).text})", scale)
+            for name, scale in self.columns.items()
+        }
+        return {name: scale.levels for name, scale in scales.items() if scale.kind == "factor"}

@@ -11,10 +11,10 @@ import pandas as pd
 
 from gss_py.data import polars_frames
 from gss_py.data.column import Column, read_column
-from gss_py.data.files import read_columns
-from gss_py.data.files.blocks import TableFiles, is_large
+from gss_py.data.files import read_numbered
+from gss_py.data.files.blocks import TableFiles
 from gss_py.data.files.options import Options
-from gss_py.data.files.source import is_folder
+from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
 
@@ -45,14 +45,17 @@ def columns_read(expressions: Iterable[Expression]) -> list[str]:
     return list(dict.fromkeys(name for expression in expressions for name in expression.columns))
 
 
-def open_table(data: Any, wanted: Iterable[str]) -> Table:
-    wanted = list(dict.fromkeys(wanted))
+def open_table(data: Any, columns: Wanted | Iterable[str]) -> Table:
+    """A file is read better for knowing what its columns are `Wanted` for."""
+    request = columns if isinstance(columns, Wanted) else Wanted(list(columns))
+    wanted = list(dict.fromkeys(request.names or ()))
     if isinstance(data, str | os.PathLike):
-        if is_folder(data):
-            require_columns(TableFiles(data, [], Options()).names(), wanted, loose=True)
-        return _from_pandas(read_columns(data, wanted), wanted, loose=True)
+        frame, _, names = read_numbered(data, request, Options())
+        require_columns(names, wanted, loose=True)
+        return replace(_from_pandas(frame, wanted, loose=True), names=names)
     if isinstance(data, pd.DataFrame):
-        return _from_pandas(data, wanted, loose=False)
+        table = _from_pandas(with_index_columns(data, wanted), wanted, loose=False)
+        return replace(table, names=[str(key) for key in data.columns])
     if isinstance(data, Mapping):
         return _from_mapping(data, wanted)
     if polars_frames.is_polars(data, "DataFrame", "LazyFrame"):
@@ -72,12 +75,22 @@ def is_dask(data: object) -> bool:
 
 
 def column_names(data: Any) -> list[str]:
-    """The names, without reading the rows of a Dask frame, a folder or a large file."""
-    if is_dask(data):
-        return [str(key) for key in data.columns]
-    if is_folder(data) or is_large(data):
-        return TableFiles(data, [], Options()).names()
+    """The names that can be asked for, without reading the rows of a Dask frame or a file."""
+    if is_dask(data) or isinstance(data, pd.DataFrame):
+        levels = (data._meta if is_dask(data) else data).index.names
+        return list(dict.fromkeys(str(key) for key in [*data.columns, *levels] if key is not None))
+    if isinstance(data, str | os.PathLike):
+        return TableFiles(data, Wanted(()), Options()).names()
     return open_table(data, []).names
+
+
+def with_index_columns(frame: pd.DataFrame, wanted: Iterable[str]) -> pd.DataFrame:
+    """The frame, in which the wanted levels of the index are columns too."""
+    for name in wanted:
+        if name in frame.index.names and name not in map(str, frame.columns):
+            frame = frame.copy(deep=False)
+            frame[name] = frame.index.get_level_values(frame.index.names.index(name))
+    return frame
 
 
 def require_columns(names: list[str], wanted: Iterable[str], loose: bool) -> None:
@@ -99,8 +112,6 @@ def _from_pandas(frame: pd.DataFrame, wanted: list[str], loose: bool) -> Table:
     names, index = [str(key) for key in keys], frame.index
     columns = {}
     for name in wanted:
-        if name not in names and name in index.names:
-            raise DataError(f"{name!r} is the data's index, not a column. Pass data.reset_index().")
         title, series = f"Column {name!r}", frame[keys[_find(name, names, loose)]]
         columns[name] = read_column(title, _to_array(title, series), index)
         if len(series) > _MOST_ROWS_COPIED and series.dtype == np.float64 and _copies_on_write():

@@ -11,6 +11,7 @@ import pandas as pd
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale, as_factor, as_numbers, infer_scale
+from gss_py.data.files.wanted import Wanted
 from gss_py.data.prediction import encode_variable
 from gss_py.data.response import Range, read_response
 from gss_py.data.rows import Rows
@@ -86,8 +87,15 @@ class Recipe:
         names = columns_read([formula.response, *formula.variables, *formula.offsets])
         return list(dict.fromkeys([*names, *self.structure.names, *weight_names(self.weights)]))
 
+    @property
+    def wanted(self) -> Wanted:
+        formula, structure = self.formula, self.structure
+        inside_c = [x.inner.column for x in (formula.response, *formula.variables) if x.is_factor]
+        factors = filter(None, [*inside_c, structure.groups, structure.variance_by])
+        return Wanted(self.names, dict.fromkeys(factors, ()))
+
     def open(self, data: Any) -> Table:
-        table = open_table(data, self.names)
+        table = open_table(data, self.wanted)
         refuse_shadowed_columns(self.formula, table.names, self.names)
         return table
 

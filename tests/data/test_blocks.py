@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gss_py.data.files import blocks, read_columns, read_table, spool
-from gss_py.data.files.blocks import TableFiles
+from gss_py.data.files import blocks, read_numbered, read_table, spool
+from gss_py.data.files.blocks import Piece, TableFiles
 from gss_py.data.files.options import Options
+from gss_py.data.files.stacking import stacked
+from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, GssWarning
 
 N = 600
@@ -49,7 +51,20 @@ def save(tmp_path):
 
 
 def in_blocks(path, names=("x", "k"), **options):
-    return TableFiles(path, names, Options(**options)).whole()
+    files = TableFiles(path, Wanted(names), Options(**options))
+    files.settle()
+    frames, lines, _ = zip(*files.pieces("Reading"), strict=True)
+    return Piece(stacked(frames), lines[0].append(list(lines[1:])), path)
+
+
+def at_once(path):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(blocks, "BLOCK_CHARACTERS", 10**6)
+        return read_table(path)
+
+
+def read_columns(path, names):
+    return read_numbered(path, Wanted(names), Options()).frame
 
 
 def outcome(read):
@@ -94,7 +109,7 @@ def test_blocks_are_read_by_the_rules_of_the_whole_file(save, name):
     path = save(TABLES[name])
     (found, raised), (expected, due) = (
         outcome(lambda: in_blocks(path).frame),
-        outcome(lambda: read_table(path)),
+        outcome(lambda: at_once(path)),
     )
     pd.testing.assert_frame_equal(found, expected, check_exact=True)
     assert raised == due
@@ -177,7 +192,7 @@ def test_what_does_not_belong_in_a_folder_is_named(save, tmp_path):
 
 @pytest.mark.parametrize(("room", "parses"), [(10**9, 1), (10_000, 2)])
 def test_text_is_parsed_once_if_the_disk_has_room(save, monkeypatch, room, parses):
-    files, calls = TableFiles(save(table(FRACTIONS)), ["x"], Options()), []
+    files, calls = TableFiles(save(table(FRACTIONS)), Wanted(["x"]), Options()), []
     detect = blocks.detect_layout
     monkeypatch.setattr(blocks, "detect_layout", lambda *given: calls.append(given) or detect(*given))
     usage = spool.shutil.disk_usage(os.curdir)._replace(free=room)
@@ -197,4 +212,4 @@ def test_progress_shows_on_a_terminal_alone(save, monkeypatch, terminal):
     monkeypatch.setattr(sys, "stderr", screen)
     monkeypatch.setattr(tqdm, "tqdm", lambda **given: bar(**{**given, "delay": 0, "mininterval": 0}))
     in_blocks(save(table(FRACTIONS)))
-    assert bool(re.search(r"Reading: +99%", screen.getvalue())) == terminal == bool(screen.getvalue())
+    assert bool(re.search(r"Reading: +59%", screen.getvalue())) == terminal == bool(screen.getvalue())

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gss_py.data.files import read_columns, read_table
+from gss_py.data.files import read_numbered, read_table
+from gss_py.data.files.options import Options
+from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, GssWarning
 
 CLEAN = "dose,température,city\n1,1234.5,Genève\n2,-0.25,Zürich\n30,7.0,Besançon\n"
@@ -51,6 +53,10 @@ def workbook(tmp_path):
         return tmp_path / "book.xlsx"
 
     return write
+
+
+def read_columns(path, names, **options):
+    return read_numbered(path, Wanted(names), Options(**options)).frame
 
 
 def column_of(*cells, delimiter="\t"):
@@ -254,7 +260,7 @@ def test_a_named_delimiter(read):
 def test_ambiguity_matters_only_in_the_columns_asked_for(save):
     path = save("Dose\tday\tcost\tcity\n1\t03/04/2021\t1,234\tМосква\n".encode("cp1251"))
     frame = read_columns(path, [" DOSE ", "absent"])
-    assert frame.iloc[0].tolist()[:3] == [1, "03/04/2021", "1,234"]
+    assert frame.to_dict("list") == {" DOSE ": [1]}
     for name, option in [("Day", "dayfirst"), ("cost", "decimal"), ("city", "encoding"), ("é", "encoding")]:
         with pytest.raises(DataError, match=option):
             read_columns(path, [name])
@@ -315,8 +321,6 @@ def test_only_local_files_are_read(save, tmp_path):
     path = save(CLEAN)
     with pytest.raises(DataError, match=r"no file.*Did you mean 'data\.csv'"):
         read_table(tmp_path / "date.csv")
-    with pytest.raises(DataError, match="is a folder"):
-        read_table(tmp_path)
     with pytest.raises(DataError, match="not URLs"):
         read_table(path.as_uri())
 
@@ -405,6 +409,7 @@ def test_faulty_workbooks(workbook, read):
         read(path.read_bytes()[:900])
     with zipfile.ZipFile(path, "w") as archive:
         archive.writestr("data.csv", CLEAN)
+        archive.writestr("more.csv", CLEAN)
     with pytest.raises(DataError, match="zip archive"):
         read_table(path)
 

@@ -141,7 +141,6 @@ def test_mistakes_in_training(frame, text, options, message):
         ({"y": [1, 2, 3], "x": [1, 2]}, "'y' has 3 and 'x' has 2"),
         ({"y": [], "x": []}, "no rows"),
         (pd.DataFrame([[1, 2, 3]], columns=["y", "x", "x"]), "2 columns go by the name 'x'"),
-        (pd.DataFrame({"y": [1], "x": [2]}).set_index("x"), "reset_index"),
         ({"y": pd.Series([1, 2]), "x": pd.Series([1, 2], index=[1, 2])}, "index differs"),
         ({"y": pd.Categorical([1, 2]), "x": [1, 2]}, "categorical"),
         ({"y": pd.to_datetime(["2020", "2021"]), "x": [1, 2]}, "holds dates"),

@@ -1,7 +1,8 @@
 """A table's cells between reading and typing, and the spellings of a missing value."""
 
 import unicodedata
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -22,7 +23,7 @@ _INVISIBLE = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 
 @dataclass(frozen=True)
 class Cells:
-    """Columns under their names, blank rows removed. A column of dtype object is yet to be typed."""
+    """Columns under their names. A column of dtype object is yet to be typed."""
 
     source: str
     names: list[str]
@@ -40,6 +41,16 @@ class Cells:
 
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]} of {self.source}"
+
+    def only(self, is_kept: Callable[[str], bool]) -> "Cells":
+        kept = [at for at, name in enumerate(self.names) if is_kept(name)]
+        return replace(self, names=[self.names[at] for at in kept], columns=[self.columns[at] for at in kept])
+
+    def without(self, lines: list[int]) -> "Cells":
+        kept = ~np.isin(self.lines, lines)
+        if kept.all():
+            return self
+        return replace(self, columns=[column[kept] for column in self.columns], lines=self.lines[kept])
 
 
 def tidy(text: str) -> str:

@@ -12,37 +12,39 @@ import pandas as pd
 from gss_py.data.files.cells import MISSING_IN_TEXT, Cell, Cells, may_be_missing, tidy
 from gss_py.data.files.dates import has_zone, is_date, iso_date
 from gss_py.data.files.evidence import Ambiguous, Evidence
-from gss_py.data.files.numerals import MARKS, is_number, numeral, without_unit
+from gss_py.data.files.numerals import MARKS, numeral, without_unit
 from gss_py.data.files.options import Options, spelling
+from gss_py.data.files.stacking import exact_integers
+from gss_py.data.files.wanted import Wanted
+from gss_py.data.times import read_elapsed
 from gss_py.errors import DataError
 
 _TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{16,}")
+_PADDED = re.compile(r"^\+|^-?0\d|\.\d+0$|[eE]\d|\d{16}\.")
+_LONGEST_INTEGER = 80
 _TWO_LETTER_CODE = re.compile("[A-Z]{2}")
 
 
 class _Column:
     """One untyped column. Each distinct cell is parsed once, however often it occurs."""
 
-    def __init__(self, cells: Cells, position: int) -> None:
+    def __init__(self, cells: Cells, position: int, wanted: Wanted) -> None:
         self.cells = cells
         self.name = cells.names[position]
         self.codes, distinct = pd.factorize(cells.columns[position])
         self.distinct: list[Cell] = [tidy(cell) if isinstance(cell, str) else cell for cell in distinct]
-        self.is_value = np.array([not may_be_missing(cell) for cell in self.distinct], dtype=bool)
+        self.known, self.minds_spelling = wanted.levels(self.name), wanted.minds_spelling(self.name)
+        self.is_value = np.array(
+            [not may_be_missing(x) or x in self.known for x in self.distinct], dtype=bool
+        )
         self.values = [cell for cell, keep in zip(self.distinct, self.is_value, strict=True) if keep]
         self.amounts, self.unit = without_unit(self.values)
 
     @cached_property
     def numerals(self) -> dict[str, list[str | None]]:
         """The values read with each decimal mark."""
-        numeric = list(map(is_number, self.amounts))
-        return {
-            mark: [
-                numeral(cell, mark) if yes else None for cell, yes in zip(self.amounts, numeric, strict=True)
-            ]
-            for mark in MARKS
-        }
+        return {mark: [numeral(cell, mark) for cell in self.amounts] for mark in MARKS}
 
     @cached_property
     def dates(self) -> dict[bool, list[str | None]]:
@@ -60,11 +62,19 @@ class _Column:
         zoned = np.array([has_zone(str(by_day or by_month)) for by_day, by_month in readings], dtype=bool)
         every = {
             "date": bool(self.dates),
+            # Only as pandas writes them, so that a label is spelt the same before and after.
+            "duration": all(" days " in word and read_elapsed(word) is not None for word in words),
             "truth": all(word.lower() in _TRUTH for word in words),
             "digits": all(word.isdecimal() for word in words),
             "two letters": all(map(_TWO_LETTER_CODE.fullmatch, levels)),
         }
-        some = {"padded": every["digits"] and any(map(_CODE.fullmatch, words)), "two letters": bool(levels)}
+        some = {
+            "code": every["digits"] and any(map(_CODE.fullmatch, words)),
+            "two letters": bool(levels),
+            "two numbers": any(a != b and a and b for a, b in zip(*self.numerals.values(), strict=True)),
+            "two dates": any(by_day != by_month for by_day, by_month in readings),
+        }
+        spelt = {mark: list(filter(None, self.numerals[mark])) for mark in MARKS if self.minds_spelling}
         return Evidence(
             values=int(rows.sum()),
             numbers=int(rows[point | comma].sum()),
@@ -74,6 +84,8 @@ class _Column:
                 {not way: np.array([not d for d in read]) for way, read in self.dates.items()}
             ),
             zones=self._first({True: zoned, False: ~zoned}),
+            padded=frozenset(mark for mark in spelt if any(map(_PADDED.search, spelt[mark]))),
+            places=frozenset((mark, len(text.partition(".")[2])) for mark in spelt for text in spelt[mark]),
             every=frozenset(name for name, holds in every.items() if holds),
             some=frozenset(name for name, holds in some.items() if holds),
         )
@@ -94,14 +106,10 @@ class _Column:
 
 @dataclass(eq=False)
 class Typist:
-    """Types a table's cells, whole or block by block. An ambiguous column that is not needed stays text.
-
-    With `keep_codes`, so do digits that a number would not spell the same, such as 007.
-    """
+    """Types a table's cells, whole or block by block. An ambiguous column that is not needed stays text."""
 
     options: Options
-    is_needed: Callable[[str], bool]
-    keep_codes: bool = False
+    wanted: Wanted
     evidence: dict[str, Evidence] = field(default_factory=dict)
     marks: frozenset[str] = frozenset()  # those proved by columns that came as numbers
     _notes: dict[str, str] = field(default_factory=dict)
@@ -111,18 +119,25 @@ class Typist:
         """The warnings that later evidence has not overtaken."""
         return [note for name, note in self._notes.items() if self.evidence[name].holds_letter_codes]
 
-    def frame(self, cells: Cells, learn: bool = True) -> pd.DataFrame:
-        """The frame of these cells, by all the evidence so far. With `learn`, they add to it."""
-        untyped = self.learn(cells) if learn else _untyped(cells)
+    def frame(
+        self, cells: Cells, learn: bool = True, others: Callable[[], Cells] | None = None
+    ) -> pd.DataFrame:
+        """The frame of these cells, by all the evidence so far. With `learn`, they add to it.
+
+        So do the `others`, the columns that are not wanted, but only if these leave a doubt.
+        """
+        untyped = self._learn(cells) if learn else self._untyped(cells)
+        if learn and others is not None and self._is_in_doubt(cells.names):
+            self._learn(others())
         marks, orders = self._proved()
         typed = dict(zip(cells.names, cells.columns, strict=True))
         for name, column in untyped.items():
             evidence = self.evidence.get(name) or column.evidence()
             try:
-                if self.keep_codes and evidence.holds_codes:
-                    typed[name] = column.spread([str(cell) for cell in column.values])
-                elif evidence.kind == "number":
-                    typed[name] = _numbers(column, evidence, self.options.decimal, marks)
+                if evidence.kind == "number":
+                    typed[name] = self._numbers(column, evidence, marks)
+                elif evidence.kind == "duration":
+                    typed[name] = column.spread(pd.to_timedelta(list(map(read_elapsed, column.values))))
                 elif evidence.kind == "date":
                     typed[name] = _dates(column, evidence, self.options.dayfirst, orders)
                 elif evidence.kind == "truth":
@@ -131,7 +146,7 @@ class Typist:
                 else:
                     typed[name] = self._text(column, evidence)
             except DataError:
-                if self.is_needed(name):
+                if self.wanted.is_needed(name):
                     raise
                 typed[name] = self._text(column, evidence)
         labels = typed.pop("", None)
@@ -140,8 +155,22 @@ class Typist:
             frame.index = _row_labels(labels)
         return frame
 
-    def learn(self, cells: Cells) -> dict[str, _Column]:
-        untyped = _untyped(cells)
+    def _untyped(self, cells: Cells) -> dict[str, _Column]:
+        return {
+            name: _Column(cells, position, self.wanted)
+            for position, name in enumerate(cells.names)
+            if name and cells.columns[position].dtype == object
+        }
+
+    def _is_in_doubt(self, names: list[str]) -> bool:
+        marks, orders = self._proved()
+        shown = {fact for name in filter(None, names) for fact in self.evidence[name].some}
+        return ("two numbers" in shown and not marks and self.options.decimal is None) or (
+            "two dates" in shown and not orders and self.options.dayfirst is None
+        )
+
+    def _learn(self, cells: Cells) -> dict[str, _Column]:
+        untyped = self._untyped(cells)
         self.marks |= cells.decimal_marks
         for position, name in enumerate(cells.names):
             if name:
@@ -161,12 +190,39 @@ class Typist:
             set[bool]().union(*(evidence.proved_orders for evidence in found)),
         )
 
-    def _text(self, column: _Column, evidence: Evidence) -> pd.Series:
-        words = [str(cell) for cell in column.distinct]
-        levels = set(words) - MISSING_IN_TEXT
-        if "NA" in words and evidence.holds_letter_codes and not column.cells.bare_na_is_missing:
+    def _numbers(self, column: _Column, evidence: Evidence, file_marks: set[str]) -> pd.Series:
+        if len(evidence.units) > 1:
+            second, first, *_ = evidence.units.values()
+            raise DataError(f"{first} and {second} differ in their unit. Write the column one way.")
+        mark = _decimal_mark(column, evidence, self.options.decimal, file_marks)
+        reading = column.numerals[mark]
+        if column.unit == "%":
+            # A workbook stores 12% as 0.12, and its export to CSV should read the same.
+            reading = [text and repr(float(f"{text}e-2")) for text in reading]
+        numbers = [text for text in reading if text is not None]
+        if evidence.numbers < evidence.values or len(numbers) < len(reading):
+            # The words stand out among plain numerals, for whoever uses the column to point at.
+            return self._text(column, evidence, dict(zip(column.values, reading, strict=True)))
+        if (
+            self.wanted.copy == "csv"
+            or (self.wanted.copy and evidence.holds_codes(mark))
+            or (self.wanted.is_factor(column.name) and mark in evidence.padded)
+            or not column.known.isdisjoint(numbers)
+        ):
+            return column.spread(numbers)
+        if all(text.lstrip("+-").isdigit() and len(text) < _LONGEST_INTEGER for text in numbers):
+            return column.spread(exact_integers([int(text) for text in numbers], not column.is_value.all()))
+        return column.spread([float(text) for text in numbers], np.float64)
+
+    def _text(
+        self, column: _Column, evidence: Evidence, numerals: dict[Cell, str | None] | None = None
+    ) -> pd.Series:
+        words = [(numerals and numerals.get(cell)) or str(cell) for cell in column.distinct]
+        levels = set(words) - (MISSING_IN_TEXT - column.known)
+        is_doubtful = "NA" in words and "NA" not in levels
+        if is_doubtful and evidence.holds_letter_codes and not column.cells.bare_na_is_missing:
             levels.add("NA")
-            if self.is_needed(column.name):
+            if self.wanted.is_needed(column.name):
                 self._notes.setdefault(
                     column.name,
                     f"Column {column.name!r} of {column.cells.source} holds two-letter codes, so 'NA' is "
@@ -176,14 +232,6 @@ class Typist:
             return pd.Series(np.full(len(column.codes), np.nan))
         distinct = pd.Series([word if word in levels else np.nan for word in words])
         return distinct.take(column.codes).reset_index(drop=True)
-
-
-def _untyped(cells: Cells) -> dict[str, _Column]:
-    return {
-        name: _Column(cells, position)
-        for position, name in enumerate(cells.names)
-        if name and cells.columns[position].dtype == object
-    }
 
 
 def _bulk_evidence(cells: Cells, position: int) -> Evidence:
@@ -199,23 +247,6 @@ def _bulk_evidence(cells: Cells, position: int) -> Evidence:
     count, fractions = int(present.sum()), present & (numbers != np.rint(numbers))
     marks = dict.fromkeys(cells.decimal_marks, cite(fractions)) if fractions.any() else {}
     return Evidence(count, count, marks, {"": cite(present)}, every=frozenset())
-
-
-def _numbers(column: _Column, evidence: Evidence, given: str | None, file_marks: set[str]) -> pd.Series:
-    if len(evidence.units) > 1:
-        second, first, *_ = evidence.units.values()
-        raise DataError(f"{first} and {second} differ in their unit. Write the column one way.")
-    reading = column.numerals[_decimal_mark(column, evidence, given, file_marks)]
-    if column.unit == "%":
-        # A workbook stores 12% as 0.12, and its export to CSV should read the same.
-        reading = [text and repr(float(f"{text}e-2")) for text in reading]
-    numbers = [text for text in reading if text is not None]
-    if evidence.numbers < evidence.values or len(numbers) < len(reading):
-        # The words stand out among plain numerals, for whoever uses the column to point at.
-        return column.spread([text or cell for text, cell in zip(reading, column.values, strict=True)])
-    if all(text.lstrip("+-").isdigit() and len(text) <= 20 and abs(int(text)) < 2**63 for text in numbers):
-        return column.spread([int(text) for text in numbers], np.int64)
-    return column.spread([float(text) for text in numbers], np.float64)
 
 
 def _decimal_mark(column: _Column, evidence: Evidence, given: str | None, file_marks: set[str]) -> str:
@@ -297,5 +328,5 @@ def _row_labels(labels: np.ndarray) -> pd.Index:
     if labels.dtype != object:
         return pd.Index(labels)
     words = [tidy(str(label)) for label in labels]
-    whole = all(re.fullmatch(r"-?\d{1,18}", word) for word in words)
+    whole = all(re.fullmatch(r"0|-?[1-9]\d{0,17}", word) for word in words)
     return pd.Index([int(word) for word in words] if whole else words)

@@ -4,11 +4,7 @@ import datetime
 import re
 
 from gss_py.data.files.cells import Cell
-
-_MONTH_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {
-    spelt: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelt in (name, name[:3])
-} | {"sept": 9}
+from gss_py.data.times import MONTHS
 
 _WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
 _DAY = r"(?P<day>\d\d?)(?:st|nd|rd|th|\.)?"
@@ -61,7 +57,7 @@ def _rewritten(cell: str, dayfirst: bool) -> str:
     if "first" in parts:
         day, month = (parts["first"], parts["next"]) if dayfirst else (parts["next"], parts["first"])
     else:
-        day, month = parts["day"], parts.get("month") or _MONTHS.get(parts["name"].lower(), 0)
+        day, month = parts["day"], parts.get("month") or MONTHS.get(parts["name"].lower(), 0)
     year = int(parts["year"])
     if len(parts["year"]) == 2:
         year += 2000 if 2000 + year <= _LAST_SHORT_YEAR else 1900

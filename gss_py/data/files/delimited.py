@@ -1,7 +1,7 @@
 """Reading the cells of a text file whose layout is known."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,18 +9,18 @@ import pandas as pd
 
 from gss_py.data.files.cells import MISSING_IN_TEXT, Cells, is_blank, tidy
 from gss_py.data.files.encoding import BLOCK_SIZE
-from gss_py.data.files.header import SAMPLE_ROWS, gather
+from gss_py.data.files.header import SAMPLE_COLUMNS, SAMPLE_ROWS, gather
 from gss_py.data.files.layout import Layout
 from gss_py.data.files.names import folded
 from gss_py.data.files.numerals import PLAIN, numeral, proved_marks
 from gss_py.data.files.records import split_rows
+from gss_py.data.files.stacking import LARGEST_EXACT_INTEGER
 from gss_py.errors import DataError
 
 _QUOTED = re.compile(rb'"[^"\n]*"')
 _WHOLE = re.compile(r"[+-]?\d+")
 _FEWEST_ROWS_IN_BULK = SAMPLE_ROWS // 2
 _NO_MARK = "\x1e"
-_LARGEST_EXACT_INTEGER = 2**53
 # Before 3.1 the default converter can miss the last digit. From then on it is exact, and the option warns.
 _PANDAS_VERSION = tuple(int(part) for part in pd.__version__.split(".")[:2])
 _EXACT_FLOATS = {"float_precision": "round_trip"} if _PANDAS_VERSION < (3, 1) else {}
@@ -38,27 +38,22 @@ class _PlainColumns:
 def read_cells(
     layout: Layout,
     decimal: str | None,
-    keep_codes: bool = False,
-    as_text: Collection[str] = (),
-    wanted: Collection[str] | None = None,
+    is_read: Callable[[str], bool] = lambda name: True,
+    is_text: Callable[[str], bool] = lambda name: False,
+    empty_records: bool = False,
 ) -> Cells:
-    """The file's cells: by pandas if the file is long and regular, and otherwise row by row.
+    """The cells of the columns that are read: by pandas if the file is long and regular, or else row by row.
 
-    With `keep_codes`, whole numbers are left as text, since any of them may be a code such as 007. So are
-    the columns in `as_text`. Named columns that are not `wanted` are left out.
+    Plain numbers are converted, except in the columns that are to stay text.
     """
     source = str(layout.path)
-    used = [at for at, name in enumerate(layout.names) if wanted is None or not name or name in wanted]
-    plain = _plain_columns(layout, decimal)
-    in_bulk = bool(plain.numeric)
-    convertible = {at for at in used if layout.names[at] not in as_text} - (
-        plain.whole if keep_codes else set()
-    )
-    plain = _PlainColumns(plain.numeric & convertible, plain.whole & convertible, plain.mark)
-    columns = _read_regular(layout, plain, used) if in_bulk else None
+    used = [at for at, name in enumerate(layout.names) if is_read(name)]
+    plain = _plain_columns(layout, decimal, [at for at in used if not is_text(layout.names[at])])
+    in_bulk = len(layout.sample) >= _FEWEST_ROWS_IN_BULK
+    columns = _read_regular(layout, plain, used, empty_records) if in_bulk else None
     if columns is None:
         with layout.open_data() as text:
-            rows = split_rows(text, layout.delimiter, layout.lines_above_data + 1, source)
+            rows = split_rows(text, layout.delimiter, layout.lines_above_data + 1, source, empty_records)
             gathered, lines = gather(rows, layout.names, source, "line")
         columns = {at: gathered[at] for at in used}
         for at in plain.numeric:
@@ -96,29 +91,32 @@ def refuse_doubt(layout: Layout, needed: set[str] | None, cells: Cells | None = 
         raise DataError(layout.encoding.doubt)
 
 
-def _plain_columns(layout: Layout, decimal: str | None) -> _PlainColumns:
+def _plain_columns(layout: Layout, decimal: str | None, among: list[int]) -> _PlainColumns:
     width = len(layout.names)
     rows = [row.cells for row in layout.sample if len(row.cells) >= width]
     if len(rows) < _FEWEST_ROWS_IN_BULK:
         return _PlainColumns(set(), set(), _NO_MARK)
-    samples = [
-        [cell for cell in (tidy(str(row[at])) for row in rows) if cell not in MISSING_IN_TEXT]
-        for at in range(width)
-    ]
-    mark = decimal or _sampled_mark(samples)
-    whole = {at for at, cells in enumerate(samples) if cells and all(map(_WHOLE.fullmatch, cells))}
+
+    def sample(at: int) -> list[str]:
+        return [cell for cell in (tidy(str(row[at])) for row in rows) if cell not in MISSING_IN_TEXT]
+
+    samples = {at: cells for at in among if (cells := sample(at))}
+    whole = {at for at, cells in samples.items() if all(map(_WHOLE.fullmatch, cells))}
+    mark = decimal or _sampled_mark(list(samples.values()))
+    if mark is None and len(whole) < len(samples):
+        mark = _sampled_mark([*samples.values(), *map(sample, range(min(width, SAMPLE_COLUMNS)))])
     if mark is None:
         # A later 1.000 must not pass for 1, so the parser is given a mark that it will never meet.
         return _PlainColumns(whole, whole, "." if layout.delimiter == "," else _NO_MARK)
     numeric = {
-        at
-        for at, cells in enumerate(samples)
-        if layout.names[at] and cells and all(map(PLAIN[mark].fullmatch, cells))
+        at for at, cells in samples.items() if layout.names[at] and all(map(PLAIN[mark].fullmatch, cells))
     }
     return _PlainColumns(numeric | whole, whole, mark)
 
 
-def _read_regular(layout: Layout, plain: _PlainColumns, used: list[int]) -> dict[int, np.ndarray] | None:
+def _read_regular(
+    layout: Layout, plain: _PlainColumns, used: list[int], empty_records: bool
+) -> dict[int, np.ndarray] | None:
     """The columns as pandas reads them, or None if it might have misread them."""
     count = _count_regular_lines(layout)
     if count is None:
@@ -132,7 +130,7 @@ def _read_regular(layout: Layout, plain: _PlainColumns, used: list[int]) -> dict
                 header=None,
                 nrows=count,
                 usecols=used if some else None,
-                dtype={at: np.float64 if at in plain.numeric else object for at in range(len(layout.names))},
+                dtype={at: np.float64 if at in plain.numeric else object for at in used},
                 decimal=plain.mark,
                 keep_default_na=False,
                 na_values={at: list(MISSING_IN_TEXT) for at in plain.numeric},
@@ -145,9 +143,10 @@ def _read_regular(layout: Layout, plain: _PlainColumns, used: list[int]) -> dict
     columns = {at: frame[at].to_numpy() for at in frame}
     if frame.shape != (count, len(used)):
         return None
-    if _may_have_blank_rows(list(columns.values())):
+    if _may_have_blank_rows(list(columns.values())) and (not empty_records or len(layout.names) == 1):
         # Only the other columns can tell a blank row from one with gaps.
-        return _read_regular(layout, plain, list(range(len(layout.names)))) if some else None
+        every = _read_regular(layout, plain, list(range(len(layout.names))), False) if some else None
+        return every and {at: every[at] for at in used}
     return None if any(_may_be_rounded(columns[at]) for at in plain.whole) else columns
 
 
@@ -165,7 +164,7 @@ def _as_floats(column: np.ndarray, mark: str) -> np.ndarray | None:
 
 def _may_be_rounded(integers: np.ndarray) -> bool:
     """Long identifiers lose digits as floats."""
-    return bool((np.abs(integers) >= _LARGEST_EXACT_INTEGER).any())
+    return bool((np.abs(integers) >= LARGEST_EXACT_INTEGER).any())
 
 
 def _sampled_mark(samples: list[list[str]]) -> str | None:

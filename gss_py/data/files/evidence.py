@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
 
 from gss_py.errors import DataError
 
@@ -21,8 +20,10 @@ class Evidence:
     units: Mapping[str, str] = field(default_factory=dict)
     orders: Mapping[bool, str] = field(default_factory=dict)  # by `dayfirst`
     zones: Mapping[bool, str] = field(default_factory=dict)  # by whether a date has one
+    padded: frozenset[str] = frozenset()  # the decimal marks under which a number would respell some cell
+    places: frozenset[tuple[str, int]] = frozenset()  # the counts of decimals under each mark
     # What is true of every cell, and of at least one.
-    every: frozenset[str] = frozenset(["date", "truth", "digits", "two letters"])
+    every: frozenset[str] = frozenset(["date", "duration", "truth", "digits", "two letters"])
     some: frozenset[str] = frozenset()
 
     def __add__(self, later: "Evidence") -> "Evidence":
@@ -33,17 +34,19 @@ class Evidence:
             {**later.units, **self.units},
             {**later.orders, **self.orders},
             {**later.zones, **self.zones},
+            self.padded | later.padded,
+            self.places | later.places,
             self.every & later.every,
             self.some | later.some,
         )
 
     @property
-    def kind(self) -> Literal["number", "date", "truth", "text"]:
+    def kind(self) -> str:
         if not self.values:
             return "text"
         if 2 * self.numbers >= self.values:
             return "number"
-        return "date" if "date" in self.every else "truth" if "truth" in self.every else "text"
+        return next((kind for kind in ("date", "duration", "truth") if kind in self.every), "text")
 
     @property
     def proved_marks(self) -> set[str]:
@@ -58,10 +61,11 @@ class Evidence:
         """Whether nothing speaks against converting the column in bulk."""
         return self.numbers == self.values and len(self.marks) < 2 and not any(self.units)
 
-    @property
-    def holds_codes(self) -> bool:
-        """Digits that a number would not spell the same, such as 007."""
-        return "digits" in self.every and "padded" in self.some
+    def holds_codes(self, mark: str) -> bool:
+        """Numerals that are no quantities: 007, or 1.10 beside 1.2, but not 1.10 beside 1.25."""
+        if "digits" in self.every:
+            return "code" in self.some
+        return mark in self.padded and sum(way == mark for way, _ in self.places) > 1
 
     @property
     def holds_letter_codes(self) -> bool:
@@ -72,5 +76,5 @@ class Evidence:
         """All that the reading of a cell depends on."""
         return (
             *(self.kind, self.is_plain, self.proved_marks, self.proved_orders),
-            *(self.holds_codes, self.holds_letter_codes),
+            *(self.padded, self.holds_codes("."), self.holds_codes(","), self.holds_letter_codes),
         )

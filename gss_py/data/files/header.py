@@ -13,12 +13,12 @@ from gss_py.data.files.numerals import is_number, without_unit
 from gss_py.data.files.options import spelling
 from gss_py.errors import DataError
 
-SAMPLE_ROWS = 300
+SAMPLE_ROWS, SAMPLE_COLUMNS = 300, 100
 _LOWER_ROWS = 30
 
 
 class Row(NamedTuple):
-    """A row that is not blank, with the first and last lines that it takes up."""
+    """A row, with the first and last lines that it takes up."""
 
     line: int
     cells: Sequence[Cell]
@@ -35,10 +35,6 @@ class Header:
 
 class NoRows(DataError):
     """The file has names and nothing below them, which is an error only where rows are needed."""
-
-    def __init__(self, message: str, names: Sequence[str] = ()) -> None:
-        super().__init__(message)
-        self.names = [name for name in names if name]
 
 
 def usual_width(rows: Sequence[Row]) -> int:
@@ -57,12 +53,10 @@ def find_header(rows: Sequence[Row], given: int | None, source: str, unit: str) 
     else:
         raise DataError(f"{spelling('header_row', given)} points at a blank {unit} of {source}.")
     names = [" ".join(tidy(str(cell)).splitlines()) for cell in rows[at].cells]
-    if at == len(rows) - 1:
-        raise NoRows(f"{source} has no rows of data below the names on {unit} {rows[at].line}.", names)
     return Header(names, rows[at])
 
 
-def _is_value(cell: Cell) -> bool:
+def is_value(cell: Cell) -> bool:
     return is_number(without_unit([cell])[0][0]) or is_date(cell)
 
 
@@ -73,7 +67,8 @@ class _Top:
         self.rows = rows
         self.width = usual_width(rows)
         self.filled = [
-            {at: tidy(str(cell)) for at, cell in enumerate(row.cells) if not is_blank(cell)} for row in rows
+            {at: tidy(str(cell)) for at, cell in enumerate(row.cells[:SAMPLE_COLUMNS]) if not is_blank(cell)}
+            for row in rows
         ]
         lower = self.filled[len(rows) // 2 :][-_LOWER_ROWS:]
         self.used = {at for cells in lower for at in cells}
@@ -82,14 +77,14 @@ class _Top:
     def is_data(self, row: int) -> bool:
         """Whether the columns of numbers and dates have numbers and dates in this row."""
         cells = [self.filled[row].get(at, "") for at in self.valued]
-        return any(map(_is_value, cells)) and all(_is_value(cell) or may_be_missing(cell) for cell in cells)
+        return any(map(is_value, cells)) and all(is_value(cell) or may_be_missing(cell) for cell in cells)
 
     def is_names(self, row: int) -> bool:
         """Whether the columns of numbers and dates have words in this row, bar R's unnamed first one."""
         shift = len(self.rows[row].cells) == self.width - 1
         filled = {at + shift: cell for at, cell in self.filled[row].items()}
         cells = [filled.get(at, "") for at in self.valued if at in filled or at != min(self.used)]
-        return bool(cells) and not any(_is_value(cell) or may_be_missing(cell) for cell in cells)
+        return bool(cells) and not any(is_value(cell) or may_be_missing(cell) for cell in cells)
 
     def is_title(self, row: int) -> bool:
         if row == len(self.rows) - 1:
@@ -106,7 +101,7 @@ class _Top:
                 or remark
                 or len(self.rows[row].cells) > self.width
                 or (self._gap_follows(row) and not self._gap_follows(row + 1))
-                or any(map(_is_value, filled.values()))
+                or any(map(is_value, filled.values()))
             )
         # With no sure header below, only a lone cell over a table of several columns is surely a title.
         lone = len(filled) == 1 and not covers_table
@@ -133,7 +128,7 @@ def _header_position(rows: Sequence[Row], source: str, unit: str) -> int:
     position = next(row for row in range(len(rows)) if not top.is_title(row))
     line = rows[position].line
     if top.is_data(position) and len(rows[position].cells) >= top.width:
-        example = next(filter(_is_value, top.filled[position].values()))
+        example = next(filter(is_value, top.filled[position].values()))
         raise DataError(
             f"{source} seems to have no row of names: {unit} {line} holds {example!r}. Add the names above "
             f"it, or pass {spelling('header_row', line)} if those are the names."
@@ -151,7 +146,7 @@ def _header_position(rows: Sequence[Row], source: str, unit: str) -> int:
 
 
 def _holds_values(cells: list[str]) -> bool:
-    verdicts = [_is_value(cell) for cell in cells if not may_be_missing(cell)]
+    verdicts = [is_value(cell) for cell in cells if not may_be_missing(cell)]
     return any(verdicts) and 2 * sum(verdicts) >= len(verdicts)
 
 
@@ -165,12 +160,12 @@ def gather(
     lines = []
     for line, cells, _ in rows:
         if len(cells) != width:
-            if len(cells) < least or not all(map(is_blank, cells[width:])):
+            if not all(map(is_blank, cells[width if len(cells) >= least else 0 :])):
                 raise _ragged(f"{unit.capitalize()} {line} of {source}", cells, least)
             cells = [*cells, *[""] * width][:width]
         flat.extend(cells)
         lines.append(line)
-    return list(np.array(flat, dtype=object).reshape(-1, width).T), np.array(lines)
+    return list(np.array(flat, dtype=object).reshape(-1, width).T), np.array(lines, dtype=np.int64)
 
 
 def _ragged(place: str, cells: Sequence[Cell], expected: int) -> DataError:

@@ -5,6 +5,7 @@ import io
 import re
 from collections.abc import Generator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import TextIO
@@ -21,6 +22,7 @@ from gss_py.errors import DataError
 # On a tie the earlier wins: commas are the likeliest to be part of the values.
 _DELIMITERS = ("\t", ";", "|", ",")
 _DECLARATION = re.compile(r'"?sep=([^\w"\r\n])"?[,;\t ]*\s*', re.IGNORECASE)
+_QUOTED_CELL = re.compile(r'"(?<![^\t;|, \n]")(?:[^"]++|"")*+"(?![^\t;|, \n])')
 _SAMPLE_LINES = 10 * SAMPLE_ROWS
 
 
@@ -49,14 +51,31 @@ class Layout:
         return text
 
     def runs(self, size: int) -> Generator["Layout", None, None]:
-        """The data in runs of whole rows, each of about `size` characters."""
+        """The data in runs of whole rows. None is much under `size` characters, unless it is the only one."""
         above = self.lines_above_data
         with self.open_data() as text:
-            while run := text.read(size) + text.readline():
-                if run.count('"') % 2 and self._ends_in_quotes(run):
-                    run += _rest_of_row(text)
+            run = self._run(text, size)
+            while run:
+                following = self._run(text, size)
+                if len(following) < size:
+                    run, following = run + following, ""
                 yield replace(self, lines_above_data=above, run=run.encode())
-                above += run.count("\n")
+                above, run = above + run.count("\n"), following
+
+    def rows_from(self, line: int) -> list[Row]:
+        """The last rows, from one that starts on this line."""
+        with self.open_data() as text:
+            lines = islice(text, line - self.lines_above_data - 1, None)
+            return list(split_rows(lines, self.delimiter, line, str(self.path)))
+
+    def _run(self, text: TextIO, size: int) -> str:
+        run = text.read(size) + text.readline()
+        # Whether a blank line is a record depends on what follows it.
+        lines = [run[run.rfind("\n", 0, -1) + 1 :]]
+        while lines[-1].isspace():
+            lines.append(text.readline())
+        run += "".join(lines[1:])
+        return run + _rest_of_row(text) if run.count('"') % 2 and self._ends_in_quotes(run) else run
 
     def _ends_in_quotes(self, run: str) -> bool:
         """A quotation mark opens a cell only at its start, so the one in 5" nails does not."""
@@ -124,7 +143,7 @@ class _Sample:
 
     def _has_row_names(self, header: Header, below: list[Row], delimiter: str) -> bool:
         """R's write.table starts each row with a label, for which the header has no cell."""
-        if usual_width(below) != len(header.names) + 1 or len(below[0].cells) != len(header.names) + 1:
+        if not below or {usual_width(below), len(below[0].cells)} != {len(header.names) + 1}:
             return False
         labels = [row.cells[0] for row in below]
         if len(set(labels)) < len(labels) or any(map(is_blank, labels)):
@@ -153,9 +172,15 @@ class _Sample:
         line = self.lines[header.row.line - 1]
         return next((mark for mark in _DELIMITERS if mark in re.sub('"[^"]*"', "", line)), NO_DELIMITER)
 
+    @cached_property
+    def _unquoted(self) -> "_Sample":
+        """With a letter for each quoted cell, so that the marks in it do not count."""
+        text = _QUOTED_CELL.sub("q", "".join(self.lines[self.start - 1 :]))
+        return replace(self, lines=io.StringIO(text).readlines(), start=1)
+
     def _agreement(self, delimiter: str) -> float:
         try:
-            rows = self.rows(delimiter)
+            rows = self._unquoted.rows(delimiter)
         except DataError:
             return 0
         width = usual_width(rows) if rows else 1
@@ -167,7 +192,7 @@ class _Sample:
             header, below = self.table(" ")
         except DataError:
             return False
-        if len(header.names) != usual_width(below):
+        if not below or len(header.names) != usual_width(below):
             return False
         quoted = self.lines[header.row.line - 1].startswith('"')
         return quoted or any(is_number(cell) for cell in below[0].cells)

@@ -23,19 +23,23 @@ def refuse_duplicates(names: Iterable[str], source: str) -> None:
         )
 
 
-def named_columns(cells: Cells) -> Cells:
-    """The cells without blank columns. Only the first of the rest may lack a name: it labels the rows."""
+def named_columns(cells: Cells, every: list[str]) -> Cells:
+    """The cells without blank columns. Only the first of the rest may lack a name: it labels the rows.
+
+    `every` has the names of all the file's columns. The cells hold each one that has no name.
+    """
     refuse_duplicates(cells.names, cells.source)
+    nameless = (position for position, name in enumerate(every) if not name)
     kept: list[int] = []
-    for position, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
-        row = None if name else _first_filled(column)
-        if row is not None and kept:
+    for at, (name, column) in enumerate(zip(cells.names, cells.columns, strict=True)):
+        position, row = (0, None) if name else (next(nameless), _first_filled(column))
+        if row is not None and (kept or any(every[:position])):
             raise DataError(
                 f"Column {position + 1} has no name, but holds {str(column[row])!r} on {cells.place(row)}. "
                 "Name the column or delete it, or point at the names with header_row (--header-row)."
             )
         if name or row is not None:
-            kept.append(position)
+            kept.append(at)
     return replace(cells, names=[cells.names[at] for at in kept], columns=[cells.columns[at] for at in kept])
 
 

@@ -11,8 +11,14 @@ NO_DELIMITER = "\x1f"
 """Stands in for the delimiter of a file with one column."""
 
 
-def split_rows(lines: Iterable[str], delimiter: str, first_line: int, source: str) -> Iterator[Row]:
-    """The rows that are not blank, numbered from `first_line`."""
+def split_rows(
+    lines: Iterable[str], delimiter: str, first_line: int, source: str, empty_records: bool = False
+) -> Iterator[Row]:
+    """The rows that are not blank, numbered from `first_line`.
+
+    `empty_records` are those of bare delimiters or quotes, and blank lines inside a table of one column.
+    """
+    waiting: list[Row] = []
     taken: list[str] = []
 
     def feed() -> Iterator[str]:
@@ -31,8 +37,12 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int, source: st
             if len(taken) > 1:
                 # A stray quote would swallow the rows below it, so only proper quoting may span lines.
                 list(csv.reader(taken, delimiter=delimiter, skipinitialspace=True, strict=True))
-            if not all(map(is_blank, cells)):
-                yield Row(number, cells, number + len(taken) - 1)
+            row = Row(number, cells, number + len(taken) - 1)
+            if not all(map(is_blank, cells)) or (empty_records and (len(cells) > 1 or '"' in taken[0])):
+                yield from (*waiting, row)
+                waiting.clear()
+            elif empty_records and delimiter == NO_DELIMITER:
+                waiting.append(row)
             number += len(taken)
             taken.clear()
     except csv.Error as error:

@@ -2,7 +2,7 @@
 
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial, reduce
@@ -11,11 +11,13 @@ from uuid import uuid4
 
 import pandas as pd
 
+from gss_py.data.column import in_sorted_order
 from gss_py.data.files.blocks import Piece, Reread, TableFiles, is_large
 from gss_py.data.files.options import Options
-from gss_py.data.files.stacking import stacked
+from gss_py.data.files.stacking import LARGEST_EXACT_INTEGER, stacked
+from gss_py.data.files.wanted import Wanted
 from gss_py.data.large.tally import Tally
-from gss_py.data.table import is_dask, require_columns
+from gss_py.data.table import column_names, is_dask, require_columns, with_index_columns
 from gss_py.errors import DataError
 
 Result = TypeVar("Result")
@@ -42,7 +44,7 @@ class Blocks(ABC):
     is_lazy: bool
 
     @abstractmethod
-    def select(self, wanted: Sequence[str]) -> Self:
+    def select(self, wanted: Wanted) -> Self:
         """The blocks of these columns, which must exist."""
 
     @abstractmethod
@@ -93,18 +95,18 @@ class FileBlocks(Blocks):
         path: str | os.PathLike[str],
         options: Options | None = None,
         by_line: bool = False,
-        wanted: Sequence[str] = (),
+        wanted: Wanted | None = None,
     ) -> None:
         self._options, self._by_line = options or Options(), by_line
-        self._files = TableFiles(path, wanted, self._options)
+        self._files = TableFiles(path, wanted or Wanted(()), self._options)
         self.title = str(self._files.path)
 
     @cached_property
     def names(self) -> list[str]:  # type: ignore[override]
         return self._files.names()
 
-    def select(self, wanted: Sequence[str]) -> Self:
-        require_columns(self.names, wanted, loose=True)
+    def select(self, wanted: Wanted) -> Self:
+        require_columns(self.names, wanted.names or (), loose=True)
         return type(self)(self._files.path, self._options, self._by_line, wanted)
 
     def fold(
@@ -157,11 +159,14 @@ class Partitions(Blocks):
     def __post_init__(self) -> None:
         self.names, self.title = [str(key) for key in self.frame.columns], "the Dask frame"
 
-    def select(self, wanted: Sequence[str]) -> Self:
-        for name in (name for name in wanted if name not in self.names and name == self.frame.index.name):
-            raise DataError(f"{name!r} is the data's index, not a column. Pass data.reset_index().")
-        require_columns(self.names, wanted, loose=False)
-        return replace(self, frame=self.frame[[key for key in self.frame.columns if str(key) in wanted]])
+    def select(self, wanted: Wanted) -> Self:
+        names = list(wanted.names or ())
+        require_columns(column_names(self.frame), names, loose=False)
+        frame = self.frame[[key for key in self.frame.columns if str(key) in names]]
+        restore = partial(_restored, wanted, dict(frame.dtypes))
+        return replace(
+            self, frame=frame.map_partitions(restore, meta=restore(frame._meta), enforce_metadata=False)
+        )
 
     def fold(
         self, work: Callable[[Block], Result], combine: Callable[[Result, Result], Result], description: str
@@ -186,6 +191,27 @@ class Partitions(Blocks):
 
     def place(self, number: int) -> str:
         return _partition(number)
+
+
+def _restored(wanted: Wanted, promised: dict[Any, Any], frame: pd.DataFrame) -> pd.DataFrame:
+    """A partition with the types that its Parquet file was written with, and a wanted index as a column."""
+    from dask.dataframe.utils import UNKNOWN_CATEGORIES
+
+    frame = with_index_columns(frame, wanted.names or ()).copy(deep=False)
+    for key, dtype in promised.items():
+        if isinstance(dtype, pd.CategoricalDtype):
+            levels = pd.Categorical(frame[key], ordered=dtype.ordered or None)
+            # Parquet keeps the order of text alone. Dask promises no categories where pandas declared none.
+            if UNKNOWN_CATEGORIES in dtype.categories and levels.categories.dtype.kind not in "OU":
+                levels = levels.reorder_categories(levels.categories.sort_values())
+            frame[key] = levels if len(dtype.categories) else in_sorted_order(levels)
+        elif dtype.kind in "iu" and frame[key].dtype.kind == "f" and wanted.is_factor(str(key)):
+            for value in frame[key][frame[key].abs() >= LARGEST_EXACT_INTEGER]:
+                raise DataError(
+                    f"Column {key!r} has gaps, for which Dask has rounded its long integers, as to {value}. "
+                    'Read it with dtype_backend="pyarrow", or give the path of the files as the data.'
+                )
+    return frame
 
 
 def _partition(number: int) -> str:

@@ -60,7 +60,7 @@ class Stream(Source):
 def streamed_training(blocks: Blocks, recipe: Recipe) -> Training:
     """The survey's sample, with the source of all the rows. A complete sample needs no source."""
     refuse_shadowed_columns(recipe.formula, blocks.names, recipe.names)
-    blocks = blocks.select(recipe.names)
+    blocks = blocks.select(recipe.wanted)
     sample, totals = survey(blocks, recipe)
     stream = Stream(blocks, recipe, sample.schema, totals)
     source = stream if len(sample.rows) < stream.n else None

@@ -6,10 +6,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from gss_py.data import times
 from gss_py.data.column import Column
 from gss_py.data.factors import MOST_LEVELS
-from gss_py.data.labels import read_number
 from gss_py.data.large import sample as sampling
 from gss_py.data.large.blocks import Block, Blocks
 from gss_py.data.large.sample import Need, Sample, Traces, label_trace
@@ -88,12 +86,12 @@ def _merged(size: int, first: Findings, second: Findings) -> Findings:
 
 
 def _is_mixed(column: Column) -> bool:
-    """Text that reads as numbers or dates here may be the levels of a factor once all blocks are seen."""
+    """Text that looks like quantities here may be the levels of a factor once all blocks are seen."""
     labels = column.labels
     return (
         not column.declared
         and len(labels) <= MOST_LEVELS
-        and any(isinstance(x, str) and (read_number(x) is not None or times.read_date(x)) for x in labels)
+        and any(isinstance(x, str) and any(map(str.isdigit, x)) for x in labels)
     )
 
 
