@@ -17,7 +17,7 @@ _ROWS_A_PIECE = 20_000
 # A spreadsheet computes a cell that starts with one of these, and may split cells at semicolons or tabs.
 _SIGNS = "[=+@＝＋＠－-]"
 _FORMULA = re.compile(rf"^(?=[\s\ufeff]*{_SIGNS}|[\t\r])|(?<=[;\t\r\n])(?=\"*{_SIGNS})")
-_SIGNED_NUMBER = re.compile(r"[-+][\d.,]*\d[\d.,]*([eE][-+]?\d+)?%?")
+_SIGNED_NUMBER = re.compile(r"[-+][\d.,]*\d[\d.,]*([eE][-+]?\d+)?%?|-[Ii]nf")
 
 
 def beside(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from gss_py.data import times
+from gss_py.data import lookalikes, times
 from gss_py.data.column import Column
 from gss_py.data.factors import MOST_LEVELS, make_factor, match_factor
-from gss_py.data.labels import is_boolean, plain_label, read_number
+from gss_py.data.labels import is_boolean, read_number
 from gss_py.data.scale import NUMBER, Kind, Scale
 from gss_py.errors import DataError
 
@@ -20,17 +20,6 @@ _READERS: dict[Kind, Callable[[object], Any]] = {
 }
 # Such as "1,5", "$1,200", "12%" and "03/04/2021": quantities, but with more than one possible reading.
 _FORMATTED = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?\d[\d.,/: ]*[%$€£]?\s*")
-# Such as "Jan-19", "3 Apr 2021" and "1Q19": times, in which a short number could be a day or a year.
-_UNSURE_TIME = re.compile(
-    rf"(?=.*\d\d)[\d\W]*(st|nd|rd|th|FY)?[\d\W]*({'|'.join(times.MONTHS)}|Q[1-4]|[1-4]Q)"
-    r"(\W*FY)?[\d\W]*(st|nd|rd|th)?[\d\W]*",
-    re.IGNORECASE,
-)
-_SEASON = re.compile(r"(\d{4})[-/](\d\d)")
-# A count, or a class of counts: "2", "3+", ">3", "3-5", "3 or more".
-_CLASS = re.compile(
-    r"([<>]=?|[≤≥])? ?\d+( ?\+| ?([-–]|to) ?\d+| (or|and) (more|over|above|less|fewer|under))?"
-)
 # This many distinct values that read as quantities are not the names of groups.
 _MANY_VALUES = 20
 
@@ -102,26 +91,27 @@ def _refuse_infinite(column: Column, infinite: np.ndarray) -> None:
 
 
 def _infer_kind(column: Column) -> Kind:
-    if column.declared or is_boolean(column.labels) or _are_seasons(column.labels):
+    labels = column.labels
+    if column.declared or is_boolean(labels) or lookalikes.are_seasons(labels):
         return "factor"
+    if lookalikes.are_parts_of_years(labels):
+        raise _unsure_times(column, np.ones(len(labels), dtype=bool), "these are months, quarters or terms")
     for kind, reader in _READERS.items():
         readable = _readable(column, reader)
         if readable.all():
             return kind
-        if _is_mostly(column, readable) and not (kind == "number" and _are_classes(column.labels)):
+        if kind == "number" and 0 < readable.sum() < _MANY_VALUES and lookalikes.are_classes(labels):
+            return "factor"
+        if _is_mostly(column, readable):
             raise DataError(
                 f"{column.title} holds mostly {kind}s, but not in {column.cite(~readable[column.values])}. "
                 "Correct those values or make them missing. If it really is a factor, write it inside C()."
             )
-    unsure = _readable(
-        column, lambda label: (len(str(label)) < 40 and _UNSURE_TIME.fullmatch(str(label))) or None
-    )
-    if _is_mostly(column, unsure):
-        raise DataError(
-            f"{column.title} looks like dates, but which number is the year, and of what century, is not "
-            f"certain in {column.cite(unsure[column.values])}. Write them like 2019-01, 2019Q1 or "
-            "2019-01-31. If it really is a factor, write it inside C()."
-        )
+        # Weeks written as 2019-01 to 2019-52, or months of which a few are spelt as in English.
+        if kind == "date" and readable.any() and lookalikes.have_years(labels):
+            raise _unsure_times(column, ~readable, "these are months")
+    if _is_mostly(column, unsure := _readable(column, lookalikes.unsure_time)):
+        raise _unsure_times(column, unsure, "a short number is a day or a year")
     formatted = _readable(column, lambda label: _FORMATTED.fullmatch(str(label)))
     if formatted.sum() >= _MANY_VALUES and _is_mostly(column, formatted):
         raise DataError(
@@ -132,14 +122,12 @@ def _infer_kind(column: Column) -> Kind:
     return "factor"
 
 
-def _are_seasons(labels: Sequence[object]) -> bool:
-    """Such as 2009-10 and 2010-11, which would pass for months."""
-    matches = (_SEASON.fullmatch(str(label)) for label in labels)
-    return len(labels) > 1 and all(m and (int(m[1]) + 1) % 100 == int(m[2]) for m in matches)
-
-
-def _are_classes(labels: Sequence[object]) -> bool:
-    return len(labels) < _MANY_VALUES and all(_CLASS.fullmatch(str(plain_label(x)).strip()) for x in labels)
+def _unsure_times(column: Column, unsure: np.ndarray, question: str) -> DataError:
+    return DataError(
+        f"{column.title} looks like dates, but it is not certain whether {question} in "
+        f"{column.cite(unsure[column.values])}. Write them like 2019-01-31, 2019-01, 2019Q1 or 2019-W05. "
+        "If it really is a factor, write it inside C()."
+    )
 
 
 def _readable(column: Column, reader: Callable[[object], Any]) -> np.ndarray:

@@ -11,17 +11,17 @@ _MONTH_NAMES = "january february march april may june july august september octo
 MONTHS = {
     spelt: number for number, name in enumerate(_MONTH_NAMES.split(), 1) for spelt in (name, name[:3])
 } | {"sept": 9}
-_YEAR, _APART = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)", r"[-/_.,: ]{0,2}"
+YEAR, _APART = r"(?P<year>(?:1[6-9]|2[0-2])\d\d)", r"[-/_.,: ]{0,2}"
 _NAMED = (
     rf"(?P<name>{'|'.join(MONTHS)})|(?:Q|Qtr|Quarter)[. ]?(?P<quarter>[1-4])|(?P<nth>[1-4])Q|H(?P<half>[12])"
 )
 _PERIODS = [
     re.compile(form, re.IGNORECASE | re.ASCII)
     for form in (
-        rf"{_YEAR}(?:[-/_]|[- ]?M)(?P<month>\d\d?)",
-        rf"(?P<month>\d\d?)[-/]{_YEAR}",
-        rf"{_YEAR}{_APART}(?:{_NAMED}|W(?P<week>\d\d?))",
-        rf"(?:{_NAMED}){_APART}{_YEAR}",
+        rf"{YEAR}(?:[-/_]|[- ]?M)(?P<month>\d\d?)",
+        rf"(?P<month>\d\d?)[-/]{YEAR}",
+        rf"{YEAR}{_APART}(?:{_NAMED}|W(?P<week>\d\d?))",
+        rf"(?:{_NAMED}){_APART}{YEAR}",
     )
 ]
 # pandas writes "1 days 02:00:00", Python "1 day, 2:00:00" and a spreadsheet "26:00:00".

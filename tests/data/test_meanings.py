@@ -163,12 +163,13 @@ def test_a_period_is_the_date_on_which_it_starts(spelt):
 
 @pytest.mark.parametrize("spelt", ["Jul-19", "19-Jul", "Jul '19", "Q3-19", "3Q19", "FY19 Q3", "3 Jul 2019"])
 def test_a_period_without_a_sure_year_is_refused(spelt):
-    with pytest.raises(gss.DataError, match=f"which number is the year.*{re.escape(spelt)}"):
+    with pytest.raises(gss.DataError, match=f"a day or a year.*{re.escape(spelt)}"):
         read([spelt])
 
 
 @pytest.mark.parametrize(
-    "labels", [["2009-10", "2010-11"], ["Jan", "May"], ["Q1", "Q2"], ["1001-01", "1001-02"]]
+    "labels",
+    [["2009-10", "2010-11"], ["Jan", "May"], ["Q10", "Q21"], ["1q21", "2q37"], ["1001-01", "1001-02"]],
 )
 def test_labels_that_resemble_periods_are_a_factor(labels):
     assert read(labels)[1] == Scale("factor", tuple(labels))
@@ -178,6 +179,16 @@ def test_labels_that_resemble_periods_are_a_factor(labels):
 def test_durations_in_a_workbook(shown):
     path = sheet(["x", "y"], [0.25, 0], [1.5, 0], [70, 0], formats=shown)
     assert read(path)[0] == [dt.timedelta(days) for days in (0.25, 1.5, 70)]
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [["2019-1", "2019-2"], ["2019-T3"], ["2019-01", "2019-20", "2019-52"], ["mai 2019", "oct. 2019"]],
+)
+def test_periods_of_unsure_length_are_refused(labels):
+    with pytest.raises(gss.DataError, match=r"not certain whether these are months.*inside C\(\)"):
+        read(labels)
+    assert read(labels, "C(x)")[0] == labels
 
 
 def test_durations_in_text():
@@ -305,6 +316,9 @@ def written(line, capsys):
 def test_predict_copies_numerals_as_they_were_written(text, written):
     lines = ["x,code,price,id,month", f"1.0,1.10,2.50,{LONG[0]},Jan 2019", ",,,,", "2,1.1,3.25,,2019Q1"]
     assert written(text(*lines)) == lines
+    long = [lines[0], *[lines[-1]] * 400, *lines[1:]]
+    assert written(text(*long)) == long
+    text(*lines)
     first = written("t.csv", "--json")[0]
     assert [first[name] for name in ("x", "code", "price", "id")] == [1, "1.10", 2.5, str(LONG[0])]
 

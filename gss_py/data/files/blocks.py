@@ -223,7 +223,7 @@ class TableFiles:
         evidence, is_read = self._typist(layout.delimiter).evidence, self._reader(layout.names)
 
         def is_text(name: str) -> bool:
-            return wanted.minds_spelling(name) or (name in evidence and not evidence[name].is_plain)
+            return wanted.is_factor(name) or (name in evidence and not evidence[name].is_plain)
 
         def blocks() -> Iterator[Cells]:
             return (read_cells(run, decimal) for run in layout.runs(BLOCK_CHARACTERS))
@@ -235,7 +235,14 @@ class TableFiles:
             run = next(filled, None)
             while run is not None:
                 following = next(filled, None)
-                read = partial(read_cells, run, decimal, is_text=is_text, empty_records=wanted.empty_records)
+                read = partial(
+                    read_cells,
+                    run,
+                    decimal,
+                    is_text=is_text,
+                    empty_records=wanted.empty_records,
+                    to_copy=bool(wanted.copy),
+                )
                 cells = read(is_read)
                 refuse_doubt(layout, needed, cells)
                 if following is None and len(cells.lines):

@@ -19,6 +19,7 @@ from gss_py.errors import DataError
 
 _QUOTED = re.compile(rb'"[^"\n]*"')
 _WHOLE = re.compile(r"[+-]?\d+")
+_RESPELT = re.compile(r"\0 *(\+|-?0\d|-?\d{16})|[.,]\d*0 *\0|[eE]\d")
 _FEWEST_ROWS_IN_BULK = SAMPLE_ROWS // 2
 _NO_MARK = "\x1e"
 # Before 3.1 the default converter can miss the last digit. From then on it is exact, and the option warns.
@@ -41,27 +42,33 @@ def read_cells(
     is_read: Callable[[str], bool] = lambda name: True,
     is_text: Callable[[str], bool] = lambda name: False,
     empty_records: bool = False,
+    to_copy: bool = False,
 ) -> Cells:
     """The cells of the columns that are read: by pandas if the file is long and regular, or else row by row.
 
-    Plain numbers are converted, except in the columns that are to stay text.
+    Plain numbers are converted, except in the columns that are to stay text. In a table `to_copy`, only
+    fractions are, and only if a float would spell them the same.
     """
     source = str(layout.path)
     used = [at for at, name in enumerate(layout.names) if is_read(name)]
     plain = _plain_columns(layout, decimal, [at for at in used if not is_text(layout.names[at])])
+    early = _PlainColumns(set(), set(), plain.mark) if to_copy else plain
     in_bulk = len(layout.sample) >= _FEWEST_ROWS_IN_BULK
-    columns = _read_regular(layout, plain, used, empty_records) if in_bulk else None
+    columns = _read_regular(layout, early, used, empty_records) if in_bulk else None
     if columns is None:
         with layout.open_data() as text:
             rows = split_rows(text, layout.delimiter, layout.lines_above_data + 1, source, empty_records)
             gathered, lines = gather(rows, layout.names, source, "line")
         columns = {at: gathered[at] for at in used}
-        for at in plain.numeric:
+    else:
+        lines = layout.lines_above_data + 1 + np.arange(len(columns[used[0]]))
+    for at in plain.numeric - plain.whole if to_copy else plain.numeric:
+        if columns[at].dtype == object and not (
+            to_copy and _RESPELT.search("\0".join(["", *columns[at], ""]))
+        ):
             numbers = _as_floats(columns[at], plain.mark)
             if numbers is not None and not (at in plain.whole and _may_be_rounded(numbers)):
                 columns[at] = numbers
-    else:
-        lines = layout.lines_above_data + 1 + np.arange(len(columns[used[0]]))
     for at in plain.whole:
         numbers = columns[at]
         if numbers.dtype != object and (numbers == np.rint(numbers)).all():
