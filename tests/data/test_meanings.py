@@ -121,6 +121,11 @@ def test_a_known_level_is_found_in_a_file_by_itself(text, level):
     assert list(schema.columns["x"].decode(new.rows.columns["x"])) == [level]
 
 
+def test_a_code_that_lost_its_zeros_still_finds_its_level(text):
+    fit = gss.ssanova("y ~ C(x)", {"x": ["01", "10"] * 2, "y": [0, 4, 2, 6]})
+    assert fit.predict(text("x", 1, 10)).tolist() == pytest.approx([1, 5])
+
+
 @pytest.mark.parametrize("top", ["3+", ">2", "≥3", "3-5", "3 or more"])
 def test_counts_with_an_open_class_are_a_factor(top):
     assert read([0, 1, 2, top])[1] == Scale("factor", ("0", "1", "2", top))
@@ -246,6 +251,8 @@ ROWS = ["ann,1,10", "bob,2,10", "cy,4,20"]
         [*ROWS, ",,", "Total:,7,40", "Mean,2.3,"],
         [*ROWS, "N,3,3", "Mean,2.333,13.333", "SD,1.5,5.8"],
         [*ROWS, "Median,2,10"],
+        [*ROWS, "Total of all sites,7,40"],
+        [*ROWS, "count,3,3", "mean,2.33,13.33", "50%,2,10", "max,4,20"],
         ["Total,7,40", *ROWS],
         ["1,1,10", "2,2,10", "3,4,20", "Average,9,9"],
     ],

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +17,7 @@ from gss_py.data.files.numerals import MARKS, numeral, without_unit
 from gss_py.data.files.options import Options, spelling
 from gss_py.data.files.stacking import exact_integers
 from gss_py.data.files.wanted import Wanted
+from gss_py.data.labels import plain_label
 from gss_py.data.times import read_elapsed
 from gss_py.errors import DataError
 
@@ -203,12 +205,13 @@ class Typist:
         if evidence.numbers < evidence.values or len(numbers) < len(reading):
             # The words stand out among plain numerals, for whoever uses the column to point at.
             return self._text(column, evidence, dict(zip(column.values, reading, strict=True)))
-        if (
-            self.wanted.copy == "csv"
-            or (self.wanted.copy and evidence.holds_codes(mark))
-            or (self.wanted.is_factor(column.name) and mark in evidence.padded)
-            or not column.known.isdisjoint(numbers)
-        ):
+        is_padded = self.wanted.is_factor(column.name) and mark in evidence.padded
+        if not is_padded and any(isinstance(level, str) for level in column.known):
+            # A spreadsheet turns 01 into 1, which as a number still finds its level.
+            return column.spread(
+                [x if x in column.known else plain_label(Decimal(x)) for x in numbers], object
+            )
+        if is_padded or self.wanted.copy == "csv" or (self.wanted.copy and evidence.holds_codes(mark)):
             return column.spread(numbers)
         if all(text.lstrip("+-").isdigit() and len(text) < _LONGEST_INTEGER for text in numbers):
             return column.spread(exact_integers([int(text) for text in numbers], not column.is_value.all()))

@@ -15,17 +15,18 @@ from gss_py.data.files.numerals import MARKS, numeral, without_unit
 from gss_py.errors import DataError
 
 MOST_SUMMARY_ROWS = 12
+_AMONG_WORDS = r"(\S+ ){{0,3}}({})( \S+){{0,3}}"
 _WORDS = {
-    "sum": "totals?|totale|totaal|sum|summe|suma|somme|gesamt|insgesamt|all|overall",
-    "mean": "means?|averages?|avg|mittelwert|durchschnitt|moyenne|media|média|promedio|gemiddelde",
-    "statistic": r"median|variance|std?\.? ?dev|stdev\.?[sp]|standard (deviation|error)|minimum|maximum",
+    "sum": _AMONG_WORDS.format("totals?|totale|totaal|sum|summe|suma|somme|gesamt|insgesamt")
+    + "|all|overall",
+    "mean": _AMONG_WORDS.format(
+        "means?|averages?|avg|mittelwert|durchschnitt|moyenne|m[eé]dia|promedio|gemiddelde"
+    ),
+    "statistic": r"median|variance|std?\.? ?dev|stdev\.?[sp]|standard (deviation|error)",
     # These are names and codes as often, so they count only beside one of the others.
-    "short": "min|max|n|count|sd|std|se|sem|var|range|mode",
+    "short": "min|max|minimum|maximum|n|count|sd|std|se|sem|var|range|mode|25%|50%|75%",
 }
-_LABELS = {
-    kind: re.compile(rf"((grand|overall|column) )?({words})\.?( ?\(.*\))? ?:?", re.IGNORECASE)
-    for kind, words in _WORDS.items()
-}
+_LABELS = {kind: re.compile(rf"({words})\.?( ?\(.*\))? ?:?", re.IGNORECASE) for kind, words in _WORDS.items()}
 _TOLERANCE = 1e-3
 
 
@@ -58,7 +59,10 @@ def summary_rows(edge: Sequence[Row], blocks: Callable[[], Iterable[Cells]]) -> 
     """
     labelled = list(takewhile(lambda summary: summary.kind, map(_Summary, edge)))
     labels = [summary.label for summary in labelled]
-    run = list(takewhile(lambda summary: labels.count(summary.label) == 1, labelled)) or labelled[:1]
+    run = (
+        list(takewhile(lambda x: labels.count(x.label) == 1 and x.at == labelled[0].at, labelled))
+        or labelled[:1]
+    )
     while any(summary.kind != "short" for summary in run):
         if _summarises(run, blocks()):
             return {summary.row.line: summary.label for summary in run}
