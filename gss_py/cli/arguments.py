@@ -10,12 +10,14 @@ import numpy as np
 
 from gss_py._version import __version__
 from gss_py.arguments import choice
-from gss_py.errors import GssError, suggestion
+from gss_py.cli import console
+from gss_py.errors import GssError, as_flag, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
-from gss_py.likelihoods.family import FAMILIES, Family
+from gss_py.likelihoods import family_names, likelihood_of
+from gss_py.likelihoods.links import LINKS, Link
+from gss_py.likelihoods.spelling import with_link
 from gss_py.options import METHODS, SOLVERS
-from gss_py.report.scales import LINK_CLASSES
 
 Options = dict[str, dict[str, Any]]
 
@@ -56,15 +58,13 @@ def _matrix(path: str) -> np.ndarray:
 
 
 def _with_link(name: str, link: str) -> Any:
-    """The family as the library takes it: one of statsmodels' own, unless the link is its usual one."""
-    family = Family.of(name)
-    if choice("link", link, LINK_CLASSES) == family.link:
+    """The family with another link. It must be one that statsmodels' families can spell, for the report."""
+    family = likelihood_of(name)
+    if choice("link", link, LINKS) == family.link.name:
         return name
-    if family.name != family.distribution or family.name == "negative_binomial":
+    if not family.statsmodels or family.estimated:
         raise GssError(f"--family {name} takes only the {family.link} link. Leave out --link.")
-    from statsmodels.genmod.families import links
-
-    return type(family.statsmodels)(getattr(links, LINK_CLASSES[link])(), check_link=False)
+    return with_link(family, Link.named(link))
 
 
 def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
@@ -74,7 +74,7 @@ def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
 
 # Each table is keyed by the name of the library's keyword.
 FITTING: Options = {
-    "family": _one_of(FAMILIES, "the response's distribution (default gaussian)"),
+    "family": _one_of(family_names(), "the response's distribution (default gaussian)"),
     "method": _one_of(METHODS, "how smoothing is chosen (default gml)"),
     "alpha": {
         "type": float,
@@ -104,7 +104,7 @@ FITTING: Options = {
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
 }
-LINKING: Options = {"link": _one_of(LINK_CLASSES, "in place of the family's usual link")}
+LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
 FIXING: Options = {
     "smoothing": {
         "type": _smoothing,
@@ -181,6 +181,10 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise GssError(f"{message[0].upper()}{message[1:].rstrip('.')}. See {self.prog} --help.")
 
+    def _print_message(self, message: str, file: Any = None) -> None:
+        """The help and the version, of which argparse would not report a failed write."""
+        console.write_text(message)
+
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         arguments, surplus = super().parse_known_args(args, namespace)
         if surplus and surplus[0].startswith("--"):
@@ -234,10 +238,6 @@ def given(arguments: argparse.Namespace, *tables: Options) -> dict[str, Any]:
     return {name: value for name, value in values.items() if value is not None}
 
 
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def _add_fitting(parser: argparse.ArgumentParser, own: Options) -> None:
     parser.usage = "%(prog)s DATA FORMULA [options]"
     parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Excel or Parquet file")
@@ -277,5 +277,5 @@ def _add_reading(parser: argparse.ArgumentParser) -> None:
 def _add_group(parser: argparse.ArgumentParser, title: str, options: Options) -> Any:
     group = parser.add_argument_group(title)
     for name, settings in options.items():
-        group.add_argument(flag(name), **settings)
+        group.add_argument(as_flag(name), **settings)
     return group

@@ -10,7 +10,6 @@ import pandas as pd
 
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import listing
-from gss_py.inference.constrained import held_terms
 from gss_py.inference.overview.tables import Overview
 from gss_py.posterior.model import Model
 from gss_py.report import assumptions, tables
@@ -18,6 +17,7 @@ from gss_py.report.numbers import fixed, number, percent
 from gss_py.report.prose import plain
 from gss_py.report.templating import Templates
 from gss_py.report.wording import Wording
+from gss_py.terminal import one_line, printable
 
 WIDTH = 100
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
@@ -32,8 +32,8 @@ class Summary:
     @single_threaded_blas()
     def __repr__(self) -> str:
         overview, model = self._overview, self._overview.model
-        opening = [textwrap.fill(plain(line), WIDTH, subsequent_indent="  ") for line in self._opening()]
-        blocks = [["Smoothing-spline ANOVA", f"Formula: {model.design.formula.text}", *opening]]
+        opening = [part for line in self._opening() for part in wrapped(plain(line), later="  ")]
+        blocks = [["Smoothing-spline ANOVA", f"Formula: {one_line(model.design.formula.text)}", *opening]]
         if len(overview.coefficients):
             marks = [_stars(p) for p in overview.coefficients["p_value"]]
             blocks.append(["Coefficients:", *table_lines(tables.coefficients(overview), marks, after=5)])
@@ -52,24 +52,19 @@ class Summary:
         if sources := tables.sources(overview):
             blocks.append([f"Errors by {model.options.variance_by}:", *table_lines(sources)])
         blocks.append(self._closing())
-        if model.notes:
-            notes = [
-                textwrap.fill(n, WIDTH, initial_indent="- ", subsequent_indent="  ") for n in model.notes
-            ]
-            blocks.append(["Notes:", *notes])
-        return "\n\n".join("\n".join(block) for block in blocks)
+        return as_text(blocks, model.notes)
 
     def _opening(self) -> list[str]:
         model = self._overview.model
         held = assumptions.constraints(model)
-        held += " Constrained terms are not tested." * bool(held_terms(model))
+        held += " Constrained terms are not tested." * bool(model.imposed.terms)
         return [*assumptions.headlines(Wording(model)), *[held] * bool(held), f"Rows: {rows_used(model)}"]
 
     def _closing(self) -> list[str]:
         model, (explained, adjusted) = self._overview.model, self._overview.r_squared
         wording = Wording(model)
         spread = "".join(f"{name}: {value} ({meaning})   " for name, value, meaning in wording.spread())
-        if model.family.name == "gaussian":
+        if model.likelihood.has_additive_errors:
             fit = f"R²: {explained:.4f}   Adjusted R²: {adjusted:.4f}"
         else:
             fit = f"Deviance: {number(model.deviance)}   Deviance explained: {percent(explained)}"
@@ -96,32 +91,32 @@ class Summary:
     def to_dict(self) -> dict[str, Any]:
         """Plain, unrounded data for strict JSON. A number that is missing or infinite becomes None."""
         overview, model = self._overview, self._overview.model
-        family, likelihood, errors, sigmas = model.family, model.likelihood, model.errors, overview.sigmas
-        is_normal, is_serial = family.name == "gaussian", errors is not None and errors.ar1 is not None
+        family, errors, sigmas = model.likelihood, model.errors, overview.sigmas
+        is_normal, by_deviance = family.has_additive_errors, not family.is_least_squares
         return {
             "formula": model.design.formula.text,
             "family": family.name,
-            "link": family.link,
+            "link": family.link.name,
             "success": _label(model.design.schema.outcomes[-1]) if model.design.schema.outcomes else None,
             "method": model.scoring.method,
-            "constraints": list(model.imposed.statements) if model.imposed else [],
+            "constraints": list(model.imposed.statements),
             "constraints_bind": model.is_constrained,
             "solver": model.solver,
             "nobs": int(model.n),
-            "ndropped": int(model.dropped.total - model.n),
+            "ndropped": int(model.observed.dropped.total - model.n),
             "edf": _plain(model.edf),
             "sigma": _plain(model.sigma) if is_normal else None,
             "r_squared": _plain(overview.r_squared[0]) if is_normal else None,
             "adjusted_r_squared": _plain(overview.r_squared[1]) if is_normal else None,
             "deviance": _plain(model.deviance),
-            "null_deviance": _plain(likelihood.null_deviance) if likelihood else None,
-            "deviance_explained": _plain(overview.r_squared[0]) if likelihood else None,
-            "dispersion": _plain(family.shape if family.name == "negative_binomial" else model.sigma**2),
-            "ar1": _plain(errors.ar1) if errors else None,
-            "ar1_step": _plain(errors.step) if errors and is_serial else None,
+            "null_deviance": _plain(model.deviances.null) if by_deviance else None,
+            "deviance_explained": _plain(overview.r_squared[0]) if by_deviance else None,
+            "dispersion": _plain(model.dispersion),
+            "ar1": _plain(errors.ar1),
+            "ar1_step": None if errors.ar1 is None else _plain(errors.step),
             "sigmas": None if sigmas is None else {str(key): _plain(value) for key, value in sigmas.items()},
             "score": _plain(model.score),
-            "converged": bool(model.converged),
+            "converged": bool(model.search.converged),
             "coefficients": _records(tables.coefficients(overview).frame),
             "terms": _records(pd.concat([overview.terms, overview.tests], axis=1)),
             "subspaces": _records(overview.subspaces),
@@ -131,8 +126,18 @@ class Summary:
         }
 
 
+def as_text(blocks: Sequence[Sequence[str]], notes: Sequence[str]) -> str:
+    """Blocks of lines and then the notes, safe to print."""
+    noted = [line for note in notes for line in wrapped(note, "- ", "  ")]
+    return "\n\n".join(printable(*block) for block in [*blocks, noted and ["Notes:", *noted]] if block)
+
+
+def wrapped(paragraph: str, first: str = "", later: str = "") -> list[str]:
+    return textwrap.wrap(printable(paragraph), WIDTH, initial_indent=first, subsequent_indent=later)
+
+
 def rows_used(model: Model) -> str:
-    dropped = model.dropped
+    dropped = model.observed.dropped
     several = len(dropped.by_column) > 1
     gaps = listing(f"{name} ({count:,})" if several else name for name, count in dropped.by_column.items())
     reasons = [
@@ -174,6 +179,7 @@ def table_lines(table: tables.Table, marks: Sequence[str] = (), after: int | Non
         ["", *(column.heading for column in table.columns)],
         *([label, *row] for label, row in table.rows),
     ]
+    cells = [list(map(printable, row)) for row in cells]
     widths = [max(map(_width, column)) for column in zip(*cells, strict=True)]
     lines, marked = [], after or len(table.columns)
     for row, mark in zip(cells, ["", *(marks or [""] * len(table))], strict=False):

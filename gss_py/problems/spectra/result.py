@@ -7,20 +7,21 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number
+from gss_py.columns.queries import Query
 from gss_py.errors import DataError
 from gss_py.inference.intervals import Request, intervals
-from gss_py.posterior.prediction import Query
 from gss_py.problems.result import Result
 from gss_py.problems.spectra.record import SpectrumRecord, rows_at
 from gss_py.problems.spectra.words import outline
 from gss_py.report.outline import Drawing, Outline
+from gss_py.terminal import printable
 
 
 class Spectrum(Result[SpectrumRecord], record=SpectrumRecord):
     """A one-sided power spectral density, made by `spectrum` or `load`. Frequencies are cycles per `unit`."""
 
     def __repr__(self) -> str:
-        return f"<Spectrum of {self._record.name}: {self.nobs:,} values, edf {self.edf:.2f}>"
+        return printable(f"<Spectrum of {self._record.name}: {self.nobs:,} values, edf {self.edf:.2f}>")
 
     @property
     def nobs(self) -> int:
