@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gss_py.data import times
+from gss_py.data import lookalikes, times
 from gss_py.data.column import Column
 from gss_py.data.factors import MOST_LEVELS, make_factor, match_factor
 from gss_py.data.labels import is_boolean, read_number
@@ -16,7 +16,7 @@ from gss_py.errors import DataError
 _READERS: dict[Kind, Callable[[object], Any]] = {
     "number": read_number,
     "date": times.read_date,
-    "duration": times.read_duration,
+    "duration": times.read_elapsed,
 }
 # Such as "1,5", "$1,200", "12%" and "03/04/2021": quantities, but with more than one possible reading.
 _FORMATTED = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?\d[\d.,/: ]*[%$€£]?\s*")
@@ -91,17 +91,27 @@ def _refuse_infinite(column: Column, infinite: np.ndarray) -> None:
 
 
 def _infer_kind(column: Column) -> Kind:
-    if column.declared or is_boolean(column.labels):
+    labels = column.labels
+    if column.declared or is_boolean(labels) or lookalikes.are_seasons(labels):
         return "factor"
+    if lookalikes.are_parts_of_years(labels):
+        raise _unsure_times(column, np.ones(len(labels), dtype=bool), "these are months, quarters or terms")
     for kind, reader in _READERS.items():
         readable = _readable(column, reader)
         if readable.all():
             return kind
+        if kind == "number" and 0 < readable.sum() < _MANY_VALUES and lookalikes.are_classes(labels):
+            return "factor"
         if _is_mostly(column, readable):
             raise DataError(
                 f"{column.title} holds mostly {kind}s, but not in {column.cite(~readable[column.values])}. "
                 "Correct those values or make them missing. If it really is a factor, write it inside C()."
             )
+        # Weeks written as 2019-01 to 2019-52, or months of which a few are spelt as in English.
+        if kind == "date" and readable.any() and lookalikes.have_years(labels):
+            raise _unsure_times(column, ~readable, "these are months")
+    if _is_mostly(column, unsure := _readable(column, lookalikes.unsure_time)):
+        raise _unsure_times(column, unsure, "a short number is a day or a year")
     formatted = _readable(column, lambda label: _FORMATTED.fullmatch(str(label)))
     if formatted.sum() >= _MANY_VALUES and _is_mostly(column, formatted):
         raise DataError(
@@ -110,6 +120,14 @@ def _infer_kind(column: Column) -> Kind:
             "pandas.to_datetime. If it really is a factor, write it inside C()."
         )
     return "factor"
+
+
+def _unsure_times(column: Column, unsure: np.ndarray, question: str) -> DataError:
+    return DataError(
+        f"{column.title} looks like dates, but it is not certain whether {question} in "
+        f"{column.cite(unsure[column.values])}. Write them like 2019-01-31, 2019-01, 2019Q1 or 2019-W05. "
+        "If it really is a factor, write it inside C()."
+    )
 
 
 def _readable(column: Column, reader: Callable[[object], Any]) -> np.ndarray:
