@@ -152,7 +152,7 @@ def _line_search(
         ):
             return True
         start, limit = origin()
-        limit += min(penalty(start), penalty(point) + limit)
+        limit += min(penalty(start), penalty(point) + abs(limit))
         gain = _SUFFICIENT * max(promised(start) - promised(point), 0.0) * guarded
         slack = 1e-11 * abs(limit) + rows.deviance_rounding
         return deviance + penalty(point) <= limit - gain + slack

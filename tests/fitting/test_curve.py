@@ -33,7 +33,7 @@ def wave(n, seed=0, digits=15, noise=0.2):
 
 def by_kernels(monkeypatch, *arguments, **options):
     with monkeypatch.context() as patch:
-        patch.setattr(fitting, "is_lone_curve", lambda reducer: False)
+        patch.setattr(fitting, "is_lone_curve", lambda *_: False)
         return gss.ssanova(*arguments, solver="exact", **options)
 
 

@@ -58,7 +58,7 @@ class GaussNewton(Linearised):
     ) -> None:
         super().__init__(forward.observations.rows, GAUSSIAN, Budget())
         self.forward, self.start, self.limits, self.usable = forward, start, limits, usable
-        self.steps, self._constrained = 0, False
+        self.steps, self.least_deviance, self._constrained = 0, np.inf, False
 
     @property
     def n(self) -> int:
@@ -74,6 +74,7 @@ class GaussNewton(Linearised):
         if trial is not None and not trial.accepts(deviance):
             return None
         self.steps += trial is not None
+        self.least_deviance = min(self.least_deviance, deviance)
         slopes, by_parameters = forward.slopes(inputs, output, columns.parts[0])
         self._refuse_flat(columns, slopes, by_parameters)
         rows = np.column_stack([by_parameters, slopes, residuals + slopes @ coefficients]) * roots[:, None]
@@ -101,7 +102,8 @@ class GaussNewton(Linearised):
 
     def restart(self, working: WorkingProblem, coefficients: np.ndarray, theta: np.ndarray) -> Start:
         assert working.point is not None
-        point, self._constrained = Point(working.columns, coefficients, working.point.parameters), True
+        point = Point(working.columns, coefficients, working.point.parameters)
+        self.least_deviance, self._constrained = np.inf, True
         try:
             self.forward(self._inputs(point))
         except Undefined as error:

@@ -93,24 +93,28 @@ def fit_nonlinear(
         working = estimate.working
         assert isinstance(row_pass, GaussNewton) and isinstance(working, ForwardProblem)
         found = Parameters(forward.names, *working.parameter_rows())
-        results.append((found, row_pass.steps))
+        results.append((found, row_pass.steps, np.inf if estimate.settled else row_pass.least_deviance))
         return model, partial(
             _observe, forward, working.output if estimate.settled else None, found.estimate(model)
         )
 
     found = on_fine_enough_mesh(space, at, observations, fit)
-    _refuse_runaway(found, observations)
-    return found, *results[-1]
+    estimated, steps, reached = results[-1]
+    _refuse_runaway(found, observations, reached)
+    return found, estimated, steps
 
 
-def _refuse_runaway(found: Recovered, observations: Observations) -> None:
-    """Where the model is nearly flat, the last linear problem can look solved far from where it holds."""
+def _refuse_runaway(found: Recovered, observations: Observations, reached: float) -> None:
+    """Where the model is nearly flat, the last linear problem can look solved far from where it holds.
+
+    Or the steps go round: at the sum of squares that they `reached`, the criterion sees no use for detail.
+    """
     model, y, scale = found.model, observations.y, observations.root_weights
-    actual, promised = np.square((y - found.fitted) * scale).sum(), model.posterior.rss
+    actual, promised = np.square((y - found.fitted) * scale).sum(), min(model.posterior.rss, reached)
     if actual - promised > (model.edf + 4) * model.sigma**2 + 1e-8 * np.square(y * scale).sum():
         raise FitError(
-            f"The steps did not end at a fit: the residual sum of squares is {actual:.4g}, where the "
-            f"linearised model promised {promised:.4g}. The function may be running off to where forward "
+            f"The steps did not end at a fit: the residual sum of squares is {actual:.4g}, where "
+            f"{promised:.4g} seemed within reach. The function may be running off to where forward "
             "hardly depends on it. Give bounds=, smoothing= or another start, or check the model."
         )
 
