@@ -124,11 +124,11 @@ class Sweep:
         self.spare = precision / (weights + precision)
         self.states = np.vstack([values - self.residuals, free - slopes * (values - self.residuals)])
 
-    @property
+    @cached_property
     def rss(self) -> float:
         return self.curve.within + float(self.curve.weights @ self.residuals**2)
 
-    @property
+    @cached_property
     def residual_df(self) -> float:
         return self.curve.n - len(self.spare) + 2 + float(self.spare[1:-1].sum())
 
@@ -145,7 +145,7 @@ class Sweep:
         high = self.high_derivatives[::-1]
         return float(np.einsum("in,ijn,jn->", high, _noise(np.diff(self.curve.knots), self.curve.m), high))
 
-    @property
+    @cached_property
     def log_det(self) -> float:
         """−log det⁺(I − A)."""
         curve = self.curve

@@ -90,7 +90,7 @@ class Result(ABC, Generic[Record]):
     @entry_point
     def save(self, path: PathLike) -> None:
         """Write the result to one file for `gss.load`."""
-        storage.save_record(self._record, path)
+        storage.save(self._record, path)
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()

@@ -8,7 +8,11 @@ import numpy as np
 
 from gss_py.columns.design import Design
 from gss_py.data import Rows
+from gss_py.engine.constrained import ConstrainedSolution
+from gss_py.engine.curve_solution import CurveSolution
 from gss_py.engine.kalman import Curve
+from gss_py.engine.problem import Problem
+from gss_py.engine.solution import ByRows, Solution
 from gss_py.options import METHODS
 from gss_py.posterior.model import Model
 from gss_py.spaces.basis import EigenProducts
@@ -21,25 +25,103 @@ from gss_py.storage.damage import require
 _HIGHEST_ORDER = 32
 
 
-def check_model(model: Any) -> Model:
-    require(isinstance(model, Model), "it holds no model")
+def check_part(part: Any) -> None:
+    """The parts that it holds have been checked already."""
+    match part:
+        case Problem():
+            _check_problem(part)
+        case CurveSolution():
+            require(len(part.problem.ranks) == 1, "its curve does not match its terms")
+            _check_theta(part)
+        case Solution():
+            _check_solution(part)
+        case Curve():
+            _check_curve(part)
+        case Model():
+            _check_model(part)
+        case _ if hasattr(part, "check"):
+            part.check()
+
+
+def _check_model(model: Model) -> None:
     require(model.options.method in METHODS, f"its method is {model.options.method!r}")
-    require(
-        0 <= model.sigma < np.inf and 0 < model.total_weight < np.inf, "its sigma or weight is impossible"
+    sigmas, weights = (
+        (model.sigma, vars(model).get("guarded_sigma", 0)),
+        (model.search.weight, model.observed.weight),
     )
-    _check_parts(model)
+    require(
+        all(0 <= sigma < np.inf for sigma in sigmas) and all(0 < weight < np.inf for weight in weights),
+        "its sigma or weight is impossible",
+    )
+    _check_spaces(model)
     _check_design(model.design)
-    _check_problem(model)
+    _check_terms(model)
     if model.rows is not None:
         _check_rows(model.rows, model)
     _try_basis(model)
-    return model
 
 
-def _check_parts(model: Model) -> None:
-    for part in _parts([model.design.margins, model.design.centre, model.basis, model.problem, model.curve]):
+def _require_finite(*values: Any) -> None:
+    require(
+        all(np.isfinite(value).all() for value in values), "it holds an array with infinite or missing values"
+    )
+
+
+def _check_problem(problem: Problem) -> None:
+    root, sizes = problem.root, (problem.null_size, *problem.ranks)
+    require(
+        root.ndim == 2 and min(sizes) >= 0 and root.shape[1] == sum(sizes) + 1,
+        f"its cross-products, of shape {root.shape}, do not match its terms",
+    )
+    _require_finite(root)
+
+
+def _check_theta(solution: Solution) -> None:
+    theta = solution.theta
+    require(theta.shape == (len(solution.problem.ranks),), "its theta has the wrong shape")
+    require(np.isfinite(theta).all() and (theta >= 0).all(), "its theta is impossible")
+
+
+def _check_solution(solution: Solution) -> None:
+    _check_theta(solution)
+    problem, factor = solution.problem, solution.factor
+    rows, features = len(problem.root) - problem.null_size, sum(problem.ranks)
+    shapes = [
+        (factor, (rows if isinstance(solution, ByRows) else features,) * 2),
+        (solution.coefficients, (problem.width,)),
+        (solution.scaled, (features,)),
+        (solution.residual, (rows,)),
+        (solution.null_edf(), (problem.null_size,)),
+        (solution.subspace_edf(), solution.theta.shape),
+    ]
+    require(all(array.shape == shape for array, shape in shapes), "its posterior does not match its terms")
+    _require_finite(*(array for array, _ in shapes), solution.log_det, solution.residual_df)
+    possible = (factor.diagonal() > 0).all() and 0 <= solution.rss <= solution.penalised_rss < np.inf
+    require(possible, "its posterior is impossible")
+    if isinstance(solution, ConstrainedSolution):
+        arrays = solution.active, solution.pinned, solution._held.T, solution._pinned.T
+        usable = all(array.shape[1:] == (problem.width,) and np.isfinite(array).all() for array in arrays)
+        require(usable, "its constraints do not match its terms")
+
+
+def _check_curve(curve: Curve) -> None:
+    knots = curve.knots
+    require(0 < curve.m <= _HIGHEST_ORDER, f"it has a margin of order {curve.m}")
+    matching = knots.shape == curve.weights.shape == curve.means.shape == (knots.size,) and knots.size > 2
+    require(matching, "the arrays of its Curve do not match")
+    _require_finite(knots, curve.weights, curve.means)
+    if fit := vars(curve).get("fit"):
+        _require_finite(
+            fit.states, fit.high_derivatives, fit.rss, fit.penalty, fit.residual_df, curve.intercept
+        )
+        for side in (curve.level.ahead, curve.level.behind):
+            _require_finite(side.precision, side.pull)
+
+
+def _check_spaces(model: Model) -> None:
+    for part in _parts([model.design.margins, model.design.centre, model.basis]):
         if isinstance(part, np.ndarray):
-            require(np.isfinite(part).all(), "it holds an array with infinite or missing values")
+            _require_finite(part)
         for order in (getattr(part, name, 0) for name in ("m", "order")):
             require(0 <= order <= _HIGHEST_ORDER, f"it has a margin of order {order}")
         require(_shapes_agree(part), f"the arrays of its {type(part).__name__} do not match")
@@ -52,8 +134,6 @@ def _shapes_agree(part: Any) -> bool:
             shape = len(knots) - 2 * margin.m, len(part.eigenvalues)
             ordered = knots.ndim == 1 and (np.diff(knots) >= 0).all()
             return bool(ordered and shape[0] >= 2 * margin.m and coefficients.shape == shape)
-        case Curve(knots=knots, weights=weights, means=means):
-            return knots.shape == weights.shape == means.shape == (knots.size,) and knots.size > 2
         case EigenProducts():
             return all(
                 row.min(initial=0) >= 0
@@ -98,28 +178,18 @@ def _check_design(design: Design) -> None:
             require(margin.levels in levels, f"the levels of {variables[0].text} do not match its effects")
 
 
-def _check_problem(model: Model) -> None:
+def _check_terms(model: Model) -> None:
     design, problem = model.design, model.problem
-    require(
-        problem.null_size == design.null_size
-        and problem.ranks == model.basis.ranks
-        and model.basis.subspaces == design.subspaces
-        and problem.root.ndim == 2
-        and problem.root.shape[1] == design.null_size + sum(problem.ranks) + 1
-        and design.null_size < min(len(problem.root), problem.n),
-        f"its cross-products, of shape {problem.root.shape}, do not match its terms",
-    )
-    for name in ("theta", "fixed", "left_out"):
-        require(getattr(model, name).shape == (len(design.subspaces),), f"its {name} has the wrong shape")
-    if model.imposed is not None and (binding := model.imposed.binding) is not None:
-        arrays, width = (
-            (binding.coefficients[None], binding.active, binding.pinned),
-            problem.root.shape[1] - 1,
+    for own in (problem, model.observed.reduced or problem):
+        require(
+            (own.null_size, own.ranks) == (design.null_size, model.basis.ranks)
+            and model.basis.subspaces == design.subspaces
+            and design.null_size < min(len(problem.root), problem.n),
+            f"its cross-products, of shape {own.root.shape}, do not match its terms",
         )
-        usable = all(array.shape[1:] == (width,) and np.isfinite(array).all() for array in arrays)
-        require(usable and model.curve is None, "its constraints do not match its terms")
-    require(model.curve is None or len(design.subspaces) == 1, "its curve does not match its terms")
-    require(np.isfinite(model.theta).all() and (model.theta >= 0).all(), "its theta is impossible")
+    for name in ("fixed", "left_out"):
+        shape = getattr(model.search, name).shape
+        require(shape == (len(design.subspaces),), f"its {name} has the wrong shape")
 
 
 def _check_rows(rows: Rows, model: Model) -> None:
@@ -128,12 +198,12 @@ def _check_rows(rows: Rows, model: Model) -> None:
         rows.values.keys() == schema.variables.keys()
         and rows.columns.keys() == schema.columns.keys()
         and rows.response is not None
-        and (rows.weights is not None) == model.weighted
+        and (rows.weights is not None) == model.observed.weighted
         and (rows.offset is not None) == bool(model.design.formula.offsets),
         "its rows lack some columns",
     )
     # A fit that was read in blocks keeps only a sample.
-    count = model.n if model.totals is None else min(len(rows), model.n)
+    count = model.n if model.observed.totals is None else min(len(rows), model.n)
     require(rows.index.size == count > 0, f"its index does not have {model.n:,} labels")
     for array in _parts([dict(rows.values), dict(rows.columns), rows.response, rows.weights, rows.offset]):
         if isinstance(array, np.ndarray):

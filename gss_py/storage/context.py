@@ -70,7 +70,7 @@ def check_functions(model: Model, sample: Sample | None) -> None:
         return
     columns, saved = sample
     # Far above the rounding of another machine, and far below what anyone would notice.
-    tolerance = 1e-3 * model.sigma * math.sqrt(model.n / model.total_weight) + 1e-8 * np.abs(saved).max()
+    tolerance = 1e-3 * model.sigma * math.sqrt(model.n / model.search.weight) + 1e-8 * np.abs(saved).max()
     if not (np.abs(_predictions(model, columns) - saved) <= tolerance).all():
         raise FormulaError(
             f"With the {listing(_functions(model.design.formula))} in context it does not predict what "

@@ -1,10 +1,9 @@
-"""The format's version, and the way from each older one to the present.
+"""The header of a file, which says what format it is in.
 
-A new class, or a new field with a default, needs no new version. Any other change does: raise `VERSION`
-and add a migration, so that every file ever written still opens.
+A new kind, or a new key with a default, needs no new version. Any other change does: raise `VERSION`, and
+convert the older documents as `version1` does, so that every file ever written still opens.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from gss_py._version import __version__
@@ -14,9 +13,8 @@ from gss_py.storage.damage import require
 Document = dict[str, Any]
 
 FORMAT = "gss_py model"
-VERSION = 1
-# The entry for k rewrites a document of version k as one of version k + 1.
-MIGRATIONS: dict[int, Callable[[Document], Document]] = {}
+VERSION = 2
+KEYS = {"format", "version", "written_by", "formulas", "functions", "objects", "record", "samples"}
 FOREIGN = (
     "It is not a saved model. Give a file that was written by a result's save method or by gss-py fit --save."
 )
@@ -26,15 +24,13 @@ def header() -> Document:
     return {"format": FORMAT, "version": VERSION, "written_by": __version__}
 
 
-def upgraded(document: Any) -> Document:
+def accepted(document: Any) -> Document:
     if not isinstance(document, dict) or document.get("format") != FORMAT:
         raise GssError(FOREIGN)
     version: Any = document.get("version")
     require(type(version) is int and version >= 1, f"its format version is {version!r}")
     if version > VERSION:
         raise too_new(f"has format version {version}, from gss_py {document.get('written_by')}")
-    for older in range(version, VERSION):
-        document = MIGRATIONS[older](document)
     return document
 
 

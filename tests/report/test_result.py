@@ -19,6 +19,17 @@ from gss_py.report.numbers import number
 from gss_py.report.outline import Drawing, Outline, Statistic
 from gss_py.report.prose import var
 from gss_py.report.tables import Column, Table
+from gss_py.storage.kinds import Kind
+from gss_py.storage.schema import SCHEMA
+
+SCHEMA["test/toy"] = Kind(
+    name=str,
+    values=np.ndarray,
+    notes=[str],
+    models=[Model],
+    kernel=Callable | None,
+    table=pd.DataFrame | pd.Series | None,
+)
 
 
 @storage.storable("test/toy")
@@ -129,8 +140,8 @@ def test_what_needs_a_regression_refuses_another_result(tmp_path):
         storage.load(tmp_path / "toy.gss")
 
 
-def test_a_name_is_given_once_and_only_to_a_frozen_dataclass():
+def test_a_name_is_given_once_and_only_if_the_schema_has_it():
     with pytest.raises(TypeError, match="taken by Model"):
         storage.storable("model")(ToyRecord)
-    with pytest.raises(TypeError, match="not a frozen dataclass"):
+    with pytest.raises(TypeError, match="no kind"):
         storage.storable("test/other")(Toy)

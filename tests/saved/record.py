@@ -1,15 +1,15 @@
-"""Record the present file format: small saved models, what they predict, and each stored class's fields.
+"""Record the present file format: small saved models, what they predict, and the schema's keys.
 
     python tests/saved/record.py            add what is not recorded yet
     python tests/saved/record.py --afresh   record everything again; only for a format that nobody has used
 
-The files of every version stay for good, and tests/test_storage_format.py opens them all.
+The files of every version stay for good, and tests/storage/test_storage_format.py opens them all. Those of
+an earlier version are never recorded again.
 """
 
 import json
 import sys
 import warnings
-from dataclasses import MISSING, fields
 from functools import partial
 from pathlib import Path
 from unittest import mock
@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import gss_py as gss
-from gss_py.storage.records import stored_classes
+from gss_py.storage.schema import SCHEMA
 from gss_py.storage.versions import VERSION
 
 PRESENT = Path(__file__).parent / f"version-{VERSION}"
@@ -147,23 +147,21 @@ def answers(name, result, new):
     }
 
 
-def own_classes():
-    return {name: cls for name, cls in stored_classes().items() if cls.__module__.startswith("gss_py.")}
+def own_kinds():
+    """Without those that tests add."""
+    return {name: kind for name, kind in SCHEMA.items() if not name.startswith("test/")}
 
 
-def class_fields():
-    """Each stored class's fields with their defaults, which give a meaning to files that lack them."""
-
-    def default(field):
-        if field.default_factory is not MISSING:
-            return repr(field.default_factory())
-        return "required" if field.default is MISSING else repr(field.default)
-
-    return {name: {f.name: default(f) for f in fields(cls) if f.init} for name, cls in own_classes().items()}
+def schema_keys():
+    """Each kind's keys with their defaults, which give a meaning to files that lack them."""
+    return {
+        name: {label: "required" if key.default is ... else repr(key.default) for label, key in kind.keys.items()}
+        for name, kind in own_kinds().items()
+    }
 
 
 def breaking_changes(recorded, present):
-    """What would keep a file that was written with the `recorded` fields from opening as it did."""
+    """What would keep a file that was written with the `recorded` keys from opening as it did."""
     changes = [f"{name} is gone" for name in recorded if name not in present]
     for name in recorded.keys() & present.keys():
         old, new = recorded[name], present[name]
@@ -185,12 +183,12 @@ def write_json(file, content):
 
 def main(afresh):
     PRESENT.mkdir(exist_ok=True)
-    record = PRESENT / "fields.json"
+    record = PRESENT / "keys.json"
     if record.exists() and not afresh:
-        changes = breaking_changes(json.loads(record.read_text(encoding="utf-8")), class_fields())
+        changes = breaking_changes(json.loads(record.read_text(encoding="utf-8")), schema_keys())
         if changes:
-            sys.exit(f"Old files would not open: {'; '.join(changes)}. See gss_py/model/storage/versions.py.")
-    write_json(record, class_fields())
+            sys.exit(f"Old files would not open: {'; '.join(changes)}. See gss_py/storage/versions.py.")
+    write_json(record, schema_keys())
     for name in [*MODELS, *RESULTS]:
         if afresh or not (PRESENT / f"{name}.gss").exists():
             result = made(name)

@@ -57,10 +57,10 @@ def test_the_names_are_there_before_they_are_imported():
 import pickle, sys, gss_py
 assert set(gss_py.__all__) <= set(dir(gss_py)) and not hasattr(gss_py, "absent")
 from gss_py.loading import load
-from gss_py.storage.records import stored_classes
-known = set(stored_classes())
+from gss_py.storage.schema import kind_names
+known = set(kind_names())
 from gss_py import *
-assert known == set(stored_classes())
+assert known == set(kind_names())
 assert all(pickle.loads(pickle.dumps(item)) is item for item in (design, ssanova, Fit, load))
 """
     subprocess.run([sys.executable, "-c", script], check=True, cwd=ROOT)

@@ -20,7 +20,7 @@ from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.inference.intervals import t_quantile
 from gss_py.options import METHODS, Options
-from gss_py.spaces.potentials import Places, PotentialBasis, Potentials
+from gss_py.spaces.potentials import Places, PotentialBasis
 
 PARTS = ("rotational", "divergent")
 QUANTITIES = ("u", "v", "vorticity", "divergence", "stream_function", "velocity_potential")
@@ -30,9 +30,6 @@ _LENGTHS = np.array([0, 0, -1, -1, 1, 1])
 # The prior variance less the features' squares is rounding error below this share of the former.
 _ROUNDING = 2e-13
 _MOST_SUMMED = 20_000
-
-storage.storable("vector-field/potentials")(Potentials)
-storage.storable("vector-field/basis")(PotentialBasis)
 
 
 @storage.storable("vector-field/stations")
@@ -98,9 +95,13 @@ class FieldModel:
     def theta(self) -> np.ndarray:
         return self.solution.theta
 
-    @property
+    @cached_property
     def sigma(self) -> float:
         return self.options.criterion().sigma(self.solution)
+
+    @cached_property
+    def guarded_sigma(self) -> float:
+        return guarded_sigma(self.solution, self.options.criterion())
 
     @property
     def edf(self) -> np.ndarray:
@@ -145,8 +146,7 @@ class FieldModel:
 
     def intervals(self, degrees: np.ndarray, level: float, parts: Sequence[str] = PARTS) -> np.ndarray:
         """The estimate, standard error and limits of each of the `QUANTITIES`, (n, 6, 4)."""
-        solution, sigma = self.solution, self.sigma
-        guarded = guarded_sigma(solution, self.options.criterion())
+        solution, sigma, guarded = self.solution, self.sigma, self.guarded_sigma
         df = max(solution.residual_df, 1.0) if self.options.sigma is None else np.inf
         multiplier = t_quantile(level, max(df, least_df(self.problem.n, guarded)))
 
@@ -167,19 +167,17 @@ class FieldModel:
         )
         storage.require(
             len(problem.ranks) == 2
-            and self.theta.shape == (2,)
             and (problem.null_size, problem.n) == (RIGID, 2 * n)
-            and problem.width == RIGID + sum(problem.ranks)
             and basis.sites.shape[1:] == (2,)
             and basis.coefficients.shape == (2 * len(basis.sites), max(problem.ranks))
             and (origin is None or origin.shape == (3,)),
             "its cross-products do not match its basis",
         )
-        arrays = (stations.degrees, stations.winds, basis.sites, basis.coefficients, self.theta)
+        arrays = (stations.degrees, stations.winds, basis.sites, basis.coefficients)
         storage.require(
             all(np.isfinite(array).all() for array in arrays)
             and min(self.radius, basis.space.range) > 0
-            and self.theta.min() >= 0
+            and all(0 <= vars(self).get(name, 0) < np.inf for name in ("sigma", "guarded_sigma"))
             and 4 <= basis.space.m <= 12
             and self.options.method in METHODS,
             "it holds an impossible number",

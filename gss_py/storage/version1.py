@@ -1,0 +1,191 @@
+"""The frozen reader of format version 1: its JSON and arrays, rewritten as those of version 2.
+
+Version 1 held the reduced problem and θ, which were solved again on loading. `version1_solver` does that as
+the release did. Neither module knows the package's classes, and neither should change. A key that version 2
+gains takes its default here, which is therefore what version 1 meant.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gss_py.storage import version1_solver as solver
+from gss_py.storage.damage import require
+from gss_py.storage.versions import Document
+
+Plain = dict[str, Any]
+
+_GAUSSIAN = {"name": "gaussian", "link": "identity", "scale": None, "shape": None, "power": 1.0}
+# Under separation version 1 drew responses towards their mean. This share of an event stands in for that.
+_BARRIER_EVENTS = 0.1
+# Notes had no codes. Each of these is known by a phrase.
+_CODES = {
+    "Quadrature is in error": "quadrature_error",
+    "Under the constraints the residuals come down": "sigma_out_of_reach",
+    "No smoothing brings the residuals down": "sigma_out_of_reach",
+    "Degrees of freedom jump as constraints": "df_missed",
+    "has no constrained form": "criterion_replaced",
+    "The data speak against the constraints": "constraints_contradicted",
+    "Shapes are those of the terms": "shape_reversed",
+    "Some constraints lie outside the domain": "constraints_outside_domain",
+    "but predictions need not be": "shape_of_a_part",
+    "The unpenalised terms fit": "exact_response",
+    "Finer detail of": "detail_left_out",
+    "reached the largest rank allowed": "largest_rank",
+}
+
+
+def converted(document: Document, arrays: list[np.ndarray]) -> tuple[Document, list[np.ndarray]]:
+    rewriter = _Rewriter(arrays)
+    for entry in document["objects"]:
+        rewriter.take(entry["class"], entry["fields"])
+    if "record" not in document:
+        lone = {"formulas": [document["formula"]], "functions": [], "samples": [document.get("sample")]}
+        document = {**lone, "record": document["model"]}
+    models = [{"object": k} for k, entry in enumerate(rewriter.objects) if entry["kind"] == "model"]
+    record = rewriter.renumbered(document["record"])
+    samples = [list(pair) for pair in zip(models, rewriter.renumbered(document["samples"]), strict=True)]
+    kept = {key: document[key] for key in ("formulas", "functions")}
+    return {**kept, "objects": rewriter.objects, "record": record, "samples": samples}, rewriter.arrays
+
+
+class _Rewriter:
+    """A family, a likelihood and a binding become parts of other kinds, so they wait as plain fields."""
+
+    def __init__(self, arrays: list[np.ndarray]) -> None:
+        self.arrays, self.objects = list(arrays), list[Plain]()
+        self._taken: dict[int, Plain] = {}
+        self._solved = False
+
+    def take(self, name: str, fields: Plain) -> None:
+        keys = {key: self.renumbered(value) for key, value in fields.items()}
+        if isinstance(keys.get("notes"), list):
+            keys["notes"] = [self._note(note) if isinstance(note, str) else note for note in keys["notes"]]
+        match name:
+            case "family" | "likelihood" | "binding" | "imposed":
+                self._taken[len(self._taken)] = {name: keys}
+                return
+            case "options":
+                family = keys["family"]["family"] if "family" in keys else {}
+                keys["family"] = self._likelihood(family, family)
+            case "model":
+                keys = self._model(keys)
+            case "vector-field":
+                keys["solution"] = self._solution(keys.pop("problem"), keys.pop("theta"))
+        self._taken[len(self._taken)] = self._add(name, **keys)
+
+    def renumbered(self, plain: Any) -> Any:
+        match plain:
+            case list():
+                return [self.renumbered(item) for item in plain]
+            case {"object": int(number)}:
+                return self._taken[number]
+            case {"formula": None}:
+                return {"formula": 0}
+            case dict():
+                return {key: self.renumbered(item) for key, item in plain.items()}
+        return plain
+
+    def _model(self, old: Plain) -> Plain:
+        """What is left of `old` stays with the model: sigma, score, options and notes."""
+        options, weight = self._keys(old["options"]), old.pop("total_weight")
+        given, found = old.pop("given_weight", None), old.pop("likelihood", None)
+        given, found = weight if given is None else given, found and found["likelihood"]
+        imposed = dict((old.pop("imposed", None) or {"imposed": {}})["imposed"])
+        binding, curve = imposed.pop("binding", None), old.pop("curve", None)
+        solution = self._solution(old.pop("problem"), old.pop("theta"), binding and binding["binding"], curve)
+        require(old.pop("source", None) is None, "the source of its model is of the wrong type")
+
+        asked, errors = self._keys(options["family"]), old.pop("errors", None)
+        errors = self._add(
+            "errors", **(self._keys(errors) if errors else {}), is_given=options.get("covariance", False)
+        )
+        deviances, separated = {}, bool(found and found.get("cushion"))
+        if found:
+            floor = _BARRIER_EVENTS / given if separated else 0.0
+            likelihood = self._likelihood(found["family"]["family"], asked, errors, found["average"], floor)
+            excess = _number(found["deviance"]) - self._keys(solution)["rss"]
+            deviances = {"excess": excess, "null": found["null_deviance"], "saturated": found["saturated"]}
+        else:
+            likelihood = self._add("likelihood", **{**asked, "errors": errors})
+
+        search = {key: old.pop(key) for key in ("fixed", "left_out", "steps", "converged")}
+        observed = {key: old.pop(key) for key in ("dropped", "weighted", "rows")}
+        observed |= {"reduced": old.pop("unweighted", None), "totals": old.pop("totals", None)}
+        kind, terms = "posterior/state-space" if curve else "posterior", (old.pop("design"), old.pop("basis"))
+        return {
+            **old,
+            "posterior": self._add(kind, design=terms[0], basis=terms[1], solution=solution),
+            "likelihood": likelihood,
+            "search": self._add("search", **search, weight=weight, safeguards=["separation"] * separated),
+            "observed": self._add("observed", **observed, weight=given),
+            "deviances": self._add("deviances", **deviances),
+            "imposed": self._add("imposed", **imposed),
+        }
+
+    def _likelihood(
+        self,
+        family: Plain,
+        asked: Plain,
+        errors: Plain | None = None,
+        average: float = 0.0,
+        floor: float = 0.0,
+    ) -> Plain:
+        """The negative binomial's shape was estimated if the family that was `asked` for had none."""
+        keys = {**_GAUSSIAN, **family}
+        keys["link"] = self._add("link", name=keys["link"], power=keys.pop("power"))
+        estimated = keys["name"] == "negative_binomial" and asked.get("shape") is None
+        errors = errors or self._add("errors")
+        return self._add(
+            "likelihood", **keys, estimated=estimated, average=average, floor=floor, errors=errors
+        )
+
+    def _solution(
+        self, problem: Plain, theta: Plain, binding: Plain | None = None, curve: Plain | None = None
+    ) -> Plain:
+        # Solving is costly, and no file of version 1 needs it twice.
+        require(not self._solved, "it holds more than one fit")
+        self._solved = True
+        stored = self._keys(problem)
+        reduced = solver.Reduced(
+            self._array(stored["root"]), stored["null_size"], stored["ranks"], stored["n"]
+        )
+        values = reduced.checked_theta(self._array(theta))
+        if curve:
+            require(not binding, "its constraints do not match its terms")
+            require(values.tolist() == [self._keys(curve)["theta"]], "its curve does not match its terms")
+            values = reduced.capped(values)
+        by_rows = not (binding or curve) and reduced.is_solved_by_rows(values)
+        parts = solver.by_rows(reduced, values) if by_rows else solver.by_features(reduced, values)
+        free = self._add("solution/by-rows" if by_rows else "solution/by-features", problem=problem, **parts)
+        if curve:
+            return self._add("solution/state-space", reduced=free, curve=curve)
+        if not binding:
+            return free
+        held = {key: self._array(reference) for key, reference in binding.items()}
+        return self._add(
+            "solution/constrained", free=free, **binding, **solver.constrained(reduced, parts, **held)
+        )
+
+    def _note(self, text: str) -> Plain:
+        code = next((code for phrase, code in _CODES.items() if phrase in text), "unknown")
+        return self._add("note", code=code, text=text)
+
+    def _add(self, kind: str, /, **keys: Any) -> Plain:
+        for key, value in keys.items():
+            if isinstance(value, np.ndarray):
+                self.arrays.append(value)
+                keys[key] = {"array": len(self.arrays) - 1}
+        self.objects.append({"kind": kind, "keys": keys})
+        return {"object": len(self.objects) - 1}
+
+    def _keys(self, reference: Plain) -> Plain:
+        return self.objects[reference["object"]]["keys"]
+
+    def _array(self, reference: Plain) -> np.ndarray:
+        require(reference["array"] >= 0, "it refers to an array that it lacks")
+        return self.arrays[reference["array"]]
+
+
+def _number(plain: Any) -> float:
+    return float(plain["float"]) if isinstance(plain, dict) else plain
