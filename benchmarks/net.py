@@ -10,6 +10,7 @@ are shown, and are relative except for edf and p. `load` fails on any change ove
 """
 
 import argparse
+import inspect
 import json
 import sys
 import time
@@ -32,6 +33,8 @@ RECORD = Path(__file__).with_suffix(".json")
 MOST_SE, ROUNDING = 0.05, 1e-8
 GRID = np.linspace(0.03, 0.97, 25)
 L = gss.Functional
+# The record is of side conditions over the domain, the only ones of a version without the option.
+TEXTBOOK = {"average": "domain"} if "average" in inspect.signature(gss.ssanova).parameters else {}
 
 
 def predictors(n, rng):
@@ -99,7 +102,8 @@ def regression(terms, n=300, truth="sum", response=None, parts=None, call=gss.ss
     def fit():
         family = options.get("family", "gaussian")
         data = simulate(n, truth, response or USUAL_RESPONSE.get(family, family))
-        return call(f"y ~ {terms}", dd.from_pandas(data, npartitions=parts) if parts else data, **options)
+        data = dd.from_pandas(data, npartitions=parts) if parts else data
+        return call(f"y ~ {terms}", data, **TEXTBOOK, **options)
 
     return fit
 

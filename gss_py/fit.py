@@ -135,7 +135,7 @@ class Fit(Estimates):
     def components(self) -> pd.DataFrame:
         """A row for each term.
 
-        `edf`; `norm`, its root mean square over the data; `penalty`, its roughness Σ‖P_β f‖²; `share`, its
+        `edf`; `norm`, its standard deviation over the data; `penalty`, its roughness Σ‖P_β f‖²; `share`, its
         part of the terms' summed variances; and `concurvity`, from 0 to 1, how well other terms mimic it.
         """
         return components.component_table(self._model)

@@ -99,10 +99,6 @@ class Problem:
         """`fitted` values about their mean."""
         return np.append(0.0, values[1:])
 
-    def shifted(self, values: np.ndarray, constant: float) -> np.ndarray:
-        """`fitted` values plus a constant."""
-        return values + constant * self.root[:, 0]
-
     def cross_products(self, columns: np.ndarray, centred: bool) -> np.ndarray:
         """Of some columns of [T Z y], (k, k)."""
         chosen = self.root[int(centred) :, columns]

@@ -63,11 +63,10 @@ def variation(model: Model, terms: Sequence[int]) -> float:
 def component_table(model: Model) -> pd.DataFrame:
     components = model.design.components
     terms, penalties = range(len(components)), model.posterior.penalties
-    spreads = np.array([variation(model, [term]) for term in terms])
-    squares = np.array([model.posterior.term_squares(model.at_data, term) for term in terms])
+    spreads = np.array([model.posterior.term_squares(model.at_data, term) for term in terms])
     columns = {
         "edf": model.posterior.term_edf,
-        "norm": np.sqrt(squares / model.observed.weight),
+        "norm": np.sqrt(spreads / model.observed.weight),
         "penalty": [penalties[list(item.subspaces)].sum() for item in components],
         "share": spreads / (spreads.sum() or 1.0),
         "concurvity": [concurvity(model, term) for term in terms],

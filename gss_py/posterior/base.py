@@ -145,27 +145,20 @@ class Posterior:
         problem = self.solution.problem
         return self.coefficients[problem.null_size :] ** 2 @ problem.membership
 
-    def terms_at(self, data: Problem, terms: Sequence[int], centred: bool = True) -> np.ndarray:
+    def terms_at(self, data: Problem, terms: Sequence[int]) -> np.ndarray:
         """The sum of some terms at the rows that `data` reduces, rotated as those are, (r,).
 
-        It is about its mean if `centred`, provided that the model has an intercept.
+        It is about its mean, provided that the model has an intercept.
         """
-        null, subspaces = self.design.parts(terms, intercept=False)
-        values = data.fitted(self.coefficients, data.columns(null, subspaces))
-        if not self.design.formula.intercept:
-            return values
-        return (
-            data.centred(values)
-            if centred
-            else data.shifted(values, self.design.centre[null] @ self.coefficients[null])
-        )
+        values = data.fitted(self.coefficients, data.columns(*self.design.parts(terms, intercept=False)))
+        return data.centred(values) if self.design.formula.intercept else values
 
     def term_squares(self, data: Problem, term: int) -> float:
-        """The term's weighted sum of squares over those rows, not centred."""
-        return float(np.sum(self.terms_at(data, [term], centred=False) ** 2))
+        """The weighted sum of squares of `terms_at`, for one term."""
+        return float(np.sum(self.terms_at(data, [term]) ** 2))
 
     def subspace_squares(self, data: Problem) -> np.ndarray:
-        """The same of each subspace (Wahba 10.1.10), (q,)."""
+        """The same of each subspace, not centred (Wahba 10.1.10), (q,)."""
         parts = (data.fitted(self.coefficients, data.columns([], [b])) for b in range(len(data.ranks)))
         return np.array([values @ values for values in parts])
 

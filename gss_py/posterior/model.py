@@ -141,6 +141,11 @@ class Model:
         """Whether smoothing=0 was asked for. θ then stands at a value too large to tell from infinity."""
         return self.options.interpolates
 
+    def averages_over_data(self, terms: Iterable[int]) -> bool:
+        """Whether the smooth margins of these terms all have their side conditions over the data."""
+        specs = (spec for term in terms for spec in self.design.formula.terms[term].margins)
+        return self.options.average == "data" and not any("domain" in spec.options for spec in specs)
+
     @property
     def is_sampled(self) -> bool:
         """Whether `rows` are only a sample of those fitted."""

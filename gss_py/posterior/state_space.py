@@ -77,7 +77,9 @@ class StateSpacePosterior(Posterior):
 
     def term_squares(self, data: Problem, term: int) -> float:
         curve = self.solution.curve
-        return float(curve.weights @ (curve.fit.states[0] - self.intercept[0]) ** 2)
+        return float(
+            curve.weights @ (curve.fit.states[0] - np.average(curve.means, weights=curve.weights)) ** 2
+        )
 
     def subspace_squares(self, data: Problem) -> np.ndarray:
         """The penalised part lacks the polynomial that fits f over the data, or ∫f and each kₗ·∫f⁽ˡ⁾."""

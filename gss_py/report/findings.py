@@ -260,7 +260,11 @@ class Findings:
         if item.presence == "supported":
             own = self._names(item.term)
             over = listing(dict.fromkeys(name for k in above for name in self._names(k) if name not in own))
-            whole = f" over the whole range of {over}" if over else ""
+            by_rows = self.overview.model.averages_over_data(above)
+            where = (
+                f" over the values of {over} in the data" if by_rows else f" over the whole range of {over}"
+            )
+            whole = where if over else ""
             return f"This is an average{whole}, which {others} {'modifies' if len(above) == 1 else 'modify'}."
         return f"Even so, the evidence for {others} shows a role for {listing(self._names(item.term))}."
 

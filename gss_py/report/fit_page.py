@@ -75,6 +75,7 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "has_intercept": design.formula.intercept,
         "chosen": method.chosen(model),
         "solver": model.solver,
+        "average": model.options.average,
         "draws": f"{overview.draws:,}",
         "seed": overview.seed,
         "call": "fit = " + method.call("ssanova", design.formula.text, model),

@@ -136,7 +136,7 @@ def sources(overview: Overview) -> Table | None:
 def terms(overview: Overview) -> Table:
     columns = [
         Column("edf", "edf", fixed, "effective degrees of freedom: 1 for a straight line, more for a curve"),
-        Column("norm", "Norm", number, "the term's root mean square over the data, without centring"),
+        Column("norm", "Norm", number, "the term's standard deviation over the data"),
         Column("share", "Share", percent, "its part of the terms' summed variances"),
         Column("concurvity", "Concurvity", fixed, "from 0 to 1, how well other terms could mimic it"),
     ]

@@ -42,7 +42,7 @@ class Sectioned(AnchoredKernel):
         """The points nearest to these coordinates: the inverse of `embed`."""
 
     def sections(self, sites: np.ndarray) -> Functions:
-        """A kernel of the penalty with its sites fixed. Less `section_means`, it meets the side conditions."""
+        """A kernel of the penalty, with its sites fixed. Less `section_means`, they average to zero."""
         return lambda points, orders: self.covariance(points, orders, sites)
 
     def section_means(self, sites: np.ndarray) -> np.ndarray:

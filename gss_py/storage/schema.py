@@ -105,6 +105,7 @@ _LEVELS = Key([str | int | float], ())
 _NOTES = Key([Note], (), get=_notes)
 _GUARDED_SIGMA = Key(float | None, None, cached=True)
 _EIGENBASIS: dict[str, Any] = {"eigenvalues": ndarray, "trusted": int}
+_ANCHORS = Key(Measure | None, None)
 _PROJECTED: dict[str, Any] = {"frame": Frame, "anchors": Measure}
 _SUMS: dict[str, Any] = {
     "coefficients": ndarray,
@@ -169,6 +170,7 @@ SCHEMA: dict[str, Kind] = {
         variance_by=Key(str | None, None),
         covariance=Key(bool, False),
         bounds=Key(OneOf(_PAIR, None), None),
+        average=Key(str, "domain"),
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,
@@ -247,18 +249,18 @@ SCHEMA: dict[str, Kind] = {
     "measure": Kind(Measure, sites=ndarray, mass=ndarray),
     "frame": Kind(Frame, lower=ndarray, upper=ndarray, centre=ndarray, scale=ndarray, unit=float),
     "margin/capped": Kind(Capped, whole=PenalisedMargin, basis=Leading),
-    "margin/coding": Kind(Coding, table=ndarray),
+    "margin/coding": Kind(Coding, table=ndarray, anchors=_ANCHORS),
     "margin/even-periodic": Kind(m=int),
-    "margin/interval": Kind(Interval, lower=float, upper=float, m=int),
+    "margin/interval": Kind(Interval, lower=float, upper=float, m=int, anchors=_ANCHORS),
     "margin/jump": Kind(Jump, at=float, order=int),
     "margin/l-spline": Kind(LSpline, **_PROJECTED, coefficients=[float]),
     "margin/matern": Kind(Matern, **_PROJECTED, m=int, nu=float, range=float),
-    "margin/nominal": Kind(Nominal, count=int),
-    "margin/ordinal": Kind(Ordinal, count=int),
-    "margin/periodic": Kind(Periodic, period=float, m=int),
-    "margin/polynomials": Kind(Polynomials, lower=float, upper=float, m=int),
+    "margin/nominal": Kind(Nominal, count=int, anchors=_ANCHORS),
+    "margin/ordinal": Kind(Ordinal, count=int, anchors=_ANCHORS),
+    "margin/periodic": Kind(Periodic, period=float, m=int, anchors=_ANCHORS),
+    "margin/polynomials": Kind(Polynomials, lower=float, upper=float, m=int, anchors=_ANCHORS),
     "margin/powers": Kind(Powers, centre=float, scale=float, coefficients=ndarray),
-    "margin/sphere": Kind(Sphere, m=int),
+    "margin/sphere": Kind(Sphere, m=int, anchors=_ANCHORS),
     "margin/supplied": Kind(Supplied, **_PROJECTED, m=int, name=str, function=Callable),
     "margin/thin-plate": Kind(ThinPlate, **_PROJECTED, m=int),
     "basis/eigen-products": Kind(

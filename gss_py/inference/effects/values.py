@@ -9,6 +9,7 @@ import pandas as pd
 from gss_py.columns.queries import Functionals, Query
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
+from gss_py.formula import Smooth
 from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Held, Quantity
 from gss_py.inference.intervals import band_multiplier, t_quantile
@@ -31,7 +32,8 @@ def rows_at(quantity: Quantity, moving: Mapping[Axis, np.ndarray], held: Held = 
 
 
 class Values:
-    """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data.
+    """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data. Smooth terms whose side
+    conditions are over the data are left as they are.
 
     Its variance also has that of the overall mean, so that a line's band does not pinch to a point.
     """
@@ -39,7 +41,10 @@ class Values:
     def __init__(self, model: Model, quantity: Quantity) -> None:
         self.model, self.quantity = model, quantity
         plain = Centred(Query(quantity.terms), np.zeros(model.posterior.width), 0.0)
-        centred = model.posterior.centred(model.at_data, quantity.terms) if quantity.centred else plain
+        specs = (spec for term in quantity.terms for spec in model.design.formula.terms[term].margins)
+        as_fitted = model.averages_over_data(quantity.terms) and all(isinstance(s, Smooth) for s in specs)
+        moves = quantity.centred and not as_fitted
+        centred = model.posterior.centred(model.at_data, quantity.terms) if moves else plain
         self.query, self._mean, self._level = centred
 
     def at(self, rows: Rows) -> np.ndarray:
