@@ -66,6 +66,41 @@ class Factor:
         return np.equal.outer(left[self.name].to_numpy(), right[self.name].to_numpy()) - 1 / self.count
 
 
+class OverData:
+    """A margin's functions less their weighted least-squares fit, over the rows, by its unpenalised ones."""
+
+    def __init__(self, margin, data, weights=None):
+        self.margin, self.data, self.name, self.parts = margin, data, margin.name, margin.parts
+        w = np.ones(len(data)) if weights is None else data[weights].to_numpy()
+        weighted = self.span(data).T * w / w.sum()
+        self.gram = weighted @ self.span(data)
+        self.fitting = np.linalg.solve(self.gram, weighted)
+
+    def span(self, data, order=0):
+        return np.column_stack([np.full(len(data), order == 0), self.margin.null(data, order)])
+
+    def null(self, data, order=0):
+        return np.linalg.solve(np.linalg.cholesky(self.gram), self.span(data, order).T).T[:, 1:]
+
+    def kernel(self, left, right, left_order=0, right_order=0):
+        kernel, data = self.margin.kernel, self.data
+        a, b = self.span(left, left_order) @ self.fitting, self.span(right, right_order) @ self.fitting
+        return (
+            kernel(left, right, left_order, right_order)
+            - a @ kernel(data, right, 0, right_order)
+            - kernel(left, data, left_order, 0) @ b.T
+            + a @ kernel(data, data) @ b.T
+        )
+
+
+def over_data(terms, data, weights=None):
+    """The same terms, with side conditions over the data."""
+    return {
+        label: [m if isinstance(m, Linear) else OverData(m, data, weights) for m in margins]
+        for label, margins in terms.items()
+    }
+
+
 class Linear:
     def __init__(self, name):
         self.name, self.parts = name, [name]

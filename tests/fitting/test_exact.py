@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
-from dense import Dense, Factor, Linear, Spline
+from dense import Dense, Factor, Linear, Spline, over_data
 from scipy import stats
 from scipy.optimize import minimize
 from simulate import CARD, assert_close, card, ignore_notes
@@ -45,27 +45,36 @@ MODELS = {
 }
 
 
-@cache
-def dense_model(name):
-    return Dense(MODELS[name][1], DATA, "w" if name == "weights" else None, name != "no intercept")
+@pytest.fixture(params=["data", "domain"])
+def average(request):
+    return request.param
 
 
 @cache
-def both(name, method="gml"):
+def dense_model(name, average):
+    terms, weights = MODELS[name][1], "w" if name == "weights" else None
+    terms = over_data(terms, DATA, weights) if average == "data" and name != "domain" else terms
+    return Dense(terms, DATA, weights, name != "no intercept")
+
+
+@cache
+def both(name, average, method="gml"):
     """The fit with θ estimated, and the dense solution at that θ."""
     weights = "w" if name == "weights" else None
-    fit = gss.ssanova(MODELS[name][0], DATA, weights=weights, method=method, solver="exact")
-    return fit, dense_model(name).at(fit.subspaces().theta)
+    fit = gss.ssanova(MODELS[name][0], DATA, weights=weights, method=method, solver="exact", average=average)
+    return fit, dense_model(name, average).at(fit.subspaces().theta)
 
 
 @cache
-def held(name):
+def held(name, average):
     """The same with θ held where every subspace matters, so that no kernel escapes the comparison."""
-    model = dense_model(name)
+    model = dense_model(name, average)
     theta = {label: (20 + 7 * b) / np.trace(K) for b, (label, K) in enumerate(model.projected.items())}
     smoothing = {label: 1 / (model.n * value) for label, value in theta.items()}
     weights = "w" if name == "weights" else None
-    fit = gss.ssanova(MODELS[name][0], DATA, weights=weights, smoothing=smoothing, solver="exact")
+    fit = gss.ssanova(
+        MODELS[name][0], DATA, weights=weights, smoothing=smoothing, solver="exact", average=average
+    )
     return fit, model.at(theta)
 
 
@@ -79,8 +88,8 @@ def assert_same_posterior(fit, dense, data=None, **options):
 
 @pytest.mark.parametrize("method", ["gml", "gcv"])
 @pytest.mark.parametrize("name", MODELS)
-def test_fit_and_scores(name, method):
-    fit, dense = both(name, method)
+def test_fit_and_scores(name, method, average):
+    fit, dense = both(name, average, method)
     assert fit.converged
     assert_close(fit.fitted, dense.fitted, 1e-6)
     assert_close(fit.residuals, DATA.y - dense.fitted, 1e-6)
@@ -93,8 +102,8 @@ def test_fit_and_scores(name, method):
 
 @pytest.mark.parametrize("method", ["gml", "gcv"])
 @pytest.mark.parametrize("name", MODELS)
-def test_no_nearby_theta_scores_better(name, method):
-    fit, dense = both(name, method)
+def test_no_nearby_theta_scores_better(name, method, average):
+    fit, dense = both(name, average, method)
     for label, theta in dense.theta.items():
         unit = 1 / np.trace(dense.model.projected[label])
         for moved in (0.8 * theta, 1.25 * theta, theta + 0.05 * unit):
@@ -102,8 +111,8 @@ def test_no_nearby_theta_scores_better(name, method):
 
 
 @pytest.mark.parametrize("name", ["m=1", "m=2", "m=3", "m=4", "weights", "factor"])
-def test_a_general_optimiser_finds_no_better_gml(name):
-    fit, model = both(name)[0], dense_model(name)
+def test_a_general_optimiser_finds_no_better_gml(name, average):
+    fit, model = both(name, average)[0], dense_model(name, average)
     traces = np.array([np.trace(K) for K in model.projected.values()])
 
     def objective(rho):
@@ -116,8 +125,8 @@ def test_a_general_optimiser_finds_no_better_gml(name):
 
 @pytest.mark.parametrize("data", [None, NEW, BEYOND], ids=["fitted rows", "new rows", "beyond the domain"])
 @pytest.mark.parametrize("name", MODELS)
-def test_posterior_of_the_whole_and_of_terms(name, data):
-    fit, dense = held(name)
+def test_posterior_of_the_whole_and_of_terms(name, data, average):
+    fit, dense = held(name, average)
     for terms in (None, *([term] for term in fit.terms), fit.terms[-2:]):
         assert_same_posterior(fit, dense, data, terms=terms)
 
@@ -138,13 +147,13 @@ def test_posterior_of_the_whole_and_of_terms(name, data):
         ("order 3", {"x2": 1, "x3": 1}),
     ],
 )
-def test_posterior_of_derivatives(name, derivative, data):
-    assert_same_posterior(*held(name), data, derivative=derivative)
+def test_posterior_of_derivatives(name, derivative, data, average):
+    assert_same_posterior(*held(name, average), data, derivative=derivative)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_subspaces_and_components(name):
-    fit, dense = held(name)
+def test_subspaces_and_components(name, average):
+    fit, dense = held(name, average)
     expected = pd.DataFrame(
         [dense.subspace(label) for label in fit.smoothing.index], fit.smoothing.index
     ).set_axis(["edf", "penalty", "sum_of_squares"], axis=1)
@@ -152,18 +161,17 @@ def test_subspaces_and_components(name):
     np.testing.assert_allclose(subspaces[expected.columns], expected, rtol=1e-6)
     np.testing.assert_allclose(subspaces.theta, [dense.theta[label] for label in subspaces.index])
     values = np.array([dense.posterior(terms=[term])[0] for term in fit.terms])
-    np.testing.assert_allclose(components.norm, np.sqrt(values**2 @ w / w.sum()), rtol=1e-6)
+    variation = (values - (values @ w / w.sum())[:, None] * (name != "no intercept")) ** 2 @ w
+    np.testing.assert_allclose(components.norm, np.sqrt(variation / w.sum()), rtol=1e-6)
     penalty = expected.penalty.groupby(subspaces.term).sum().reindex(fit.terms, fill_value=0)
     np.testing.assert_allclose(components.penalty, penalty, rtol=1e-6)
     assert components.edf.sum() + (name != "no intercept") == pytest.approx(dense.edf)
-    if name != "no intercept":
-        variation = (values - (values @ w / w.sum())[:, None]) ** 2 @ w
-        np.testing.assert_allclose(components.share, variation / variation.sum(), rtol=1e-6)
+    np.testing.assert_allclose(components.share, variation / variation.sum(), rtol=1e-6)
 
 
 @pytest.mark.parametrize("name", ["card", "weights"])
-def test_coefficients(name):
-    fit, dense = both(name)
+def test_coefficients(name, average):
+    fit, dense = both(name, average)
     estimate, covariance = dense.coefficients()
     estimate, se = estimate[[0, -1]], dense.sigma() * np.sqrt(covariance.diagonal()[[0, -1]])
     t = stats.t(len(DATA) - dense.edf)
@@ -172,11 +180,12 @@ def test_coefficients(name):
     np.testing.assert_allclose(fit.coefficients.T, [*expected, 2 * t.sf(abs(estimate / se))], rtol=1e-5)
 
 
-def test_many_rows_take_the_representer_form_and_still_agree():
+def test_many_rows_take_the_representer_form_and_still_agree(average):
     data = card(210, seed=3)
     x1, x2 = Spline(data, "x1"), Spline(data, "x2")
-    fit = gss.ssanova(CARD, data, solver="exact", weights="w")
+    fit = gss.ssanova(CARD, data, solver="exact", weights="w", average=average)
     terms = {"s(x1)": [x1], "s(x2)": [x2], "ti(x1, x2)": [x1, x2], "lin(z)": [Z]}
+    terms = over_data(terms, data, "w") if average == "data" else terms
     dense = Dense(terms, data, "w").at(fit.subspaces().theta)
     assert fit.score == pytest.approx(dense.gml, rel=1e-8)
     assert_same_posterior(fit, dense, card(10, seed=4))
