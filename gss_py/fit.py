@@ -66,7 +66,7 @@ def ssanova(
         formula: Such as "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)".
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
-        family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial",
+        family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
             "quasibinomial", "quasipoisson", or one of statsmodels' families with its link.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.

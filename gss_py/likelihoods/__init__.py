@@ -1,5 +1,6 @@
 """The likelihoods, a file for each family. Importing its module here registers a family."""
 
+import gss_py.likelihoods.beta
 import gss_py.likelihoods.binomial
 import gss_py.likelihoods.gamma
 import gss_py.likelihoods.gaussian
