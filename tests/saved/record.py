@@ -155,7 +155,9 @@ def own_kinds():
 def schema_keys():
     """Each kind's keys with their defaults, which give a meaning to files that lack them."""
     return {
-        name: {label: "required" if key.default is ... else repr(key.default) for label, key in kind.keys.items()}
+        name: {
+            label: "required" if key.default is ... else repr(key.default) for label, key in kind.keys.items()
+        }
         for name, kind in own_kinds().items()
     }
 

@@ -1,6 +1,7 @@
 """What the code takes for granted of statsmodels and DAQP, against closed forms."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
@@ -8,7 +9,8 @@ from scipy.optimize import nnls
 from simulate import assert_close, predictors
 
 import gss_py as gss
-from gss_py.likelihoods.family import Family
+from gss_py.data import Rows
+from gss_py.likelihoods import likelihood_of
 
 families, links = sm.families, sm.families.links
 
@@ -24,15 +26,18 @@ MEANS = {
 
 @pytest.mark.parametrize("link", MEANS)
 def test_statsmodels_clips_no_link_within_the_range_that_is_used(link):
-    family = Family.of(families.Binomial(link()))
-    eta = np.linspace(*family._within(np.array([-np.inf, np.inf])), 41)
+    family = likelihood_of(families.Binomial(link()))
+    eta = np.linspace(*family.link.clipped(np.array([-np.inf, np.inf])), 41)
     mean, rest = (function(eta) for function in MEANS[link])
     density = MEANS[link][0].__self__.pdf(eta)
     assert family.mean(eta) == pytest.approx(mean, rel=1e-5, abs=0)
     assert family.slope(eta) == pytest.approx(density, rel=1e-9, abs=0)
     # 1 − μ is as small as 1e-13, and so has three digits.
-    assert family.information(eta) == pytest.approx(density**2 / (mean * rest), rel=2e-3, abs=0)
-    assert family.unit_deviance(np.ones(41), mean) == pytest.approx(-2 * np.log(mean), rel=1e-6, abs=1e-12)
+    rows = Rows({}, {}, None, None, None, pd.RangeIndex(41))
+    assert family.information(rows, eta[:, None]).ravel() == pytest.approx(
+        density**2 / (mean * rest), rel=2e-3, abs=0
+    )
+    assert family.deviances(np.ones(41), mean, 1.0) == pytest.approx(-2 * np.log(mean), rel=1e-6, abs=1e-12)
 
 
 @pytest.mark.parametrize(
@@ -48,11 +53,11 @@ def test_statsmodels_clips_no_link_within_the_range_that_is_used(link):
 )
 @pytest.mark.parametrize("unit", [1e-20, 1.0, 1e6])
 def test_a_deviance_is_the_integral_of_its_score_in_any_units(given, unit):
-    family, (nodes, weights) = Family.of(given), np.polynomial.legendre.leggauss(30)
+    family, (nodes, weights) = likelihood_of(given), np.polynomial.legendre.leggauss(30)
     y, mean = np.array([2.0 * unit]), np.array([0.7 * unit])
     between = mean + (y - mean) * (nodes + 1) / 2
     expected = (y - mean) * (weights @ ((y - between) / family.variance(between)))
-    assert family.unit_deviance(y, mean) == pytest.approx(expected, rel=1e-7, abs=0)
+    assert family.deviances(y, mean, 1.0) == pytest.approx(expected, rel=1e-7, abs=0)
 
 
 def test_a_family_with_a_variance_function_of_its_own_is_refused():
