@@ -5,9 +5,23 @@
 >>> print(fit.summary())
 """
 
+from gss_py import interrupts  # noqa: F401 - it must come first
 from gss_py._version import __version__
+from gss_py.data import read_table
+from gss_py.errors import DataError, FitError, FormulaError, GssError, GssWarning
+from gss_py.fit import Fit, ssanova
+from gss_py.fitting.constraints.constraint import Constraint
+from gss_py.functionals.functional import Functional
+from gss_py.loading import load
+from gss_py.problems.densities import Density, density, histospline
+from gss_py.problems.designs import SamplingPlan, design
+from gss_py.problems.fields import VectorField, vector_field
+from gss_py.problems.inverse import InverseFit, inverse
+from gss_py.problems.nonlinear import NonlinearFit, nonlinear
+from gss_py.problems.smoothest import SmoothestCurve, smoothest
+from gss_py.problems.spectra import Spectrum, spectrum
+from gss_py.selection import Selection, compare, select
 
-# ruff: noqa: F405
 __all__ = [
     "Constraint",
     "DataError",
@@ -40,20 +54,3 @@ __all__ = [
     "ssanova",
     "vector_field",
 ]
-
-# The libraries take a second or two to import. They wait until a name is used, so that the command line is
-# running, and can answer Ctrl-C, by then. Even `typing` is slow enough to avoid.
-TYPE_CHECKING = False
-if TYPE_CHECKING:
-    from gss_py._public import *  # noqa: F403
-else:
-
-    def __getattr__(name: str) -> object:
-        if name not in __all__:
-            raise AttributeError(f"module 'gss_py' has no attribute {name!r}")
-        from gss_py import _public
-
-        return globals().setdefault(name, getattr(_public, name))
-
-    def __dir__() -> list[str]:
-        return sorted({*globals(), *__all__} - {"TYPE_CHECKING"})

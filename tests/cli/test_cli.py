@@ -375,10 +375,11 @@ def test_the_output_is_whole_or_the_command_fails(run, monkeypatch, line):
     assert "standard output is closed" in run(line, 2)[1]
 
 
-@pytest.mark.parametrize("start", ["runpy.run_module('gss_py', run_name='__main__')", "sys.exit(main())"])
-def test_ctrl_c_during_the_imports_ends_quietly(start):
-    script = f"""
-import runpy, signal, sys
+@pytest.mark.parametrize("start", [["-m", "gss_py"], ["gss-py"]])
+def test_ctrl_c_during_the_imports_ends_quietly(start, tmp_path):
+    (tmp_path / "gss-py").write_text("from gss_py.cli import main\nmain()")
+    (tmp_path / "sitecustomize.py").write_text("""
+import signal, sys
 
 class Interrupting:
     def find_spec(self, name, *_):
@@ -390,10 +391,11 @@ class Interrupting:
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
 sys.meta_path.insert(0, Interrupting())
-from gss_py.cli import main
-{start}
-"""
-    child = subprocess.run([sys.executable, "-c", script, "--version"], capture_output=True, cwd=ROOT)
+""")
+    paths = {**os.environ, "PYTHONPATH": os.pathsep.join([str(tmp_path), str(ROOT)])}
+    child = subprocess.run(
+        [sys.executable, *start, "--version"], capture_output=True, cwd=tmp_path, env=paths
+    )
     assert (child.returncode, child.stdout, child.stderr) == (130, b"", b"")
 
 
