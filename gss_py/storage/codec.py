@@ -125,9 +125,9 @@ class Decoder:
                 return tuple(self.decode(item) for item in plain)
             case {"float": "inf" | "-inf" | "nan" as text}:
                 return float(text)
-            case {"array": int(number), **layout} if layout:
+            case {"array": int(number), "triangle": str(side), "shape": list(shape), "order": str(order)}:
                 if number not in self._triangles:
-                    self._triangles[number] = triangles.unpacked(self._arrays[number], **layout)
+                    self._triangles[number] = triangles.unpacked(self._arrays[number], side, shape, order)
                 return self._triangles[number]
             case {"array": int(number)}:
                 return self._arrays[number]

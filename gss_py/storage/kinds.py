@@ -75,7 +75,8 @@ def conforms(value: Any, wanted: Any, kinds: Mapping[str, Kind]) -> bool:
                 return type(value) is kinds[wanted].cls
             case OneOf():
                 return any(fits(value, option) for option in wanted.types)
-            case list([each]):
+            case list():
+                [each] = wanted
                 return isinstance(value, tuple) and all(fits(item, each) for item in value)
             case tuple():
                 return (

@@ -264,7 +264,9 @@ SCHEMA: dict[str, Kind] = {
     "basis/eigen-products": Kind(
         EigenProducts, subspaces=[[Part]], eigenbases={int: Eigenbasis}, picks=[ndarray]
     ),
-    "basis/kernel-sections": Kind(KernelSections, subspaces=[[Part]], sites=[{int: ndarray}], roots=[ndarray]),
+    "basis/kernel-sections": Kind(
+        KernelSections, subspaces=[[Part]], sites=[{int: ndarray}], roots=[ndarray]
+    ),
     "eigenbasis/cosines": Kind(**_EIGENBASIS),
     "eigenbasis/leading": Kind(Leading, **_EIGENBASIS, whole=Eigenbasis),
     "eigenbasis/levels": Kind(LevelBasis, **_EIGENBASIS, table=ndarray),

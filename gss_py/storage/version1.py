@@ -32,6 +32,29 @@ _CODES = {
     "The unpenalised terms fit": "exact_response",
     "Finer detail of": "detail_left_out",
     "reached the largest rank allowed": "largest_rank",
+    "distinct values, so": "term_simplified",
+    "of a full turn, so with m=": "narrow_arc",
+    "treats its axes alike": "uneven_axes",
+    "was read as days, since": "period_in_days",
+    "The search did not settle": "not_converged",
+    "The search did not converge": "not_converged",
+    "The search for the smoothing": "not_converged",
+    "spectrum did not settle": "not_converged",
+    "A smoothing that predicts the observations well": "sensitive_to_smoothing",
+    "The design reaches beyond the domain": "design_beyond_domain",
+    "Only an even spread of": "candidates_thinned",
+    "Exact observations leave so little variance": "variance_lost_in_rounding",
+    "The fit shrank the smooth part of": "smooth_part_ignored",
+    "finer detail than a design can follow": "variance_overstated",
+    "The periodogram of": "spectral_line",
+    "Power leaks from the strong frequencies": "leakage",
+    "far more than rounding explains": "point_mass",
+    "though they do not look rounded": "copied_values",
+    "has detail finer than the grid": "finer_than_grid",
+    "The counts are not whole numbers. They were smoothed": "fractional_counts",
+    "A rigid rotation fits the field exactly": "exact_response",
+    "The basis reached its limit of": "largest_rank",
+    "The field all but interpolates": "near_interpolation",
 }
 
 
@@ -55,6 +78,7 @@ class _Rewriter:
     def __init__(self, arrays: list[np.ndarray]) -> None:
         self.arrays, self.objects = list(arrays), list[Plain]()
         self._taken: dict[int, Plain] = {}
+        self._waiting: dict[tuple[str, int], Plain] = {}
         self._solved = False
 
     def take(self, name: str, fields: Plain) -> None:
@@ -63,10 +87,11 @@ class _Rewriter:
             keys["notes"] = [self._note(note) if isinstance(note, str) else note for note in keys["notes"]]
         match name:
             case "family" | "likelihood" | "binding" | "imposed":
-                self._taken[len(self._taken)] = {name: keys}
+                number = len(self._taken)
+                self._taken[number], self._waiting[name, number] = {"waiting": number}, keys
                 return
             case "options":
-                family = keys["family"]["family"] if "family" in keys else {}
+                family = self._fields("family", keys.get("family"))
                 keys["family"] = self._likelihood(family, family)
             case "model":
                 keys = self._model(keys)
@@ -88,22 +113,23 @@ class _Rewriter:
 
     def _model(self, old: Plain) -> Plain:
         """What is left of `old` stays with the model: sigma, score, options and notes."""
-        options, weight = self._keys(old["options"]), old.pop("total_weight")
-        given, found = old.pop("given_weight", None), old.pop("likelihood", None)
-        given, found = weight if given is None else given, found and found["likelihood"]
-        imposed = dict((old.pop("imposed", None) or {"imposed": {}})["imposed"])
-        binding, curve = imposed.pop("binding", None), old.pop("curve", None)
-        solution = self._solution(old.pop("problem"), old.pop("theta"), binding and binding["binding"], curve)
+        options, found = self._keys(old["options"]), self._fields("likelihood", old.pop("likelihood", None))
+        weight, given = old.pop("total_weight"), old.pop("given_weight", None)
+        given = weight if given is None else given
+        imposed, curve = self._fields("imposed", old.pop("imposed", None)), old.pop("curve", None)
+        binding = self._fields("binding", imposed.pop("binding", None))
+        solution = self._solution(old.pop("problem"), old.pop("theta"), binding, curve)
         require(old.pop("source", None) is None, "the source of its model is of the wrong type")
 
         asked, errors = self._keys(options["family"]), old.pop("errors", None)
         errors = self._add(
             "errors", **(self._keys(errors) if errors else {}), is_given=options.get("covariance", False)
         )
-        deviances, separated = {}, bool(found and found.get("cushion"))
+        deviances, separated = {}, found.get("cushion", 0) > 0
         if found:
             floor = _BARRIER_EVENTS / given if separated else 0.0
-            likelihood = self._likelihood(found["family"]["family"], asked, errors, found["average"], floor)
+            family = self._fields("family", found["family"])
+            likelihood = self._likelihood(family, asked, errors, found["average"], floor)
             excess = _number(found["deviance"]) - self._keys(solution)["rss"]
             deviances = {"excess": excess, "null": found["null_deviance"], "saturated": found["saturated"]}
         else:
@@ -112,10 +138,12 @@ class _Rewriter:
         search = {key: old.pop(key) for key in ("fixed", "left_out", "steps", "converged")}
         observed = {key: old.pop(key) for key in ("dropped", "weighted", "rows")}
         observed |= {"reduced": old.pop("unweighted", None), "totals": old.pop("totals", None)}
-        kind, terms = "posterior/state-space" if curve else "posterior", (old.pop("design"), old.pop("basis"))
+        terms = {key: old.pop(key) for key in ("design", "basis")}
         return {
             **old,
-            "posterior": self._add(kind, design=terms[0], basis=terms[1], solution=solution),
+            "posterior": self._add(
+                "posterior/state-space" if curve else "posterior", **terms, solution=solution
+            ),
             "likelihood": likelihood,
             "search": self._add("search", **search, weight=weight, safeguards=["separation"] * separated),
             "observed": self._add("observed", **observed, weight=given),
@@ -178,6 +206,9 @@ class _Rewriter:
                 keys[key] = {"array": len(self.arrays) - 1}
         self.objects.append({"kind": kind, "keys": keys})
         return {"object": len(self.objects) - 1}
+
+    def _fields(self, name: str, reference: Plain | None) -> Plain:
+        return {} if reference is None else dict(self._waiting[name, reference["waiting"]])
 
     def _keys(self, reference: Plain) -> Plain:
         return self.objects[reference["object"]]["keys"]

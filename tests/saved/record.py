@@ -84,6 +84,11 @@ RESULTS = {
         lambda d: gss.ssanova("y ~ s(a, k=6)", d, bounds=(0.5, None)),
         lambda result: result.interval({"a": PLACES}),
     ),
+    # More features than rows, so that it is solved by rows.
+    "wide": (
+        lambda d: gss.ssanova("y ~ te(a, b, z, w)", d.head(30), solver="exact", smoothing=1e-4),
+        lambda result: result.interval({"a": PLACES, "b": PLACES[::-1], "z": PLACES, "w": 1 + PLACES}),
+    ),
     "streamed": (streamed, lambda result: result.interval({"a": PLACES})),
     "inverse": (inverse, lambda result: result.interval(PLACES)),
     "nonlinear": (nonlinear, lambda result: result.interval(PLACES)),
@@ -155,7 +160,9 @@ def own_kinds():
 def schema_keys():
     """Each kind's keys with their defaults, which give a meaning to files that lack them."""
     return {
-        name: {label: "required" if key.default is ... else repr(key.default) for label, key in kind.keys.items()}
+        name: {
+            label: "required" if key.default is ... else repr(key.default) for label, key in kind.keys.items()
+        }
         for name, kind in own_kinds().items()
     }
 

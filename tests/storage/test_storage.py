@@ -6,6 +6,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from dataclasses import replace
 from decimal import Decimal
 from fractions import Fraction
 from functools import cache
@@ -19,6 +20,9 @@ from pandas.testing import assert_frame_equal, assert_index_equal, assert_series
 from saved import record
 
 import gss_py as gss
+from gss_py import storage
+from gss_py.errors import option
+from gss_py.notes import Note
 
 fitted = cache(record.made)
 NEW = record.new_rows()
@@ -47,6 +51,14 @@ def test_every_kind_of_model_survives_saving_and_pickling(name, path):
     assert_same(pickle.loads(pickle.dumps(fit)), fit)
     loaded.save(path.with_name("again.gss"))
     assert path.with_name("again.gss").read_bytes() == path.read_bytes()
+
+
+def test_notes_keep_their_codes_and_their_options(path):
+    notes = Note("some_code", f"Give {option('method', 'gcv')}."), "Plain words."
+    storage.save(replace(fitted("curve")._model, notes=notes), path)
+    first, second = storage.load(path).notes
+    assert (first, second, first.code, second.code) == (*notes, "some_code", "unknown")
+    assert first.on_command_line == "Give --method gcv."
 
 
 def test_a_new_process_gives_the_same_summary_tests_intervals_and_report(path):
@@ -218,6 +230,8 @@ def test_places_that_cannot_be_saved_to(tmp_path):
     ):
         with pytest.raises(gss.GssError, match=message):
             fit.save(place)
+    with pytest.raises(gss.GssError, match="Only a regression"):
+        storage.save(fitted("smoothest")._record, tmp_path / "model.gss", rows=False)
     with pytest.raises(gss.GssError, match="rows='no'"):
         fit.save(tmp_path / "model.gss", rows="no")
     assert not list(tmp_path.iterdir())
