@@ -19,6 +19,7 @@ from scipy.linalg import solve_triangular
 from gss_py.spaces.margin import Margin, Measure, Orders, PenalisedMargin
 
 _BLOCK_CELLS = 100_000
+_ROUNDING = 16 * np.finfo(float).eps
 
 Functions = Callable[[np.ndarray, Orders], np.ndarray]
 
@@ -100,7 +101,16 @@ class AnchoredKernel(Anchored, PenalisedMargin):
             return own
         first = self._parts(points, left)
         second = first if left == right else self._parts(points, right)
-        return own - np.sum(first[0] * second[1] + first[1] * second[0], axis=1)
+        variance = own - np.sum(first[0] * second[1] + first[1] * second[0], axis=1)
+        # A large θ would turn rounding into variance that a basis seems to have left out.
+        return (variance - _ROUNDING * self.cancelled(points, left)).clip(0) if left == right else variance
+
+    def cancelled(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        if self.anchors is None:
+            return np.zeros(len(points))
+        sizes = np.abs(self._orthonormal(points, orders))
+        projected = np.sum(sizes @ np.abs(self._double_average) * sizes, axis=1)
+        return self.own_covariance(points, orders, orders) + projected
 
     def _projected_sections(self, sites: np.ndarray) -> Functions:
         functions, averages = self._parts(sites, self._plain)

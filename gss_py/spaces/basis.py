@@ -52,7 +52,8 @@ class KernelSections(Basis):
     def at(cls, data: Locations, subspaces: Sequence[Subspace]) -> "KernelSections":
         sites, roots = [], []
         for subspace in subspaces:
-            root, kept = pivoted_root(data.kernel(subspace, {}, data.points), _KERNEL_ROUNDING)
+            kernel = data.kernel(subspace, {}, data.points)
+            root, kept = pivoted_root(kernel, _KERNEL_ROUNDING, data.cancelled(subspace))
             sites.append({part.margin: data.points[part.margin][kept] for part in subspace})
             roots.append(root)
         return cls(tuple(subspaces), tuple(sites), tuple(roots))

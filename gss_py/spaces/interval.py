@@ -3,18 +3,22 @@
 With u in [0, 1] and kₗ = Bₗ/l!, the unpenalised functions are k₁ … kₘ₋₁, the penalty is ∫(f⁽ᵐ⁾)² du, and
 
     R(u, v) = kₘ(u) kₘ(v) + (−1)ᵐ⁻¹ k₂ₘ(|u − v|).
+
+With anchors, any kernel of the same penalty projects to the same R. That of `wiener` is used, from their
+median, since it loses no digits where the data crowd into a small part of the domain.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, cached_property
-from math import factorial
+from math import factorial, perm
 
 import numpy as np
-from scipy.interpolate import BSpline, PPoly
+from scipy.interpolate import BSpline
 from scipy.linalg import cholesky
 from scipy.linalg.lapack import dtrtri
 
+from gss_py.spaces import wiener
 from gss_py.spaces.anchored import Anchored, AnchoredKernel
 from gss_py.spaces.margin import Eigenbasis, Measure, Orders
 from gss_py.spaces.numerics import gauss_rule
@@ -44,22 +48,6 @@ def scaled_bernoulli(degree: int, u: np.ndarray) -> np.ndarray:
     return value
 
 
-def bernoulli_sums(m: int, v: np.ndarray, weights: np.ndarray) -> PPoly:
-    """(−1)ᵐ⁻¹ Σᵢ weightsᵢ k₂ₘ((u − vᵢ) mod 1) on [0, 1], for v (s,) and weights (s, k).
-
-    k₁ rises steadily and drops by 1 at vᵢ, and each later kₗ is the integral of the last that has mean zero.
-    """
-    order, total = np.argsort(v), weights.sum(axis=0)
-    breaks = np.r_[0.0, v[order].clip(0, 1), 1.0]
-    drops = np.cumsum(np.pad(weights[order], ((1, 0), (0, 0))), axis=0)
-    starts = breaks[:-1, None] * total - drops
-    sums = PPoly((-1) ** (m - 1) * np.array([np.broadcast_to(total, starts.shape), starts]), breaks)
-    for degree in range(2 * m):
-        sums = sums.antiderivative() if degree else sums
-        sums.c[-1] -= sums.integrate(0, 1)
-    return sums
-
-
 @dataclass(frozen=True, eq=False)
 class Polynomials(Anchored):
     """k₁ … kₘ₋₁ alone: all that is left of a spline on m or fewer distinct values."""
@@ -82,14 +70,23 @@ class Polynomials(Anchored):
 
     def span(self, points: np.ndarray, orders: Orders) -> np.ndarray:
         u, order = self.unit(points), orders[0]
-        columns = np.array([scaled_bernoulli(degree - order, u) for degree in range(self.m)])
+        power, u = (scaled_bernoulli, u) if self.anchors is None else (wiener.power, u - self._median)
+        columns = np.array([power(degree - order, u) for degree in range(self.m)])
         return columns.T / self.width**order
 
     def outside(self, points: np.ndarray) -> np.ndarray:
         return (points[:, 0] < self.lower) | (points[:, 0] > self.upper)
 
     def pieces(self) -> Pieces:
-        return Pieces.whole((self.lower + self.upper) / 2, self.m - 1)
+        centre = (self.lower + self.upper) / 2
+        return Pieces.whole(
+            centre if self.anchors is None else self.lower + self.width * self._median, self.m - 1
+        )
+
+    @cached_property
+    def _median(self) -> float:
+        """Of the anchors, on the unit scale."""
+        return float(self.unit(self._sites)[np.argmax(np.cumsum(self._mass) >= 0.5)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,9 +124,11 @@ class Interval(Polynomials, AnchoredKernel):
         u = measure.sites[:, 0]
         complete = len(u) <= size
         breaks = _breaks(u if complete else spread_knots(u, measure.mass, size, self.m), size)
-        knots, coefficients, polynomials, level_variance = _unit_penalty_splines(breaks, self.m)
+        origin = None if self.anchors is None else self._median
+        knots, coefficients, level_variance = _unit_penalty_splines(breaks, self.m, origin)
         if self.anchors is not None:
             spline = BSpline.construct_fast(knots, coefficients, 2 * self.m - 1)
+            polynomials = _powers_as_splines(knots - self._median, self.m)
             coefficients = coefficients - polynomials @ self.projection(lambda x, _: spline(self.unit(x)))
             level_variance = 0.0
         if not complete:
@@ -163,24 +162,19 @@ class Interval(Polynomials, AnchoredKernel):
         return values / self.width**order if order else values
 
     def _average(self, points: np.ndarray, orders: Orders) -> np.ndarray:
-        sums, top = self._sums
-
-        def inside(u: np.ndarray, order: int) -> np.ndarray:
-            return sums(u, order) + np.outer(scaled_bernoulli(self.m - order, u), top)
-
-        return self.continued(inside, points, orders[0])
+        return self.continued(lambda u, order: self._sums(u - self._median, order), points, orders[0])
 
     @cached_property
-    def _sums(self) -> tuple[PPoly, np.ndarray]:
-        """The kernel's two parts, summed over the anchors once, so that a row need not visit them all."""
-        v = self.unit(self._sites)
-        return bernoulli_sums(self.m, v, self._quadrature), scaled_bernoulli(self.m, v) @ self._quadrature
+    def _sums(self) -> wiener.Sums:
+        return wiener.Sums(self.m, self.unit(self._sites) - self._median, self._quadrature)
 
     def _taylor(self, step: np.ndarray, order: int) -> list[tuple[int, np.ndarray]]:
         last = self.m if step.any() else min(self.m, order + 1)
         return [(k, step ** (k - order) / factorial(k - order)) for k in range(order, last)]
 
     def _kernel(self, u: np.ndarray, v: np.ndarray, left: int, right: int) -> np.ndarray:
+        if self.anchors is not None:
+            return wiener.covariance(self.m, u - self._median, v - self._median, left, right)
         m, lag = self.m, u - v
         stationary = scaled_bernoulli(2 * m - left - right, np.abs(lag))
         if (left + right) % 2:
@@ -246,12 +240,15 @@ def _breaks(knots: np.ndarray, size: int) -> np.ndarray:
     return np.interp(np.arange(position[-1] + 1), position, ends)
 
 
-def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
-    """Knots, and B-spline coefficients of functions that are orthonormal in the penalty and of k₀ … kₘ₋₁.
+def _unit_penalty_splines(
+    breaks: np.ndarray, m: int, origin: float | None
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Knots and B-spline coefficients of functions that are orthonormal in the penalty.
 
     Their m-th derivatives are made orthonormal first, which is well conditioned for any knots.
-    Integrating m times, each time to a mean of zero, then meets the side conditions.
-    The last result is the squared distance of kₘ from those derivatives: R(u, u) − Σ zⱼ(u)² at any knot.
+    Integrating m times, each time to a mean of zero, then meets the domain's side conditions. With an
+    `origin` the integrals start near there instead, so that the functions keep their digits around it.
+    The third result is the squared distance of kₘ from those derivatives: R(u, u) − Σ zⱼ(u)² at any knot.
     """
     knots = np.concatenate([np.zeros(m - 1), breaks, np.ones(m - 1)])
     nodes, weights = gauss_rule(m + 1)
@@ -263,10 +260,20 @@ def _unit_penalty_splines(breaks: np.ndarray, m: int) -> tuple[np.ndarray, np.nd
     missed = top - values @ (coefficients @ (coefficients.T @ (values.T @ top)))
     for order in range(m, 2 * m):
         areas = (knots[order:] - knots[:-order]) / order
-        integral = np.cumsum(coefficients * areas[:, None], axis=0)
-        coefficients = np.vstack([np.zeros(integral.shape[1]), integral])
+        start = 0 if origin is None else max(knots.searchsorted(origin) - order // 2, 0)
+        below, above = np.split(coefficients * areas[:, None], [start])
+        zeros = np.zeros(above.shape[1])
+        coefficients = np.vstack([-np.cumsum(below[::-1], axis=0)[::-1], zeros, np.cumsum(above, axis=0)])
         knots = np.concatenate([[0.0], knots, [1.0]])
-        coefficients -= (knots[order + 1 :] - knots[: -order - 1]) / (order + 1) @ coefficients
-        # The integrals that remain turn this constant into a Bernoulli polynomial.
-        coefficients = np.hstack([np.ones((len(coefficients), 1)), coefficients])
-    return knots, np.ascontiguousarray(coefficients[:, m:]), coefficients[:, :m], float(missed @ missed)
+        if origin is None:
+            coefficients -= (knots[order + 1 :] - knots[: -order - 1]) / (order + 1) @ coefficients
+    return knots, coefficients, float(missed @ missed)
+
+
+def _powers_as_splines(knots: np.ndarray, m: int) -> np.ndarray:
+    """The B-spline coefficients of uᵏ/k! for k < m, in degree 2m − 1, by Marsden's identity."""
+    count = len(knots) - 2 * m
+    symmetric = np.eye(1, m).repeat(count, axis=0)
+    for j in range(1, 2 * m):
+        symmetric[:, 1:] += symmetric[:, :-1] * knots[j : j + count, None]
+    return symmetric / [perm(2 * m - 1, k) for k in range(m)]

@@ -125,6 +125,10 @@ class PenalisedMargin(Margin):
     def variance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
         """R(x, x′) at x′ = x, differentiated by `left` in x and by `right` in x′, (n,)."""
 
+    def cancelled(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        """The size of the terms that cancel in `variance`, which then sets its rounding, (n,)."""
+        return np.zeros(len(points))
+
     @abstractmethod
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
         """Diagonalise the kernel against `measure`, on a fine basis of about `size` functions."""

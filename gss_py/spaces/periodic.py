@@ -14,7 +14,6 @@ from numpy.polynomial.polynomial import polyval
 from scipy.interpolate import PPoly
 from scipy.special import zeta
 
-from gss_py.spaces.interval import bernoulli_sums
 from gss_py.spaces.margin import Measure, Orders
 from gss_py.spaces.pieces import Pieces
 from gss_py.spaces.sections import Sectioned
@@ -64,7 +63,7 @@ class Periodic(Sectioned):
 
     @cached_property
     def _sums(self) -> PPoly:
-        return bernoulli_sums(self.m, self._phase(self._sites)[:, 0], self._quadrature)
+        return _bernoulli_sums(self.m, self._phase(self._sites)[:, 0], self._quadrature)
 
     def _phase(self, points: np.ndarray) -> np.ndarray:
         return points % self.period / self.period
@@ -74,6 +73,22 @@ class Periodic(Sectioned):
         values = polyval(offset * offset, _centred_bernoulli(degree))
         values *= (-1) ** (self.m - 1) / self.period**order
         return values * offset if degree % 2 else values
+
+
+def _bernoulli_sums(m: int, v: np.ndarray, weights: np.ndarray) -> PPoly:
+    """(−1)ᵐ⁻¹ Σᵢ weightsᵢ k₂ₘ((u − vᵢ) mod 1) on [0, 1], for v (s,) and weights (s, k).
+
+    k₁ rises steadily and drops by 1 at vᵢ, and each later kₗ is the integral of the last that has mean zero.
+    """
+    order, total = np.argsort(v), weights.sum(axis=0)
+    breaks = np.r_[0.0, v[order].clip(0, 1), 1.0]
+    drops = np.cumsum(np.pad(weights[order], ((1, 0), (0, 0))), axis=0)
+    starts = breaks[:-1, None] * total - drops
+    sums = PPoly((-1) ** (m - 1) * np.array([np.broadcast_to(total, starts.shape), starts]), breaks)
+    for degree in range(2 * m):
+        sums = sums.antiderivative() if degree else sums
+        sums.c[-1] -= sums.integrate(0, 1)
+    return sums
 
 
 @cache

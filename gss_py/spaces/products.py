@@ -105,6 +105,16 @@ class Locations:
                 total *= np.einsum("ij,ij->i", self.null(j, left), self.null(j, right))
         return total
 
+    def cancelled(self, subspace: Subspace) -> np.ndarray:
+        """The size of the terms that cancel in the diagonal of R_β, (n,)."""
+        total = np.zeros(self.size)
+        for k, part in enumerate(subspace):
+            if part.penalised:
+                j, others = part.margin, subspace[:k] + subspace[k + 1 :]
+                own = self.penalised(j).cancelled(self.points[j], self.orders(j, {}))
+                total += own * self.variance(others, {}, {}, {}) if own.any() else 0.0
+        return total
+
     def covariance(
         self,
         subspace: Subspace,

@@ -94,6 +94,10 @@ class Projected(Sectioned):
     def locate(self, embedded: np.ndarray) -> np.ndarray:
         return self.frame.original(embedded)
 
+    def cancelled(self, points: np.ndarray, orders: Orders) -> np.ndarray:
+        """Not known: E need not be positive, or as large at a point as it is between points."""
+        return np.zeros(len(points))
+
     def sections(self, sites: np.ndarray) -> Functions:
         return self._projected_sections(sites)
 
