@@ -54,3 +54,5 @@ class Budget:
     # The most rows on which a family is refitted: under a null hypothesis, and for each simulated data set.
     null_refit_rows: int = 50_000
     simulated_rows: int = 5000
+    # The rows that robust tests keep in full. The others are summed up in one pass.
+    flipped_rows: int = 3000

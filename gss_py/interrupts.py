@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 from contextlib import suppress
+from pathlib import PurePath
 from types import FrameType
 
 # What a shell reports for a program that the signal ended.
@@ -12,10 +13,10 @@ INTERRUPTED = 130
 
 def is_command_line() -> bool:
     """Whether this process is `gss-py`, or `python -m gss_py` on its way to the module."""
-    program = os.path.basename(sys.argv[0]) if sys.argv else ""
+    program = PurePath(sys.argv[0] if sys.argv else "").stem
     if program == "-m":
         return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "gss_py"
-    return os.path.splitext(program)[0] == "gss-py"
+    return program == "gss-py"
 
 
 def _interrupt(_: int, frame: FrameType | None) -> None:

@@ -16,6 +16,7 @@ from gss_py.likelihoods import Likelihood, likelihood_of
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
+VCOVS = ("model", "robust")
 GAUSSIAN = likelihood_of("gaussian")
 
 
@@ -23,7 +24,7 @@ GAUSSIAN = likelihood_of("gaussian")
 class Options:
     """`weights` is the column's name, or None if there are none or they came as an array.
 
-    `covariance` says only whether one was given.
+    `covariance` says only whether one was given. `robust_tests` is False in a file of format version 1.
     """
 
     method: str = "gml"
@@ -42,6 +43,9 @@ class Options:
     variance_by: str | None = None
     covariance: bool = False
     bounds: tuple[float, float] | None = None
+    vcov: str = "model"
+    clusters: str | None = None
+    robust_tests: bool = True
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -101,6 +105,8 @@ class Options:
             variance_by=_column("variance_by", raw.variance_by),
             covariance=covariance,
             bounds=_bounds(raw.bounds),
+            vcov="robust" if choice("vcov", raw.vcov, VCOVS) and raw.clusters is not None else raw.vcov,
+            clusters=_column("clusters", raw.clusters),
         )
         checked._refuse_conflicts()
         if checked.interpolates and method != "gml":
@@ -126,6 +132,15 @@ class Options:
             raise FitError(
                 f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
                 "link. Add a term such as s(time) or s(group) to take up the dependence."
+            )
+        if self.clusters and self.covariance:
+            raise FitError(
+                f"{option('covariance')} is the errors' whole covariance, so {option('clusters')} cannot be "
+                "added. Give one."
+            )
+        if self.vcov == "robust" and self.interpolates:
+            raise FitError(
+                f"{option('smoothing', 0)} leaves no residuals for {self.robustness}. Leave one of them out."
             )
         if self.is_plain:
             return
@@ -153,6 +168,11 @@ class Options:
             option("covariance"): self.covariance,
         }
         return [name for name, value in given.items() if value]
+
+    @property
+    def robustness(self) -> str:
+        """The option that asked for a sandwich."""
+        return option("clusters") if self.clusters else option("vcov", "robust")
 
     @property
     def is_plain(self) -> bool:

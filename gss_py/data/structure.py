@@ -1,4 +1,4 @@
-"""What the errors' covariance needs to know of each row: its time, its series, its source, its place."""
+"""What the errors' covariance needs to know of each row: its time, its series, its source, its cluster."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -12,10 +12,10 @@ from gss_py.data.column import Column, cite_rows
 from gss_py.data.encoding import as_factor, infer_scale
 from gss_py.data.scale import Scale
 from gss_py.data.table import Table
-from gss_py.errors import DataError
+from gss_py.errors import DataError, option
 
 # The keys of `Rows.structure`.
-TIME, SERIES, SOURCE, PLACE = "time", "series", "source", "place"
+TIME, SERIES, SOURCE, PLACE, CLUSTER = "time", "series", "source", "place", "cluster"
 _LARGEST_COVARIANCE = 15_000
 
 
@@ -23,7 +23,8 @@ _LARGEST_COVARIANCE = 15_000
 class Structure:
     """Errors are `serial` along the column `order` within `groups`, or have a known `covariance`.
 
-    `variance_by` names a column whose levels have variances of their own.
+    `variance_by` names a column whose levels have variances of their own, and `clusters` one within whose
+    levels errors may be correlated in any way.
     """
 
     serial: bool = False
@@ -31,10 +32,13 @@ class Structure:
     groups: str | None = None
     variance_by: str | None = None
     covariance: Any = None
+    clusters: str | None = None
 
     @property
     def names(self) -> list[str]:
-        return [name for name in (self.order, self.groups, self.variance_by) if name is not None]
+        return [
+            name for name in (self.order, self.groups, self.variance_by, self.clusters) if name is not None
+        ]
 
     def read(
         self, table: Table, raw: Mapping[str, Column], kept: np.ndarray
@@ -45,6 +49,13 @@ class Structure:
             values[SOURCE], scales[SOURCE] = as_factor(raw[self.variance_by])
         if self.groups is not None:
             values[SERIES] = pd.factorize(raw[self.groups].values, sort=True)[0].astype(np.float64)
+        if self.clusters is not None:
+            values[CLUSTER] = pd.factorize(raw[self.clusters].values, sort=True)[0].astype(np.float64)
+            if not values[CLUSTER].any():
+                raise DataError(
+                    f"{raw[self.clusters].title} has one value, and {option('clusters')} needs several to "
+                    "compare. Name the column that tells independent groups of rows apart."
+                )
         if self.order is not None:
             values[TIME], scales[TIME] = _times(raw[self.order], values.get(SERIES), self.groups)
         elif self.serial:

@@ -91,7 +91,7 @@ class Recipe:
     def wanted(self) -> Wanted:
         formula, structure = self.formula, self.structure
         inside_c = [x.inner.column for x in (formula.response, *formula.variables) if x.is_factor]
-        factors = filter(None, [*inside_c, structure.groups, structure.variance_by])
+        factors = filter(None, [*inside_c, structure.groups, structure.variance_by, structure.clusters])
         return Wanted(self.names, dict.fromkeys(factors, ()))
 
     def open(self, data: Any) -> Table:

@@ -142,11 +142,15 @@ class Problem:
         """The indicator (p, q) of `owner`: multiplying by it sums within subspaces."""
         return np.eye(len(self.ranks))[self.owner]
 
+    @property
+    def squares(self) -> np.ndarray:
+        """The sum of squares of each column of [T Z], (M + p,)."""
+        return np.einsum("ij,ij->j", self.root, self.root)[:-1]
+
     @cached_property
     def raw_traces(self) -> np.ndarray:
         """tr Z_β′Z_β, (q,)."""
-        columns = self.root[:, self.null_size : -1]
-        return np.einsum("ij,ij->j", columns, columns) @ self.membership
+        return self.squares[self.null_size :] @ self.membership
 
     @cached_property
     def traces(self) -> np.ndarray:
@@ -257,6 +261,15 @@ class Problem:
             root[size:, size:][:, block] = np.linalg.qr(self.features[:, block])[0]
             root[:size, size:][:, block] = 0.0
         return replace(self, root=root)
+
+    @cached_property
+    def reducer(self) -> np.ndarray:
+        """The matrix, (r, M + p), that takes X′v to v rotated as the rows are, for any v of n rows.
+
+        Directions that cross-products cannot resolve are left out, and no fit can use them.
+        """
+        length = np.sqrt(self.squares).clip(1e-150)
+        return np.linalg.pinv((self.root[:, :-1] / length).T, 1e-9) / length
 
     def with_spare_row(self) -> "Problem":
         """With a last row of zeros, to carry a remainder of the response that no column can fit."""

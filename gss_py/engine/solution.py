@@ -99,6 +99,16 @@ class Solution(ABC):
         weights = self._response_weights(self.adjusted(rows))
         return np.einsum("ij,ij->i", null, null) + np.einsum("ij,ij->j", weights, weights)
 
+    def covariance_times(self, rows: np.ndarray, pulls: np.ndarray | float = 0.0) -> np.ndarray:
+        """V·rows′, (M + p, k), with V the posterior covariance over σ².
+
+        `pulls`, (p, k), are added to the features' part of rows′, in units of 1/√θ.
+        """
+        problem = self.problem
+        b = self.scale[:, None] * self.shrunk(self.adjusted(rows).T + pulls)
+        free = problem.null_inverse @ (rows[:, : problem.null_size] @ problem.null_inverse).T
+        return np.vstack([free - problem.null_regression[:, :-1] @ b, b])
+
     def adjusted(self, rows: np.ndarray) -> np.ndarray:
         """The features of `rows` less their regression on T, times √θ, (k, p)."""
         size = self.problem.null_size
@@ -129,6 +139,10 @@ class Solution(ABC):
     @abstractmethod
     def residuals_of(self, columns: np.ndarray) -> np.ndarray:
         """P·columns, for columns of shape (r − M, k)."""
+
+    @abstractmethod
+    def fitted_to(self, columns: np.ndarray) -> np.ndarray:
+        """b when each of the columns, (r − M, k), is the response, (p, k)."""
 
     @abstractmethod
     def shrunk(self, columns: np.ndarray) -> np.ndarray:
@@ -187,9 +201,11 @@ class ByFeatures(Solution):
         return matrix
 
     def residuals_of(self, columns: np.ndarray) -> np.ndarray:
-        features, scale = self.problem.features, self.scale[:, None]
-        scaled = self.divide(self.divide(scale * (features.T @ columns), True))
-        return columns - features @ (scale * scaled)
+        return columns - self.problem.features @ self.fitted_to(columns)
+
+    def fitted_to(self, columns: np.ndarray) -> np.ndarray:
+        scale = self.scale[:, None]
+        return scale * self.shrunk(scale * (self.problem.features.T @ columns))
 
     def shrunk(self, columns: np.ndarray) -> np.ndarray:
         return self.divide(self.divide(columns, True))
@@ -253,6 +269,9 @@ class ByRows(Solution):
 
     def residuals_of(self, columns: np.ndarray) -> np.ndarray:
         return self.divide(self.divide(columns, True))
+
+    def fitted_to(self, columns: np.ndarray) -> np.ndarray:
+        return self.scale[:, None] ** 2 * (self.problem.features.T @ self.residuals_of(columns))
 
     def shrunk(self, columns: np.ndarray) -> np.ndarray:
         return columns - self.scale[:, None] * (self.problem.features.T @ self._response_weights(columns.T))

@@ -1,6 +1,8 @@
 """Some columns of a reduced problem, judged against the fit of the others (Wahba 6.2, 6.3)."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -8,26 +10,82 @@ from gss_py.engine.lines import Line
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 
+_RESOLVED = 1e-11
 
-def alternative(joint: Problem, null_fit: Solution, traces: Sequence[float], unpenalised: int) -> Line | None:
+
+@dataclass(frozen=True, eq=False)
+class Scores:
+    """z = L′y, which are independent with variance σ² under the null model's prior and Gaussian errors.
+
+    The alternative's kernel is the sum of KK′ over its `parts`. Each is (β, C, K), with K = F_β·C for a
+    subspace β of `joint`, and C a matrix or a number. `line` diagonalises it, and `kept` picks k of its
+    directions, largest first.
+    """
+
+    joint: Problem
+    parts: list[tuple[int, np.ndarray | float, np.ndarray]]
+    line: Line
+    kept: np.ndarray
+
+    @property
+    def eigenvalues(self) -> np.ndarray:
+        return self.line.eigenvalues[self.kept]
+
+    @property
+    def values(self) -> np.ndarray:
+        """z, (k,)."""
+        return self.line.scores[self.kept] / np.sqrt(self.eigenvalues)
+
+    @property
+    def prior_share(self) -> np.ndarray:
+        """I − L′L, the part of their covariance over σ² that the null model's prior gives, (k, k)."""
+        return np.eye(len(self.kept)) - self._residuals.T @ self._residuals
+
+    @property
+    def loadings(self) -> np.ndarray:
+        """G, (M + p, k), such that L = [T Z]·G at any rows of the data."""
+        joint, null_fit = self.joint, self.line.start
+        features = np.zeros((sum(joint.ranks), len(self.kept)))
+        features[: len(null_fit.scale)] = -null_fit.fitted_to(self._directions)
+        for which, factor, columns in self.parts:
+            features[joint.blocks[which]] = np.dot(factor, columns.T @ self._residuals / self.eigenvalues)
+        return np.vstack([-joint.null_regression[:, :-1] @ features, features])
+
+    @cached_property
+    def _directions(self) -> np.ndarray:
+        return self.line.directions[:, self.kept] / np.sqrt(self.eigenvalues)
+
+    @cached_property
+    def _residuals(self) -> np.ndarray:
+        """L, rotated as the problem's rows are."""
+        return self.line.start.residuals_of(self._directions)
+
+
+def alternative(
+    joint: Problem, null_fit: Solution, traces: Sequence[float], unpenalised: int
+) -> Scores | None:
     """The sum of the subspaces of `joint` that follow the null model's, diagonalised after whitening by it.
 
     Each is scaled to its entry of `traces`. The first `unpenalised` are also made orthonormal, so that their
     units and contrasts do not matter. None if nothing is left of them.
     """
-    directions, kept = [], len(null_fit.theta)
-    for which, share in enumerate(traces, kept):
+    parts: list[tuple[int, np.ndarray | float, np.ndarray]] = []
+    for which, share in enumerate(traces, len(null_fit.theta)):
         columns = joint.features[:, joint.blocks[which]]
-        if which < kept + unpenalised:
-            line = Line.along(null_fit, np.linalg.qr(columns)[0])
-            directions.append(line.directions / np.sqrt(line.eigenvalues * len(line.eigenvalues) / share))
+        if which < len(null_fit.theta) + unpenalised:
+            orthonormal, upper = np.linalg.qr(columns)
+            line = Line.along(null_fit, orthonormal)
+            factor = line.rotation / np.sqrt(line.eigenvalues * len(line.eigenvalues) / share)
+            parts.append((which, np.linalg.solve(upper, factor), orthonormal @ factor))
         elif joint.traces[which] > 0:
             trace = np.vdot(columns, null_fit.residuals_of(columns))
             if trace > 1e-13 * joint.traces[which]:
-                directions.append(columns * np.sqrt(share / trace))
-    if not sum(columns.shape[1] for columns in directions):
+                parts.append((which, np.sqrt(share / trace), columns * np.sqrt(share / trace)))
+    if not sum(columns.shape[1] for *_, columns in parts):
         return None
-    return Line.along(null_fit, np.hstack(directions))
+    line = Line.along(null_fit, np.hstack([columns for *_, columns in parts]))
+    resolved = np.flatnonzero(line.eigenvalues > _RESOLVED * line.eigenvalues[-1])[::-1]
+    return Scores(joint, parts, line, resolved[: joint.n - joint.null_size])
 
 
 def speckman(

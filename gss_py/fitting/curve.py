@@ -40,7 +40,8 @@ def is_lone_curve(smoother: Smoother, design: Design) -> bool:
     options = smoother.options
     alone = design.formula.intercept and len(design.components) == len(design.margins) == 1
     plain = options.is_plain and not options.leaves_rows_out and isinstance(smoother.rows.source, Resident)
-    return alone and plain and type(design.margins[0]) is Interval
+    # The Kalman smoother has no covariance between places, which a sandwich needs.
+    return alone and plain and options.vcov == "model" and type(design.margins[0]) is Interval
 
 
 def solve_curve(smoother: Smoother, layout: Layout) -> Solved:

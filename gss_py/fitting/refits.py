@@ -41,7 +41,8 @@ class Refitter:
         self.smoother = smoother_for(
             model.design, rows, first, model.options, model.search.fixed, model.budget, model.observed.source
         )
-        self.start = Start(model.likelihood, Point(self.columns, model.posterior.coefficients), model.theta)
+        self.point = Point(self.columns, model.posterior.coefficients)
+        self.start = Start(model.likelihood, self.point, model.theta)
 
     def planner(self) -> RankPlanner:
         rows = self.smoother.rows
@@ -63,9 +64,9 @@ class Refitter:
             columns, replace(self.start, point=Point(columns, self.model.posterior.coefficients))
         )
 
-    def under_null(self, null: list[int], subspaces: list[int]) -> Estimate:
+    def under_null(self, null: list[int], subspaces: list[int], known_sigma: float | None) -> Estimate:
         """The whole working problem at the GML fit of the submodel with these columns and subspaces."""
-        known_sigma, full = self.model.likelihood.known_sigma, self.model.gml_solution.theta
+        full = self.model.gml_solution.theta
 
         def choose(working: WorkingProblem, guess: np.ndarray | None) -> Choice:
             problem = working.problem

@@ -50,7 +50,12 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
         recipe = Recipe(parsed, options.weights, options.missing, options.family.responses)
         return parsed, streamed_training(blocks, recipe), options
     structure = Structure(
-        options.ar1 is not None, options.order, options.groups, options.variance_by, given.get("covariance")
+        options.ar1 is not None,
+        options.order,
+        options.groups,
+        options.variance_by,
+        given.get("covariance"),
+        options.clusters,
     )
     training = training_rows(
         parsed,
@@ -70,6 +75,12 @@ def fit_model(
     constraints: Sequence[Constraint] = (),
     budget: Budget = Budget(),  # noqa: B008 - it is immutable
 ) -> Model:
+    shaped = options.bounds or constraints or any(term.shapes for term in formula.terms)
+    if shaped and options.vcov == "robust":
+        raise FitError(
+            f"{options.robustness} is not available with constraints, whose limits rest on Gaussian errors. "
+            "Leave one of them out."
+        )
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
     needs_all = (
@@ -168,6 +179,7 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
     remedies = {
         "solver='exact'": (options.solver == "exact", "Leave solver out"),
         f"method={options.method!r}": (options.leaves_rows_out, "Use method='gcv'"),
+        "clusters=": (options.clusters is not None, "Use vcov='robust' if the rows are independent"),
         "smoothing=0": (options.interpolates, "Give a positive smoothing"),
         "weights= as an array": (
             weights is not None and not options.weights,

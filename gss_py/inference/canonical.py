@@ -9,14 +9,14 @@ Large LMP, and small GCV or GML, speak against b = 0.
 Near interpolation V(γ) rests on a score or two, and its chance minima would swamp the null's tail. So once a
 fit leaves only a share s < ½ of the degrees of freedom, its gain 1 − V(γ)/V(0) is multiplied by (2s)².
 
-Where a family fixes σ, the remainder says nothing and is left out. LMP is then Σλⱼzⱼ²/(σ²Σλⱼ), and GCV and
+Where σ is known (6.3.5), the remainder says nothing and is left out. LMP is then Σλⱼzⱼ²/(σ²Σλⱼ), and GCV and
 GML are exp(Δ/N), with Δ the least change in unbiased risk, or in −2 log likelihood, from γ = 0.
 
 A family's scores are Gaussian only where many events share them. One event at a tiny mean has a huge score,
 which a rough enough alternative would fit alone. So γ stops where the alternative has `most_df`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -35,27 +35,36 @@ _TEMPERED_LMP, _TEMPERED = 0.5, 0.7
 
 
 class NullScores:
-    """Squared standard normal scores. The first block is kept, so that several tests can share it."""
+    """Random numbers for the null, in blocks of draws. The first is kept, so that several tests share it."""
 
     def __init__(self, draws: int, seed: int) -> None:
         self.draws, self.seed = draws, seed
-        self._rng = np.random.default_rng([seed, 0, 0])
-        self._first = np.empty((0, min(draws, _BLOCK)))
+        self._sizes = [min(_BLOCK, draws - start) for start in range(0, draws, _BLOCK)]
+        self._first: dict[int, tuple[np.random.Generator, np.ndarray]] = {}
 
     def blocks(self, count: int, spare_df: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Squares, (count, draws in the block), and a χ² remainder for each draw."""
-        for block, start in enumerate(range(0, self.draws, _BLOCK)):
-            size = min(_BLOCK, self.draws - start)
-            if block:
-                squares = np.square(
-                    np.random.default_rng([self.seed, block, 0]).standard_normal((count, size))
-                )
-            else:
-                if count > len(self._first):
-                    more = np.square(self._rng.standard_normal((count - len(self._first), size)))
-                    self._first = np.vstack([self._first, more])
-                squares = self._first[:count]
+        """Squared standard normal scores, (count, draws in the block), and a χ² remainder for each draw."""
+        for block, size in enumerate(self._sizes):
+            squares = self._rows(block, 0, count, lambda rng, shape: np.square(rng.standard_normal(shape)))
             yield squares, 2 * np.random.default_rng([self.seed, block, 1]).standard_gamma(spare_df / 2, size)
+
+    def signs_and_normals(self, signs: int, normals: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """So many rows of each for every block, in single precision."""
+        for block in range(len(self._sizes)):
+            yield (
+                self._rows(block, 2, signs, lambda rng, shape: np.copysign(1, rng.random(shape, "f4") - 0.5)),
+                self._rows(block, 3, normals, lambda rng, shape: rng.standard_normal(shape, "f4")),
+            )
+
+    def _rows(self, block: int, stream: int, count: int, make: Callable[..., np.ndarray]) -> np.ndarray:
+        rng, size = np.random.default_rng([self.seed, block, stream]), self._sizes[block]
+        if block:
+            return make(rng, (count, size))
+        rng, rows = self._first.get(stream, (rng, make(rng, (0, size))))
+        if count > len(rows):
+            rows = np.vstack([rows, make(rng, (count - len(rows), size))])
+        self._first[stream] = rng, rows
+        return rows[:count]
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,22 +101,20 @@ class Canonical:
         weights = self._weights(self._grid(0.05, 1e14) if fine else self._grid(0.4, 1e2))
         return self._statistics(weights, self.squares[:, None], np.array([self.remainder]))[:, 0]
 
-    def null_statistics(self, scores: NullScores) -> np.ndarray:
-        """(LMP, GCV, GML) under b = 0, with γ chosen afresh in every draw, (3, draws)."""
+    def null_statistics(self, blocks: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """(LMP, GCV, GML) for draws of the squares and the remainder, each with its own γ, (3, draws)."""
         weights = self._weights(self._grid(0.4, 1e2))
         return np.hstack(
             [
                 self._statistics(weights, squares[:, start : start + _SLAB], remainder[start : start + _SLAB])
-                for squares, remainder in scores.blocks(len(self.eigenvalues), self.spare_df)
+                for squares, remainder in blocks
                 for start in range(0, len(remainder), _SLAB)
             ]
         )
 
     def lmp_p_value(self) -> float:
         if self.known_scale:
-            # A χ² with very many degrees of freedom, over their number, stands for the constant 1.
-            weights = np.append(self.lmp_weights[:-1], -self.lmp_weights[:-1] @ self.squares / _CERTAIN)
-            return chance_positive(weights, np.append(np.ones(len(self.eigenvalues)), _CERTAIN))
+            return chance_above(self.lmp_weights[:-1], self.lmp_weights[:-1] @ self.squares)
         ratio = self.lmp_weights[:-1] @ self.squares / (self.squares.sum() + self.remainder)
         weights = self.lmp_weights - ratio
         return chance_positive(weights, np.append(np.ones(len(self.eigenvalues)), self.spare_df))
@@ -150,6 +157,11 @@ class Canonical:
         # Where the criterion is flat in γ, rounding must not pass for evidence.
         best[1:][best[1:] > 1 - 1e-14] = 1.0
         return best
+
+
+def chance_above(weights: np.ndarray, value: float) -> float:
+    """P(Σ wⱼχ²(1) > value). A χ² with very many degrees of freedom, over their number, stands for 1."""
+    return chance_positive(np.append(weights, -value / _CERTAIN), np.append(np.ones(len(weights)), _CERTAIN))
 
 
 def monte_carlo(observed: np.ndarray, null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -21,18 +21,20 @@ import pandas as pd
 from gss_py.columns.design import Design
 from gss_py.engine.criteria import by_likelihood
 from gss_py.engine.problem import Problem
+from gss_py.engine.scatter import Scatter
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
-from gss_py.engine.submodels import alternative
-from gss_py.errors import FitError, listing
+from gss_py.engine.submodels import Scores, alternative
+from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
+from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import refuse_test
-from gss_py.inference.resampling import responses
+from gss_py.inference.flips import Flips
+from gss_py.inference.resampling import flipped_responses, responses
 from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
-_RESOLVED = 1e-11
 _PLAIN_PRODUCT, _MIXED = 2.0, 0.25
 # The most degrees of freedom that an alternative may have for each unit of information, and in any case.
 _DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
@@ -57,7 +59,8 @@ class Hypothesis:
     """`joint` has the null model's T, then as subspaces the null model's, the tested T's, the tested ones.
 
     `start` is a guess at the null model's θ. `traces` weigh the rest; the first `unpenalised` are T's.
-    `information` is Σw, for a family with a link like the log or the logit.
+    `information` is Σw, for a family with a link like the log or the logit. `scatter`, for a robust null, has
+    the columns of `joint`. If `sigma_is_given` by the user, its residuals tell only how the errors vary.
     """
 
     joint: Problem
@@ -67,6 +70,8 @@ class Hypothesis:
     tempered: bool
     known_sigma: float | None = None
     information: float = np.inf
+    scatter: Scatter | None = None
+    sigma_is_given: bool = False
 
     @cached_property
     def null_problem(self) -> Problem:
@@ -79,31 +84,64 @@ class Hypothesis:
     def fit_null(self, problem: Problem, start: np.ndarray) -> Solution:
         return Tuning.by_gml(problem, self.known_sigma).local(problem, start).solution
 
-    def reduced(self, null_fit: Solution) -> Canonical | None:
-        """The canonical problem, or None if the null model leaves nothing to test or nothing to explain."""
-        line = alternative(self.joint, null_fit, self.traces, self.unpenalised)
-        if line is None:
-            return None
-        size = self.joint.n - self.joint.null_size
-        resolved = np.flatnonzero(line.eigenvalues > _RESOLVED * line.eigenvalues[-1])[::-1][:size]
-        squares = line.scores[resolved] ** 2 / line.eigenvalues[resolved]
+    def scores(self, null_fit: Solution) -> Scores | None:
+        """None if the null model leaves nothing to test or nothing to explain."""
+        return alternative(self.joint, null_fit, self.traces, self.unpenalised)
+
+    def reduced(self, scores: Scores, null_fit: Solution) -> Canonical:
+        size, squares = self.joint.n - self.joint.null_size, scores.values**2
         remainder = max(null_fit.penalised_rss - squares.sum(), 1e-16 * null_fit.penalised_rss)
-        remainder *= size > len(resolved)
+        remainder *= size > len(squares)
         known = self.known_sigma is not None
         squares /= (self.known_sigma or 1.0) ** 2
         # φ·edf/Σw is the mean posterior variance of η, and the working problem stands for the likelihood only
         # while that is small. Even where φ is known, Pearson's estimate shows whether some scores are huge.
-        dispersion = max(null_fit.penalised_rss / size, float(known))
+        dispersion = max(null_fit.penalised_rss / size, (self.known_sigma or 0.0) ** 2)
         most_df = max(_DF_PER_EVENT * self.information / dispersion, _LEAST_DF)
-        return Canonical(line.eigenvalues[resolved], squares, remainder, size, self.tempered, known, most_df)
+        return Canonical(scores.eigenvalues, squares, remainder, size, self.tempered, known, most_df)
+
+    def unit(self, null_fit: Solution) -> float:
+        """The residual that counts as one σ under a robust null."""
+        estimate = (null_fit.penalised_rss / (self.joint.n - self.joint.null_size)) ** 0.5
+        return estimate if self.sigma_is_given else self.known_sigma or estimate
 
 
 class Tester:
     """Tests on one model. They share its GML fit, as a starting point, and their random draws."""
 
-    def __init__(self, model: Model, draws: int = 9999, seed: int = 0) -> None:
+    def __init__(self, model: Model, draws: int = 9999, seed: int = 0, robust: bool | None = None) -> None:
+        """Unless `robust` says otherwise, the null is the one that the model's options name."""
         self.model, self.scores = for_testing(model), NullScores(draws, seed)
-        self._given = model
+        self._given, self.robust = model, model.options.robust_tests if robust is None else robust
+        if self.robust and not model.has_data and model.observed.scatter is None:
+            self.robust = False
+            warn(
+                "This model no longer has all its rows, so its tests assume even, Gaussian errors. For robust "
+                f"tests, fit it again and keep it with save(). {option('robust', False)} accepts these."
+            )
+
+    @cached_property
+    def scatter(self) -> Scatter | None:
+        """Of the model's own working problem, if its rows or a summary of them are at hand."""
+        model = self.model
+        if not model.has_data:
+            return model.observed.scatter
+        fit = model.gml_solution
+        return scatter_of(model, WorkingRows.at_fit(model), fit, fit.coefficients)
+
+    @cached_property
+    def known_sigma(self) -> float | None:
+        """The user's, or the family's. For a robust null that grows with any overdispersion.
+
+        Otherwise the null model would follow the noise, and the alternative would look for the roughest.
+        """
+        model = self.model
+        known = model.likelihood.known_sigma
+        if not self.robust or known is None:
+            return known or self._given.options.sigma
+        # One event at a tiny mean can make Pearson's χ² huge, but not the deviance.
+        misfit = min(model.posterior.rss, model.deviance)
+        return max(known, (misfit / max(model.posterior.residual_df, 1.0)) ** 0.5)
 
     def hypothesis(self, terms: Sequence[int], null: str, among: Iterable[int] | None = None) -> Hypothesis:
         """That `terms` are absent, or no more than parametric, in the model of the terms `among`."""
@@ -129,23 +167,38 @@ class Tester:
             for term in terms
             for b in design.components[term].subspaces
         ]
-        problem, start = self._under_null(null_columns, kept)
+        problem, start, scatter = self._under_null(null_columns, kept)
         kept_features, tested_features = ([problem.columns([], [b]) for b in own] for own in (kept, tested))
-        joint = problem.regrouped(null_columns, [*kept_features, *groups, *tested_features])
+        parts = [*kept_features, *groups, *tested_features]
+        joint = problem.regrouped(null_columns, parts)
+        scatter = scatter and scatter.on(np.concatenate([null_columns, *parts]).astype(int))
         if joint.residual_length <= 2 * self.model.rounding:
             traces = []
         likelihood = self.model.likelihood
         information = self.model.search.weight if likelihood.link.is_unitless else np.inf
         return Hypothesis(
-            joint, start, len(groups), tuple(traces), bool(products), likelihood.known_sigma, information
+            joint=joint,
+            start=start,
+            unpenalised=len(groups),
+            traces=tuple(traces),
+            tempered=bool(products),
+            known_sigma=self.known_sigma,
+            information=information,
+            scatter=scatter,
+            sigma_is_given=self._given.options.sigma is not None,
         )
 
-    def _under_null(self, null_columns: list[int], kept: list[int]) -> tuple[Problem, np.ndarray]:
-        """The problem to test on, and a start for the null model's θ."""
+    def _under_null(self, null: list[int], kept: list[int]) -> tuple[Problem, np.ndarray, Scatter | None]:
+        """The problem to test on, a start for the null model's θ, and the scatter for a robust null."""
+        model = self.model
         if self._refitter is None:
-            return self.model.problem, self.model.gml_solution.theta[kept]
-        estimate = self._refitter.under_null(null_columns, kept)
-        return estimate.working.problem, estimate.solution.theta
+            return model.problem, model.gml_solution.theta[kept], self.scatter if self.robust else None
+        estimate, scatter = self._refitter.under_null(null, kept, self.known_sigma), None
+        working = estimate.working
+        if self.robust:
+            rows = WorkingRows(working.likelihood, working.point or self._refitter.point)
+            scatter = scatter_of(model, rows, estimate.solution, estimate.choice.coefficients)
+        return working.problem, estimate.solution.theta, scatter
 
     @cached_property
     def _refitter(self) -> Refitter | None:
@@ -159,36 +212,44 @@ class Tester:
 
     def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
         hypothesis = self.hypothesis(terms, null, among)
-        canonical = hypothesis.reduced(hypothesis.fit_null(hypothesis.null_problem, hypothesis.start))
-        if canonical is None:
+        null_fit = hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
+        if (scores := hypothesis.scores(null_fit)) is None:
             return Outcome(np.ones(3), np.ones(3), np.zeros(3), np.ones((3, self.scores.draws)))
-        simulated = canonical.null_statistics(self.scores)
+        canonical = hypothesis.reduced(scores, null_fit)
+        flips = hypothesis.scatter and Flips.of(
+            canonical, scores, null_fit, hypothesis.scatter, hypothesis.unit(null_fit)
+        )
+        simulated = canonical.null_statistics(
+            flips.blocks(self.scores) if flips else self.scores.blocks(len(scores.kept), canonical.spare_df)
+        )
         p_values, errors = monte_carlo(canonical.statistics(fine=False), simulated)
-        p_values[0], errors[0] = canonical.lmp_p_value(), 0.0
+        if not flips:
+            p_values[0], errors[0] = canonical.lmp_p_value(), 0.0
+        elif p_values[0] * (self.scores.draws + 1) < 1.5 and (bound := flips.lmp_bound()) < p_values[0]:
+            p_values[0], errors[0] = bound, 0.0
         return Outcome(canonical.statistics(), p_values, errors, simulated)
 
     def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
-        """The parametric bootstrap: simulate from the null fit, and repeat the whole test on each draw."""
-        given = self.hypothesis(terms, null)
+        """Simulate from the null fit, by flipped or Gaussian errors, and repeat the whole test each time."""
+        given, draws, seed = self.hypothesis(terms, null), self.scores.draws, self.scores.seed
         hypothesis = replace(given, joint=given.joint.with_spare_row())
         problem = hypothesis.null_problem
 
         def statistics(null_fit: Solution) -> np.ndarray:
-            canonical = hypothesis.reduced(null_fit)
-            return np.ones(3) if canonical is None else canonical.statistics()
+            scores = hypothesis.scores(null_fit)
+            return np.ones(3) if scores is None else hypothesis.reduced(scores, null_fit).statistics()
 
         fit = hypothesis.fit_null(problem, hypothesis.start)
-        mean, sigma = (
-            problem.fitted(fit.coefficients),
-            by_likelihood(hypothesis.known_sigma).sigma(fit),
-        )
+        mean, sigma = problem.fitted(fit.coefficients), by_likelihood(hypothesis.known_sigma).sigma(fit)
+        if hypothesis.scatter is None:
+            drawn = responses(mean, sigma, problem.n, draws, seed, "Refitting")
+        else:
+            factor = sigma / hypothesis.unit(fit)
+            drawn = flipped_responses(
+                hypothesis.joint, fit, hypothesis.scatter, factor, draws, seed, "Refitting"
+            )
         simulated = np.column_stack(
-            [
-                statistics(hypothesis.fit_null(problem.with_response(response), fit.theta))
-                for response in responses(
-                    mean, sigma, problem.n, self.scores.draws, self.scores.seed, "Refitting"
-                )
-            ]
+            [statistics(hypothesis.fit_null(problem.with_response(own), fit.theta)) for own in drawn]
         )
         observed = statistics(fit)
         return Outcome(observed, *monte_carlo(observed, simulated), simulated)

@@ -12,16 +12,17 @@ from gss_py.columns.sampling import canonical_order, chunks, with_extremes
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
 from gss_py.engine.newton import NEAR_ZERO, ceiling
-from gss_py.engine.solution import Solution, solve
+from gss_py.engine.solution import solve
 from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained, within_constraints
-from gss_py.inference.resampling import refits, refuse_beyond_basis
+from gss_py.inference.resampling import refits, refuse_beyond_basis, residual_refits
+from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals, means, over_chunks
 
-KINDS = ("mean", "observation", "simultaneous", "bootstrap")
-_DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500}
+KINDS = ("mean", "observation", "simultaneous", "bootstrap", "residual_bootstrap")
+_DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500, "residual_bootstrap": 500}
 _MOST_DRAWS = 10_000_000
 _BAND_ROWS = 2000
 # Three points, at 0 and ±√3 with weights 4/6 and 1/6, integrate a normal density exactly to degree five.
@@ -77,11 +78,12 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     paired = isinstance(rows, PairedRows)
     if query.on_response and not (paired or query.derivative):
         return _on_response(model, rows, request)
-    if request.unconditional or request.kind == "bootstrap":
-        refuse_constrained(model, "unconditional=True" if request.unconditional else "kind='bootstrap'")
-    if paired or request.unconditional or request.kind == "bootstrap":
+    resampled = request.kind.endswith("bootstrap")
+    if request.unconditional or resampled:
+        refuse_constrained(model, "unconditional=True" if request.unconditional else f"kind={request.kind!r}")
+    if paired or request.unconditional or resampled:
         model = on_full_basis(model)
-    if request.kind == "bootstrap":
+    if resampled:
         return _bootstrap(model, query, rows, request, draws)
     if request.kind == "observation" and (
         paired or query != Query.of(model.design) or not model.likelihood.is_least_squares
@@ -102,7 +104,7 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
-    mean_variance = model.problem.mean_variance if centred and request.with_mean and not paired else 0.0
+    mean_variance = model.posterior.mean_variance if centred and request.with_mean and not paired else 0.0
     multiplier = t_quantile(request.level, model.limit_df)
     if request.kind == "simultaneous" and len(rows):
         matrix = functionals(model, query, _band_rows(rows)).matrix
@@ -129,14 +131,14 @@ def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
     )
 
 
-def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.ndarray:
+def _moments(model: Model, neighbours: list[Posterior], part: Functionals) -> np.ndarray:
     """The posterior mean and variance, and `least_variance`, (k, 3). `neighbours` average it over θ."""
 
-    def given(solution: Solution) -> tuple[np.ndarray, np.ndarray]:
-        variance = part.variance(solution, model.theta).clip(0)
-        return part.matrix @ solution.coefficients, model.sigma**2 * variance
+    def given(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+        variance = (posterior.variance(part.matrix) + part.left_out @ model.theta).clip(0)
+        return part.matrix @ posterior.coefficients, model.sigma**2 * variance
 
-    mean, variance = given(model.posterior.solution)
+    mean, variance = given(model.posterior)
     extra = np.zeros_like(variance)
     for other_mean, other_variance in map(given, neighbours):
         extra += _NODE_WEIGHT * (other_variance - variance + (other_mean - mean) ** 2)
@@ -144,7 +146,7 @@ def _moments(model: Model, neighbours: list[Solution], part: Functionals) -> np.
     return np.column_stack([mean + part.known, variance + extra.clip(0), least])
 
 
-def _neighbours(model: Model) -> list[Solution]:
+def _neighbours(model: Model) -> list[Posterior]:
     """Fits either side of θ̂ along each axis of its uncertainty, from GML's information in log(1 + θτ)."""
     problem = model.problem
     free = model.tuning.free(problem)
@@ -167,7 +169,7 @@ def _neighbours(model: Model) -> list[Solution]:
     for step in (*steps, *-steps):
         moved = theta.copy()
         moved[free] = np.expm1(np.log1p(theta[free] * traces) + step).clip(0, ceiling(problem)) / traces
-        neighbours.append(solve(problem, moved))
+        neighbours.append(model.posterior.moved(solve(problem, moved)))
     return neighbours
 
 
@@ -210,10 +212,13 @@ def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: 
     """Percentiles of fits to data simulated from this one, each with its own θ."""
     if request.unconditional:
         raise FitError(
-            "kind='bootstrap' already chooses the smoothing afresh in every draw. Leave out unconditional=."
+            f"kind={request.kind!r} already chooses the smoothing afresh in every draw. Leave out "
+            "unconditional=."
         )
+    parametric = request.kind == "bootstrap" and model.options.vcov == "model"
+    simulate = refits if parametric else residual_refits
     coefficients = np.column_stack(
-        [fit.coefficients for fit, _ in refits(model, draws, request.seed, "Bootstrap")]
+        [fit.coefficients for fit, _ in simulate(model, draws, request.seed, "Bootstrap")]
     )
     tails = [(1 - request.level) / 2, (1 + request.level) / 2]
 

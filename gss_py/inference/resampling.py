@@ -4,14 +4,17 @@ For a family or an estimated covariance that is only right for large n. On fewer
 for the rows themselves, and everything is estimated again.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
 from gss_py.columns.queries import Query
-from gss_py.engine.solution import Solution
+from gss_py.engine.problem import Problem
+from gss_py.engine.scatter import Scatter
+from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError
 from gss_py.fitting.refits import Refitter
+from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import predict
 from gss_py.progress import progress
@@ -29,6 +32,43 @@ def responses(
         yield mean + sigma * noise
 
 
+def _reduced(problem: Problem, products: np.ndarray, squares: float) -> np.ndarray:
+    """Errors with this X′ε and ‖ε‖², as the last column of a problem `with_spare_row`."""
+    noise = problem.reducer @ products
+    noise[-1] = np.sqrt(max(squares - noise @ noise, 1e-6 * squares))
+    return noise
+
+
+def flipped_responses(
+    problem: Problem, fit: Solution, scatter: Scatter, factor: float, draws: int, seed: int, task: str
+) -> Iterator[np.ndarray]:
+    """As `responses`, by the wild bootstrap: the residuals, times `factor`, with a random sign for each unit.
+
+    `fit` may use only the leading columns of the `problem` and its `scatter`.
+    """
+    own, rng = scatter.on(np.arange(fit.problem.width)), np.random.default_rng(seed)
+    plain, restored = own.residuals(fit.coefficients), own.restored(fit, 0.5)[0]
+    scores, mean = scatter.scores(restored), fit.problem.fitted(fit.coefficients)
+    others = max(fit.rss - plain @ plain, 0.0) * problem.n / max(fit.residual_df, 1.0)
+    for _ in progress(range(draws), task):
+        products = rng.choice([-1.0, 1.0], len(scores)) @ scores
+        products += rng.standard_normal(len(scatter.rest)) @ scatter.rest
+        yield mean + factor * _reduced(problem, products, restored @ restored + others)
+
+
+def resampled_responses(
+    problem: Problem, fit: Solution, scatter: Scatter, draws: int, seed: int, task: str
+) -> Iterator[np.ndarray]:
+    """As `responses`, with errors drawn from the residuals (Wahba 5.2). `scatter` has all the rows."""
+    (restored, _), rng = scatter.restored(fit, 0.5), np.random.default_rng(seed)
+    # A row that is fitted exactly has no residual to give.
+    pool, mean = restored[restored != 0] if restored.any() else restored, problem.fitted(fit.coefficients)
+    pool -= pool.mean()
+    for _ in progress(range(draws), task):
+        errors = rng.choice(pool, len(restored))
+        yield mean + _reduced(problem, errors @ scatter.rows[:, :-1], errors @ errors)
+
+
 def refuse_beyond_basis(model: Model, task: str) -> None:
     if model.posterior.outruns_basis:
         raise FitError(
@@ -37,13 +77,42 @@ def refuse_beyond_basis(model: Model, task: str) -> None:
         )
 
 
-def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Solution, float]]:
-    """Fits, with their σ̂, to data simulated from the model. θ is chosen again by the model's own rule."""
+def _refuse_to_simulate(model: Model, task: str) -> None:
     if model.interpolates:
         raise FitError(
             f"{task} simulates noise, and with smoothing=0 the model has none. Leave smoothing out."
         )
     refuse_beyond_basis(model, task)
+
+
+def residual_refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Solution, float]]:
+    """As `refits`, with errors made from the whitened residuals.
+
+    They are drawn with replacement, or flipped in place if the fit does not take its errors to be alike.
+    On many rows the sums of drawn residuals are normal, and are drawn as such.
+    """
+    _refuse_to_simulate(model, task)
+    fit, problem, alike = (
+        model.posterior.solution,
+        model.problem.with_spare_row(),
+        model.options.vcov == "model",
+    )
+    if alike and model.n > model.budget.flipped_rows:
+        sigma = (fit.rss / max(fit.residual_df, 1.0)) ** 0.5
+        drawn = responses(problem.fitted(fit.coefficients), sigma, model.n, draws, seed, task)
+        return _refitted(model, problem, drawn)
+    scatter = model.observed.scatter
+    if scatter is None or (alike and len(scatter.rows) < model.n):
+        scatter = scatter_of(model, WorkingRows.at_fit(model), fit, fit.coefficients)
+    fit = solve(problem, model.theta)
+    if alike:
+        return _refitted(model, problem, resampled_responses(problem, fit, scatter, draws, seed, task))
+    return _refitted(model, problem, flipped_responses(problem, fit, scatter, 1.0, draws, seed, task))
+
+
+def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Solution, float]]:
+    """Fits, with their σ̂, to data simulated from the model. θ is chosen again by the model's own rule."""
+    _refuse_to_simulate(model, task)
     rows, likelihood = model.rows, model.likelihood
     few = rows is not None and model.n <= model.budget.simulated_rows and not model.is_sampled
     if few and rows and not model.options.has_known_errors and likelihood.has_law(rows.weights):
@@ -55,10 +124,16 @@ def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Sol
             ).solution
             yield solution, model.criterion.sigma(solution)
         return
-    problem, tuning = model.problem.with_spare_row(), model.tuning
-    for response in responses(
-        problem.fitted(model.posterior.coefficients), model.sigma, model.n, draws, seed, task
-    ):
+    problem = model.problem.with_spare_row()
+    mean = problem.fitted(model.posterior.coefficients)
+    yield from _refitted(model, problem, responses(mean, model.sigma, model.n, draws, seed, task))
+
+
+def _refitted(
+    model: Model, problem: Problem, drawn: Iterable[np.ndarray]
+) -> Iterator[tuple[Solution, float]]:
+    tuning = model.tuning
+    for response in drawn:
         problem = problem.with_response(response)
         solution = tuning.choose(problem, model.theta).solution
         yield solution, tuning.criterion.sigma(solution)

@@ -1,7 +1,7 @@
 """The posterior of f on a finite basis: (d, b) is normal, with covariance σ²(X′WX + Θ⁻¹)⁻¹ (Wahba 5.1)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -88,6 +88,20 @@ class Posterior:
     def variance(self, matrix: np.ndarray) -> np.ndarray:
         return self.solution.variance(matrix)
 
+    def least_variance(self, matrix: np.ndarray) -> np.ndarray:
+        """A second variance that limits must allow for, if `variance` may be too small."""
+        return np.zeros(len(matrix))
+
+    @property
+    def variance_df(self) -> float:
+        """The degrees of freedom of `variance` itself."""
+        return np.inf
+
+    @property
+    def mean_variance(self) -> float:
+        """That of the weighted mean of y."""
+        return self.solution.problem.mean_variance
+
     def leverage(self, whitened: np.ndarray) -> np.ndarray:
         """The diagonal of A at some whitened rows of the data."""
         return self.solution.leverage(whitened)
@@ -99,6 +113,10 @@ class Posterior:
     def at(self, problem: Problem, theta: np.ndarray) -> Solution:
         """The fit of this kind at another θ."""
         return solve(problem, theta)
+
+    def moved(self, solution: Solution) -> "Posterior":
+        """With the coefficients and variances of another fit to its reduced problem."""
+        return replace(self, solution=solution)
 
     def functionals(self, query: Query, rows: Rows, with_variance: bool) -> Functionals:
         """Of values or derivatives at the rows' places."""

@@ -17,6 +17,7 @@ from gss_py.engine.constrained import ConstrainedSolution
 from gss_py.engine.criteria import Criterion
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
 from gss_py.engine.problem import Problem
+from gss_py.engine.scatter import Scatter
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.errors import FitError
@@ -54,7 +55,7 @@ class Observed:
 
     `rows` are in the data's order, and are None in a model saved without them; `reduced` then keeps
     `Model.at_data`. Where they are a sample, `totals` are over all the rows, and `source` has those until
-    the model is saved or pickled.
+    the model is saved or pickled. A file that lacks rows has their `scatter`, for robust tests.
     """
 
     dropped: Dropped
@@ -64,6 +65,7 @@ class Observed:
     reduced: Problem | None = None
     source: Source | None = None
     totals: Totals | None = None
+    scatter: Scatter | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}
@@ -220,8 +222,9 @@ class Model:
         return guarded_sigma(self.posterior.solution, self.criterion)
 
     def least_variance(self, matrix: np.ndarray) -> np.ndarray:
-        """The variance that limits for matrix·(d, b) must allow under `guarded_sigma`, (k,)."""
-        return least_variance(self.posterior.solution, matrix, self.guarded_sigma)
+        """The variance that limits for matrix·(d, b) must allow for, as under `guarded_sigma`, (k,)."""
+        guarded = least_variance(self.posterior.solution, matrix, self.guarded_sigma)
+        return np.maximum(guarded, self.sigma**2 * self.posterior.least_variance(matrix))
 
     @property
     def error_df(self) -> float:
@@ -233,7 +236,7 @@ class Model:
     @property
     def limit_df(self) -> float:
         """As `error_df`, for limits, which may rest on `guarded_sigma`."""
-        return max(self.error_df, least_df(self.n, self.guarded_sigma))
+        return min(max(self.error_df, least_df(self.n, self.guarded_sigma)), self.posterior.variance_df)
 
     @property
     def rounding(self) -> float:

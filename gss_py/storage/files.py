@@ -8,6 +8,7 @@ import numpy as np
 from gss_py.arguments import flag
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import GssError, marked, option, warn
+from gss_py.fitting.scattering import for_saving
 from gss_py.posterior.model import Model
 from gss_py.storage import archive, version1, versions
 from gss_py.storage.codec import Decoder, Encoder
@@ -27,7 +28,7 @@ from gss_py.storage.schema import kind_names
 def save(record: Any, path: PathLike, *, rows: bool = True) -> None:
     """Write a model or another result's record, replacing any file at `path` only once it is complete."""
     file, encoder = output_path(path), Encoder()
-    reference = encoder.encode(record if flag("rows", rows) else _without_rows(record))
+    reference = encoder.encode(_kept(record, flag("rows", rows)))
     samples = encoder.encode(
         [(part, sample_predictions(part)) for part in encoder.parts if isinstance(part, Model)]
     )
@@ -47,10 +48,13 @@ def save(record: Any, path: PathLike, *, rows: bool = True) -> None:
         )
 
 
-def _without_rows(record: Any) -> Model:
+def _kept(record: Any, rows: bool) -> Any:
     if not isinstance(record, Model):
+        if rows:
+            return record
         raise GssError("Only a regression can be saved without its rows. Leave out rows=False.")
-    bare = record.without_rows()
+    bare = for_saving(record, rows)
+    bare = bare if rows else bare.without_rows()
     # A copy would search for it again, and a loaded model must keep the one in its file.
     vars(bare)["guarded_sigma"] = record.guarded_sigma
     return bare

@@ -22,6 +22,7 @@ from gss_py.engine.constrained import ConstrainedSolution
 from gss_py.engine.curve_solution import CurveSolution
 from gss_py.engine.kalman import Curve
 from gss_py.engine.problem import Problem
+from gss_py.engine.scatter import Scatter
 from gss_py.engine.solution import ByFeatures, ByRows
 from gss_py.errors import marked
 from gss_py.formula import Expression, Formula
@@ -33,6 +34,7 @@ from gss_py.options import Options
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Deviances, Model, Observed, Search
+from gss_py.posterior.sandwich import SandwichPosterior
 from gss_py.posterior.state_space import StateSpacePosterior
 from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
 from gss_py.spaces.capped import Capped, Leading
@@ -169,6 +171,9 @@ SCHEMA: dict[str, Kind] = {
         variance_by=Key(str | None, None),
         covariance=Key(bool, False),
         bounds=Key(OneOf(_PAIR, None), None),
+        vcov=Key(str, "model"),
+        clusters=Key(str | None, None),
+        robust_tests=Key(bool, False),
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,
@@ -196,6 +201,10 @@ SCHEMA: dict[str, Kind] = {
         solution=OneOf("solution/by-features", "solution/by-rows", "solution/constrained"),
     ),
     "posterior/state-space": Kind(StateSpacePosterior, design=Design, basis=Basis, solution=CurveSolution),
+    "posterior/sandwich": Kind(
+        SandwichPosterior, design=Design, basis=Basis, meat=ndarray, jackknife=ndarray, units=int,
+        solution=OneOf("solution/by-features", "solution/by-rows"),
+    ),
     "problem": Kind(Problem, root=ndarray, null_size=int, ranks=[int], n=int),
     "solution/by-features": Kind(ByFeatures, partial(restoring.solution, ByFeatures), **_FACTORISED),
     "solution/by-rows": Kind(ByRows, partial(restoring.solution, ByRows), **_FACTORISED),
@@ -215,8 +224,9 @@ SCHEMA: dict[str, Kind] = {
     # Its data.
     "observed": Kind(
         Observed, dropped=Dropped, weight=float, weighted=bool, rows=Rows | None, reduced=Problem | None,
-        totals=Totals | None,
+        totals=Totals | None, scatter=Key(Scatter | None, None),
     ),
+    "scatter": Kind(Scatter, rows=ndarray, sizes=ndarray, rest=ndarray),
     "rows": Kind(
         Rows, values={str: ndarray}, columns={str: ndarray}, response=ndarray | None, weights=ndarray | None,
         offset=ndarray | None, index=Index, new_labels=Key({str: ndarray}, {}),

@@ -99,5 +99,5 @@ class Values:
             return 0.0
         if (rho := model.errors.ar1 or 0.0) > _WANDERING:
             # The level of such a series is barely known, and would swamp a curve that is drawn without it.
-            return min(model.problem.mean_variance, (1 - rho**2) / model.search.weight)
-        return model.problem.mean_variance
+            return min(model.posterior.mean_variance, (1 - rho**2) / model.search.weight)
+        return model.posterior.mean_variance

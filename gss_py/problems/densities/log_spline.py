@@ -133,7 +133,7 @@ class LogSpline:
         (problem, _), _ = counts.reduced(PointValues(design, model.basis), eta)
         posterior = Posterior(design, model.basis, solve(replace(problem, n=model.n), model.theta))
         at_null = replace(model, options=model.options.by("gml"), posterior=posterior)
-        return Tester(at_null, draws, seed).test(terms)
+        return Tester(at_null, draws, seed, robust=False).test(terms)
 
     def _rows(self, points: np.ndarray) -> Rows:
         columns = [axis.to_u(x) for axis, x in zip(self.axes, points.T, strict=True)]

@@ -1,0 +1,76 @@
+"""A null for the tests that assumes neither even nor Gaussian errors: the wild bootstrap of their scores.
+
+The scores are z = L′y. With e the null model's residuals, restored to the errors' variance, a draw is
+
+    z* = Σ_c s_c L_c′e_c + σ̂(I − L′L)^½ ξ,
+
+with a random sign s_c for each row or cluster, and ξ normal. The second part is the share of the null
+model's prior. Only the units that weigh most are flipped; the sum over the others is as good as normal.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from gss_py.engine.scatter import Scatter
+from gss_py.engine.solution import Solution
+from gss_py.engine.submodels import Scores
+from gss_py.inference.canonical import Canonical, NullScores, chance_above
+
+_FLIPPED_UNITS = 160
+# Draws that would leave less than this share of the expected remainder get that much.
+_LEAST_REMAINDER = 0.25
+
+
+@dataclass(frozen=True, eq=False)
+class Flips:
+    """z*/σ̂ = `heavy`·s + `normal`·ξ, with (k, m) and (k, j) matrices, for a `canonical` problem."""
+
+    canonical: Canonical
+    heavy: np.ndarray
+    normal: np.ndarray
+
+    @classmethod
+    def of(
+        cls, canonical: Canonical, scores: Scores, null_fit: Solution, scatter: Scatter, sigma: float
+    ) -> "Flips":
+        """`scatter` has the null model's columns first. Residuals count in units of `sigma`."""
+        loadings, null = scores.loadings / sigma, scatter.on(np.arange(null_fit.problem.width))
+        units = scatter.sums((scatter.rows[:, :-1] @ loadings) * null.restored(null_fit, 0.5)[0][:, None])
+        # Rounded, so that units that are alike keep their order.
+        weight = (np.square(units) @ (canonical.spectrum / canonical.spectrum[0]) ** 0.25).astype(np.float32)
+        order = np.argsort(-weight, kind="stable")
+        light = np.vstack([units[order[_FLIPPED_UNITS:]], scatter.rest @ loadings])
+        # `rest` came from cross-products, which cannot resolve a score that is a tiny difference of columns.
+        lost = np.linalg.norm(scatter.rest, axis=0) @ np.abs(loadings) > 1e6
+        covariance = light.T @ light + scores.prior_share
+        covariance[lost], covariance[:, lost], units[:, lost] = 0.0, 0.0, 0.0
+        covariance[lost, lost] = 1.0
+        variances, axes = np.linalg.eigh(covariance)
+        # Signs that do not depend on how the scores happen to be rotated.
+        axes *= np.where(scores.values @ axes < 0, -1.0, 1.0)
+        normal = (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-6][:, ::-1]
+        return cls(canonical, units[order[:_FLIPPED_UNITS]].T, normal)
+
+    def blocks(self, draws: NullScores) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Squared scores, (k, draws in the block), and their remainders. Signs do not change the total."""
+        canonical = self.canonical
+        heavy, normal = self.heavy.astype(np.float32), self.normal.astype(np.float32)
+        variance = (canonical.squares.sum() + canonical.remainder) / canonical.size
+        least = min(canonical.remainder / variance, _LEAST_REMAINDER * canonical.spare_df)
+        for signs, noise in draws.signs_and_normals(heavy.shape[1], normal.shape[1]):
+            squares = heavy @ signs
+            squares += normal @ noise
+            squares *= squares
+            remainder = np.maximum(canonical.size - squares.sum(axis=0, dtype=float), least)
+            yield squares, remainder * (canonical.spare_df > 0)
+
+    def lmp_bound(self) -> float:
+        """LMP's p-value if all the units were normal. Far in the tail that is larger than under signs."""
+        canonical = self.canonical
+        weights = canonical.lmp_weights[:-1]
+        root = np.hstack([self.heavy, self.normal]) * np.sqrt(weights)[:, None]
+        total = canonical.squares.sum() + canonical.remainder
+        observed = weights @ canonical.squares * (1.0 if canonical.known_scale else canonical.size / total)
+        return chance_above(np.linalg.eigvalsh(root @ root.T).clip(0), observed)
