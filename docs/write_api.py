@@ -14,7 +14,7 @@ OPENING = """# API reference
 
 These names are public, and are kept from release to release. Every other module and name is private.
 `python docs/write_api.py` writes this page from the docstrings."""
-# Results other than a fit share these, and Fit shows what they do.
+# Every result has these, and Fit shows what they do.
 SHARED = ("notes", "summary", "plot", "report", "save")
 
 
@@ -53,7 +53,7 @@ def of_class(name, cls):
     values, methods, shared = [], [], []
     for member, base in members(cls).items():
         value = getattr(cls, member)
-        if base.__name__ == "Result" and member in SHARED:
+        if cls is not gss.Fit and base.__module__ == "gss_py.result" and member in SHARED:
             shared.append(f"`{member}`")
         elif isinstance(value, property | cached_property):
             values.append(f"- `{member}`: {' '.join(description(value).split())}")

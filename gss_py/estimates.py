@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import Any, NoReturn, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,7 @@ from gss_py.engine.threads import single_threaded_blas
 from gss_py.inference import components
 from gss_py.posterior import residuals
 from gss_py.posterior.model import Model
+from gss_py.result import Result
 from gss_py.terminal import one_line, printable
 
 
@@ -21,21 +22,15 @@ def _copy(series: pd.Series) -> pd.Series:
     return series.copy().set_axis(series.index.copy())
 
 
-class Estimates:
-    _model: Model
+class Estimates(Result[Model]):
     _stream: Stream | None  # the rows fitted, if they are read in blocks
 
     def __init__(self, model: Model, stream: Stream | None = None) -> None:
-        vars(self).update(_model=model, _stream=stream)
+        vars(self).update(_record=model, _stream=stream)
 
-    def __setattr__(self, name: str, value: Any) -> NoReturn:
-        raise AttributeError(f"A Fit is immutable, so {name} cannot be set. Fit again with other options.")
-
-    def __delattr__(self, name: str) -> NoReturn:
-        raise AttributeError(f"A Fit is immutable, so {name} cannot be deleted.")
-
-    def __reduce__(self) -> tuple[type[Self], tuple[Model]]:
-        return type(self), (self._model,)
+    @property
+    def _model(self) -> Model:
+        return self._record
 
     def __repr__(self) -> str:
         errors = f"sigma {self.sigma:.4g}" if self._model.likelihood.is_least_squares else self.family
@@ -125,11 +120,6 @@ class Estimates:
     def chosen(self) -> dict[str, dict[str, float]]:
         """Options that the data chose, by margin: `m` for m="auto", and a Matérn `range`."""
         return self._model.design.chosen()
-
-    @property
-    def notes(self) -> list[str]:
-        """Every warning that the fit raised."""
-        return list(self._model.notes)
 
     @property
     def fitted(self) -> pd.Series:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from scipy.interpolate import PPoly
 
-from gss_py import rowwise, storage
+from gss_py import rowwise
 from gss_py.arguments import choice, entry_point, flag, number
 from gss_py.columns.queries import Query
 from gss_py.data import Training
@@ -29,7 +29,9 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
-from gss_py.report.summary import Summary
+from gss_py.report.fit_outline import fit_outline
+from gss_py.report.outline import Drawing, Outline
+from gss_py.report.wording import Wording
 from gss_py.storage.paths import PathLike
 
 if TYPE_CHECKING:
@@ -119,8 +121,10 @@ def checked_fit(model: Model, training: Training | None = None) -> "Fit":
     return Fit(model, stream)
 
 
-class Fit(Estimates):
+class Fit(Estimates, record=Model):
     """A fitted model, made by `ssanova` or `load`. It is immutable, and its results keep the data's index."""
+
+    _template = "fit.html"
 
     @entry_point
     def speckman(self) -> pd.DataFrame:
@@ -278,11 +282,7 @@ class Fit(Estimates):
     @entry_point
     def save(self, path: PathLike, *, rows: bool = True) -> None:
         """Write the model to one file for `load`. `rows=False` leaves the training rows out."""
-        storage.save(self._model, path, rows=flag("rows", rows))
-
-    def summary(self) -> Summary:
-        """The coefficients, terms, tests and notes. It prints, shows in a notebook, and has `to_dict()`."""
-        return Summary(self._overview)
+        self._save(path, flag("rows", rows))
 
     @entry_point
     def plot(self, terms: str | Iterable[str] | None = None, *, ax: Any = None) -> "Figure":
@@ -293,23 +293,21 @@ class Fit(Estimates):
         """
         from gss_py.report.figures.sheet import plot
 
-        return plot(self._model, range(len(self.terms)) if terms is None else self._find(terms), ax)
+        return plot(self._drawings(terms, ax), ax)
 
-    @entry_point
-    def report(
-        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
-    ) -> str:
-        """One self-contained HTML page, which is also written to `path` if that is given.
+    def _outline(self) -> Outline:
+        return fit_outline(self._overview)
 
-        Args:
-            templates: A folder whose files replace the built-in templates or stylesheet of the same name.
-        """
-        from gss_py.report.pages import Page
+    def _sections(self) -> Mapping[str, Any]:
+        from gss_py.report.fit_page import fit_sections
 
-        return Page(path, title, templates).of_fit(self._overview)
+        title = f"Smoothing-spline ANOVA of {Wording(self._model).response}"
+        return {**fit_sections(self._overview), "title": title}
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _drawings(self, terms: str | Iterable[str] | None = None, ax: Any = None) -> Sequence[Drawing]:
+        from gss_py.report.figures.sheet import term_drawings
+
+        return term_drawings(self._model, range(len(self.terms)) if terms is None else self._find(terms), ax)
 
     @cached_property
     def _overview(self) -> Overview:

@@ -3,15 +3,13 @@
 from collections.abc import Mapping
 from typing import Any
 
-from gss_py import storage
+from gss_py import fit, storage  # noqa: F401
 from gss_py.arguments import entry_point
 from gss_py.errors import GssError
-from gss_py.fit import Fit
-from gss_py.posterior.model import Model
 
 # Importing a problem registers the classes that its files hold.
 from gss_py.problems import densities, designs, fields, inverse, nonlinear, smoothest, spectra  # noqa: F401
-from gss_py.problems.result import RESULT_TYPES
+from gss_py.result import RESULT_TYPES
 from gss_py.storage.paths import PathLike
 
 
@@ -23,8 +21,6 @@ def load(path: PathLike, *, context: Mapping[str, Any] | None = None) -> Any:
         context: Gives again any functions that the result was made with, since a file cannot hold them.
     """
     content = storage.load_any(path, context=context)
-    if isinstance(content, Model):
-        return Fit(content)
     if type(content) not in RESULT_TYPES:
         raise GssError(f"{path} is damaged: it holds only a part of a result. Copy or save it again.")
     return RESULT_TYPES[type(content)](content)

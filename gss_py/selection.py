@@ -1,6 +1,6 @@
 """`select` and `compare`, and their results."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
@@ -8,17 +8,20 @@ import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number, whole_number
 from gss_py.engine.threads import single_threaded_blas
-from gss_py.errors import FitError, Message, either, option, suggestion
+from gss_py.errors import FitError, Message, either, marked, option, suggestion
 from gss_py.fit import Fit, checked_fit
 from gss_py.fitting.regression import prepare
 from gss_py.formula import Formula
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.report import choices
-from gss_py.report.templating import Templates
-from gss_py.storage.paths import PathLike
+from gss_py.report.outline import Outline
+from gss_py.report.summary import Summary
+from gss_py.report.wording import Wording
+from gss_py.result import Reported
 from gss_py.terminal import one_line, printable
 
 _UNCONSTRAINED = (
@@ -29,8 +32,13 @@ _UNCONSTRAINED = (
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Selection:
-    """The outcome of `select`: the final `fit`, and how it was reached from the full `formula`."""
+class Selection(Reported):
+    """The outcome of `select`: the final `fit`, and how it was reached from the full `formula`.
+
+    Its report is the final fit's, with the steps and the evidence for each pair.
+    """
+
+    _template = "selection.html"
 
     fit: Fit
     formula: str
@@ -55,26 +63,25 @@ class Selection:
             [asdict(step) for step in self._steps], index, [item.name for item in fields(Step)]
         )
 
-    @entry_point
-    def report(
-        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
-    ) -> str:
-        """The final fit's report, with the steps and the evidence for each pair. See `Fit.report`."""
-        from gss_py.report.pages import Page
+    def _outline(self) -> Outline:
+        sentence = choices.selection_sentence(self._full, self.terms, self.rule, self.level)
+        return Outline(
+            title=f"Selecting a model of {Wording(self.fit._model).response}",
+            formula=self.fit.formula,
+            in_notebook=[sentence],
+            tables={"Steps": choices.step_table(self.table)},
+        )
+
+    def _sections(self) -> Mapping[str, Any]:
+        from gss_py.report.choice_pages import selection_sections
 
         options = {"rule": self.rule, "level": self.level, "keep": list(self._keep), "seed": self.seed}
-        return Page(path, title, templates).of_selection(
+        return selection_sections(
             self.fit._overview, self._full, self._steps, self.table, options, 1 / (self._draws + 1)
         )
 
-    def _repr_html_(self) -> str:
-        return Templates().render(
-            "notebook.html",
-            formula=self.fit.formula,
-            lines=[choices.selection_sentence(self._full, self.terms, self.rule, self.level)],
-            tables={"Steps": choices.step_table(self.table)},
-            notes=[OPTIMISM, *self.fit.notes],
-        )
+    def _notes(self) -> Sequence[Note]:
+        return [Note("selection_optimism", OPTIMISM), *self.fit.notes]
 
     def __repr__(self) -> str:
         return self._text(Message(option("rule", self.rule)))
@@ -169,29 +176,40 @@ def select(
     )
 
 
-class Comparison(pd.DataFrame):
+class Comparison(Reported, pd.DataFrame):
     """The table that `compare` gives. It is a DataFrame that can also write a report."""
 
     _metadata = ["_models"]  # noqa: RUF012
+    _template = "comparison.html"
 
-    @entry_point
-    def report(
-        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
-    ) -> str:
-        """A page that ranks the fits and lists their terms. See `Fit.report`."""
-        from gss_py.report.pages import Page
+    def _outline(self) -> Outline:
+        scores = choices.score_table(self, self._models)
+        return Outline(
+            title=f"Comparing {len(self._models)} models of {Wording(self._models[0]).response}",
+            in_notebook=[],
+            tables={} if scores is None else {"Scores": scores},
+        )
 
-        return Page(path, title, templates).of_comparison(self._models)
+    def _sections(self) -> Mapping[str, Any]:
+        from gss_py.report.choice_pages import comparison_sections
+
+        return comparison_sections(self._models)
+
+    def _notes(self) -> Sequence[Note]:
+        return [
+            Note(note.code, f"Model {k}: {marked(note)}")
+            for k, model in enumerate(self._models, start=1)
+            for note in model.notes
+        ]
 
     def __repr__(self) -> str:
         return printable(*super().__repr__().split("\n"))
 
     def _repr_html_(self) -> str | None:
         """pandas would cut the formulas short."""
-        scores = choices.score_table(self, self._models)
-        if scores is None:
-            return super()._repr_html_()
-        return Templates().render("notebook.html", formula="", lines=[], tables={"Scores": scores}, notes=[])
+        if not self._outline().tables:
+            return pd.DataFrame._repr_html_(self)
+        return Summary(self._outline, notes=())._repr_html_()
 
 
 @entry_point

@@ -15,8 +15,8 @@ from gss_py.problems.indirect.forward import Forward
 from gss_py.problems.indirect.nonlinear import checked_parameters, fit_nonlinear
 from gss_py.problems.indirect.observations import Observations
 from gss_py.problems.indirect.record import NonlinearRecord
+from gss_py.problems.indirect.words import parameter_table
 from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
-from gss_py.report.recovery import parameter_table
 
 
 class NonlinearFit(Recovery[NonlinearRecord], record=NonlinearRecord):

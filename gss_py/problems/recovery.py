@@ -10,7 +10,6 @@ import pandas as pd
 from gss_py.arguments import choice, entry_point
 from gss_py.columns.queries import Query
 from gss_py.data import Rows
-from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import warn
 from gss_py.fit import Fit
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
@@ -23,8 +22,9 @@ from gss_py.inference.intervals import KINDS, Request, intervals
 from gss_py.options import Options
 from gss_py.posterior.prediction import predict, rows_to_predict
 from gss_py.problems.indirect.record import RecoveryRecord
-from gss_py.problems.result import Result
+from gss_py.problems.indirect.words import outline
 from gss_py.report.outline import Drawing, Outline
+from gss_py.result import Result
 from gss_py.terminal import one_line, printable
 
 Record = TypeVar("Record", bound=RecoveryRecord)
@@ -197,13 +197,10 @@ class Recovery(Result[Record]):
         return pd.DataFrame(values, index, ["fit", "se", "lower", "upper"])
 
     def _outline(self) -> Outline:
-        from gss_py.report.recovery import outline
-
-        with single_threaded_blas():
-            return outline(self._record)
+        return outline(self._record)
 
     def _drawings(self) -> Sequence[Drawing]:
-        from gss_py.report.figures.recovery import drawings
+        from gss_py.problems.indirect.figures import drawings
 
         return drawings(self._record)
 

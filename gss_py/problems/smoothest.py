@@ -20,10 +20,10 @@ from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference.components import coefficient_table
 from gss_py.posterior.export import confined, piecewise_polynomial
-from gss_py.problems.result import Result
 from gss_py.report.numbers import counted, number, whole
 from gss_py.report.outline import Drawing, Outline, Statistic
 from gss_py.report.tables import Column, Table
+from gss_py.result import Result
 from gss_py.storage import require, storable
 
 if TYPE_CHECKING:

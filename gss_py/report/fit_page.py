@@ -1,4 +1,4 @@
-"""What the templates are given to make the page of a fit."""
+"""What the page of a fit adds to its outline."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from gss_py.inference.overview.tables import Overview
 from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
 from gss_py.report.findings import BADGES, Findings
-from gss_py.report.summary import rows_used
+from gss_py.report.fit_outline import rows_used
 from gss_py.report.wording import Wording
 
 
-def fit_context(overview: Overview) -> dict[str, Any]:
+def fit_sections(overview: Overview) -> dict[str, Any]:
     model = overview.model
     design, wording, effects = model.design, Wording(model), Effects(model)
     panels = {term: effects.panels(term) for term in range(len(design.components))}
@@ -33,8 +33,6 @@ def fit_context(overview: Overview) -> dict[str, Any]:
     groups = None if model.rows is None or model.likelihood.is_least_squares else Calibration.of(model)
     checks = checks if groups is None else pictures.calibration_pictures(groups, wording) + checks
     return {
-        "title": f"Smoothing-spline ANOVA of {wording.response}",
-        "formula": design.formula.text,
         "wording": wording,
         "adequacy": wording.adequacy(overview),
         "statistics": wording.statistics(overview),
@@ -42,7 +40,6 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "findings": findings.all(),
         "caveat": findings.caveat(),
         "badges": BADGES,
-        "notes": model.notes,
         "rows": rows_used(model),
         "has_rows": model.rows is not None,
         "interpolates": model.interpolates,
@@ -79,5 +76,4 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "seed": overview.seed,
         "call": "fit = " + method.call("ssanova", design.formula.text, model),
         "imports": method.imports([model]),
-        "versions": method.versions(),
     }

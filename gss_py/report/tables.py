@@ -38,12 +38,20 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The frame's index labels the rows. A long table is cut short, except in its CSV."""
+    """The frame's index labels the rows. A long table is cut short, except in its CSV.
+
+    The last four fields are for the text summary alone. There a `caption` replaces the heading, and each row
+    has one of the `marks` after the column numbered `marked`.
+    """
 
     name: str
     frame: pd.DataFrame
     columns: Sequence[Column]
     most_rows: int | None = _MOST_ROWS
+    caption: str = ""
+    footnote: str = ""
+    marks: Sequence[str] = ()
+    marked: int | None = None
 
     def __len__(self) -> int:
         return len(self.frame)

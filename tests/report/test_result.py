@@ -14,11 +14,11 @@ import gss_py as gss
 from gss_py import storage
 from gss_py.loading import load
 from gss_py.posterior.model import Model
-from gss_py.problems.result import Result
 from gss_py.report.numbers import number
 from gss_py.report.outline import Drawing, Outline, Statistic
 from gss_py.report.prose import var
 from gss_py.report.tables import Column, Table
+from gss_py.result import Result
 
 
 @storage.storable("test/toy")

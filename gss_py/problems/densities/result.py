@@ -17,8 +17,8 @@ from gss_py.problems.densities.points import read_points
 from gss_py.problems.densities.record import DensityRecord
 from gss_py.problems.densities.sample import shown
 from gss_py.problems.densities.words import outline
-from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
+from gss_py.result import Result
 from gss_py.terminal import printable
 
 

@@ -8,8 +8,8 @@ import pandas as pd
 from gss_py.errors import FitError
 from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.words import outline
-from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
+from gss_py.result import Result
 
 
 class SamplingPlan(Result[PlanRecord], record=PlanRecord):

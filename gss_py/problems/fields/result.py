@@ -11,8 +11,8 @@ from gss_py.errors import warn
 from gss_py.problems.fields.reading import read_places
 from gss_py.problems.fields.record import PARTS, QUANTITIES, FieldModel
 from gss_py.problems.fields.words import outline
-from gss_py.problems.result import Result
 from gss_py.report.outline import Drawing, Outline
+from gss_py.result import Result
 
 
 class VectorField(Result[FieldModel], record=FieldModel):

@@ -10,10 +10,10 @@ from gss_py.arguments import choice, entry_point, number
 from gss_py.columns.queries import Query
 from gss_py.errors import DataError
 from gss_py.inference.intervals import Request, intervals
-from gss_py.problems.result import Result
 from gss_py.problems.spectra.record import SpectrumRecord, rows_at
 from gss_py.problems.spectra.words import outline
 from gss_py.report.outline import Drawing, Outline
+from gss_py.result import Result
 from gss_py.terminal import printable
 
 

@@ -1,8 +1,9 @@
-"""`Fit.plot`: the terms' panels side by side on one figure, or on the user's own axes."""
+"""`plot`: a result's panels side by side on one figure, or on the user's own axes."""
 
 import io
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from gss_py.errors import FitError, listing
 from gss_py.inference.effects.grids import Effects
 from gss_py.inference.effects.panels import Panel
 from gss_py.posterior.model import Model
-from gss_py.report.captions import NO_RANGE, heading
+from gss_py.report.captions import NO_RANGE, alt_text, heading
 from gss_py.report.figures.style import PANEL_SIZE, settle
 from gss_py.report.figures.terms import draw
+from gss_py.report.outline import Drawing
 from gss_py.report.wording import Wording
 
 
@@ -28,21 +30,10 @@ class Sheet(Figure):
         return picture.getvalue()
 
 
-def plot(model: Model, terms: Sequence[int], ax: Any) -> Figure:
-    if not terms:
-        raise FitError("The model has no terms, so there is nothing to plot.")
-    effects = Effects(model)
-    groups = {model.design.components[term].label: effects.panels(term) for term in terms}
-    if not any(groups.values()):
-        raise FitError(f"{listing(groups)} cannot be drawn. {NO_RANGE}")
-    panels = [(label, panel) for label, group in groups.items() for panel in group]
-    if ax is None:
-        targets = new_axes(len(panels))
-    else:
-        targets = given_axes(ax)
-        panels = _fitted_to(len(targets), panels, [(label, own[0]) for label, own in groups.items() if own])
-    for target, (label, panel) in zip(targets, panels, strict=False):
-        draw(target, panel, heading(panel, label), Wording(model))
+def plot(drawings: Sequence[Drawing], ax: Any) -> Figure:
+    targets = _new_axes(len(drawings)) if ax is None else _given_axes(ax)
+    for target, drawing in zip(targets, drawings, strict=False):
+        drawing.draw(target)
     # The axes may belong to a subfigure, whose own `figure` is the whole.
     figure = targets[0].figure.figure
     if ax is None and any(target.get_aspect() != "auto" for target in targets):
@@ -50,7 +41,29 @@ def plot(model: Model, terms: Sequence[int], ax: Any) -> Figure:
     return figure
 
 
-def new_axes(count: int) -> list[Axes]:
+def term_drawings(model: Model, terms: Sequence[int], ax: Any) -> list[Drawing]:
+    """The panels of these terms, as far as `ax` has room for them."""
+    if not terms:
+        raise FitError("The model has no terms, so there is nothing to plot.")
+    effects = Effects(model)
+    groups = {model.design.components[term].label: effects.panels(term) for term in terms}
+    if not any(groups.values()):
+        raise FitError(f"{listing(groups)} cannot be drawn. {NO_RANGE}")
+    panels = [(label, panel) for label, group in groups.items() for panel in group]
+    if ax is not None:
+        leading = [(label, own[0]) for label, own in groups.items() if own]
+        panels = _fitted_to(len(_given_axes(ax)), panels, leading)
+    wording = Wording(model)
+    return [
+        Drawing(
+            partial(draw, panel=panel, title=heading(panel, label), wording=wording),
+            alt_text(panel, label, wording),
+        )
+        for label, panel in panels
+    ]
+
+
+def _new_axes(count: int) -> list[Axes]:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     size = (PANEL_SIZE[0] * columns, PANEL_SIZE[1] * rows)
@@ -62,7 +75,7 @@ def new_axes(count: int) -> list[Axes]:
     ]
 
 
-def given_axes(ax: Any) -> list[Axes]:
+def _given_axes(ax: Any) -> list[Axes]:
     targets = list(np.ravel(np.array(ax, dtype=object)))
     if not targets or not all(isinstance(target, Axes) for target in targets):
         raise FitError(f"ax={ax!r} will not do: give a matplotlib Axes, or a list or an array of them.")
