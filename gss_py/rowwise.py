@@ -15,7 +15,7 @@ from gss_py.columns.queries import Query
 from gss_py.data import NewRows
 from gss_py.data.large import Blocks, Stream, open_blocks
 from gss_py.data.table import columns_read
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.intervals import Request, intervals
 from gss_py.posterior import prediction, residuals
@@ -90,8 +90,8 @@ def limits(
         return compute(model, data) if data is not None else at_rows_fitted(compute, model, None, None)
     if request.kind == "simultaneous":
         raise FitError(
-            "kind='simultaneous' needs all its rows at once, and these are read in blocks. Give a pandas "
-            "frame, such as a grid over the predictors."
+            f"{option('kind', 'simultaneous')} needs all its rows at once, and these are read in blocks. "
+            "Give a pandas frame, such as a grid over the predictors."
         )
     if weights is not None and not isinstance(weights, str):
         raise FitError("weights= cannot be matched to rows that are read in blocks. Give a column's name.")

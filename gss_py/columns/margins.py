@@ -6,7 +6,7 @@ import numpy as np
 
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, Scale, Schema
-from gss_py.errors import DataError, FormulaError
+from gss_py.errors import DataError, FormulaError, marked
 from gss_py.formula import Expression, Parametric
 from gss_py.spaces.margin import Margin, Measure
 from gss_py.spaces.parametric import Coding, Jump, Powers, polynomial_contrasts
@@ -100,7 +100,7 @@ def _jump(spec: Parametric, x: np.ndarray, scale: Scale) -> Jump:
         at = scale.encode(written)
     except DataError as error:
         raise DataError(
-            f"at={written!r} of {spec.label} does not suit {spec.variable.text}: {error}"
+            f"at={written!r} of {spec.label} does not suit {spec.variable.text}: {marked(error)}"
         ) from None
     if not (x.min() < at < x.max() or (at == x.max() and order == 0)):
         first, last = scale.decode(np.array([x.min(), x.max()]))

@@ -7,7 +7,7 @@ import numpy as np
 from gss_py.columns.design import Design
 from gss_py.data import Rows
 from gss_py.engine.solution import FEATURES_LIMIT
-from gss_py.errors import FitError, FormulaError, listing, suggestion
+from gss_py.errors import FitError, FormulaError, keyword, listing, option, suggestion
 from gss_py.options import Options
 
 
@@ -18,8 +18,8 @@ def fixed_theta(design: Design, rows: Rows, options: Options, n: int) -> np.ndar
         return 1 / (n * ratios)
     if not np.isin(ratios, [0, np.inf]).all():
         raise FitError(
-            "smoothing=0 interpolates, which leaves nothing for other smoothed terms to fit. Give 0 for "
-            "all of them, or a small positive number."
+            f"{option('smoothing', 0)} interpolates, which leaves nothing for other smoothed terms to fit. "
+            "Give 0 for all of them, or a small positive number."
         )
     at, weights = design.locations(rows), rows.all_weights
     largest = max(weights @ at.variance(subspace, {}, {}, {}) for subspace in design.subspaces)
@@ -32,7 +32,8 @@ def _fixed_ratios(design: Design, options: Options) -> np.ndarray:
     if not isinstance(smoothing, Mapping):
         if smoothing is not None and not labels:
             raise FitError(
-                "smoothing= has nothing to act on: the formula has no penalised term. Leave it out."
+                f"{option('smoothing')} has nothing to act on: the formula has no penalised term. Leave it "
+                "out."
             )
         ratios[:] = np.nan if smoothing is None else smoothing
         return ratios
@@ -46,7 +47,7 @@ def _fixed_ratios(design: Design, options: Options) -> np.ndarray:
                 chosen = []
         if not chosen:
             raise FitError(
-                f"smoothing names {label!r}, which is not a penalised term or "
+                f"{keyword('smoothing')} names {label!r}, which is not a penalised term or "
                 f"subspace.{suggestion(label, labels)} The subspaces are {listing(labels, 8) or 'none'}."
             )
         ratios[chosen] = value
@@ -58,10 +59,11 @@ def refuse_unreachable(design: Design, options: Options, fixed: np.ndarray, n: i
         return
     if not np.isnan(fixed).any():
         raise FitError(
-            f"df={options.df:g} needs a penalised term whose smoothing is not fixed. Leave out one of them."
+            f"{option('df', options.df, 'g')} needs a penalised term whose smoothing is not fixed. Leave "
+            "out one of them."
         )
     if not design.null_size <= options.df < n:
         raise FitError(
-            f"df={options.df:g} is out of reach: it must be at least {design.null_size}, the number of "
-            f"unpenalised columns with the intercept, and below the {n} rows."
+            f"{option('df', options.df, 'g')} is out of reach: it must be at least {design.null_size}, the "
+            f"number of unpenalised columns with the intercept, and below the {n} rows."
         )

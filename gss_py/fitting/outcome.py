@@ -11,7 +11,7 @@ from gss_py.data import Training
 from gss_py.engine.curve_solution import CurveSolution
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import FEATURES_LIMIT, Solution
-from gss_py.errors import FitError, listing
+from gss_py.errors import FitError, listing, option
 from gss_py.fitting import safeguards
 from gss_py.fitting.adaptation import Solved
 from gss_py.fitting.pirls import Estimate
@@ -95,12 +95,13 @@ def refuse_unscored(smoother: Smoother, estimate: Estimate) -> None:
         return
     if options.alpha > 1 and options.alpha * (n - solution.residual_df) >= n:
         raise FitError(
-            f"alpha={options.alpha:g} times tr A exceeds the {n} rows, so GCV has no value. Lower it."
+            f"{option('alpha', options.alpha, 'g')} times tr A exceeds the {n} rows, so GCV has no value. "
+            "Lower it."
         )
     raise FitError(
-        f"method={options.method!r} has no value for this model: it leaves no degrees of freedom for "
-        "error, or one row alone determines a coefficient. Use method='gml', more smoothing, or fewer "
-        "terms."
+        f"{option('method', options.method)} has no value for this model: it leaves no degrees of freedom "
+        f"for error, or one row alone determines a coefficient. Use {option('method', 'gml')}, more "
+        "smoothing, or fewer terms."
     )
 
 
@@ -113,20 +114,20 @@ def _refuse_inaccurate(design: Design, solution: Solution, options: Options) -> 
             else "rows at the same or almost the same place differ in their response. Average those rows"
         )
         raise FitError(
-            f"smoothing=0 interpolates, but {terms} cannot pass through every row: {cause}, or give a small "
-            "positive smoothing."
+            f"{option('smoothing', 0)} interpolates, but {terms} cannot pass through every row: {cause}, or "
+            "give a small positive smoothing."
         )
     beyond = (solution.theta * solution.problem.traces > 10 * FEATURES_LIMIT).any()
     if beyond and not isinstance(solution, CurveSolution):
         raise FitError(
             f"The smoothing of {terms} is too light for double precision. Give a larger smoothing, or "
-            "smoothing=0 to interpolate."
+            f"{option('smoothing', 0)} to interpolate."
         )
     if isinstance(solution, CurveSolution) and not solution.curve.mismatch <= 1e-5:
         raise FitError(
             f"The exact spline of {terms} is beyond double precision: its gaps are too uneven for "
             f"m={solution.curve.m} and so little smoothing. Use a smaller m, more smoothing, or "
-            "solver='lowrank'."
+            f"{option('solver', 'lowrank')}."
         )
 
 
@@ -156,14 +157,14 @@ def _solver_notes(model: Model, solved: Solved) -> Iterator[Note]:
     shortfall = model.tuning.shortfall(solved.estimate.solution) if options.has_target else 0.0
     if options.df is not None and abs(shortfall) > 1e-4:
         raise FitError(
-            f"df={options.df:g} is out of reach: the nearest that these terms come on these data is "
-            f"{model.edf:.4g}. Give a df within that."
+            f"{option('df', options.df, 'g')} is out of reach: the nearest that these terms come on these "
+            f"data is {model.edf:.4g}. Give a df within that."
         )
     if shortfall > 1e-4 and np.isnan(model.search.fixed).any():
         yield Note(
             "sigma_out_of_reach",
-            f"No smoothing brings the residuals down to sigma={model.sigma:g}; the roughest fit leaves "
-            f"{model.score**0.5:.4g}. Check sigma, or use method='gml'.",
+            f"No smoothing brings the residuals down to {option('sigma', model.sigma, 'g')}; the roughest "
+            f"fit leaves {model.score**0.5:.4g}. Check sigma, or use {option('method', 'gml')}.",
         )
     short = np.flatnonzero(solved.capped & (solved.left_out > 1)).tolist()
     cut = dict.fromkeys(model.design.term_of(b).label for b in short)
@@ -179,5 +180,5 @@ def _solver_notes(model: Model, solved: Solved) -> Iterator[Note]:
         yield Note(
             "largest_rank",
             f"{listing(cut)} reached the largest rank allowed, so finer detail is smoothed away. Give k= or "
-            "smoothing= to choose the detail yourself, or fit the data in parts.",
+            f"{option('smoothing')} to choose the detail yourself, or fit the data in parts.",
         )

@@ -14,7 +14,7 @@ from gss_py.budget import Budget
 from gss_py.columns.layout import MOST_COLUMNS, Layout
 from gss_py.columns.sampling import with_extremes
 from gss_py.data import Rows
-from gss_py.errors import FitError
+from gss_py.errors import FitError, either
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.margin import Eigenbasis
 from gss_py.spaces.products import Subspace
@@ -183,7 +183,8 @@ class RankPlanner:
             raise FitError(
                 f"The {len(self.design.components)} terms need at least "
                 f"{self.design.null_size + ranks.sum():,} columns, {widest} the most; the limit is "
-                f"{MOST_COLUMNS:,}. Merge rare levels, drop terms, or let gss.select screen the interactions."
+                f"{MOST_COLUMNS:,}. Merge rare levels, drop terms, or let "
+                f"{either('gss.select', 'gss-py select')} screen the interactions."
             )
 
     def _is_coarse(self, margin: int, size: int, highest: int) -> bool:

@@ -18,7 +18,7 @@ from gss_py.data.large import Blocks, open_blocks, streamed_training
 from gss_py.data.source import Resident, Source
 from gss_py.data.structure import Structure
 from gss_py.data.training import Recipe
-from gss_py.errors import DataError, FitError, FormulaError
+from gss_py.errors import DataError, FitError, FormulaError, keyword, option
 from gss_py.fitting.adaptation import Solved
 from gss_py.fitting.constraints.constraining import constrain
 from gss_py.fitting.constraints.constraint import Constraint
@@ -166,19 +166,19 @@ def _solve(smoother: Smoother, layout: Layout) -> Solved:
 def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None:
     """Stop, before any row is read, at an option that needs all the rows at once."""
     remedies = {
-        "solver='exact'": (options.solver == "exact", "Leave solver out"),
-        f"method={options.method!r}": (options.leaves_rows_out, "Use method='gcv'"),
-        "smoothing=0": (options.interpolates, "Give a positive smoothing"),
+        option("solver", "exact"): (options.solver == "exact", f"Leave {keyword('solver')} out"),
+        option("method", options.method): (options.leaves_rows_out, f"Use {option('method', 'gcv')}"),
+        option("smoothing", 0): (options.interpolates, "Give a positive smoothing"),
         "weights= as an array": (
             weights is not None and not options.weights,
             "Make it a column and give its name",
         ),
         **dict.fromkeys(options.structure_names, (True, "Leave it out")),
     }
-    for option, (given, remedy) in remedies.items():
+    for setting, (given, remedy) in remedies.items():
         if given:
             raise FitError(
-                f"{option} needs all the rows in memory, but {blocks.title} is read in blocks. {remedy}, or "
+                f"{setting} needs all the rows in memory, but {blocks.title} is read in blocks. {remedy}, or "
                 f"load the rows with {blocks.loader} if they fit."
             )
 

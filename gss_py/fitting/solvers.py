@@ -10,7 +10,7 @@ from gss_py.budget import Budget
 from gss_py.columns.design import Design
 from gss_py.columns.points import Collinear, PointValues
 from gss_py.columns.sampling import spread, with_every_level
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.fitting.adaptation import Solved, adapt_basis
 from gss_py.fitting.growth import FinalBasis, RankGrowth, basis_of
 from gss_py.fitting.ranks import RankPlanner
@@ -32,8 +32,9 @@ def solve_exact(smoother: Smoother, design: Design) -> Solved:
     rows, count = smoother.rows, len(design.subspaces)
     if count and rows.n > (most := most_exact_rows(count, rows.budget)):
         raise FitError(
-            f"solver='exact' needs n × n matrices, and takes at most {most:,} rows for this formula, not "
-            f"{rows.n:,}. Use solver='lowrank', which comes within a small fraction of a standard error."
+            f"{option('solver', 'exact')} needs n × n matrices, and takes at most {most:,} rows for this "
+            f"formula, not {rows.n:,}. Use {option('solver', 'lowrank')}, which comes within a small "
+            "fraction of a standard error."
         )
     rows.use_qr()
     basis = KernelSections.at(design.locations(rows.rows), design.subspaces)

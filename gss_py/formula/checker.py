@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from gss_py.errors import DataError, suggestion
+from gss_py.errors import DataError, either, marked, suggestion
 from gss_py.formula import tree
 from gss_py.formula.evaluation import evaluate
 from gss_py.formula.functions import ALIASES, CONSTANTS, FUNCTIONS
-from gss_py.formula.hints import FUNCTION_HINTS
+from gss_py.formula.hints import FUNCTION_HINTS, OWN_FUNCTION
 from gss_py.formula.syntax import Syntax
 from gss_py.formula.tokens import Span
 
@@ -55,12 +55,12 @@ class Checker:
         if node.columns:
             raise syntax.span.error(
                 f"A constant is needed here, but {node.columns[0]!r} is read as a column. "
-                "Put a word in quotation marks, or pass the value in context."
+                f"Put a word in quotation marks{either(', or pass the value in context', '')}."
             )
         try:
             value = evaluate(node, {}).item()
         except DataError as error:
-            raise syntax.span.error(str(error)) from error
+            raise syntax.span.error(marked(error)) from error
         return int(value) if isinstance(value, float) and value.is_integer() else value
 
     def function(self, name: str) -> Callable[..., Any] | None:
@@ -114,10 +114,7 @@ class Checker:
             raise where.error(FUNCTION_HINTS[name])
         own = [key for key, value in self._context.items() if callable(value)]
         nearest = suggestion(short, [*_TERM_FUNCTIONS, "I", *FUNCTIONS, *ALIASES, *own])
-        raise where.error(
-            f"{written}() is not a function that a formula can use.{nearest} "
-            'Pass a function of your own by name, with context={"f": f}.'
-        )
+        raise where.error(f"{written}() is not a function that a formula can use.{nearest} " + OWN_FUNCTION)
 
     def _listed(self, name: str, syntax: Syntax) -> tree.Node:
         for keyword in syntax.keywords.values():

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from gss_py.errors import FormulaError, listing, suggestion
+from gss_py.errors import FormulaError, listing, marked, suggestion
 from gss_py.formula.algebra import Algebra, Product, Sum, key_of, term_of
 from gss_py.formula.calls import Draft, Reader
 from gss_py.formula.expression import Expression
@@ -84,7 +84,7 @@ class Formula:
         try:
             named = Algebra(Reader(self.context)).expand(postfix(Cursor(tokenize(label))))
         except FormulaError as error:
-            raise FormulaError(f"{error}\n{self._inventory()}") from None
+            raise FormulaError(f"{marked(error)}\n{self._inventory()}") from None
         if named.offsets or named.intercept is not None or not named.products:
             raise FormulaError(f"{label!r} must name terms, and no offset or intercept. {self._inventory()}")
         return [self._own(term_of(product)) for product in named.products.values()]

@@ -1,5 +1,10 @@
 """What to say about spellings from mgcv, R and patsy, and about things that a formula cannot do."""
 
+from gss_py.errors import either, option
+
+OWN_FUNCTION = either(
+    'Pass a function of your own by name, with context={"f": f}.', "Add its values to the data as a column."
+)
 _PERIODIC = "Write s(x, period=24) for a periodic spline."
 _WHOLE_COLUMN = (
     "{name}() depends on the whole column, so a row's prediction would change with the rows beside it. "
@@ -22,7 +27,8 @@ _FUNCTIONS = {
     ("cc",): _PERIODIC,
     ("factor", "as.factor"): "Write C(g) to treat a column as a factor.",
     ("Q",): "Put the name in backticks, as in `body mass`.",
-    ("cbind",): "cbind(successes, failures) can only be the whole response, with family='binomial'.",
+    ("cbind",): "cbind(successes, failures) can only be the whole response, with "
+    f"{option('family', 'binomial')}.",
     ("power", "pow"): "Write a power as x**2.",
     ("ln",): "Write log(x) for the natural logarithm.",
 }
@@ -31,8 +37,10 @@ FUNCTION_HINTS = {name: hint.format(name=name) for names, hint in _FUNCTIONS.ite
 OPTION_HINTS = {
     "bs": "bs= is mgcv's. Drop it: s(x) is a cubic smoothing spline, and m= sets another order.",
     "fx": "fx= is mgcv's. Every s() is penalised; write poly(x, 3) for an unpenalised curve.",
-    "sp": "sp= is mgcv's. To fix the smoothing parameters, pass smoothing= to ssanova.",
-    "df": "df= is not an option of a term. Pass df= to ssanova for the whole fit, or cap the rank with k=.",
+    "sp": "sp= is mgcv's. To fix the smoothing parameters, "
+    f"{either('pass smoothing= to ssanova', 'use --smoothing')}.",
+    "df": f"df= is not an option of a term. {either('Pass df= to ssanova', 'Use --df')} for the whole fit, "
+    "or cap the rank with k=.",
     "knots": "There are no knots to choose. Drop knots=, or cap the rank with k=.",
     **{
         name: f"{name}= is mgcv's, and has no counterpart. Drop it." for name in ("id", "xt", "pc", "d", "mc")

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from gss_py.errors import listing, suggestion
+from gss_py.errors import either, listing, suggestion
 from gss_py.formula.checker import Checker
 from gss_py.formula.hints import BASIS_HINTS, OPTION_HINTS
 from gss_py.formula.kinds import HIGHEST_ORDER, SHAPES
@@ -19,7 +19,7 @@ _LARGEST_NU = 10
 _OPPOSITES = ("increasing", "decreasing"), ("convex", "concave")
 _SHAPE_HINTS = {
     **dict.fromkeys(("monotone", "monotonic", "isotonic"), " Say which way the curve goes."),
-    "negative": " For an upper limit, pass bounds=(None, 0) to ssanova.",
+    "negative": f" For an upper limit, {either('pass bounds=(None, 0) to ssanova', 'use --bounds none 0')}.",
 }
 
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from gss_py.errors import FormulaError
 from gss_py.formula.functions import COMPARISON, PRECEDENCE, UNARY
+from gss_py.formula.hints import OWN_FUNCTION
 from gss_py.formula.tokens import BOOLEANS, Span, Token
 
 MAX_DEPTH = 100
@@ -24,8 +25,8 @@ _WORDS = {
     "for": "Loops are not allowed in a formula.",
     "in": 'Write (g == "a") | (g == "b") to test for several values.',
     "%in%": '\'%in%\' is not supported. Write a/b for nesting, or (g == "a") | (g == "b") for a test.',
-    "lambda": 'A lambda is not allowed in a formula. Pass a function by name, with context={"f": f}.',
-    "import": 'Imports are not allowed in a formula. Pass a function by name, with context={"f": f}.',
+    "lambda": f"A lambda is not allowed in a formula. {OWN_FUNCTION}",
+    "import": f"Imports are not allowed in a formula. {OWN_FUNCTION}",
 }
 
 

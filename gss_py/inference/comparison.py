@@ -9,7 +9,7 @@ from gss_py.columns.sampling import spread
 from gss_py.data import Rows
 from gss_py.data.source import Totals
 from gss_py.engine.criteria import Gml
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.inference.components import r_squared
 from gss_py.posterior.model import Model
 
@@ -18,7 +18,9 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     """A row for each model. `gml` is NaN unless all have the same unpenalised part."""
     for position, model in enumerate(models, start=1):
         if model.interpolates:
-            raise FitError(f"Fit {position} has smoothing=0, so it has no residuals to score. Leave it out.")
+            raise FitError(
+                f"Fit {position} has {option('smoothing', 0)}, so it has no residuals to score. Leave it out."
+            )
         if model.likelihood.is_discrete != models[0].likelihood.is_discrete:
             raise FitError(
                 f"Fit {position} has family {model.likelihood.name} and fit 1 has "

@@ -15,6 +15,7 @@ from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
+from gss_py.terminal import printable
 
 _MOST_ROWS = 2000
 _STRETCHES = 10
@@ -45,8 +46,11 @@ class Coverage(float):
     def __repr__(self) -> str:
         head = f"Average coverage {float(self):.3f} ± {self.mc_error:.3f} at the {self.level:.4g} level"
         if self.low.empty:
-            return f"{head}; no region is markedly low."
-        return f"{head}; low in:\n{self.low.to_string(index=False, float_format='{:.4g}'.format)}"
+            return printable(f"{head}; no region is markedly low.")
+        # A level's line break must not pass for the end of a row.
+        low = self.low.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
+        table = low.to_string(index=False, float_format="{:.4g}".format)
+        return printable(f"{head}; low in:", *table.split("\n"))
 
 
 def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:

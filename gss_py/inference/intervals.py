@@ -13,7 +13,7 @@ from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
 from gss_py.engine.newton import NEAR_ZERO, ceiling
 from gss_py.engine.solution import Solution, solve
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained, within_constraints
 from gss_py.inference.resampling import refits, refuse_beyond_basis
@@ -54,7 +54,10 @@ class Request:
             seed=whole_number("seed", seed, 0),
         )
         if draws is not None and kind not in _DEFAULT_DRAWS:
-            raise FitError(f"kind={kind!r} is not simulated, so draws= has no part in it. Leave it out.")
+            raise FitError(
+                f"{option('kind', kind)} is not simulated, so {option('draws')} has no part in it. "
+                "Leave it out."
+            )
         return request
 
 
@@ -71,14 +74,16 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     draws = request.draws or _DEFAULT_DRAWS.get(request.kind, 0)
     if draws and draws * (1 - request.level) < 2:
         raise FitError(
-            f"draws={draws} is too few for level={request.level:g}. Give {2 / (1 - request.level):.0f} or "
-            "more."
+            f"{option('draws', draws)} is too few for {option('level', request.level, 'g')}. Give "
+            f"{2 / (1 - request.level):.0f} or more."
         )
     paired = isinstance(rows, PairedRows)
     if query.on_response and not (paired or query.derivative):
         return _on_response(model, rows, request)
     if request.unconditional or request.kind == "bootstrap":
-        refuse_constrained(model, "unconditional=True" if request.unconditional else "kind='bootstrap'")
+        refuse_constrained(
+            model, "unconditional=True" if request.unconditional else option("kind", "bootstrap")
+        )
     if paired or request.unconditional or request.kind == "bootstrap":
         model = on_full_basis(model)
     if request.kind == "bootstrap":
@@ -87,8 +92,8 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
         paired or query != Query.of(model.design) or not model.likelihood.is_least_squares
     ):
         raise FitError(
-            "kind='observation' is for the whole prediction, on the response's scale. Leave out terms=, "
-            "derivative=, versus= and scale=."
+            f"{option('kind', 'observation')} is for the whole prediction, on the response's scale. Leave "
+            f"out {option('terms')}, derivative=, versus= and {option('scale')}."
         )
     if paired or request.unconditional:
         refuse_beyond_basis(model, "versus=" if paired else "unconditional=True")
@@ -210,7 +215,8 @@ def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: 
     """Percentiles of fits to data simulated from this one, each with its own θ."""
     if request.unconditional:
         raise FitError(
-            "kind='bootstrap' already chooses the smoothing afresh in every draw. Leave out unconditional=."
+            f"{option('kind', 'bootstrap')} already chooses the smoothing afresh in every draw. Leave out "
+            "unconditional=."
         )
     coefficients = np.column_stack(
         [fit.coefficients for fit, _ in refits(model, draws, request.seed, "Bootstrap")]

@@ -10,7 +10,7 @@ import numpy as np
 
 from gss_py.columns.queries import Query
 from gss_py.engine.solution import Solution
-from gss_py.errors import FitError
+from gss_py.errors import FitError, keyword, option
 from gss_py.fitting.refits import Refitter
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import predict
@@ -41,7 +41,8 @@ def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Sol
     """Fits, with their σ̂, to data simulated from the model. θ is chosen again by the model's own rule."""
     if model.interpolates:
         raise FitError(
-            f"{task} simulates noise, and with smoothing=0 the model has none. Leave smoothing out."
+            f"{task} simulates noise, and with {option('smoothing', 0)} the model has none. Leave "
+            f"{keyword('smoothing')} out."
         )
     refuse_beyond_basis(model, task)
     rows, likelihood = model.rows, model.likelihood

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import ceil
 
 from gss_py.data import Training
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.fitting.regression import fit_model
 from gss_py.formula import Formula, Smooth, Term
 from gss_py.inference.elimination import RULES, ByTest, Verdict
@@ -88,8 +88,8 @@ class Selector:
         self.draws = max(9999, min(ceil(20 * len(formula.terms) / level), 200_000))
         if rule == "test" and level * self.draws < 2 * len(formula.terms):
             raise FitError(
-                f"level={level:g}, shared among {len(formula.terms)} terms, is beyond what {self.draws:,} "
-                f"draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
+                f"{option('level', level, 'g')}, shared among {len(formula.terms)} terms, is beyond what "
+                f"{self.draws:,} draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
             )
         self.steps: list[Step] = []
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gss_py.errors import FitError, suggestion
+from gss_py.errors import FitError, either, option, suggestion
 from gss_py.likelihoods.base import KINDS, Likelihood
 from gss_py.likelihoods.links import LINKS, Link
 
@@ -32,9 +32,9 @@ def likelihood_of(given: Any) -> Likelihood:
     ours = next((kind for kind in KINDS.values() if _is_from_statsmodels(theirs, kind.statsmodels)), None)
     if ours is None:
         known = _OTHER_NAMES.get(str(given).lower(), given)
+        others = either(", or one of statsmodels' own families", "")
         raise FitError(
-            f"family={given!r} is not one of {', '.join(names)}, or one of statsmodels' own "
-            f"families.{suggestion(known, names)}"
+            f"{option('family', given)} is not one of {', '.join(names)}{others}.{suggestion(known, names)}"
         )
     if isinstance(given, type):
         raise FitError(f"family= takes an instance, not the class. Write {theirs.__name__}().")

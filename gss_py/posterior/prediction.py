@@ -15,7 +15,7 @@ from gss_py.columns.smooths import refuse_off_the_globe
 from gss_py.data import NewRows, Rows, Schema, prediction_rows
 from gss_py.data.prediction import PairedRows
 from gss_py.data.structure import SOURCE
-from gss_py.errors import FitError, listing, warn
+from gss_py.errors import FitError, listing, option, warn
 from gss_py.formula import Expression
 from gss_py.posterior.model import Model
 from gss_py.spaces.capped import uncapped
@@ -46,7 +46,9 @@ def rows_to_predict(
         design.schema, variables, query.offsets, data, unseen=unseen, weights=weights, versus=versus
     )
     if query.on_response and len(query.derivative) > 1:
-        raise FitError("On the response scale, only a first derivative is given. Add scale='link'.")
+        raise FitError(
+            f"On the response scale, only a first derivative is given. Add {option('scale', 'link')}."
+        )
     members = {j for term in query.terms for j in design.components[term].members}
     sides = [new.rows, new.rows.baseline] if isinstance(new.rows, PairedRows) else [new.rows]
     located = [design.locations(side).points for side in sides]
@@ -132,7 +134,8 @@ def means(model: Model, eta: np.ndarray) -> np.ndarray:
     if count := np.count_nonzero(~family.is_in_range(eta)):
         warn(
             f"Under the {family.link} link, {count:,} predictions fall outside the range of family "
-            f"{family.name}, and were put at its edge. Use scale='link' to see them, or fit another link."
+            f"{family.name}, and were put at its edge. Use {option('scale', 'link')} to see them, or fit "
+            "another link."
         )
     return family.mean(eta)
 

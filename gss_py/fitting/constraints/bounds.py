@@ -14,7 +14,7 @@ import numpy as np
 from gss_py.columns.design import Design
 from gss_py.data import Rows
 from gss_py.engine.conditions import Condition, Floor, Pieces
-from gss_py.errors import FitError, listing
+from gss_py.errors import FitError, listing, option
 from gss_py.fitting.constraints.constraint import on_link_scale, range_in_words
 from gss_py.fitting.constraints.shapes import domain_of
 from gss_py.fitting.constraints.tracing import TRACEABLE, Tracer, separate
@@ -55,13 +55,15 @@ class Bounded:
         family = options.family
         lower, upper = options.bounds or (-np.inf, np.inf)
         if positive and upper <= 0:
-            raise FitError(f"{positive[0]} is to be positive, which conflicts with bounds= up to {upper:g}.")
+            raise FitError(
+                f"{positive[0]} is to be positive, which conflicts with {option('bounds')} up to {upper:g}."
+            )
         lower = max(lower, 0.0) if positive else lower
         ends = on_link_scale(family, np.array([lower]), np.array([upper]))
         if not np.isfinite(ends).any():
             # The link keeps the mean within them, as the log keeps it positive.
             return None
-        asker = f'shape="positive" in {positive[0]}' if positive else "bounds="
+        asker = f'shape="positive" in {positive[0]}' if positive else option("bounds")
         if design.formula.offsets:
             raise FitError(f"{asker} cannot hold for every value of an offset. {_REMEDY}")
         labels = f"the fit {range_in_words(lower, np.inf)}", f"the fit {range_in_words(-np.inf, upper)}"

@@ -16,7 +16,7 @@ from gss_py.engine.cutting import Projection, Unmet, on_grid
 from gss_py.engine.newton import Optimum
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByFeatures, solve
-from gss_py.errors import FitError
+from gss_py.errors import FitError, keyword, option
 from gss_py.fitting.adaptation import Growth, adapt_basis
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.constraints.demands import Demands
@@ -193,7 +193,7 @@ def _explained(model: Model, demands: Demands) -> Iterator[None]:
         if not culprits:
             raise FitError(
                 "The constraints cannot be met within double precision. Give a lower m, loosen limits that "
-                "leave the curve no room, or drop any smoothing= that is extreme."
+                f"leave the curve no room, or drop any {option('smoothing')} that is extreme."
             ) from None
         stiff = any(isinstance(margin, Capped) for margin in model.design.margins)
         stiff |= bool((model.search.fixed == 0).any()) or not len(model.theta)
@@ -207,7 +207,8 @@ def _is_exact(free: Model) -> bool:
     most = free.budget.exact_constrained_rows
     if free.options.solver == "exact" and free.n > most:
         raise FitError(
-            f"With constraints, solver='exact' takes at most {most} rows, not {free.n:,}. Leave solver out."
+            f"With constraints, {option('solver', 'exact')} takes at most {most} rows, not {free.n:,}. "
+            f"Leave {keyword('solver')} out."
         )
     whole = isinstance(free.basis, KernelSections) and len(free.theta) > 1 and free.n <= most
     return free.options.solver == "exact" or whole
@@ -239,7 +240,8 @@ def _scored(model: Model) -> Model:
 
 def _no_interpolant(asked: str) -> FitError:
     return FitError(
-        f"smoothing=0 interpolates, but no curve through every row meets this: {asked}. Leave smoothing out."
+        f"{option('smoothing', 0)} interpolates, but no curve through every row meets this: {asked}. Leave "
+        f"{keyword('smoothing')} out."
     )
 
 
@@ -250,14 +252,17 @@ def _missed_target(model: Model) -> list[Note]:
             Note(
                 "sigma_out_of_reach",
                 f"Under the constraints the residuals come down only to {left:.4g}, not to "
-                f"sigma={model.sigma:g}. Check sigma and the constraints, or use method='gcv'.",
+                f"{option('sigma', model.sigma, 'g')}. Check sigma and the constraints, or use "
+                f"{option('method', 'gcv')}.",
             )
         ] * bool(np.isnan(model.search.fixed).any())
     if df is None or abs(model.edf - df) < _ON_TARGET * df:
         return []
-    nearest = f"the nearest that the constrained fit comes to df={df:g} is {model.edf:.4g}"
+    nearest = f"the nearest that the constrained fit comes to {option('df', df, 'g')} is {model.edf:.4g}"
     if abs(model.edf - df) > _LARGEST_JUMP:
-        raise FitError(f"df= is out of reach: {nearest}. Give a df within that, or smoothing=.")
+        raise FitError(
+            f"{option('df')} is out of reach: {nearest}. Give a df within that, or {option('smoothing')}."
+        )
     return [Note("df_missed", f"Degrees of freedom jump as constraints start to bind, and {nearest}.")]
 
 
@@ -269,14 +274,15 @@ def _stand_in(model: Model) -> list[Note]:
         return [
             Note(
                 "criterion_replaced",
-                f"method={method!r} has no constrained form, so the score is that of {other!r}.",
+                f"{option('method', method)} has no constrained form, so the score is that of {other!r}.",
             )
         ]
     return [
         Note(
             "criterion_replaced",
-            f"method={method!r} has no constrained form. It chose the smoothing of the free fit, which "
-            f"{other!r} then adjusted and scored. Give method={other!r} to use that throughout.",
+            f"{option('method', method)} has no constrained form. It chose the smoothing of the free fit, "
+            f"which {other!r} then adjusted and scored. Give {option('method', other)} to use that "
+            "throughout.",
         )
     ]
 

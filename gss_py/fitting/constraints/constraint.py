@@ -11,7 +11,7 @@ from gss_py.columns.queries import Query
 from gss_py.data import Rows, prediction_rows
 from gss_py.data.prediction import PairedRows
 from gss_py.engine.conditions import Between
-from gss_py.errors import DataError, FitError, GssError, listing
+from gss_py.errors import DataError, FitError, GssError, listing, marked
 from gss_py.functionals.functional import is_functional
 from gss_py.functionals.operator import functional_rows
 from gss_py.likelihoods import Likelihood
@@ -76,7 +76,7 @@ class Placed:
         try:
             return _placed(model, constraint)
         except GssError as error:
-            raise type(error)(f"In constraints[{position}]: {error}") from None
+            raise type(error)(f"In constraints[{position}]: {marked(error)}") from None
 
     @property
     def sides(self) -> list[Rows]:

@@ -20,7 +20,7 @@ from gss_py.engine.problem import condense, joined_roots, triangle
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
 from gss_py.engine.threads import side_by_side
-from gss_py.errors import DataError, FitError, listing
+from gss_py.errors import DataError, FitError, listing, option
 from gss_py.fitting.passes.base import RowPass, Trial
 from gss_py.fitting.working import FINAL, ROUGH, Point, Start, WorkingProblem
 from gss_py.likelihoods import Expansion, Likelihood
@@ -66,8 +66,9 @@ def first_errors(options: Options, rows: Rows, schema: Schema, root: np.ndarray 
         counts, levels = np.bincount(rows.structure[SOURCE].astype(np.intp)), schema.structure[SOURCE].levels
         if (rare := np.flatnonzero(counts < _FEWEST_IN_SOURCE)).size:
             raise DataError(
-                f"variance_by={options.variance_by!r} needs {_FEWEST_IN_SOURCE} rows at each level, and "
-                f"there are fewer at {listing(repr(levels[level]) for level in rare)}. Merge rare levels."
+                f"{option('variance_by', options.variance_by)} needs {_FEWEST_IN_SOURCE} rows at each "
+                f"level, and there are fewer at {listing(repr(levels[level]) for level in rare)}. Merge "
+                "rare levels."
             )
         errors = replace(errors, variances=np.ones(len(counts)))
     if options.ar1 is None:
@@ -75,19 +76,20 @@ def first_errors(options: Options, rows: Rows, schema: Schema, root: np.ndarray 
     earlier, gaps = predecessors(rows)
     if np.isinf(gaps).all():
         raise DataError(
-            f"Each level of groups={options.groups!r} has one row, so ar1= has nothing to act on."
+            f"Each level of {option('groups', options.groups)} has one row, so {option('ar1')} has nothing "
+            "to act on."
         )
     if errors.variances is not None and (rows.structure[SOURCE] != rows.structure[SOURCE][earlier]).any():
         raise DataError(
-            f"variance_by={options.variance_by!r} changes within a series of correlated errors. Keep each "
-            f"series within one level, as with groups={options.variance_by!r}."
+            f"{option('variance_by', options.variance_by)} changes within a series of correlated errors. "
+            f"Keep each series within one level, as with {option('groups', options.variance_by)}."
         )
     step, regular = (1.0, True) if options.order is None else time_step(gaps[np.isfinite(gaps)])
     ar1 = 0.0 if isinstance(options.ar1, str) else options.ar1
     if ar1 < 0 and not regular:
         raise FitError(
-            f"ar1={ar1:g} is negative, which has no meaning at the irregular times in {options.order!r}. "
-            "Give a positive correlation, or number the rows and order by that."
+            f"{option('ar1', ar1, 'g')} is negative, which has no meaning at the irregular times in "
+            f"{options.order!r}. Give a positive correlation, or number the rows and order by that."
         )
     return replace(errors, ar1=ar1, step=step, regular=regular)
 
