@@ -97,20 +97,26 @@ class FitError(GssError):
 
 
 class GssWarning(UserWarning):
-    """The result stands, but read it with care."""
+    """The result stands, but read it with care. Its `code` is that of the note that it repeats, or None."""
+
+    @property
+    def code(self) -> str | None:
+        return getattr(self.args[0], "code", None) if self.args else None
 
 
 def warn(message: str) -> None:
     """Raise a `GssWarning` that points at the first line outside this package."""
+    # A note is passed on as it is, with its code.
+    message = message if isinstance(message, Message) else Message(message)
     if (messages := _collected.get()) is not None:
-        messages.append(marked(message))
+        messages.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
     inside = ("gss_py", "contextlib", "functools")
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] in inside:
         frame, level = frame.f_back, level + 1
-    warnings.warn(Message(message), GssWarning, stacklevel=level)
+    warnings.warn(message, GssWarning, stacklevel=level)
 
 
 @contextmanager

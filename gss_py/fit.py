@@ -14,7 +14,7 @@ from gss_py.columns.queries import Query
 from gss_py.data import Training
 from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
-from gss_py.errors import FitError, listing, warn
+from gss_py.errors import FitError, listing
 from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
@@ -115,10 +115,7 @@ def ssanova(
 def checked_fit(model: Model, training: Training | None = None) -> "Fit":
     """Run the diagnostics on a new model, and raise its notes as warnings."""
     stream = training.stream if training and isinstance(training.stream, Stream) else None
-    model = model.with_notes(diagnose(model))
-    for note in model.notes:
-        warn(note)
-    return Fit(model, stream)
+    return Fit(model.with_notes(diagnose(model)), stream)._announced()
 
 
 class Fit(Estimates, record=Model):

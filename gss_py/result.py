@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Generic, NoReturn, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, NoReturn, Protocol, Self, TypeVar
 
 from gss_py import storage
 from gss_py.arguments import entry_point
+from gss_py.errors import warn
 from gss_py.notes import Note
 from gss_py.report.outline import Drawing, Outline
 from gss_py.report.pages import publish
@@ -99,6 +100,12 @@ class Result(Reported, Generic[Record]):
 
     def _notes(self) -> Sequence[Note]:
         return self._record.notes
+
+    def _announced(self) -> Self:
+        """Raise the notes of a new result as warnings."""
+        for note in self._record.notes:
+            warn(note)
+        return self
 
     @property
     def notes(self) -> list[Note]:

@@ -1,8 +1,13 @@
 """Seeded data with a known `truth`, and helpers for comparing fits."""
 
+import re
+from contextlib import contextmanager
+
 import numpy as np
 import pandas as pd
 import pytest
+
+import gss_py as gss
 
 CARD = "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)"
 PAIRS = "y ~ (s(x1) + s(x2) + s(x3) + s(x4))**2"
@@ -10,6 +15,18 @@ SOLVERS = ("exact", "lowrank")
 
 # For tests that are not about the notes. Any other warning is still an error.
 ignore_notes = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+
+
+@contextmanager
+def warns_of(code, facts=""):
+    """Expect a warning with this code, whose text matches `facts`."""
+    with pytest.warns(gss.GssWarning, match=facts or None) as heard:
+        yield
+    assert any(item.message.code == code and re.search(facts, str(item.message)) for item in heard)
+
+
+def codes(result):
+    return [note.code for note in result.notes]
 
 
 def bumps(x):

@@ -6,13 +6,18 @@ import pickle
 import re
 import sys
 import unicodedata
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gss_py as gss
+from gss_py.cli.commands import _reworded
+from gss_py.data.large.tally import Tally
 from gss_py.errors import Message, keyword, marked, option, warn
+from gss_py.inference.coverage import Coverage
+from gss_py.notes import Note
 from gss_py.terminal import encodable, escaped
 
 pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
@@ -40,6 +45,25 @@ def test_a_marked_option_has_two_spellings_and_other_text_has_one(text, python, 
         assert Message(item).on_command_line == f"Column df=3 needs {command}."
     quoted = gss.FitError(f"In part 2: {marked(error)}")
     assert Message(quoted).on_command_line == f"In part 2: Column df=3 needs {command}."
+
+
+def test_a_warning_has_the_code_of_its_note_even_when_blocks_are_tallied():
+    tally = Tally()
+    for _ in range(2):
+        with tally.block(5):
+            warn(Note("some", f"2 of 5 rows need {option('df')}."))
+            warn("No note.")
+    with pytest.warns(gss.GssWarning) as heard:
+        tally.warn()
+    found = [pickle.loads(pickle.dumps(item.message)) for item in heard]
+    assert [item.code for item in found] == ["some", None]
+    assert Message(found[0]).on_command_line == "4 of 10 rows need --df."
+
+
+def test_the_command_line_rewords_a_note_and_keeps_its_code(data):
+    model = gss.ssanova("y ~ g", data)._model
+    fit = gss.Fit(replace(model, notes=(Note("some", f"Give {option('df')}."),)))
+    assert [(note.code, note) for note in _reworded(fit).notes] == [("some", "Give --df.")]
 
 
 @pytest.fixture(scope="module")
@@ -76,6 +100,16 @@ def test_nor_can_they_in_errors_and_warnings(data):
     with pytest.warns(gss.GssWarning, match="outside") as heard:
         gss.ssanova(f"y ~ s(`{NAME}`)", data).predict({NAME: [9.0]})
     assert not controls("".join([str(error.value), *(str(item.message) for item in heard)]))
+
+
+def test_nor_in_the_regions_of_low_coverage():
+    coverage = Coverage(0.9)
+    coverage.level, coverage.mc_error = 0.95, 0.01
+    coverage.by_region = pd.DataFrame(
+        {"variable": [NAME], "from": [LEVEL], "coverage": [0.5], "mc_error": [0.01]}
+    )
+    assert len(repr(coverage).split("\n")) == 3
+    assert controls(repr(coverage)) == {"\n"}
 
 
 def test_ordinary_text_is_left_alone(data):

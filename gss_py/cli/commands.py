@@ -24,6 +24,7 @@ from gss_py.data.table import columns_read, require_columns, under_names
 from gss_py.errors import GssError, as_flag, option
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.storage.paths import as_path, output_path, writing
 
@@ -233,7 +234,7 @@ def _write_files(arguments: Namespace, result: Fit, reported: Fit | selection.Se
 
 def _reworded(result: Fit) -> Fit:
     """The same fit with its notes in terms of flags. It is only copied if that changes them."""
-    notes = tuple(map(for_command_line, result._model.notes))
+    notes = tuple(Note(note.code, for_command_line(note)) for note in result.notes)
     return result if notes == result._model.notes else Fit(replace(result._model, notes=notes))
 
 

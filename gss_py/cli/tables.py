@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from gss_py.errors import listing, warn
+from gss_py.notes import Note
 
 _ROWS_A_PIECE = 20_000
 # A spreadsheet computes a cell that starts with one of these, and may split cells at semicolons or tabs.
@@ -26,7 +27,13 @@ def beside(data: pd.DataFrame, results: pd.DataFrame) -> pd.DataFrame:
         data = data.reset_index(names=[_unused(name or "row", data) for name in names])
     renamed = {name: _unused(name, data) for name in results if name in data}
     if renamed:
-        warn(f"The data already have {listing(renamed)}, so the results are in {listing(renamed.values())}.")
+        warn(
+            Note(
+                "columns_renamed",
+                f"The data already have {listing(renamed)}, so the results are in "
+                f"{listing(renamed.values())}.",
+            )
+        )
     return pd.concat([data, results.rename(columns=renamed).set_axis(data.index)], axis=1)
 
 

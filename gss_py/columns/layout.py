@@ -16,6 +16,7 @@ from gss_py.data import Rows, Schema
 from gss_py.data.source import Source
 from gss_py.errors import FitError, either, listing
 from gss_py.formula import Formula, Parametric, Smooth, Term
+from gss_py.notes import Note
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.lspline import LSpline
 from gss_py.spaces.margin import Measure, PenalisedMargin, distinct_rows
@@ -32,7 +33,7 @@ class Layout:
 
     design: Design
     measures: Mapping[int, Measure]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @classmethod
     def of(cls, design: Design, rows: Rows) -> "Layout":

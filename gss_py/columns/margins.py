@@ -8,6 +8,7 @@ from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, Scale, Schema
 from gss_py.errors import DataError, FormulaError, marked
 from gss_py.formula import Expression, Parametric
+from gss_py.notes import Note
 from gss_py.spaces.margin import Margin, Measure
 from gss_py.spaces.parametric import Coding, Jump, Powers, polynomial_contrasts
 
@@ -20,7 +21,7 @@ class Built:
     variables: tuple[Expression, ...]
     measure: Measure | None = None
     names: tuple[str, ...] = ()
-    note: str | None = None
+    note: Note | None = None
 
     @property
     def distinct(self) -> int:
@@ -63,16 +64,17 @@ def parametric_margin(spec: Parametric, rows: Rows, schema: Schema, every_level:
     return Built(margin, (spec.variable,), names=names, note=_lost_orthogonality(spec, margin, x))
 
 
-def _lost_orthogonality(spec: Parametric, margin: Powers, x: np.ndarray) -> str | None:
+def _lost_orthogonality(spec: Parametric, margin: Powers, x: np.ndarray) -> Note | None:
     """High powers of skewed values cancel. The columns then still span the polynomials, but are mixed."""
     parts = (margin.null(x[part, None], (0,)) for part in chunks(len(x), margin.null_size))
     error = np.abs(sum(part.T @ part for part in parts) - np.eye(margin.null_size)).max()
     if error < 1e-6:
         return None
-    return (
+    return Note(
+        "lost_orthogonality",
         f"Rounding leaves the columns of {spec.label} off orthonormal by {error:.1g}, so do not read its "
         f"coefficients one by one. Lower the degree, transform {spec.variable.text} to spread it more "
-        f"evenly, or use s({spec.variable.text})."
+        f"evenly, or use s({spec.variable.text}).",
     )
 
 

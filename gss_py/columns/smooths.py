@@ -12,6 +12,7 @@ from gss_py.data import Rows, Scale, Schema
 from gss_py.errors import DataError, FitError, FormulaError, listing
 from gss_py.formula import Expression, Smooth
 from gss_py.formula.kinds import default_order, lowest_order
+from gss_py.notes import Note
 from gss_py.spaces.capped import Capped
 from gss_py.spaces.interval import Interval, Polynomials
 from gss_py.spaces.lspline import LSpline
@@ -105,7 +106,7 @@ class _Given:
     def frame(self) -> Frame:
         return Frame.of(self.sites, self.spec.options.get("scale", False))
 
-    def built(self, margin: PenalisedMargin, note: str | None = None) -> Built:
+    def built(self, margin: PenalisedMargin, note: Note | None = None) -> Built:
         return Built(margin, self.spec.variables, margin.measure(self.points, self.weights), note=note)
 
 
@@ -127,9 +128,10 @@ def _polynomial(given: _Given) -> Built:
     if built.distinct > m:
         return built
     shape = "a straight line" if built.distinct == 2 else f"a polynomial of degree {built.distinct - 1}"
-    note = (
+    note = Note(
+        "term_simplified",
         f"{spec.variables[0].text} has only {built.distinct} distinct values, so {spec.label} was simplified "
-        f"to {shape}. Write it as a parametric term to say so yourself."
+        f"to {shape}. Write it as a parametric term to say so yourself.",
     )
     return Built(Polynomials(lower, upper, built.distinct), spec.variables, note=note)
 
@@ -157,9 +159,10 @@ def _periodic(given: _Given) -> Built:
             f"the units of {name}, or make it a column of dates."
         )
     if not isinstance(written, str) and given.scale.kind != "number":
-        note = (
+        note = Note(
+            "period_in_days",
             f"period={written:g} of {spec.label} was read as days, since {name} is a {given.scale.kind}. "
-            f'Give the unit, as in period="{written:g} days" or period="{written:g} hours".'
+            f'Give the unit, as in period="{written:g} days" or period="{written:g} hours".',
         )
     margin = Periodic(period, given.m)
     # A phase is known only as well as the value that it comes from.
@@ -172,14 +175,15 @@ def _periodic(given: _Given) -> Built:
     return given.built(margin, note or _too_narrow(given, margin, "s(x) without a period"))
 
 
-def _too_narrow(given: _Given, margin: Periodic | Sphere, remedy: str) -> str | None:
+def _too_narrow(given: _Given, margin: Periodic | Sphere, remedy: str) -> Note | None:
     """Data on a small arc see the kernel vary only in its last digits."""
     extent = np.linalg.norm(np.ptp(margin.embed(given.points), axis=0))
     if extent > 0.5 or extent**margin.smoothness > _RESOLVED:
         return None
-    return (
+    return Note(
+        "narrow_arc",
         f"The data of {given.spec.label} span only {extent / (2 * np.pi):.2g} of a full turn, so with "
-        f"m={margin.m} fine detail is lost to rounding. Use {remedy}, or the lowest m."
+        f"m={margin.m} fine detail is lost to rounding. Use {remedy}, or the lowest m.",
     )
 
 
@@ -284,7 +288,7 @@ def _refuse_few_sites(given: _Given, margin: Projected) -> None:
         )
 
 
-def _uneven_axes(given: _Given) -> str | None:
+def _uneven_axes(given: _Given) -> Note | None:
     spec = given.spec
     if "scale" in spec.options or spec.kind == "supplied":
         return None
@@ -292,10 +296,11 @@ def _uneven_axes(given: _Given) -> str | None:
     if spreads.max() <= _UNEVEN_AXES * spreads.min():
         return None
     described = listing(f"{s:.3g} for {v.text}" for v, s in zip(spec.variables, spreads, strict=True))
-    return (
+    return Note(
+        "uneven_axes",
         f"{spec.label} treats its axes alike, but their scales differ wildly: the standard deviation is "
         f"{described}. Give scale=True to standardise them, scale=False if they are in the same units, "
-        "or use te()."
+        "or use te().",
     )
 
 

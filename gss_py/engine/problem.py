@@ -95,6 +95,11 @@ class Problem:
         """The variance over σ² of the weighted mean of y."""
         return float(self.root[0, 0] ** -2)
 
+    def moments(self, column: int, centred: bool) -> tuple[float, float]:
+        """A column's weighted mean, and its sum of squares about that. Unless `centred`, the mean is 0."""
+        mean = self.means[column] if centred else 0.0
+        return float(mean), float(np.sum(self.root[int(centred) :, column] ** 2))
+
     def centred(self, values: np.ndarray) -> np.ndarray:
         """`fitted` values about their mean."""
         return np.append(0.0, values[1:])

@@ -17,6 +17,7 @@ from gss_py.data.prediction import PairedRows
 from gss_py.data.structure import SOURCE
 from gss_py.errors import FitError, listing, option, warn
 from gss_py.formula import Expression
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
@@ -65,8 +66,11 @@ def rows_to_predict(
         margins = [uncapped(design.margins[j]) for j, beyond in outside.items() if beyond.any()]
         how = " as a polynomial (a straight line for m=2)" * all(isinstance(m, Polynomials) for m in margins)
         warn(
-            f"{count:,} of {len(new.index):,} rows lie outside the domain of {listing(names)}. The fit is "
-            f"extrapolated there{how}, which the data cannot check."
+            Note(
+                "extrapolated",
+                f"{count:,} of {len(new.index):,} rows lie outside the domain of {listing(names)}. The fit "
+                f"is extrapolated there{how}, which the data cannot check.",
+            )
         )
     return new
 
@@ -133,9 +137,12 @@ def means(model: Model, eta: np.ndarray) -> np.ndarray:
     family = model.likelihood
     if count := np.count_nonzero(~family.is_in_range(eta)):
         warn(
-            f"Under the {family.link} link, {count:,} predictions fall outside the range of family "
-            f"{family.name}, and were put at its edge. Use {option('scale', 'link')} to see them, or fit "
-            "another link."
+            Note(
+                "mean_out_of_range",
+                f"Under the {family.link} link, {count:,} predictions fall outside the range of family "
+                f"{family.name}, and were put at its edge. Use {option('scale', 'link')} to see them, or fit "
+                "another link.",
+            )
         )
     return family.mean(eta)
 

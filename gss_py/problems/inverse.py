@@ -13,7 +13,7 @@ from gss_py.functionals.space import Space
 from gss_py.problems.indirect.linear import fit_linear
 from gss_py.problems.indirect.observations import Observations
 from gss_py.problems.indirect.record import InverseRecord
-from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
+from gss_py.problems.recovery import Recovery, checked_options, constraints_on, diagnosed
 
 
 class InverseFit(Recovery[InverseRecord], record=InverseRecord):
@@ -62,4 +62,4 @@ def inverse(
     combination = combination.take(observations.kept)
     found = fit_linear(parsed, combination, observations, options, constraints_on(parsed, constraints))
     along = combination.abscissa(parsed.columns)
-    return InverseFit(announced(InverseRecord.of(found, combination, observations, along=along)))
+    return InverseFit(diagnosed(InverseRecord.of(found, combination, observations, along=along)))._announced()

@@ -16,7 +16,7 @@ from gss_py.problems.indirect.nonlinear import checked_parameters, fit_nonlinear
 from gss_py.problems.indirect.observations import Observations
 from gss_py.problems.indirect.record import NonlinearRecord
 from gss_py.problems.indirect.words import parameter_table
-from gss_py.problems.recovery import Recovery, announced, checked_options, constraints_on
+from gss_py.problems.recovery import Recovery, checked_options, constraints_on, diagnosed
 
 
 class NonlinearFit(Recovery[NonlinearRecord], record=NonlinearRecord):
@@ -85,4 +85,4 @@ def nonlinear(
     record = NonlinearRecord.of(
         found, combination, observations, along=None, parameters=estimates, steps=steps
     )
-    return NonlinearFit(announced(record))
+    return NonlinearFit(diagnosed(record))._announced()

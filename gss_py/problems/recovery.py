@@ -10,7 +10,6 @@ import pandas as pd
 from gss_py.arguments import choice, entry_point
 from gss_py.columns.queries import Query
 from gss_py.data import Rows
-from gss_py.errors import warn
 from gss_py.fit import Fit
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.functionals.functional import is_functional
@@ -19,6 +18,7 @@ from gss_py.functionals.space import Space
 from gss_py.inference.components import smoothing_series
 from gss_py.inference.diagnostics import interpolation_note
 from gss_py.inference.intervals import KINDS, Request, intervals
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.prediction import predict, rows_to_predict
 from gss_py.problems.indirect.record import RecoveryRecord
@@ -46,26 +46,30 @@ def constraints_on(space: Space, given: Any) -> list[Constraint]:
     ]
 
 
-def announced(record: Record) -> Record:
-    """The record with what its diagnostics have to say, raised as warnings."""
+def diagnosed(record: Record) -> Record:
+    """The record with what its diagnostics have to say."""
     notes, found = list(record.notes), record.sensitivity
     if rough := interpolation_note(record.model):
         notes.append(rough)
     elif not record.model.search.converged:
         notes.append(
-            "The search did not converge, so this may not be the best fit. Try another method or start, "
-            "tighten the tolerance of any solver inside a forward model, or give smoothing=."
+            Note(
+                "not_converged",
+                "The search did not converge, so this may not be the best fit. Try another method or start, "
+                "tighten the tolerance of any solver inside a forward model, or give smoothing=.",
+            )
         )
     if found is not None and found.is_large:
         remedy = "" if record.model.options.method == "gml" else " method='gml' is steadier."
         notes.append(
-            f"A smoothing that predicts the observations well need not recover {record.name} well. Others "
-            f"that the data support as well change {record.name} by {found.change:.3g} (root mean square), "
-            f"where the smoothest of them varies by {found.spread:.3g}.{remedy} Trust only the features "
-            "that stay when smoothing= is varied, or add what you know with shape=."
+            Note(
+                "sensitive_to_smoothing",
+                f"A smoothing that predicts the observations well need not recover {record.name} well. "
+                f"Others that the data support as well change {record.name} by {found.change:.3g} (root "
+                f"mean square), where the smoothest of them varies by {found.spread:.3g}.{remedy} Trust "
+                "only the features that stay when smoothing= is varied, or add what you know with shape=.",
+            )
         )
-    for note in notes:
-        warn(note)
     return replace(record, notes=tuple(notes))
 
 

@@ -19,6 +19,7 @@ from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference.components import coefficient_table
+from gss_py.notes import Note
 from gss_py.posterior.export import confined, piecewise_polynomial
 from gss_py.report.numbers import counted, number, whole
 from gss_py.report.outline import Drawing, Outline, Statistic
@@ -50,7 +51,7 @@ class SmoothestRecord:
     shapes: tuple[str, ...]
     powers: np.ndarray
     breaks: np.ndarray
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def check(self) -> None:
         alike = self.x.shape == self.lower.shape == self.upper.shape == (self.x.size,)
@@ -97,7 +98,12 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
         order = whole_number("derivative", derivative, 0, 2 * record.m - 1)
         at = record.x.copy() if x is None else _numbers("x", x)
         if ((at < record.x.min()) | (at > record.x.max())).any():
-            warn(f"Some x lie outside {record.x.min():g} to {record.x.max():g}, and are extrapolated.")
+            warn(
+                Note(
+                    "extrapolated",
+                    f"Some x lie outside {record.x.min():g} to {record.x.max():g}, and are extrapolated.",
+                )
+            )
         index = x.index.copy() if isinstance(x, pd.Series) else pd.Index(at, name="x")
         return pd.Series(record.curve(at, order), index, name="fit")
 
@@ -159,7 +165,7 @@ def smoothest(
     # The least eigenvalue of the penalty on the unit interval is about (π(m + 1)/2)²ᵐ.
     smoothing = _STIFFNESS / (np.pi * (m + 1) / 2) ** (2 * m)
     through, y = [Constraint({"x": x}, lower=lower, upper=upper)], _middles(lower, upper)
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     for step in range(_MOST_STEPS):
         # Each row twice, since a fit wants rows to spare for its errors.
         data = {"x": x.repeat(2), "y": y.repeat(2)}
@@ -170,9 +176,13 @@ def smoothest(
         if step and np.abs(y - before).max() <= _SETTLED * _size(lower, upper):
             break
     else:
-        notes = ("The search did not settle. The curve meets the limits, but a smoother one may exist.",)
-        warn(notes[0])
-    return SmoothestCurve(SmoothestRecord(x, lower, upper, m, shapes, curve.c, curve.x, notes))
+        notes = (
+            Note(
+                "not_converged",
+                "The search did not settle. The curve meets the limits, but a smoother one may exist.",
+            ),
+        )
+    return SmoothestCurve(SmoothestRecord(x, lower, upper, m, shapes, curve.c, curve.x, notes))._announced()
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ from fractions import Fraction
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from simulate import codes
 
 import gss_py as gss
 
@@ -36,4 +37,4 @@ def test_poly_is_right_or_says_that_it_is_not(power, degree, accurate):
     fit = gss.ssanova(f"y ~ poly(x, {degree})", {"x": np.array(x, dtype=float), "y": y})
     expected = y @ exact_polynomials(x, degree)
     assert np.allclose(fit.coefficients["estimate"].iloc[1:], expected, atol=1e-6) == accurate
-    assert any("off orthonormal" in note for note in fit.notes) != accurate
+    assert ("lost_orthogonality" in codes(fit)) != accurate

@@ -7,7 +7,18 @@ import pandas as pd
 import polars as pl
 import pytest
 from dense import Dense, Spline
-from simulate import CARD, SOLVERS, assert_agree, assert_close, card, curve, ignore_notes, observed, rms
+from simulate import (
+    CARD,
+    SOLVERS,
+    assert_agree,
+    assert_close,
+    card,
+    curve,
+    ignore_notes,
+    observed,
+    rms,
+    warns_of,
+)
 
 import gss_py as gss
 
@@ -285,7 +296,7 @@ def test_hard_margins_in_an_interaction(name):
 @pytest.mark.parametrize(("values", "m"), [(2, 2), (2, 4), (3, 3), (3, 4)])
 def test_too_few_values_for_a_spline_give_the_group_means_and_a_note(values, m, solver):
     data = replicated(values)
-    with pytest.warns(gss.GssWarning, match=rf"only {values} distinct values.*s\(x1\)"):
+    with warns_of("term_simplified", rf"only {values} distinct values.*s\(x1\)"):
         fit = gss.ssanova(f"y ~ s(x1, m={m})", data, solver=solver)
     assert_close(fit.fitted, data.groupby("x1").y.transform("mean"), 1e-10)
     assert len(fit.notes) == 1

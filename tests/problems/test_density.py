@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, stats
+from simulate import codes, warns_of
 from statsmodels.datasets import fair
 
 import gss_py as gss
@@ -182,16 +183,16 @@ def test_heavy_tails_leave_the_centre_sharp():
 
 
 @pytest.mark.parametrize(
-    ("x", "note"),
+    ("x", "code", "facts"),
     [
-        (np.append(rng().normal(size=200), np.zeros(30)), "exactly 0.0 in 30 rows"),
-        (np.repeat(humps(60), 2), "repeat"),
+        (np.append(rng().normal(size=200), np.zeros(30)), "point_mass", "exactly 0.0 in 30 rows"),
+        (np.repeat(humps(60), 2), "copied_values", ""),
     ],
     ids=["atom", "copies"],
 )
-def test_ties_that_are_not_rounding_get_a_note(x, note):
-    with pytest.warns(gss.GssWarning, match=note):
-        assert note in gss.density(x, df=5).notes[0]
+def test_ties_that_are_not_rounding_get_a_note(x, code, facts):
+    with warns_of(code, facts):
+        assert codes(gss.density(x, df=5))[0] == code
 
 
 def test_a_cycle_joins_up():

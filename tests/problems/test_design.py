@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.integrate import simpson
 from scipy.interpolate import CubicSpline, RBFInterpolator
+from simulate import warns_of
 
 import gss_py as gss
 
@@ -183,9 +184,9 @@ def test_a_surface_is_mapped_with_the_rows_of_its_fit():
 
 
 def test_reaching_beyond_a_spline_is_noted():
-    with pytest.warns(gss.GssWarning, match="beyond the domain of the spline in x"):
+    with warns_of("design_beyond_domain", "spline in x"):
         gss.design(gss.ssanova("y ~ s(x)", sample()), n=1, domain=(0, 1))
-    with pytest.warns(gss.GssWarning, match="beyond the domain of the spline in x"):
+    with warns_of("design_beyond_domain", "spline in x"):
         gss.design("s(x)", X, target=gss.Functional.value(9))
 
 

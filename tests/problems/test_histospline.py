@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, interpolate, optimize, stats
+from simulate import warns_of
 
 import gss_py as gss
 
@@ -102,7 +103,7 @@ def test_summary_report_and_saving(exact, tmp_path):
 
 
 def test_fractions_get_a_note():
-    with pytest.warns(gss.GssWarning, match="as if they were 100 observations"):
+    with warns_of("fractional_counts", "100 observations"):
         gss.histospline([0, 1, 2, 3], [20.5, 49.5, 30])
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.interpolate import CubicHermiteSpline, CubicSpline
+from simulate import warns_of
 
 import gss_py as gss
 from gss_py import Functional as L
@@ -194,8 +195,8 @@ def test_doubtful_quadrature_is_reported(fit):
     strong = L.integral(lambda t, x: abs(x - t * t) ** -0.9, t)
     with pytest.warns(gss.GssWarning) as caught:
         gss.inverse(UNIT, strong, 10 * (t**0.2 + (1 - t * t) ** 0.1) + 1e-3 * NOISE[:12], df=3)
-    assert any("Quadrature is in error" in str(item.message) for item in caught)
-    with pytest.warns(gss.GssWarning, match="zero at every place tried in 1 of"):
+    assert any(item.message.code == "quadrature_error" for item in caught)
+    with warns_of("kernel_unseen", "in 1 of"):
         fit.predict(L.integral(lambda x: abs(x - 0.123) < 1e-9))
 
 

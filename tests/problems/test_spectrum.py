@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, signal
+from simulate import warns_of
 from statsmodels.datasets import sunspots
 
 import gss_py as gss
@@ -123,13 +124,13 @@ def test_a_simultaneous_band_is_wider_but_less_than_bonferronis(sun):
 def test_leakage_gets_a_note_and_a_taper_cures_it():
     poles = [1, -2.7607, 3.8106, -2.6535, 0.9238]
     series = autoregression(poles, 1024)
-    with pytest.warns(gss.GssWarning, match="leaks"):
+    with warns_of("leakage"):
         gss.spectrum(series)
     assert gss.spectrum(series, taper=0.3).predict(0.4) == pytest.approx(truth(poles, [0.4])[0], rel=0.4)
 
 
 def test_a_line_gets_a_note():
-    with pytest.warns(gss.GssWarning, match="period 8.*line"):
+    with warns_of("spectral_line", "period 8"):
         gss.spectrum(0.5 * np.sin(np.arange(2000) * np.pi / 4) + autoregression([1], 2000))
 
 

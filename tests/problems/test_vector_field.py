@@ -11,6 +11,7 @@ import pytest
 from numpy.polynomial import legendre
 from numpy.testing import assert_allclose
 from scipy.special import kv
+from simulate import warns_of
 
 import gss_py as gss
 from gss_py.spaces.potentials import Places
@@ -171,7 +172,7 @@ def test_a_vortex_in_a_strong_current_within_a_kilometre():
     assert fit.sigma == pytest.approx(0.01, rel=0.15)
     assert "regional" in str(fit.summary())
     assert len(fit.plot().axes) == 6
-    with pytest.warns(gss.GssWarning, match="1 of 2 rows lie outside"):
+    with warns_of("extrapolated", "1 of 2 rows"):
         fit.predict({"lat": [0, 1], "lon": 180})
 
 
@@ -207,12 +208,12 @@ def test_gaps_and_zero_weights_drop_rows_and_a_common_weight_changes_only_sigma(
 
 
 def test_rows_entered_twice_are_noted():
-    with pytest.warns(gss.GssWarning, match="Drop the 30 rows that repeat"):
+    with warns_of("near_interpolation", "the 30 rows that repeat"):
         gss.vector_field(pd.concat([stations(30)] * 2), **KERNEL)
 
 
 def test_a_calm_is_noted():
-    with pytest.warns(gss.GssWarning, match="rigid rotation"):
+    with warns_of("exact_response"):
         calm = gss.vector_field(stations(10).assign(u=0, v=0))
     assert not calm.predict().to_numpy().any()
 

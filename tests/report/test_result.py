@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 import gss_py as gss
 from gss_py import storage
 from gss_py.loading import load
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import number
 from gss_py.report.outline import Drawing, Outline, Statistic
@@ -26,7 +27,7 @@ from gss_py.result import Result
 class ToyRecord:
     name: str
     values: np.ndarray
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     models: tuple[Model, ...] = ()
     kernel: Callable | None = None
     table: pd.DataFrame | pd.Series | None = None
@@ -53,7 +54,7 @@ class Toy(Result[ToyRecord], record=ToyRecord):
         return [Drawing(lambda ax: ax.plot(self._record.values), "The values in order.")] * 2
 
 
-RECORD = ToyRecord("<b>x", np.array([1.5, np.inf]), ("Mind the gap.",))
+RECORD = ToyRecord("<b>x", np.array([1.5, np.inf]), (Note("gap", "Mind the gap."),))
 
 
 def again(record, folder, **options):

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 from scipy.spatial.transform import Rotation
 from scipy.special import xlogy
-from simulate import SOLVERS, assert_agree, assert_close, ignore_notes, observed, predictors, rms
+from simulate import SOLVERS, assert_agree, assert_close, codes, ignore_notes, observed, predictors, rms
 
 import gss_py as gss
 
@@ -173,7 +173,7 @@ def test_a_time_span_is_the_period_of_dates(span, days):
 def test_a_bare_number_as_the_period_of_dates_is_days_with_a_note():
     data = surface(100).assign(when=pd.date_range("2020-01-01", periods=100, freq="11h"))
     fitted = fit("s(when, period=7)", data)
-    assert "read as days" in fitted.notes[0]
+    assert codes(fitted)[0] == "period_in_days"
     assert_close(fitted.fitted, fit("s(when, period='7 days')", data).fitted, 1e-10)
 
 
@@ -251,13 +251,13 @@ def test_the_range_maximises_the_restricted_likelihood(distance, n):
 def test_scale_standardises_the_axes_and_its_absence_is_noted():
     data = surface(150)
     wide = data.assign(x1=1000 * data.x1)
-    assert "scales differ wildly" in fit("s(x1, x2)", wide).notes[0]
+    assert codes(fit("s(x1, x2)", wide))[0] == "uneven_axes"
     for formula, rows in [
         ("s(x1, x2)", data),
         ("s(x1, x2, scale=False)", wide),
         ("s(x1, x2, scale=True)", wide),
     ]:
-        assert not any("scales differ" in note for note in fit(formula, rows).notes)
+        assert "uneven_axes" not in codes(fit(formula, rows))
     standard = data.assign(x1=data.x1 / data.x1.std(), x2=data.x2 / data.x2.std())
     assert_close(fit("s(x1, x2, scale=True)", wide).fitted, fit("s(x1, x2)", standard).fitted, 1e-6)
 
@@ -306,7 +306,7 @@ def test_the_sphere_has_no_seam_and_either_convention_of_longitude():
 
 @pytest.mark.parametrize("margin", ["s(x1, x2, kind='sphere', m=4)", "s(x1, period=1e6)"])
 def test_data_on_a_tiny_arc_get_a_note(margin):
-    assert "lost to rounding" in fit(margin, surface(60)).notes[0]
+    assert codes(fit(margin, surface(60)))[0] == "narrow_arc"
 
 
 # L-splines

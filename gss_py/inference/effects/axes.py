@@ -164,10 +164,10 @@ class Axes:
 
     def _moments(self, column: int) -> tuple[float, float]:
         """Of a column of T, from the reduced problem. Without an intercept the mean is taken as 0."""
-        design, root = self.model.design, self.model.at_data.root
-        constant = int(design.formula.intercept)
-        mean = design.centre[column] + root[0, column] / root[0, 0] if constant else 0.0
-        return mean, np.sqrt(np.sum(root[constant:, column] ** 2) / self.model.observed.weight)
+        design = self.model.design
+        mean, squares = self.model.at_data.moments(column, centred=design.formula.intercept)
+        centre = design.centre[column] if design.formula.intercept else 0.0
+        return centre + mean, np.sqrt(squares / self.model.observed.weight)
 
 
 def _one_period(axis: Axis, period: float) -> Axis:

@@ -8,9 +8,10 @@ import numpy as np
 
 from gss_py.arguments import entry_point, flag, number
 from gss_py.data import Scale, Schema
-from gss_py.errors import DataError, FitError, listing, warn
+from gss_py.errors import DataError, FitError, listing
 from gss_py.formula import Formula
 from gss_py.inference.effects.axes import name_of
+from gss_py.notes import Note
 from gss_py.problems.densities.areas import AreaSpline
 from gss_py.problems.densities.axes import Axis
 from gss_py.problems.densities.cells import Cells, Values
@@ -67,11 +68,11 @@ def density(
     given = repr(shown(formula)) + ", data" if data is not None else "sample"
     options = {"domain": domain, "df": df, "context": formula.context or None}
     dropped = training.dropped.total - len(training.rows)
-    return _result(
+    return Density(
         DensityRecord(
             shape, tuple(names), tuple(scales), _call("density", given, options), tuple(notes), dropped
         )
-    )
+    )._announced()
 
 
 @entry_point
@@ -90,7 +91,7 @@ def histospline(edges: Any, counts: Any, *, exact: bool = False, df: float | Non
     cells = read_histogram(edges, counts)
     ends = float(cells.edges[0][0]), float(cells.edges[0][-1])
     shape: LogSpline | AreaSpline
-    notes: list[str] = []
+    notes: list[Note] = []
     if flag("exact", exact):
         if df is not None:
             raise FitError("exact=True leaves no smoothing for df= to set. Leave one of them out.")
@@ -106,17 +107,16 @@ def histospline(edges: Any, counts: Any, *, exact: bool = False, df: float | Non
         shape, notes = _fitted(one_sided("~ s(x)"), Schema(scales, scales), [axis], cells, df)
         if _has_fractions(cells):
             notes.append(
-                f"The counts are not whole numbers. They were smoothed as if they were {cells.total:.4g} "
-                "observations. If they are percentages or heights, give the numbers observed, or exact=True."
+                Note(
+                    "fractional_counts",
+                    "The counts are not whole numbers. They were smoothed as if they were "
+                    f"{cells.total:.4g} observations. If they are percentages or heights, give the numbers "
+                    "observed, or exact=True.",
+                )
             )
     call = _call("histospline", "edges, counts", {"exact": exact or None, "df": df})
-    return _result(DensityRecord(shape, ("x",), (Scale(),), call, tuple(notes), from_histogram=True))
-
-
-def _result(record: DensityRecord) -> Density:
-    for note in record.notes:
-        warn(note)
-    return Density(record)
+    record = DensityRecord(shape, ("x",), (Scale(),), call, tuple(notes), from_histogram=True)
+    return Density(record)._announced()
 
 
 def _call(function: str, given: str, options: Mapping[str, Any]) -> str:
@@ -165,7 +165,7 @@ def _counted(
 
 def _fitted(
     formula: Formula, schema: Schema, axes: Sequence[Axis], cells: Cells, df: float | None
-) -> tuple[LogSpline, list[str]]:
+) -> tuple[LogSpline, list[Note]]:
     if df is not None and df > (filled := np.count_nonzero(cells.counts)):
         raise FitError(f"df={df:g} is out of reach: the data fill {filled:,} cells. Give fewer than that.")
     shape = first = LogSpline.fitted(formula, schema, axes, cells, df)
@@ -182,14 +182,20 @@ def _fitted(
     model, notes = shape.model, []
     if not model.search.converged:
         notes.append(
-            f"The search for the smoothing of the density of {names} did not settle, as happens with spikes "
-            "and cliffs. Check the plot, and give df=, or exact=True for a histogram."
+            Note(
+                "not_converged",
+                f"The search for the smoothing of the density of {names} did not settle, as happens with "
+                "spikes and cliffs. Check the plot, and give df=, or exact=True for a histogram.",
+            )
         )
     cut_short = model.search.left_out.sum() > 5 + model.edf / 5
     if shape is not first or _unseen_mass(shape, cells) > _UNRESOLVED or cut_short:
         notes.append(
-            f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
-            "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out."
+            Note(
+                "finer_than_grid",
+                f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
+                "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out.",
+            )
         )
     return shape, notes
 
@@ -199,18 +205,20 @@ def _unseen_mass(shape: LogSpline, cells: Cells) -> float:
     return float(abs(shape.log_total - np.log(cells.total)))
 
 
-def _tie_note(name: str, scale: Scale, values: Values) -> str | None:
+def _tie_note(name: str, scale: Scale, values: Values) -> Note | None:
     if values.has_copies():
-        return (
+        return Note(
+            "copied_values",
             f"Most values of {name} repeat, though they do not look rounded. Copies pass for evidence of "
-            "spikes, so the density is too rough. Drop the repeated rows, or give df=."
+            "spikes, so the density is too rough. Drop the repeated rows, or give df=.",
         )
     if (atom := values.atom()) is None:
         return None
-    return (
+    return Note(
+        "point_mass",
         f"{name} is exactly {scale.decode(np.array(atom[:1]))[0]} in {atom[1]:,} rows, far more than "
         "rounding explains. A density can only show that as a spike, which roughens the rest. Give the "
-        "share of that value apart, and estimate the density of the others."
+        "share of that value apart, and estimate the density of the others.",
     )
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from gss_py.data import Scale
+from gss_py.notes import Note
 from gss_py.problems.densities.areas import AreaSpline
 from gss_py.problems.densities.log_spline import LogSpline
 from gss_py.storage import require, storable
@@ -17,7 +18,7 @@ class DensityRecord:
     names: tuple[str, ...]
     scales: tuple[Scale, ...]
     call: str
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     dropped: int = 0
     from_histogram: bool = False
 

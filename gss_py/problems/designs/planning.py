@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import entry_point, whole_number
-from gss_py.errors import DataError, FitError, FormulaError, listing, warn
+from gss_py.errors import DataError, FitError, FormulaError, listing
 from gss_py.fit import Fit
 from gss_py.formula import Formula, parse
 from gss_py.functionals.functional import Functional, is_functional
 from gss_py.functionals.space import with_unused_response
+from gss_py.notes import Note
 from gss_py.problems.designs.belief import Belief, Linear, Reading
 from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.region import Points, count_of, joined, taken, thinned
@@ -69,10 +70,7 @@ def design(
         raise FitError(f"target={target!r:.60} will not do: give 'function', 'integral' or a gss.Functional.")
     setting = _setting(space, domain, given, candidates, smoothing, context, count)
     planner = _Planner(setting, target, given, count)
-    record = planner.record(*planner.choose(candidates))
-    for note in record.notes:
-        warn(note)
-    return SamplingPlan(record)
+    return SamplingPlan(planner.record(*planner.choose(candidates)))._announced()
 
 
 def _setting(
@@ -182,8 +180,12 @@ class _Planner:
             own = np.array([variances(kriging, targets) for kriging in (before, after)])
         elif self.count and not setting.noisy and maps[1].mean() < ROUNDING * after.values.prior.max():
             self.notes.append(
-                "Exact observations leave so little variance that it is lost in rounding, and with it the "
-                "differences between designs. Give smoothing= for noisy ones, a lower m, or fewer points."
+                Note(
+                    "variance_lost_in_rounding",
+                    "Exact observations leave so little variance that it is lost in rounding, and with it "
+                    "the differences between designs. Give smoothing= for noisy ones, a lower m, or fewer "
+                    "points.",
+                )
             )
         self._note_continuation(points)
         weights, errors = self._rule(after, points, labels) if self.weighs else (None, None)
@@ -212,8 +214,11 @@ class _Planner:
         places = (own for own in (*self.reached, points) if count_of(own))
         if names := dict.fromkeys(name for own in places for name in self.belief.continued(own)):
             self.notes.append(
-                f"The design reaches beyond the domain of the spline in {listing(names)}. The curve "
-                "cannot bend there, so its variance is understated. Write a wider domain= inside s()."
+                Note(
+                    "design_beyond_domain",
+                    f"The design reaches beyond the domain of the spline in {listing(names)}. The curve "
+                    "cannot bend there, so its variance is understated. Write a wider domain= inside s().",
+                )
             )
 
     def _candidates(self, pool: Points, labels: pd.Index) -> tuple[Points, pd.Index]:
@@ -224,8 +229,11 @@ class _Planner:
             )
         if len(labels) > _MOST_CANDIDATES:
             self.notes.append(
-                f"Only an even spread of {_MOST_CANDIDATES:,} of the {len(labels):,} places was searched. To "
-                "choose that subset yourself, give fewer candidates."
+                Note(
+                    "candidates_thinned",
+                    f"Only an even spread of {_MOST_CANDIDATES:,} of the {len(labels):,} places was "
+                    "searched. To choose that subset yourself, give fewer candidates.",
+                )
             )
         kept = thinned(pool, _MOST_CANDIDATES)
         return taken(pool, kept), labels[kept]

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py import storage
+from gss_py.notes import Note
 
 # The most points that are weighed, or drawn, when some are a fit's rows.
 MOST_WEIGHED = 1500
@@ -37,7 +38,7 @@ class PlanRecord:
     deviations: np.ndarray
     on_globe: bool
     from_table: bool
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def groups(self) -> dict[str, pd.DataFrame]:

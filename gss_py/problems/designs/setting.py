@@ -16,6 +16,7 @@ from gss_py.errors import FitError, FormulaError, listing
 from gss_py.fitting.holding import fixed_theta
 from gss_py.fitting.refits import Refitter, on_full_basis
 from gss_py.formula import Formula
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import predict
@@ -54,7 +55,7 @@ class Setting:
     region: Region
     model: Model | None = None
     noisy: bool = True
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     labels: pd.Index | None = None
 
     def read(self, name: str, table: Any) -> tuple[Points, pd.Index]:
@@ -138,17 +139,23 @@ def from_fit(model: Model, domain: Any) -> Setting:
     return _over(Setting(belief, region, model, notes=_cautions(full)), table)
 
 
-def _cautions(model: Model) -> tuple[str, ...]:
+def _cautions(model: Model) -> tuple[Note, ...]:
     notes, terms = [], (item for item in model.design.components if item.subspaces)
     if idle := [item.label for item in terms if not model.theta[list(item.subspaces)].any()]:
         notes.append(
-            f"The fit shrank the smooth part of {listing(idle)} to nothing, so the design does not look for "
-            "it. To guard against it, design from a fit with df= or smoothing=."
+            Note(
+                "smooth_part_ignored",
+                f"The fit shrank the smooth part of {listing(idle)} to nothing, so the design does not look "
+                "for it. To guard against it, design from a fit with df= or smoothing=.",
+            )
         )
     if model.posterior.outruns_basis and not model.interpolates:
         notes.append(
-            f"With {model.edf:,.0f} degrees of freedom, the curve has finer detail than a design can follow, "
-            "so variances are overstated. Fit a part of the range, and design from that."
+            Note(
+                "variance_overstated",
+                f"With {model.edf:,.0f} degrees of freedom, the curve has finer detail than a design can "
+                "follow, so variances are overstated. Fit a part of the range, and design from that.",
+            )
         )
     return tuple(notes)
 

@@ -13,6 +13,7 @@ from gss_py.functionals.functional import read
 from gss_py.functionals.mesh import lattice
 from gss_py.functionals.operator import Operator
 from gss_py.functionals.space import Space
+from gss_py.notes import Note
 from gss_py.problems.designs.region import Points, Region
 
 _MOST_ROWS = 4096
@@ -42,7 +43,7 @@ class _Coordinates(Space):
         return np.array([[span.low, span.high] for span in spans]).T
 
 
-def summed(target: Any, formula: Formula, region: Region, count: int) -> tuple[list[Summed], list[str]]:
+def summed(target: Any, formula: Formula, region: Region, count: int) -> tuple[list[Summed], list[Note]]:
     """The sums, fine enough for `count` points, and notes. The rows repeat at each combination of levels."""
     space = _Coordinates(replace(formula, offsets=()), region)
     others = [name for name in space.columns or region.spans if region.spans[name].scale.kind != "number"]

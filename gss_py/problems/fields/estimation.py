@@ -8,8 +8,9 @@ import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number, whole_number
 from gss_py.engine.solution import FEATURES_LIMIT
-from gss_py.errors import FitError, suggestion, warn
+from gss_py.errors import FitError, suggestion
 from gss_py.fitting.pirls import Estimate
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.problems.fields.reading import read_stations
 from gss_py.problems.fields.record import PARTS, FieldModel, Stations, held_smoothing
@@ -89,9 +90,7 @@ def vector_field(
         converged=estimate.converged,
         notes=tuple(_notes(estimate, capped, stations)),
     )
-    for note in model.notes:
-        warn(note)
-    return VectorField(model)
+    return VectorField(model)._announced()
 
 
 def _fixed_theta(options: Options, stations: Stations) -> np.ndarray:
@@ -107,21 +106,27 @@ def _fixed_theta(options: Options, stations: Stations) -> np.ndarray:
     least = float(stations.weights.mean()) / FEATURES_LIMIT
     if (ratios < least).any():
         raise FitError(
-            f"smoothing={np.nanmin(ratios):g} is too light for double precision: give at least {least:.0e}. "
-            "Left to itself, the fit all but interpolates data that have no noise."
+            Note(
+                "near_interpolation",
+                f"smoothing={np.nanmin(ratios):g} is too light for double precision: give at least "
+                f"{least:.0e}. Left to itself, the fit all but interpolates data that have no noise.",
+            )
         )
     return 1 / (2 * len(stations) * ratios)
 
 
-def _notes(estimate: Estimate, capped: bool, stations: Stations) -> list[str]:
+def _notes(estimate: Estimate, capped: bool, stations: Stations) -> list[Note]:
     notes, solution = [], estimate.solution
     # A row that only repeats another tells nothing of the noise.
     distinct = len(distinct_rows(np.hstack([stations.degrees, stations.winds]))[0])
     repeats = len(stations) - distinct
     if estimate.working.exact_response:
         notes.append(
-            "A rigid rotation fits the field exactly, so the smooth parts are zero and standard errors "
-            "reflect only rounding. Check that these are the columns you meant."
+            Note(
+                "exact_response",
+                "A rigid rotation fits the field exactly, so the smooth parts are zero and standard errors "
+                "reflect only rounding. Check that these are the columns you meant.",
+            )
         )
     elif solution.residual_df - 2 * repeats < 0.1 * distinct:
         remedy = (
@@ -130,14 +135,25 @@ def _notes(estimate: Estimate, capped: bool, stations: Stations) -> list[str]:
             else "If the data are noisy, use method='gcv' with alpha=1.4, or a known sigma with method='ubr'."
         )
         notes.append(
-            f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. "
-            + remedy
+            Note(
+                "near_interpolation",
+                f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. "
+                + remedy,
+            )
         )
     if capped:
         notes.append(
-            f"The basis reached its limit of {MOST_SITES:,} sites, so finer detail is smoothed away. Fit the "
-            "data in regions."
+            Note(
+                "largest_rank",
+                f"The basis reached its limit of {MOST_SITES:,} sites, so finer detail is smoothed away. "
+                "Fit the data in regions.",
+            )
         )
     if not estimate.converged:
-        notes.append("The search for the smoothing did not converge. Try another method, or give smoothing=.")
+        notes.append(
+            Note(
+                "not_converged",
+                "The search for the smoothing did not converge. Try another method, or give smoothing=.",
+            )
+        )
     return notes

@@ -19,6 +19,7 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.inference.intervals import t_quantile
+from gss_py.notes import Note
 from gss_py.options import METHODS, Options
 from gss_py.spaces.potentials import Places, PotentialBasis, Potentials
 
@@ -88,7 +89,7 @@ class FieldModel:
     basis: PotentialBasis
     solution: Solution
     converged: bool
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     @property
     def problem(self) -> Problem:

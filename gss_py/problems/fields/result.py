@@ -8,6 +8,7 @@ import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number
 from gss_py.errors import warn
+from gss_py.notes import Note
 from gss_py.problems.fields.reading import read_places
 from gss_py.problems.fields.record import PARTS, QUANTITIES, FieldModel
 from gss_py.problems.fields.words import outline
@@ -102,8 +103,11 @@ class VectorField(Result[FieldModel], record=FieldModel):
         complete = ~np.isnan(degrees[:, 0])
         if beyond := int(model.outside(degrees[complete]).sum()):
             warn(
-                f"{beyond:,} of {len(index):,} rows lie outside the region of the stations. The field is "
-                "extrapolated there, which the data cannot check."
+                Note(
+                    "extrapolated",
+                    f"{beyond:,} of {len(index):,} rows lie outside the region of the stations. The field is "
+                    "extrapolated there, which the data cannot check.",
+                )
             )
         values = np.full((len(index), len(columns)), np.nan)
         values[complete] = work(degrees[complete]).reshape(-1, len(columns))

@@ -11,6 +11,7 @@ from gss_py.data import Rows, prediction_rows
 from gss_py.functionals.mesh import MOST_CELLS, lattice
 from gss_py.functionals.sources import Combination
 from gss_py.functionals.space import Space
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 from gss_py.problems.indirect.information import Sensitivity, eigenvalue_table, sensitivity
 from gss_py.problems.indirect.linear import Recovered
@@ -32,7 +33,7 @@ class RecoveryRecord:
     along: pd.Series | None
     cells: int
     quadrature_error: float
-    notes: tuple[str, ...]
+    notes: tuple[Note, ...]
 
     @classmethod
     def of(

@@ -12,7 +12,7 @@ from gss_py.budget import Budget
 from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.points import PointValues
 from gss_py.data import Dropped, Rows, Scale, Schema
-from gss_py.errors import DataError, FitError, warn
+from gss_py.errors import DataError, FitError
 from gss_py.fitting.outcome import model_of
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.regression import smoother_for
@@ -20,6 +20,7 @@ from gss_py.fitting.solvers import solve_low_rank
 from gss_py.fitting.working import Point, Start
 from gss_py.formula import parse
 from gss_py.likelihoods import likelihood_of
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model, Observed
 from gss_py.problems.spectra.cosines import EvenPeriodic
@@ -80,9 +81,7 @@ def spectrum(
         options={name: value for name, value in options.items() if value},
     )
     record = replace(record, notes=tuple(_notes(record, values)))
-    for note in record.notes:
-        warn(note)
-    return Spectrum(record)
+    return Spectrum(record)._announced()
 
 
 def _share(taper: Any) -> float:
@@ -134,7 +133,7 @@ def _fit(given: Ordinates, df: float | None, start: Model | None = None) -> Mode
     return model_of(smoother, solved, observed)
 
 
-def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[str]:
+def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[Note]:
     name, power = record.name, record.power
     ratios = power / record.smooth
     top = int(ratios.argmax())
@@ -143,18 +142,28 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[str]:
         frequency = record.frequencies[top] * record.rate
         unit = f" {record.unit}s" if record.unit else ""
         yield (
-            f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the frequency "
-            f"{rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which smoothing "
-            "blurs. Remove the trend or the exact cycle first, for instance with ssanova and s(t, period=)."
+            Note(
+                "spectral_line",
+                f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the "
+                f"frequency {rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which "
+                "smoothing blurs. Remove the trend or the exact cycle first, for instance with ssanova and "
+                "s(t, period=).",
+            )
         )
     if _leaks(power, periodogram(values, 1.0), record):
         remedy = "a larger taper, up to 1" if "taper" in record.options else "taper=0.2"
         yield (
-            f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
-            f"overstated. Give {remedy}, and remove any trend."
+            Note(
+                "leakage",
+                f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
+                f"overstated. Give {remedy}, and remove any trend.",
+            )
         )
     if not record.model.search.converged:
-        yield f"The search for the smoothing of {name}'s spectrum did not settle. Give df=, or method='log'."
+        yield Note(
+            "not_converged",
+            f"The search for the smoothing of {name}'s spectrum did not settle. Give df=, or method='log'.",
+        )
 
 
 def _leaks(power: np.ndarray, tapered: np.ndarray, record: SpectrumRecord) -> bool:

@@ -11,6 +11,7 @@ from scipy.fft import irfft
 
 from gss_py.columns.queries import Functionals, Query
 from gss_py.data import Rows
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import over_chunks, predict
 from gss_py.problems.peaks import find_peaks
@@ -36,7 +37,7 @@ class SpectrumRecord:
     power: np.ndarray
     variance: float
     options: Mapping[str, str | float]
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def check(self) -> None:
         matches = self.power.shape == (self.size // 2,) and (self.power > 0).all()
