@@ -1,17 +1,20 @@
 """What importing the package loads and offers, and the script that sets it up."""
 
+import ast
 import os
 import re
 import runpy
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from importlib.metadata import EntryPoint
 from pathlib import Path
 
 import gss_py as gss
 import gss_py.sklearn
 from gss_py.cli import main
+from gss_py.likelihoods import family_names
 
 ROOT = Path(__file__).parents[2]
 
@@ -29,6 +32,59 @@ def test_the_public_names():
     for module in (gss, gss_py.sklearn):
         assert sorted(module.__all__) == PUBLIC[module.__name__].split()
         assert all(hasattr(module, name) for name in module.__all__)
+
+
+def nodes(*skipped):
+    """Every node of the package's syntax with its file, but for those in these folders."""
+    for file in sorted((ROOT / "gss_py").rglob("*.py")):
+        path = file.relative_to(ROOT / "gss_py")
+        if path.parts[0] not in skipped:
+            for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+                yield path.as_posix(), node
+
+
+def test_no_two_classes_share_a_name():
+    names = Counter(node.name for _, node in nodes() if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_only_the_fitting_reads_the_triangular_factor():
+    reads = [
+        f"{path}:{node.lineno}"
+        for path, node in nodes("engine", "fitting", "storage")
+        if isinstance(node, ast.Attribute)
+        and node.attr in ("root", "factor", "features")
+        # This one is the root of the errors' covariance.
+        and (path, ast.unparse(node)) != ("likelihoods/covariance.py", "self.root")
+    ]
+    assert reads == []
+
+
+def asks_for_a_family(node):
+    """Whether it compares, matches or looks up a family's name, or compares anything with such a name."""
+    if isinstance(node, ast.Compare):
+        sides = [node.left, *node.comparators]
+    elif isinstance(node, ast.Match):
+        sides = [node.subject]
+    elif isinstance(node, ast.Subscript):
+        sides = [node.slice]
+    elif isinstance(node, ast.Call) and getattr(node.func, "attr", "") in ("get", "startswith", "endswith"):
+        sides = [node.func.value, *node.args[:1]]
+    else:
+        return False
+    items = [item for side in sides for item in getattr(side, "elts", [side])]
+    return any(
+        re.search(r"(family|likelihood)\.name$", ast.unparse(item))
+        or getattr(item, "value", None) in family_names()
+        for item in items
+    )
+
+
+def test_only_the_likelihoods_know_a_family_by_name():
+    for source in ("model.likelihood.name == other", "name in ('gamma', 'poisson')", "WORDS[family.name]"):
+        assert asks_for_a_family(ast.parse(source, mode="eval").body)
+    asked = [f"{path}:{node.lineno}" for path, node in nodes("likelihoods", "storage") if asks_for_a_family(node)]
+    assert asked == []
 
 
 def test_the_reference_lists_every_public_member_and_argument():

@@ -15,7 +15,7 @@ from matplotlib.tri import Triangulation
 
 from gss_py.problems.designs.record import PlanRecord
 from gss_py.report.figures import style
-from gss_py.report.figures.maps import _colour_bar
+from gss_py.report.figures.maps import colour_bar
 from gss_py.report.figures.style import BLUE, GREY, INK, ORANGE
 from gss_py.report.outline import Drawing
 
@@ -81,7 +81,7 @@ def _shade(ax: Axes, x: np.ndarray, y: np.ndarray, deviations: np.ndarray, fille
         ax.tricontourf(Triangulation(x, y, triangles), deviations, levels, cmap="Purples", norm=colours.norm)
     else:
         ax.scatter(x, y, s=110, c=colours.to_rgba(deviations), marker="s", linewidths=0, rasterized=True)
-    _colour_bar(ax, colours, _LABEL, False, below=False)
+    colour_bar(ax, colours, _LABEL, False, below=False)
 
 
 def draw_weights(ax: Axes, x: pd.Series, weights: np.ndarray) -> None:

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from gss_py.columns.sampling import spread
 from gss_py.problems.fields.record import QUANTITIES, FieldModel
 from gss_py.report.figures import style
-from gss_py.report.figures.maps import _colour_bar, _sites
+from gss_py.report.figures.maps import colour_bar, mark_sites
 from gss_py.report.outline import Drawing
 from gss_py.spaces.potentials import Places
 from gss_py.spaces.sphere import degrees_of
@@ -93,11 +93,11 @@ class Chart:
         heights = values.reshape(self._cells.shape[:2]).clip(low + 1e-3 * high, 0.999 * high)
         levels = np.linspace(low, high, _BANDS + 1)
         ax.contourf(*np.moveaxis(self._cells, 2, 0), heights, levels, cmap=palette, norm=colours.norm)
-        _sites(ax, *self._dots.T)
+        mark_sites(ax, *self._dots.T)
         self._graticule(ax)
         ax.set(xlim=self._box[:, 0], ylim=self._box[:, 1], aspect=1)
         ax.spines[:].set(visible=True, color=style.GREY, linewidth=0.5)
-        _colour_bar(ax, colours, label, False, below=self._is_global)
+        colour_bar(ax, colours, label, False, below=self._is_global)
 
     def _graticule(self, ax: Axes) -> None:
         """Parallels and meridians, named where they meet the left and the lower edge."""

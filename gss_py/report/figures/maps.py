@@ -30,10 +30,10 @@ def draw(ax: Axes, panel: Surface, title: str, quantity: str, ratios: bool) -> N
     style.axis_ticks(ax.yaxis, second, panel.y)
     is_globe = bool(first.compass) and second.high - second.low == 180 and first.high - first.low == 360
     (_cells if first.is_factor or second.is_factor else _globe if is_globe else _map)(ax, panel, colours)
-    _colour_bar(ax, colours, quantity, ratios, below=is_globe)
+    colour_bar(ax, colours, quantity, ratios, below=is_globe)
 
 
-def _colour_bar(ax: Axes, colours: ScalarMappable, quantity: str, ratios: bool, below: bool) -> None:
+def colour_bar(ax: Axes, colours: ScalarMappable, quantity: str, ratios: bool, below: bool) -> None:
     """An inset, so that it is as long as a map that is true to scale."""
     strip = ax.inset_axes((0.2, -0.2, 0.6, 0.045) if below else (1.03, 0, 0.04, 1))
     bar = ax.figure.colorbar(colours, cax=strip, orientation="horizontal" if below else "vertical")
@@ -64,7 +64,7 @@ def _map(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:
     _contours(ax, x, y, panel, colours)
     _veil(ax, panel.support, (x[0], x[-1], y[0], y[-1]), panel)
     if panel.sites is not None:
-        _sites(ax, *(places(axis, sites) for axis, sites in zip(panel.axes, panel.sites, strict=True)))
+        mark_sites(ax, *(places(axis, sites) for axis, sites in zip(panel.axes, panel.sites, strict=True)))
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
     aspect = 1 / max(np.cos(np.radians(y.mean())), 0.3) if panel.axes[0].compass else 1.0
     if all(axis.isotropic for axis in panel.axes) and abs(np.log(aspect * np.ptp(y) / np.ptp(x))) < np.log(
@@ -88,7 +88,7 @@ def _globe(ax: Axes, panel: Surface, colours: ScalarMappable) -> None:
     support = np.array([np.interp(columns, row, own) for row, own in zip(x, panel.support, strict=True)])
     _veil(ax, support, (columns[0], columns[-1], -90, 90), panel)
     if panel.sites is not None:
-        _sites(ax, across(*panel.sites), panel.sites[1])
+        mark_sites(ax, across(*panel.sites), panel.sites[1])
     for longitude in middle + np.arange(-120, 121, 60):
         ax.plot(across(longitude, latitude), latitude, color=INK, alpha=0.2, linewidth=0.4, zorder=1.5)
     parallels = np.arange(-60, 61, 30)
@@ -126,7 +126,7 @@ def _veil(ax: Axes, support: np.ndarray, extent: tuple[float, float, float, floa
         ax.imshow(veil, origin="lower", extent=extent, aspect="auto", interpolation="bilinear", zorder=1.3)
 
 
-def _sites(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+def mark_sites(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
     ax.plot(
         x, y, "o", color=INK, alpha=0.35, markersize=1.6, markeredgewidth=0, zorder=2, rasterized=len(x) > 200
     )
