@@ -48,7 +48,7 @@ class Place:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ProductTable:
     """Column `columns[i]` is the product, over the axes k, of function `picks[k][i]` of `functions[k]`."""
 
     axes: tuple[int, ...]
@@ -217,7 +217,7 @@ class LocalColumns:
         axes: tuple[int, ...],
         runs: list[tuple[np.ndarray, dict[int, np.ndarray]]],
         functions: list[np.ndarray],
-    ) -> Table:
+    ) -> ProductTable:
         used, picks = [], []
         for k in axes:
             wanted = np.concatenate([along.get(k, np.zeros_like(columns)) for columns, along in runs])
@@ -225,7 +225,7 @@ class LocalColumns:
             used.append(functions[k][:, distinct])
             picks.append(which)
         shape = tuple((self._axes[k].pieces.degree + 1, len(self._axes[k].pieces.cells)) for k in axes)
-        return Table(axes, shape, tuple(used), tuple(picks), np.concatenate([run[0] for run in runs]))
+        return ProductTable(axes, shape, tuple(used), tuple(picks), np.concatenate([run[0] for run in runs]))
 
     def _positions(self, component: Component) -> np.ndarray:
         blocks = self.design.blocks(self.basis.ranks)

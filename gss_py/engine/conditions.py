@@ -114,7 +114,7 @@ def nodes(degree: int) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Pieces:
+class PiecewisePolynomial:
     """A function that is linear in c: on piece i it is Σₖ tᵏ·powers[k, i]·c[columns], for t in [0, 1].
 
     Pieces of degree 0 stand for separate values, such as a factor's levels. A `natural` function is zero at
@@ -126,7 +126,7 @@ class Pieces:
     natural: bool = False
 
     @classmethod
-    def through(cls, samples: np.ndarray, columns: np.ndarray) -> "Pieces":
+    def through(cls, samples: np.ndarray, columns: np.ndarray) -> "PiecewisePolynomial":
         """From its rows at the `nodes` of every piece, (degree + 1, pieces, columns)."""
         degree = len(samples) - 1
         powers = np.linalg.solve(polyvander(nodes(degree), degree), samples.reshape(degree + 1, -1))
@@ -135,7 +135,7 @@ class Pieces:
     def __len__(self) -> int:
         return self.powers.shape[1]
 
-    def __neg__(self) -> "Pieces":
+    def __neg__(self) -> "PiecewisePolynomial":
         return replace(self, powers=-self.powers)
 
     def scan(self, coefficients: np.ndarray, everywhere: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -164,7 +164,7 @@ class Floor(Condition):
 
     label: str
     size: float
-    parts: tuple[Pieces, ...]
+    parts: tuple[PiecewisePolynomial, ...]
     limit: float = 0.0
 
     @property
@@ -197,7 +197,7 @@ class Peak(Condition):
 
     label: str
     size: float
-    slope: Pieces
+    slope: PiecewisePolynomial
     first: int
     last: int
 

@@ -11,7 +11,7 @@ from itertools import combinations, zip_longest
 from gss_py.errors import suggestion
 from gss_py.formula.calls import Draft, Reader
 from gss_py.formula.expression import Expression
-from gss_py.formula.grammar import Step
+from gss_py.formula.grammar import Operation
 from gss_py.formula.syntax import Syntax
 from gss_py.formula.terms import Term, is_by
 from gss_py.formula.tokens import Span
@@ -41,12 +41,12 @@ class Algebra:
         self._work = 0
         self.repeats: list[Product] = []
 
-    def expand(self, steps: list[Syntax | Step]) -> Sum:
+    def expand(self, steps: list[Syntax | Operation]) -> Sum:
         stack: list[Syntax | Sum] = []
         for step, following in zip_longest(steps, steps[1:]):
             if isinstance(step, Syntax):
                 # An exponent stays a number. The rest is read now, so the leftmost mistake is the one shown.
-                stack.append(step if following == Step("**", 2) else self._sum(step))
+                stack.append(step if following == Operation("**", 2) else self._sum(step))
                 continue
             right = stack.pop()
             left = self._sum(stack.pop()) if step.arity == 2 else Sum(right.span)

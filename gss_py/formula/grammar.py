@@ -29,23 +29,23 @@ _MISPLACED = {
 }
 
 
-class Step(NamedTuple):
+class Operation(NamedTuple):
     """An operator of the algebra with its number of operands."""
 
     symbol: str
     arity: int
 
 
-def postfix(cursor: Cursor) -> list[Syntax | Step]:
+def postfix(cursor: Cursor) -> list[Syntax | Operation]:
     """The rest of the tokens, operands first: a sum of thousands of terms then needs no recursion."""
     atoms: list[Syntax] = []
     pending = [tokens_to_ast(_placeholders(cursor, atoms), _RESOLVER)]
-    steps: list[Syntax | Step] = []
+    steps: list[Syntax | Operation] = []
     while pending:
         node = pending.pop()
         if isinstance(node, ASTNode):
             operands = list(node.args)
-            steps.append(Step(node.operator.symbol, len(operands)))
+            steps.append(Operation(node.operator.symbol, len(operands)))
             pending += operands
         elif node is not None:
             steps.append(atoms[int(node.token)])

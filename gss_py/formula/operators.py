@@ -19,7 +19,7 @@ _ARITHMETIC = {"+": polynomial.polyadd, "-": polynomial.polysub, "*": polynomial
 
 
 @dataclass(frozen=True, repr=False)
-class Operator:
+class DifferentialOperator:
     """Σ coefficients[k]·Dᵏ, with a last coefficient of 1. Its `repr` parses back."""
 
     coefficients: tuple[float, ...]
@@ -28,7 +28,7 @@ class Operator:
         return " + ".join(f"{value!r} * D**{k}" for k, value in enumerate(self.coefficients) if value)
 
 
-def read_operator(syntax: Syntax, checker: Checker) -> Operator:
+def read_operator(syntax: Syntax, checker: Checker) -> DifferentialOperator:
     with np.errstate(all="ignore"):
         coefficients = _polynomial(syntax, checker)
         monic = coefficients / coefficients[-1]
@@ -36,7 +36,7 @@ def read_operator(syntax: Syntax, checker: Checker) -> Operator:
         raise syntax.span.error(_USAGE)
     if not np.isfinite(monic).all():
         raise syntax.span.error("The coefficients of this operator are not finite. Rescale the variable.")
-    return Operator(tuple(monic.tolist()))
+    return DifferentialOperator(tuple(monic.tolist()))
 
 
 def _polynomial(syntax: Syntax, checker: Checker) -> np.ndarray:

@@ -46,7 +46,7 @@ class FrozenMapping(Mapping[str, Any]):
 
 
 @dataclass(frozen=True, repr=False)
-class Kernel:
+class NamedKernel:
     """A function from the context. It is spelt by its name there."""
 
     name: str
@@ -143,13 +143,13 @@ def _shape(value: Any, span: Span) -> tuple[str, ...]:
     return tuple(word for word in SHAPES if word in given)
 
 
-def _kernel(syntax: Syntax, checker: Checker) -> Kernel:
+def _kernel(syntax: Syntax, checker: Checker) -> NamedKernel:
     function = checker.function(syntax.value) if syntax.kind == "name" else None
     if function is None:
         raise syntax.span.error(
             'kernel is the name of a function in context: write kernel=f and pass context={"f": f}.'
         )
-    return Kernel(syntax.value, function)
+    return NamedKernel(syntax.value, function)
 
 
 _CONSTANTS: dict[str, Callable[[Any, Span], Any]] = {

@@ -28,7 +28,7 @@ _MOST_CORRELATED_NODES = 5000
 
 
 @dataclass(frozen=True, eq=False)
-class Sum:
+class WeightedSum:
     """`weights`, (n, N), on a derivative of f at `points`, (N, d)."""
 
     derivative: tuple[str, ...]
@@ -41,7 +41,7 @@ class Operator:
     """`blind` counts the integrals whose kernel was zero at every node. `cells` is 0 without a mesh."""
 
     space: Space
-    sums: tuple[Sum, ...]
+    sums: tuple[WeightedSum, ...]
     cells: int
     blind: int
 
@@ -99,11 +99,11 @@ def functional_rows(given: Any, model: Model, query: Query, cells: int = 0) -> "
     return operator.on(model.design)
 
 
-def _merged(derivative: tuple[str, ...], parts: list[tuple[np.ndarray, sparse.csr_array]]) -> Sum:
+def _merged(derivative: tuple[str, ...], parts: list[tuple[np.ndarray, sparse.csr_array]]) -> WeightedSum:
     """Each place once."""
     points, which = distinct_rows(np.vstack([points for points, _ in parts]))
     gather = sparse.csr_array((np.ones(len(which)), (np.arange(len(which)), which)))
-    return Sum(
+    return WeightedSum(
         derivative, points, sparse.csr_array(sparse.hstack([weights for _, weights in parts]) @ gather)
     )
 

@@ -23,7 +23,7 @@ from gss_py.notes import Note
 from gss_py.posterior.export import confined, piecewise_polynomial
 from gss_py.report.numbers import counted, number, whole
 from gss_py.report.outline import Drawing, Outline, Statistic
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 from gss_py.result import Result
 from gss_py.storage import require, storable
 
@@ -114,7 +114,7 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
     def _outline(self) -> Outline:
         record, table = self._record, self.table
         touched, shape = int((table["touches"] != "").sum()), listing(record.shapes)
-        columns = [Column(key, key.capitalize(), _limit) for key in ("lower", "fit", "upper")]
+        columns = [TableColumn(key, key.capitalize(), _limit) for key in ("lower", "fit", "upper")]
         options = f", m={record.m}" * (record.m != 2) + f", shape={record.shapes!r}" * bool(shape)
         return Outline(
             title="The smoothest curve through given intervals",
@@ -128,7 +128,9 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
                 f"The curve{f' is {shape}, and' * bool(shape)} passes through every interval. It touches the "
                 f"limits of {counted(touched, 'interval')}, and only those bend it."
             ],
-            tables={"Intervals": Table("intervals", table, [*columns, Column("touches", "Touches")])},
+            tables={
+                "Intervals": ReportTable("intervals", table, [*columns, TableColumn("touches", "Touches")])
+            },
             values={"m": record.m, "shape": record.shapes, "roughness": self.roughness},
             method=[
                 "The intervals are taken as certain, so one that is wrong can bend the whole curve. See "

@@ -18,7 +18,7 @@ from gss_py.report.figures.svg import svg
 from gss_py.report.fit_page import fit_sections
 from gss_py.report.numbers import fixed
 from gss_py.report.pictures import Picture
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 
 
 def selection_sections(
@@ -57,7 +57,9 @@ def comparison_sections(models: Sequence[Model]) -> dict[str, Any]:
         "sentences": choices.comparison_sentences(scores),
         "scores": choices.score_table(scores, models),
         "imports": method.imports(models),
-        "terms": Table("terms", edf, [Column(key, f"Model {key}", fixed) for key in edf.columns], None),
+        "terms": ReportTable(
+            "terms", edf, [TableColumn(key, f"Model {key}", fixed) for key in edf.columns], None
+        ),
         "picture": Picture(
             svg(checks.aic_differences, differences),
             "Differences in AIC: " + ", ".join(f"model {k}, {value:.1f}" for k, value in differences.items()),

@@ -15,7 +15,7 @@ from gss_py.posterior.model import Model
 from gss_py.report.assumptions import short_name
 from gss_py.report.numbers import NOTHING, counted, fixed, number, p_value, percent, whole
 from gss_py.report.prose import code, codes
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 
 _RULES = {
     "test": "the GML test, with a chance of {level:g} of keeping any false interaction,",
@@ -30,21 +30,23 @@ _VALUES = {
     "signal": "the share of the fitted signal that remains without the pair",
 }
 _SCORES = [
-    Column("formula", "Formula"),
-    Column("nobs", "Rows", whole),
-    Column("edf", "edf", fixed, "effective degrees of freedom: the model's size"),
-    Column("sigma", "Sigma", number, "the residual standard deviation"),
-    Column("r_squared", "R²", number, "the share of the variation explained, which favours larger models"),
-    Column("gcv", "GCV", number, "an estimate of the squared error in predicting new rows"),
-    Column("gml", "GML", number, "comparable, and so given, only if all have the same unpenalised part"),
-    Column("aic", "AIC", fixed, "−2 log likelihood + 2(edf + 1)"),
-    Column("delta_aic", "ΔAIC", fixed, "the distance from the lowest AIC"),
+    TableColumn("formula", "Formula"),
+    TableColumn("nobs", "Rows", whole),
+    TableColumn("edf", "edf", fixed, "effective degrees of freedom: the model's size"),
+    TableColumn("sigma", "Sigma", number, "the residual standard deviation"),
+    TableColumn(
+        "r_squared", "R²", number, "the share of the variation explained, which favours larger models"
+    ),
+    TableColumn("gcv", "GCV", number, "an estimate of the squared error in predicting new rows"),
+    TableColumn("gml", "GML", number, "comparable, and so given, only if all have the same unpenalised part"),
+    TableColumn("aic", "AIC", fixed, "−2 log likelihood + 2(edf + 1)"),
+    TableColumn("delta_aic", "ΔAIC", fixed, "the distance from the lowest AIC"),
 ]
 
 
-def step_table(frame: pd.DataFrame) -> Table:
-    return Table(
-        "steps", frame, [Column(key, key.capitalize()) for key in ("term", "action", "reason")], None
+def step_table(frame: pd.DataFrame) -> ReportTable:
+    return ReportTable(
+        "steps", frame, [TableColumn(key, key.capitalize()) for key in ("term", "action", "reason")], None
     )
 
 
@@ -85,12 +87,12 @@ def pair_matrix(full: Formula, steps: Sequence[Step], rule: str, least_p: float)
     }
 
 
-def score_table(frame: pd.DataFrame, models: Sequence[Model] = ()) -> Table | None:
+def score_table(frame: pd.DataFrame, models: Sequence[Model] = ()) -> ReportTable | None:
     """None if the user has changed the frame's columns. The `models` are numbered from 1 in its index."""
     if list(frame) != [item.key for item in _SCORES]:
         return None
     if all(model.options.is_plain for model in models):
-        return Table("scores", frame, _SCORES, None)
+        return ReportTable("scores", frame, _SCORES, None)
     errors = pd.Series(map(short_name, models), range(1, len(models) + 1))
     normal = pd.Series([model.likelihood.has_additive_errors for model in models], errors.index)
     frame = frame.assign(errors=errors, sigma=frame["sigma"].where(normal))
@@ -98,10 +100,10 @@ def score_table(frame: pd.DataFrame, models: Sequence[Model] = ()) -> Table | No
     columns["aic"] = replace(columns["aic"], meaning="−2 log likelihood + 2(edf + the errors' parameters)")
     if not normal.all():
         meaning = "the share of the model's own null deviance, which favours larger models"
-        columns["r_squared"] = Column("r_squared", "Deviance explained", percent, meaning)
+        columns["r_squared"] = TableColumn("r_squared", "Deviance explained", percent, meaning)
         columns["gcv"] = replace(columns["gcv"], meaning="an estimate of the mean deviance of new rows")
     first, *rest = (item for key, item in columns.items() if frame[key].notna().any())
-    return Table("scores", frame, [first, Column("errors", "Errors"), *rest], None)
+    return ReportTable("scores", frame, [first, TableColumn("errors", "Errors"), *rest], None)
 
 
 def comparison_sentences(scores: pd.DataFrame) -> list[str]:

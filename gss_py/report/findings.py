@@ -7,7 +7,7 @@ from gss_py.errors import listing
 from gss_py.formula import Smooth
 from gss_py.inference.effects.axes import name_of
 from gss_py.inference.effects.panels import Curves, Panel, Surface
-from gss_py.inference.overview.tables import Evidence, Overview
+from gss_py.inference.overview.tables import Overview, TermEvidence
 from gss_py.report import shapes
 from gss_py.report.numbers import approximate, counted, p_phrase, percent, position
 from gss_py.report.prose import code, codes, var
@@ -29,7 +29,7 @@ class Finding:
     text: str
 
 
-class Findings:
+class Narrative:
     def __init__(self, overview: Overview, panels: Mapping[int, Sequence[Panel]]) -> None:
         self.overview, self.panels = overview, panels
         wording = Wording(overview.model)
@@ -126,7 +126,7 @@ class Findings:
             opening = f"The data give no evidence for this term, given the others ({p})."
         return " ".join(filter(None, [opening, self._hierarchy(item)]))
 
-    def _claim(self, item: Evidence, capital: bool = True) -> str:
+    def _claim(self, item: TermEvidence, capital: bool = True) -> str:
         """A user's name keeps its case even at the start of a sentence."""
         margins = self.design.formula.terms[item.term].margins
         names = self._names(item.term)
@@ -155,7 +155,7 @@ class Findings:
             f"{the} {joint}association of {self.response} with {listing(groups[:-1])} depends on {groups[-1]}"
         )
 
-    def _shape(self, item: Evidence) -> str:
+    def _shape(self, item: TermEvidence) -> str:
         sentences = [self._description(item), self._beside_offset(item.term)]
         if item.departure is not None:
             p = self._p(item.term, "GML_parametric")
@@ -187,7 +187,7 @@ class Findings:
             return ""
         return f"That leaves out the offset, which also changes with {listing(map(var, shared))}."
 
-    def _description(self, item: Evidence) -> str:
+    def _description(self, item: TermEvidence) -> str:
         """The direction is left unsaid where the term is only the effect at some other variable's zero."""
         panels, component = self.panels[item.term], self.design.components[item.term]
         if not panels or item.conditional:
@@ -249,7 +249,7 @@ class Findings:
         row = self.overview.coefficients.loc[self.design.components[term].names[0]]
         return [row["estimate"], row["lower"], row["upper"]]
 
-    def _hierarchy(self, item: Evidence) -> str:
+    def _hierarchy(self, item: TermEvidence) -> str:
         above = self._supported_above(item)
         if item.conditional:
             others = codes(map(self._label, item.inside))
@@ -264,7 +264,7 @@ class Findings:
             return f"This is an average{whole}, which {others} {'modifies' if len(above) == 1 else 'modify'}."
         return f"Even so, the evidence for {others} shows a role for {listing(self._names(item.term))}."
 
-    def _supported_above(self, item: Evidence) -> list[int]:
+    def _supported_above(self, item: TermEvidence) -> list[int]:
         return [other for other in item.inside if self.by_term[other].presence == "supported"]
 
     def _jump(self, term: int) -> Jump | None:

@@ -45,7 +45,7 @@ def rows_used(model: Model) -> str:
     return f"{model.n:,} used, {'; '.join(reasons) or 'none dropped'}"
 
 
-def _tables(overview: Overview) -> dict[str, tables.Table]:
+def _tables(overview: Overview) -> dict[str, tables.ReportTable]:
     stars = _stars(overview.coefficients["p_value"])
     found = {
         "Coefficients": replace(tables.coefficients(overview), marks=stars, marked=5),

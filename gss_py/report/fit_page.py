@@ -9,7 +9,7 @@ from gss_py.inference.overview.checks import Residuals
 from gss_py.inference.overview.tables import Overview
 from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
-from gss_py.report.findings import BADGES, Findings
+from gss_py.report.findings import BADGES, Narrative
 from gss_py.report.fit_outline import rows_used
 from gss_py.report.wording import Wording
 
@@ -18,7 +18,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
     model = overview.model
     design, wording, effects = model.design, Wording(model), Effects(model)
     panels = {term: effects.panels(term) for term in range(len(design.components))}
-    findings = Findings(overview, panels)
+    findings = Narrative(overview, panels)
     residuals = None if model.rows is None or model.interpolates else Residuals.sample(model)
     said: set[str] = set()
     figures = [

@@ -19,10 +19,10 @@ from gss_py.posterior.model import Model
 from gss_py.report.numbers import NOTHING, position
 from gss_py.report.prose import code
 from gss_py.report.scales import response_name
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 
 
-def variables(model: Model) -> Table:
+def variables(model: Model) -> ReportTable:
     names: list[str] = []
     records = []
     for axis, median in ranges(model):
@@ -47,8 +47,10 @@ def variables(model: Model) -> Table:
         )
     frame = pd.DataFrame(records, pd.Index(names, name="variable"), ["kind", "range", "median"])
     if model.rows is None:
-        return Table("variables", frame, [Column("kind", "Kind"), Column("range", "Range drawn")])
-    return Table("variables", frame, [Column(key, key.capitalize()) for key in frame.columns])
+        return ReportTable(
+            "variables", frame, [TableColumn("kind", "Kind"), TableColumn("range", "Range drawn")]
+        )
+    return ReportTable("variables", frame, [TableColumn(key, key.capitalize()) for key in frame.columns])
 
 
 def chosen(model: Model) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from gss_py.report.tables import Table
+from gss_py.report.tables import ReportTable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ class Outline:
     formula: str = ""
     statistics: Sequence[Statistic] = ()
     findings: Sequence[str] = ()
-    tables: Mapping[str, Table] = field(default_factory=dict)
+    tables: Mapping[str, ReportTable] = field(default_factory=dict)
     values: Mapping[str, Any] = field(default_factory=dict)
     method: Sequence[str] = ()
     call: str = ""
@@ -52,5 +52,5 @@ class Outline:
     values_hold_tables: bool = False  # otherwise `to_dict` adds each table under its name
 
     @property
-    def filled_tables(self) -> dict[str, Table]:
+    def filled_tables(self) -> dict[str, ReportTable]:
         return {heading: table for heading, table in self.tables.items() if len(table)}

@@ -39,19 +39,19 @@ def step_name(model: Model) -> str:
 
 
 @dataclass(frozen=True)
-class Measure:
+class EffectScale:
     """Under a logit or a log link a difference is given as a `ratio`, and otherwise on the link's scale."""
 
     family: Likelihood
     ratio: str
 
     @classmethod
-    def of(cls, model: Model) -> "Measure":
+    def of(cls, model: Model) -> "EffectScale":
         family = model.likelihood
         return cls(family, {"logit": "odds ratio", "log": family.words.log_ratio}.get(family.link.name, ""))
 
     @property
-    def on_link(self) -> "Measure":
+    def on_link(self) -> "EffectScale":
         return replace(self, ratio="")
 
     @property

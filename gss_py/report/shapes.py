@@ -8,10 +8,10 @@ from gss_py.inference.effects.axes import Axis
 from gss_py.inference.effects.panels import Course, Curves, Surface, extremes
 from gss_py.report.numbers import position
 from gss_py.report.prose import capital, var
-from gss_py.report.scales import Measure
+from gss_py.report.scales import EffectScale
 
 
-def of_curve(curves: Curves, measure: Measure, subject: str) -> str:
+def of_curve(curves: Curves, measure: EffectScale, subject: str) -> str:
     course, axis = curves.course(), curves.axis
     if axis.periodic:
         return f"Within the cycle, {subject} {_does(axis, course, measure)}."
@@ -20,7 +20,7 @@ def of_curve(curves: Curves, measure: Measure, subject: str) -> str:
     return f"As {var(axis.name)} goes from {start} to {end}{most}, {subject} {_does(axis, course, measure)}."
 
 
-def of_means(curves: Curves, measure: Measure, where: str = "") -> str:
+def of_means(curves: Curves, measure: EffectScale, where: str = "") -> str:
     """A main effect on the response's own scale. Empty for least squares, and without rows."""
     if curves.means is None:
         return ""
@@ -36,7 +36,7 @@ def of_means(curves: Curves, measure: Measure, where: str = "") -> str:
     return f"Averaged over the rows, {measure.mean} {verb} from {first} to {last}{where}." * (first != last)
 
 
-def of_each_level(curves: Curves, measure: Measure) -> str:
+def of_each_level(curves: Curves, measure: EffectScale) -> str:
     clauses = [
         f"for {var(position(*series.held[0]))} it {_does(curves.axis, curves.course(k), measure)}"
         for k, series in enumerate(curves.series)
@@ -44,7 +44,7 @@ def of_each_level(curves: Curves, measure: Measure) -> str:
     return f"The curve along {var(curves.axis.name)} is fitted for each level: {'; '.join(clauses)}."
 
 
-def of_slices(curves: Curves, measure: Measure) -> str:
+def of_slices(curves: Curves, measure: EffectScale) -> str:
     """Empty if the lowest and the highest slice would be described alike."""
     axis, (start, end) = curves.axis, curves.stretch(0)
     low, high = (_does(axis, curves.course(k), measure) for k in (0, -1))
@@ -55,7 +55,7 @@ def of_slices(curves: Curves, measure: Measure) -> str:
     ) * (low != high)
 
 
-def of_swing(curves: Curves, measure: Measure) -> str:
+def of_swing(curves: Curves, measure: EffectScale) -> str:
     assert curves.change is not None
     swing = curves.series[0].fit
     first, last = (f"{measure.value(swing[k])} at {_at(curves.axis, curves.x[k])}" for k in (0, -1))
@@ -69,13 +69,13 @@ def of_swing(curves: Curves, measure: Measure) -> str:
     )
 
 
-def of_levels(curves: Curves, measure: Measure, subject: str) -> str:
+def of_levels(curves: Curves, measure: EffectScale, subject: str) -> str:
     fit = curves.series[0].fit
     highest, lowest = (var(position(curves.axis, curves.x[k])) for k in (fit.argmax(), fit.argmin()))
     return f"{capital(subject)} is highest for {highest} and lowest for {lowest}, {measure.gap(np.ptp(fit))}."
 
 
-def of_surfaces(surfaces: Sequence[Surface], measure: Measure, subject: str) -> str:
+def of_surfaces(surfaces: Sequence[Surface], measure: EffectScale, subject: str) -> str:
     (low, trough), (high, peak) = extremes(surfaces)
     highest, lowest = (
         ", ".join(_at(*pair) for pair in sorted(place, key=lambda pair: pair[0].compass != "NS"))
@@ -87,7 +87,7 @@ def of_surfaces(surfaces: Sequence[Surface], measure: Measure, subject: str) -> 
     )
 
 
-def of_interaction(surfaces: Sequence[Surface], measure: Measure) -> str:
+def of_interaction(surfaces: Sequence[Surface], measure: EffectScale) -> str:
     low, high = (measure.about(value) for value, _ in extremes(surfaces))
     if measure.ratio:
         return (
@@ -104,7 +104,7 @@ def _scope(surfaces: Sequence[Surface]) -> str:
     return "On the map" if surfaces[0].sites is None else "Among the data"
 
 
-def _does(axis: Axis, course: Course, measure: Measure) -> str:
+def _does(axis: Axis, course: Course, measure: EffectScale) -> str:
     peak, trough = position(axis, course.peak), position(axis, course.trough)
     if course.shape == "flat":
         return "is about flat"

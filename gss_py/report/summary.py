@@ -13,7 +13,7 @@ import pandas as pd
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.report import prose
 from gss_py.report.outline import Outline
-from gss_py.report.tables import Table
+from gss_py.report.tables import ReportTable
 from gss_py.report.templating import Templates
 from gss_py.terminal import one_line, printable
 
@@ -93,7 +93,7 @@ def _width(text: str) -> int:
     return sum(1 + (unicodedata.east_asian_width(c) in "WF") - bool(unicodedata.combining(c)) for c in text)
 
 
-def _table_lines(table: Table) -> list[str]:
+def _table_lines(table: ReportTable) -> list[str]:
     cells = [
         ["", *(column.heading for column in table.columns)],
         *([label, *row] for label, row in table.rows),

@@ -15,13 +15,13 @@ from gss_py.inference.canonical import TESTS
 from gss_py.inference.overview.tables import Overview
 from gss_py.report.numbers import fixed, number, p_value, percent, ratio, rough, whole
 from gss_py.report.prose import capital
-from gss_py.report.scales import Measure
+from gss_py.report.scales import EffectScale
 
 _MOST_ROWS = 60
 
 
 @dataclass(frozen=True)
-class Column:
+class TableColumn:
     """`write` gets the column's value or, for `whole_row`, the row as a mapping."""
 
     key: str
@@ -37,7 +37,7 @@ class Column:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class ReportTable:
     """The frame's index labels the rows. A long table is cut short, except in its CSV.
 
     The last four fields are for the text summary alone. There a `caption` replaces the heading, and each row
@@ -46,7 +46,7 @@ class Table:
 
     name: str
     frame: pd.DataFrame
-    columns: Sequence[Column]
+    columns: Sequence[TableColumn]
     most_rows: int | None = _MOST_ROWS
     caption: str = ""
     footnote: str = ""
@@ -93,16 +93,16 @@ def _csv_cell(value: Any) -> Any:
     return "" if isinstance(value, float) and math.isnan(value) else value
 
 
-def coefficients(overview: Overview) -> Table:
+def coefficients(overview: Overview) -> ReportTable:
     """Under a logit or a log link, each coefficient but the intercept is also given as a ratio."""
-    model, frame, measure = overview.model, overview.coefficients, Measure.of(overview.model)
+    model, frame, measure = overview.model, overview.coefficients, EffectScale.of(overview.model)
     test = "z" if model.likelihood.scale is not None else "t"
     columns = [
-        Column("estimate", "Estimate", number, f"the coefficient{measure.unit}, given the other terms"),
-        Column("se", "Std. error", number, "its posterior standard deviation, given the smoothing"),
-        Column("lower", "Lower 95%", number),
-        Column("upper", "Upper 95%", number),
-        Column(
+        TableColumn("estimate", "Estimate", number, f"the coefficient{measure.unit}, given the other terms"),
+        TableColumn("se", "Std. error", number, "its posterior standard deviation, given the smoothing"),
+        TableColumn("lower", "Lower 95%", number),
+        TableColumn("upper", "Upper 95%", number),
+        TableColumn(
             "p_value", "p-value", p_value, f"from a {test} test that it is zero, not adjusted for other tests"
         ),
     ]
@@ -113,24 +113,24 @@ def coefficients(overview: Overview) -> Table:
         with np.errstate(over="ignore"):
             frame = frame.assign(**{key: np.exp(logarithms[source]) for key, source in sources.items()})
         columns += [
-            Column("ratio", capital(measure.ratio), _ratio, "exp(estimate), followed by its 95% limits"),
-            Column("ratio_lower", "from", _ratio),
-            Column("ratio_upper", "to", _ratio),
+            TableColumn("ratio", capital(measure.ratio), _ratio, "exp(estimate), followed by its 95% limits"),
+            TableColumn("ratio_lower", "from", _ratio),
+            TableColumn("ratio_upper", "to", _ratio),
         ]
-    return Table("coefficients", frame, columns)
+    return ReportTable("coefficients", frame, columns)
 
 
 def _ratio(value: float) -> str:
     return ratio(math.log(value) if value else -math.inf)
 
 
-def sources(overview: Overview) -> Table | None:
+def sources(overview: Overview) -> ReportTable | None:
     """None unless each level of a column has its own error variance."""
     if (sigmas := overview.sigmas) is None:
         return None
     columns = [
-        Column("sigma", "Sigma", number, "the standard deviation of this source's errors"),
-        Column(
+        TableColumn("sigma", "Sigma", number, "the standard deviation of this source's errors"),
+        TableColumn(
             "weight",
             "Weight",
             rough,
@@ -138,20 +138,22 @@ def sources(overview: Overview) -> Table | None:
         ),
     ]
     frame = sigmas.to_frame().assign(weight=(sigmas.min() / sigmas) ** 2)
-    return Table("sources", frame.rename_axis("source"), columns)
+    return ReportTable("sources", frame.rename_axis("source"), columns)
 
 
-def terms(overview: Overview) -> Table:
+def terms(overview: Overview) -> ReportTable:
     columns = [
-        Column("edf", "edf", fixed, "effective degrees of freedom: 1 for a straight line, more for a curve"),
-        Column("norm", "Norm", number, "the term's root mean square over the data, without centring"),
-        Column("share", "Share", percent, "its part of the terms' summed variances"),
-        Column("concurvity", "Concurvity", fixed, "from 0 to 1, how well other terms could mimic it"),
+        TableColumn(
+            "edf", "edf", fixed, "effective degrees of freedom: 1 for a straight line, more for a curve"
+        ),
+        TableColumn("norm", "Norm", number, "the term's root mean square over the data, without centring"),
+        TableColumn("share", "Share", percent, "its part of the terms' summed variances"),
+        TableColumn("concurvity", "Concurvity", fixed, "from 0 to 1, how well other terms could mimic it"),
     ]
-    return Table("terms", overview.terms, columns, None)
+    return ReportTable("terms", overview.terms, columns, None)
 
 
-def tests(overview: Overview) -> Table:
+def tests(overview: Overview) -> ReportTable:
     meanings = {
         "LMP": "the locally most powerful test, best against a small, smooth effect",
         "GCV": "asks whether the term lowers the cross-validation score by more than chance",
@@ -172,20 +174,22 @@ def tests(overview: Overview) -> Table:
         for name in (*TESTS, "Holm"):
             write = partial(adjusted, suffix) if name == "Holm" else p_value if name == "LMP" else simulated
             meaning = "" if suffix else meanings[name]
-            columns.append(Column(name + suffix, name, write, meaning, question, whole_row=name == "Holm"))
-    return Table("tests", overview.tests, columns, None)
+            columns.append(
+                TableColumn(name + suffix, name, write, meaning, question, whole_row=name == "Holm")
+            )
+    return ReportTable("tests", overview.tests, columns, None)
 
 
-def subspaces(overview: Overview) -> Table:
+def subspaces(overview: Overview) -> ReportTable:
     columns = [
-        Column(
+        TableColumn(
             "theta", "θ", rough, "the subspace's weight, with nλ = 1; zero means it was shrunk to nothing"
         ),
-        Column("smoothing", "λ/θ", rough, "its smoothing parameter"),
-        Column("rank", "Rank", whole, "the number of basis functions used"),
-        Column("edf", "edf", fixed),
-        Column("penalty", "Penalty", rough, "the roughness of its part of the fit"),
-        Column("sum_of_squares", "Sum of squares", rough, "the size of that part over the data"),
-        Column("left_out", "Left out", fixed, "about how many degrees of freedom the finite basis cost"),
+        TableColumn("smoothing", "λ/θ", rough, "its smoothing parameter"),
+        TableColumn("rank", "Rank", whole, "the number of basis functions used"),
+        TableColumn("edf", "edf", fixed),
+        TableColumn("penalty", "Penalty", rough, "the roughness of its part of the fit"),
+        TableColumn("sum_of_squares", "Sum of squares", rough, "the size of that part over the data"),
+        TableColumn("left_out", "Left out", fixed, "about how many degrees of freedom the finite basis cost"),
     ]
-    return Table("subspaces", overview.subspaces, columns)
+    return ReportTable("subspaces", overview.subspaces, columns)

@@ -9,7 +9,7 @@ from gss_py.inference.overview.tables import Overview
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import fixed, number, percent, rough
 from gss_py.report.prose import capital, var
-from gss_py.report.scales import Measure, event_name, response_name, step_name
+from gss_py.report.scales import EffectScale, event_name, response_name, step_name
 
 LOG_SCALE = " (log\N{NO-BREAK SPACE}scale)"
 
@@ -32,8 +32,8 @@ class Wording:
         return response_name(self.model)
 
     @cached_property
-    def measure(self) -> Measure:
-        return Measure.of(self.model)
+    def measure(self) -> EffectScale:
+        return EffectScale.of(self.model)
 
     @property
     def predictor(self) -> str:
@@ -116,7 +116,7 @@ class Wording:
         typical = "typical " * bool(options.variance_by)
         return f"{typical}{known} standard deviation{' at weight 1' if self.model.observed.weighted else ''}"
 
-    def measure_of(self, quantity: Quantity) -> Measure:
+    def measure_of(self, quantity: Quantity) -> EffectScale:
         """Slopes and margins of error stay on the link's scale."""
         return self.measure.on_link if quantity.per is not None or quantity.role == "error" else self.measure
 

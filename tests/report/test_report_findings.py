@@ -12,7 +12,7 @@ from statsmodels.tsa.stattools import acf
 import gss_py as gss
 from gss_py.inference.effects.grids import Effects
 from gss_py.inference.overview import checks
-from gss_py.report.findings import Findings
+from gss_py.report.findings import Narrative
 from gss_py.report.prose import html, plain, var
 
 pytestmark = ignore_notes
@@ -21,7 +21,7 @@ D = predictors(300, 11)
 
 def findings_of(fit):
     effects = Effects(fit._model)
-    return Findings(fit._overview, {term: effects.panels(term) for term in range(len(fit.terms))})
+    return Narrative(fit._overview, {term: effects.panels(term) for term in range(len(fit.terms))})
 
 
 def sentence(fit, label):

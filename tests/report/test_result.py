@@ -18,7 +18,7 @@ from gss_py.posterior.model import Model
 from gss_py.report.numbers import number
 from gss_py.report.outline import Drawing, Outline, Statistic
 from gss_py.report.prose import var
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 from gss_py.result import Result
 
 
@@ -44,7 +44,7 @@ class Toy(Result[ToyRecord], record=ToyRecord):
             title=f"A toy of {record.name}",
             statistics=[Statistic("Count", str(len(frame)), "how many there are")],
             findings=[f"{var(record.name)} is small."],
-            tables={"Values": Table("values", frame, [Column("value", "Value", number)])},
+            tables={"Values": ReportTable("values", frame, [TableColumn("value", "Value", number)])},
             values={"largest": record.values.max()},
             method=["By counting."],
             call="toy = make()",

@@ -17,7 +17,7 @@ from simulate import CARD, assert_close, card, curve, ignore_notes, predictors
 import gss_py as gss
 from gss_py.fitting import refits
 from gss_py.inference.effects.panels import Quantity
-from gss_py.inference.effects.values import Values
+from gss_py.inference.effects.values import EffectValues
 
 pytestmark = ignore_notes
 
@@ -141,7 +141,7 @@ def test_a_figure_s_contrast_has_the_limits_of_versus():
     d = card(60)
     fit = gss.ssanova(CARD, d, solver="lowrank")
     model, terms = fit._model, ["s(x1)", "s(x2)", "ti(x1, x2)"]
-    values = Values(model, Quantity("difference", tuple(model.design.find(terms))))
+    values = EffectValues(model, Quantity("difference", tuple(model.design.find(terms))))
     here = model.rows.take(slice(1))
     for step in (1e-6, 0.05):
         there = replace(here, values={**here.values, "x2": here.values["x2"] + step})

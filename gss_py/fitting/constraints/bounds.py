@@ -13,7 +13,7 @@ import numpy as np
 
 from gss_py.columns.design import Design
 from gss_py.data import Rows
-from gss_py.engine.conditions import Condition, Floor, Pieces
+from gss_py.engine.conditions import Condition, Floor, PiecewisePolynomial
 from gss_py.errors import FitError, listing, option
 from gss_py.fitting.constraints.constraint import on_link_scale, range_in_words
 from gss_py.fitting.constraints.shapes import domain_of
@@ -35,7 +35,7 @@ class _Group:
     span: tuple[float, float]
     held: Mapping[str, np.ndarray]
 
-    def pieces(self, tracer: Tracer) -> Pieces:
+    def pieces(self, tracer: Tracer) -> PiecewisePolynomial:
         if self.curved is None:
             return separate(tracer.rows(self.terms, self.held))
         return tracer.along(self.terms, self.curved, self.span, self.held)

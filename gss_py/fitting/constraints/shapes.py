@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.columns.design import Design
-from gss_py.engine.conditions import Condition, Floor, Peak, Pieces
+from gss_py.engine.conditions import Condition, Floor, Peak, PiecewisePolynomial
 from gss_py.errors import FormulaError, listing
 from gss_py.fitting.constraints.tracing import Tracer, Values, separate
 from gss_py.formula import Expression, Smooth, Term
@@ -78,7 +78,7 @@ class Shaped:
 
     def _derivative(
         self, tracer: Tracer, variable: Expression, held: Values, order: int
-    ) -> tuple[Pieces, float]:
+    ) -> tuple[PiecewisePolynomial, float]:
         """With the width of the domain. The levels of an ordered factor have differences."""
         design = tracer.model.design
         count = len(design.schema.variables[variable.text].levels)
@@ -89,7 +89,7 @@ class Shaped:
         low, high = domain_of(design, self.term, variable)
         return tracer.along([self.term], variable, (low, high), held, order), high - low
 
-    def _mean(self, tracer: Tracer, term: Term, order: int) -> list[Pieces]:
+    def _mean(self, tracer: Tracer, term: Term, order: int) -> list[PiecewisePolynomial]:
         if order or not self.beside:
             return []
         assert term.by is not None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gss_py.columns.sampling import chunks
-from gss_py.engine.conditions import Pieces, nodes
+from gss_py.engine.conditions import PiecewisePolynomial, nodes
 from gss_py.formula import Expression
 from gss_py.posterior.model import Model
 from gss_py.posterior.state_space import StateSpacePosterior
@@ -47,7 +47,7 @@ class Tracer:
             parts.append(rows @ model.posterior.coefficients[:, None] if self.as_values else rows)
         return np.vstack(parts)
 
-    def level(self) -> Pieces:
+    def level(self) -> PiecewisePolynomial:
         """The intercept, less the centre of the response."""
         posterior = self.model.posterior
         return separate(np.array([[posterior.intercept[0]] if self.as_values else posterior.intercept_row]))
@@ -59,7 +59,7 @@ class Tracer:
         span: tuple[float, float],
         held: Values,
         order: int = 0,
-    ) -> Pieces:
+    ) -> PiecewisePolynomial:
         """Over the `span` of a variable, once for each row of values at which the others are `held`."""
         design = self.model.design
         members = {
@@ -79,7 +79,7 @@ class Tracer:
         values = {name: np.tile(column.repeat(len(breaks) - 1), len(t)) for name, column in held.items()}
         rows = self.rows(terms, {**values, variable.text: x.ravel()}, variable, order)
         columns = np.flatnonzero(rows.any(axis=0))
-        pieces = Pieces.through(rows[:, columns].reshape(*x.shape, len(columns)), columns)
+        pieces = PiecewisePolynomial.through(rows[:, columns].reshape(*x.shape, len(columns)), columns)
         # The m-th derivative of a spline kernel's sections vanishes at the ends of the domain.
         margins = [design.margins[j] for j in members]
         natural = all(isinstance(margin, Interval) and margin.m == order for margin in margins)
@@ -124,7 +124,7 @@ class Tracer:
         return margin.order
 
 
-def separate(rows: np.ndarray) -> Pieces:
+def separate(rows: np.ndarray) -> PiecewisePolynomial:
     """Values that stand alone, one for each row."""
     columns = np.flatnonzero(rows.any(axis=0))
-    return Pieces(rows[None][:, :, columns], columns)
+    return PiecewisePolynomial(rows[None][:, :, columns], columns)

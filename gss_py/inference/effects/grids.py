@@ -12,7 +12,7 @@ from gss_py.data import Rows
 from gss_py.inference.effects import support
 from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
-from gss_py.inference.effects.values import Values, rows_at
+from gss_py.inference.effects.values import EffectValues, rows_at
 from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview.checks import MOST_POINTS
 from gss_py.posterior.model import Model
@@ -72,7 +72,7 @@ class Effects:
         return [self._main_effect(quantity, axis) for quantity in quantities]
 
     def _main_effect(self, quantity: Quantity, axis: Axis) -> Curves:
-        curves, values = self._curves(quantity, axis), Values(self.model, quantity)
+        curves, values = self._curves(quantity, axis), EffectValues(self.model, quantity)
         series, simultaneous = curves.series[0], None
         if not axis.is_factor:
             widening = values.widening(rows_at(quantity, {axis: curves.x}))
@@ -82,7 +82,7 @@ class Effects:
             curves, simultaneous=simultaneous, partial=partial, means=self._means(values, series.fit)
         )
 
-    def _means(self, values: Values, curve: np.ndarray) -> np.ndarray | None:
+    def _means(self, values: EffectValues, curve: np.ndarray) -> np.ndarray | None:
         """None without a family or rows, or if the link would take some row out of the family's range."""
         model, family = self.model, self.model.likelihood
         if family.is_least_squares or model.rows is None:
@@ -96,7 +96,7 @@ class Effects:
         means = [np.average(family.mean(others + height), weights=rows.weights) for height in heights]
         return np.interp(curve, heights, means)
 
-    def _partial(self, values: Values, axis: Axis, height: float) -> Partial | None:
+    def _partial(self, values: EffectValues, axis: Axis, height: float) -> Partial | None:
         if self.model.rows is None or is_binary(self.model):
             return None
         rows, residuals, weights = self._residuals
@@ -142,7 +142,7 @@ class Effects:
 
     def _curves(self, quantity: Quantity, axis: Axis, by: Axis | None = None, held: Held = ()) -> Curves:
         size = int(np.clip(10 * self._edf(quantity), 160, 1500) if by is None else 160)
-        x, values = axis.grid(size, None if by is None else _MOST_CELLS), Values(self.model, quantity)
+        x, values = axis.grid(size, None if by is None else _MOST_CELLS), EffectValues(self.model, quantity)
         picks = np.empty(0) if by is None else by.picks(3, _MOST_SERIES)
         slices: list[Held] = [()] if by is None else [((by, value),) for value in picks]
         series = []
@@ -158,7 +158,10 @@ class Effects:
         return Curves(quantity, axis, x, tuple(series), by, held, others=tuple(others))
 
     def _surface(self, quantity: Quantity, axes: tuple[Axis, Axis], held: Held = ()) -> Surface:
-        size, values = int(np.clip(6 * np.sqrt(self._edf(quantity)), 50, 90)), Values(self.model, quantity)
+        size, values = (
+            int(np.clip(6 * np.sqrt(self._edf(quantity)), 50, 90)),
+            EffectValues(self.model, quantity),
+        )
         x, y = (axis.grid(size, _MOST_CELLS) for axis in axes)
         places = np.array(np.meshgrid(x, y)).reshape(2, -1)
         rows = rows_at(quantity, dict(zip(axes, places, strict=True)), held)
@@ -184,7 +187,7 @@ class Effects:
         """
         terms = tuple(k for k in family if any(axis.text == cycle.text for axis in self.axes.of_term(k)))
         swing = Quantity("swing", terms, within=cycle)
-        phases, x, values = cycle.grid(120), other.grid(60), Values(self.model, swing)
+        phases, x, values = cycle.grid(120), other.grid(60), EffectValues(self.model, swing)
         places = np.array(np.meshgrid(phases, x)).reshape(2, -1)
         heights = values.at(rows_at(swing, {cycle: places[0], other: places[1]})).reshape(len(x), -1)
         peaks, troughs = (
@@ -208,7 +211,7 @@ class Effects:
         quantity, x = Quantity("difference", terms, within=factor), axis.grid(160)
         levels: list[Held] = [((factor, 0.0),), ((factor, 1.0),)]
         first, second = (rows_at(quantity, {axis: x}, held) for held in levels)
-        fit, lower, upper = Values(self.model, quantity).contrast((1, second), (-1, first))
+        fit, lower, upper = EffectValues(self.model, quantity).contrast((1, second), (-1, first))
         both = support.along(axis, x, levels[0]) & support.along(axis, x, levels[1])
         return Curves(quantity, axis, x, (Series((), fit, lower, upper, both),))
 

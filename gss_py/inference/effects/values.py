@@ -30,7 +30,7 @@ def rows_at(quantity: Quantity, moving: Mapping[Axis, np.ndarray], held: Held = 
     return Rows(values, {}, None, None, None, pd.RangeIndex(size))
 
 
-class Values:
+class EffectValues:
     """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data.
 
     Its variance also has that of the overall mean, so that a line's band does not pinch to a point.

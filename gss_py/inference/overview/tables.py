@@ -36,7 +36,7 @@ def _has_every_level(margin: Margin) -> bool:
 
 
 @dataclass(frozen=True)
-class Evidence:
+class TermEvidence:
     """What the GML tests say of one term. One that is "held" by constraints has no tests.
 
     `departure` grades the second question, and is None where that is not a question of its own. `inside`
@@ -102,7 +102,7 @@ class Overview:
         return components.sigma_series(self.model)
 
     @cached_property
-    def evidence(self) -> list[Evidence]:
+    def evidence(self) -> list[TermEvidence]:
         """For each term, the largest share first."""
         return [
             self._evidence(int(term)) for term in np.argsort(-self.terms["share"].to_numpy(), kind="stable")
@@ -124,7 +124,7 @@ class Overview:
             and self.model.design.schema.variables[margin.variable.text].kind == "factor"
         )
 
-    def _evidence(self, term: int) -> Evidence:
+    def _evidence(self, term: int) -> TermEvidence:
         design, row = self.model.design, self.tests.iloc[term]
         columns = [
             {name for variable in design.variables([k]) for name in variable.columns}
@@ -135,7 +135,7 @@ class Overview:
             k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
         )
         component, held = design.components[term], term in self.model.imposed.terms
-        return Evidence(
+        return TermEvidence(
             term=term,
             presence="held" if held else grade(row["GML"], row["Holm"]),
             departure=grade(row["GML_parametric"], row["Holm_parametric"])

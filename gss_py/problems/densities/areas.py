@@ -11,8 +11,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gss_py.problems.densities.axes import Axis, subdivided
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.axes import Coordinate, subdivided
+from gss_py.problems.densities.cells import Bins
 from gss_py.problems.densities.quadrature import Masses, Panels
 from gss_py.storage import require, storable
 
@@ -24,15 +24,15 @@ _DRAWS, _BLOCK_POINTS = 1000, 2000
 @storable("density/area-spline")
 @dataclass(frozen=True, eq=False)
 class AreaSpline:
-    cells: Cells
+    cells: Bins
 
     def check(self) -> None:
         require(len(self.cells.edges) == 1 and np.isfinite(self._edges).all(), "its bins are impossible")
 
     @property
-    def axes(self) -> tuple[Axis]:
+    def axes(self) -> tuple[Coordinate]:
         ends = float(self._edges[0]), float(self._edges[-1])
-        return (Axis(ends, box=ends),)
+        return (Coordinate(ends, box=ends),)
 
     @cached_property
     def masses(self) -> Masses:

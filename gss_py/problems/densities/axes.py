@@ -18,7 +18,7 @@ _TAIL_PANELS = 6
 
 @storable("density/axis")
 @dataclass(frozen=True)
-class Axis:
+class Coordinate:
     """`support` is in x, and the rest in u, which is x itself or asinh((x − centre)/width) for a `warp`.
 
     The spline is constant outside `box`. `found` marks the ends of the support that the data chose.
@@ -36,7 +36,7 @@ class Axis:
         ordered = self.support[0] < self.support[1] and -np.inf < self.box[0] < self.box[1] < np.inf
         require(ordered and self.spread > 0 and (not self.warp or self.warp[1] > 0), "an axis is impossible")
 
-    def around(self, edges: np.ndarray, counts: np.ndarray) -> "Axis":
+    def around(self, edges: np.ndarray, counts: np.ndarray) -> "Coordinate":
         """This support and warp, with a box and a start that suit counts in cells."""
         filled, u = np.flatnonzero(counts), self.to_u(edges)
         first, last, middles = u[filled[0]], u[filled[-1] + 1], (u[1:] + u[:-1]) / 2

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gss_py.problems.densities.axes import Axis
+from gss_py.problems.densities.axes import Coordinate
 from gss_py.storage import require, storable
 
 # A gap of less than twice its neighbour is still one step of a rounding grid, even after a logarithm.
@@ -15,7 +15,7 @@ _ONE_STEP = 1.9
 
 @storable("density/cells")
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Bins:
     """`counts` has an axis for each variable, whose `edges` are in x. Nothing was seen outside them.
 
     Only a histogram's first and last edges can be infinite.
@@ -30,7 +30,7 @@ class Cells:
         require(ordered and self.counts.shape == shape and 0 < self.total < np.inf, "its cells do not match")
 
     @classmethod
-    def of(cls, columns: Sequence[np.ndarray], edges: Sequence[np.ndarray]) -> "Cells":
+    def of(cls, columns: Sequence[np.ndarray], edges: Sequence[np.ndarray]) -> "Bins":
         shape = [len(own) - 1 for own in edges]
         places = [np.searchsorted(own[1:-1], x, "right") for own, x in zip(edges, columns, strict=True)]
         counts = np.bincount(np.ravel_multi_index(places, shape), minlength=int(np.prod(shape)))
@@ -40,9 +40,9 @@ class Cells:
     def total(self) -> float:
         return float(self.counts.sum())
 
-    def margin(self, *kept: int) -> "Cells":
+    def margin(self, *kept: int) -> "Bins":
         others = tuple(j for j in range(len(self.edges)) if j not in kept)
-        return Cells(tuple(self.edges[j] for j in kept), self.counts.sum(axis=others))
+        return Bins(tuple(self.edges[j] for j in kept), self.counts.sum(axis=others))
 
     @property
     def finite_edges(self) -> np.ndarray:
@@ -61,7 +61,7 @@ class Cells:
         return np.interp(shares, np.repeat(np.append(0.0, after), 2)[1:-1], ends)
 
 
-class Values:
+class UnivariateSample:
     """One variable's sample. A value that repeats may have been rounded, so no cell cuts near it."""
 
     def __init__(self, sample: np.ndarray) -> None:
@@ -85,7 +85,7 @@ class Values:
         return np.interp(shares, passed / self.repeats.sum(), self.distinct)
 
     def edges(
-        self, support: tuple[float, float], scales: Sequence[Axis], count: int, breaks: Sequence[float]
+        self, support: tuple[float, float], scales: Sequence[Coordinate], count: int, breaks: Sequence[float]
     ) -> np.ndarray:
         """About `count` cells: a blend of equal shares of the sample and equal widths on each scale."""
         starts, ends = self._claims

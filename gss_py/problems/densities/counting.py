@@ -32,8 +32,8 @@ from gss_py.formula import Formula
 from gss_py.likelihoods import likelihood_of
 from gss_py.options import Options
 from gss_py.posterior.model import Model, Observed
-from gss_py.problems.densities.axes import Axis, subdivided
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.axes import Coordinate, subdivided
+from gss_py.problems.densities.cells import Bins
 
 # By the number of variables: the box is cut into at least this many pieces along each.
 _PIECES = {1: 256, 2: 24, 3: 8}
@@ -54,7 +54,7 @@ class Nodes:
     offset: np.ndarray
 
     @classmethod
-    def of(cls, names: Sequence[str], axes: Sequence[Axis], cells: Cells) -> "Nodes":
+    def of(cls, names: Sequence[str], axes: Sequence[Coordinate], cells: Bins) -> "Nodes":
         pieces = [
             _pieces(axis, edges, _PIECES[len(axes)]) for axis, edges in zip(axes, cells.edges, strict=True)
         ]
@@ -77,7 +77,7 @@ class Nodes:
         return own, np.bincount(self.cell, own)
 
 
-def _pieces(axis: Axis, edges: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+def _pieces(axis: Coordinate, edges: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
     """The pieces' middles, offsets and cells; and each cell's place among `edges`, or −1 if outside them."""
     low, high = axis.box
     given = axis.to_u(edges)

@@ -13,8 +13,8 @@ from gss_py.formula import Formula
 from gss_py.inference.effects.axes import name_of
 from gss_py.notes import Note
 from gss_py.problems.densities.areas import AreaSpline
-from gss_py.problems.densities.axes import Axis
-from gss_py.problems.densities.cells import Cells, Values
+from gss_py.problems.densities.axes import Coordinate
+from gss_py.problems.densities.cells import Bins, UnivariateSample
 from gss_py.problems.densities.log_spline import LogSpline
 from gss_py.problems.densities.record import DensityRecord
 from gss_py.problems.densities.result import Density
@@ -57,7 +57,7 @@ def density(
     names = [name_of(variable) for variable in formula.variables]
     scales = [schema.variables[variable.text] for variable in formula.variables]
     columns = [
-        Axis(own.widest, periodic=own.periodic).wrapped(training.rows.values[variable.text])
+        Coordinate(own.widest, periodic=own.periodic).wrapped(training.rows.values[variable.text])
         for variable, own in zip(formula.variables, stated, strict=True)
     ]
     values = [_checked_values(name, x) for name, x in zip(names, columns, strict=True)]
@@ -130,8 +130,8 @@ def _call(function: str, given: str, options: Mapping[str, Any]) -> str:
     return f"estimate = gss.{function}({', '.join([given, *words])})"
 
 
-def _checked_values(name: str, x: np.ndarray) -> Values:
-    values, size = Values(x), np.abs(x).max()
+def _checked_values(name: str, x: np.ndarray) -> UnivariateSample:
+    values, size = UnivariateSample(x), np.abs(x).max()
     if len(values.distinct) < _FEWEST_VALUES:
         raise DataError(
             f"{name} has only {len(values.distinct)} distinct value{'s' * (len(values.distinct) > 1)}, and a "
@@ -145,8 +145,8 @@ def _checked_values(name: str, x: np.ndarray) -> Values:
 
 
 def _counted(
-    columns: Sequence[np.ndarray], values: Sequence[Values], stated: Sequence[Stated]
-) -> tuple[list[Axis], Cells]:
+    columns: Sequence[np.ndarray], values: Sequence[UnivariateSample], stated: Sequence[Stated]
+) -> tuple[list[Coordinate], Bins]:
     """Each axis is chosen on fine cells of its variable alone. Several variables then get coarser ones."""
 
     def count(dimensions: int) -> int:
@@ -156,15 +156,15 @@ def _counted(
     axes, edges = [], []
     for x, own, given in zip(columns, values, stated, strict=True):
         lower, median, upper = np.quantile(own.distinct, [0.25, 0.5, 0.75]).tolist()
-        scales = [Axis(given.widest), Axis(given.widest, (median, (upper - lower) / 2))]
-        cells = Cells.of([x], [own.edges(given.widest, scales, count(1), given.breaks)])
+        scales = [Coordinate(given.widest), Coordinate(given.widest, (median, (upper - lower) / 2))]
+        cells = Bins.of([x], [own.edges(given.widest, scales, count(1), given.breaks)])
         axes.append(choose_axis(cells, given))
         edges.append(own.edges(axes[-1].support, axes[-1:] * 2, count(len(columns)), given.breaks))
-    return axes, Cells.of(columns, edges)
+    return axes, Bins.of(columns, edges)
 
 
 def _fitted(
-    formula: Formula, schema: Schema, axes: Sequence[Axis], cells: Cells, df: float | None
+    formula: Formula, schema: Schema, axes: Sequence[Coordinate], cells: Bins, df: float | None
 ) -> tuple[LogSpline, list[Note]]:
     if df is not None and df > (filled := np.count_nonzero(cells.counts)):
         raise FitError(f"df={df:g} is out of reach: the data fill {filled:,} cells. Give fewer than that.")
@@ -200,12 +200,12 @@ def _fitted(
     return shape, notes
 
 
-def _unseen_mass(shape: LogSpline, cells: Cells) -> float:
+def _unseen_mass(shape: LogSpline, cells: Bins) -> float:
     """By how much the cells and the fine quadrature differ on the log of the total."""
     return float(abs(shape.log_total - np.log(cells.total)))
 
 
-def _tie_note(name: str, scale: Scale, values: Values) -> Note | None:
+def _tie_note(name: str, scale: Scale, values: UnivariateSample) -> Note | None:
     if values.has_copies():
         return Note(
             "copied_values",
@@ -222,7 +222,7 @@ def _tie_note(name: str, scale: Scale, values: Values) -> Note | None:
     )
 
 
-def _refuse_a_line(names: Sequence[str], axes: Sequence[Axis], columns: Sequence[np.ndarray]) -> None:
+def _refuse_a_line(names: Sequence[str], axes: Sequence[Coordinate], columns: Sequence[np.ndarray]) -> None:
     for j, k in combinations(range(len(names)), 2):
         correlation = np.corrcoef(axes[j].to_u(columns[j]), axes[k].to_u(columns[k]))[0, 1]
         if abs(correlation) > _ON_A_LINE:
@@ -232,11 +232,11 @@ def _refuse_a_line(names: Sequence[str], axes: Sequence[Axis], columns: Sequence
             )
 
 
-def _has_fractions(cells: Cells) -> bool:
+def _has_fractions(cells: Bins) -> bool:
     return not np.allclose(cells.counts, cells.counts.round(), rtol=0, atol=1e-6) or cells.total < 1
 
 
-def _check_smoothable(cells: Cells) -> None:
+def _check_smoothable(cells: Bins) -> None:
     if _has_fractions(cells) and cells.total < np.count_nonzero(cells.counts):
         raise DataError(
             f"The counts add up to {cells.total:.4g}, so they look like proportions or heights. Smoothing "

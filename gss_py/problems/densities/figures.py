@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from matplotlib.axes import Axes
 
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.cells import Bins
 from gss_py.problems.densities.features import Features
 from gss_py.report.figures import style
 from gss_py.report.figures.style import BLUE, GREY, places
@@ -43,7 +43,7 @@ def drawings(features: Features) -> list[Drawing]:
     ]
 
 
-def _empirical_cdf(cells: Cells) -> tuple[np.ndarray, np.ndarray]:
+def _empirical_cdf(cells: Bins) -> tuple[np.ndarray, np.ndarray]:
     return cells.finite_edges, np.append(0.0, np.cumsum(cells.counts)) / cells.total
 
 

@@ -18,8 +18,8 @@ from gss_py.inference.hypotheses import Outcome, Tester
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import over_chunks, predict
-from gss_py.problems.densities.axes import Axis
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.axes import Coordinate
+from gss_py.problems.densities.cells import Bins
 from gss_py.problems.densities.counting import Nodes, fit_counts
 from gss_py.problems.densities.quadrature import Masses, Panels
 from gss_py.spaces.interval import Interval
@@ -40,13 +40,13 @@ class LogSpline:
     """
 
     model: Model
-    axes: tuple[Axis, ...]
-    cells: Cells
+    axes: tuple[Coordinate, ...]
+    cells: Bins
     echoes: Mapping[int, np.ndarray]
 
     @classmethod
     def fitted(
-        cls, formula: Formula, schema: Schema, axes: Sequence[Axis], cells: Cells, df: float | None
+        cls, formula: Formula, schema: Schema, axes: Sequence[Coordinate], cells: Bins, df: float | None
     ) -> "LogSpline":
         names = [variable.text for variable in formula.variables]
         nodes = Nodes.of(names, axes, cells)

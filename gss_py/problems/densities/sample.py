@@ -14,7 +14,7 @@ from gss_py.data.table import open_table
 from gss_py.errors import DataError, FormulaError, listing, suggestion
 from gss_py.formula import Expression, Formula, Parametric, Smooth, parse
 from gss_py.inference.effects.axes import name_of
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.cells import Bins
 from gss_py.problems.densities.scaling import Stated
 
 # The parser needs a response, which users neither write nor see.
@@ -223,7 +223,7 @@ def _cycle(name: str, periods: set[float], x: np.ndarray, lower: float, upper: f
     return lower, lower + period
 
 
-def read_histogram(edges: Any, counts: Any) -> Cells:
+def read_histogram(edges: Any, counts: Any) -> Bins:
     if isinstance(edges, pd.CategoricalIndex):
         edges = pd.Index(list(edges))
     if isinstance(edges, pd.IntervalIndex):
@@ -250,7 +250,7 @@ def read_histogram(edges: Any, counts: Any) -> Cells:
         )
     if not counts.any():
         raise DataError("Every bin is empty, so there is no density to estimate. Check the counts.")
-    return Cells((edges,), counts)
+    return Bins((edges,), counts)
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:

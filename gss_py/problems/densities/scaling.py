@@ -15,8 +15,8 @@ import numpy as np
 from gss_py.data import Scale, Schema
 from gss_py.errors import FitError
 from gss_py.formula import parse
-from gss_py.problems.densities.axes import Axis
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.axes import Coordinate
+from gss_py.problems.densities.cells import Bins
 from gss_py.problems.densities.counting import Nodes, fit_counts
 
 # On the scale of a deviance.
@@ -43,7 +43,7 @@ class Stated(NamedTuple):
         return -np.inf if np.isnan(lower) else lower, np.inf if np.isnan(upper) else upper
 
 
-def choose_axis(cells: Cells, stated: Stated) -> Axis:
+def choose_axis(cells: Bins, stated: Stated) -> Coordinate:
     """`cells` are those of this variable alone."""
     candidates = [axis.around(cells.finite_edges, cells.counts) for axis in _candidates(cells, stated)]
     if len(candidates) == 1:
@@ -52,13 +52,13 @@ def choose_axis(cells: Cells, stated: Stated) -> Axis:
     return candidates[int(np.argmin(scores))]
 
 
-def _handicap(axis: Axis, cells: Cells) -> float:
+def _handicap(axis: Coordinate, cells: Bins) -> float:
     """A few cells can show only so much of an edge. A few values flatter a warp that they placed."""
     edge = min(_EDGE_HANDICAP, np.count_nonzero(cells.counts) / 2)
     return edge * sum(axis.found) + _WARP_HANDICAP * (1 + _FEW / cells.total) * (axis.warp is not None)
 
 
-def _aic(axis: Axis, cells: Cells) -> float:
+def _aic(axis: Coordinate, cells: Bins) -> float:
     nodes, scales = Nodes.of(["u"], [axis], cells), {"u": Scale()}
     with suppress(FitError):
         model, _, working = fit_counts(parse("count ~ s(u)"), Schema(scales, scales), nodes)
@@ -66,18 +66,18 @@ def _aic(axis: Axis, cells: Cells) -> float:
     return np.inf
 
 
-def _candidates(cells: Cells, stated: Stated) -> Iterator[Axis]:
+def _candidates(cells: Bins, stated: Stated) -> Iterator[Coordinate]:
     ends = [[(end, False)] for end in stated.widest]
     for side in (0, 1):
         if np.isnan(stated.support[side]) and (edge := _abrupt_end(cells, side)) is not None:
             ends[side].append((edge, True))
     warps = _warps(cells) if stated.may_warp else [None]
     for (lower, upper), warp in product(product(*ends), warps):
-        axis = Axis((float(lower[0]), float(upper[0])), warp, periodic=stated.periodic)
+        axis = Coordinate((float(lower[0]), float(upper[0])), warp, periodic=stated.periodic)
         yield replace(axis, found=(lower[1], upper[1]))
 
 
-def _abrupt_end(cells: Cells, side: int) -> float | None:
+def _abrupt_end(cells: Bins, side: int) -> float | None:
     """Where the support would end, if the sample is still dense at this end of its range."""
     n = cells.total
     share = min(n**-0.5, 0.2)
@@ -93,7 +93,7 @@ def _abrupt_end(cells: Cells, side: int) -> float | None:
     return 0.0 if 0 <= -last / spacing <= 6 else last + 2 * spacing
 
 
-def _warps(cells: Cells) -> list[tuple[float, float] | None]:
+def _warps(cells: Bins) -> list[tuple[float, float] | None]:
     """The identity; one that draws in both tails; and, for a skewed sample, one that is like a logarithm."""
     first, low, lower, median, upper, high, last = cells.quantile([0, 0.1, 0.25, 0.5, 0.75, 0.9, 1]).tolist()
     middle = upper - lower

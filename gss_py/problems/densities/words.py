@@ -12,7 +12,7 @@ from gss_py.problems.densities.log_spline import LogSpline
 from gss_py.report.numbers import counted, fixed, number, p_phrase, p_value, position, whole
 from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 
 _SHARES = np.array([0.025, 0.25, 0.5, 0.75, 0.975])
 _LEAST_P = 1 / (DRAWS + 1)
@@ -108,7 +108,7 @@ def _dependence(features: Features) -> Iterator[str]:
             yield f"The data do not show that {pair} are dependent{given} ({evidence}). {correlation}"
 
 
-def _quantile_table(features: Features, quantiles: np.ndarray) -> Table:
+def _quantile_table(features: Features, quantiles: np.ndarray) -> ReportTable:
     keys, views = [f"{share:.1%}".replace(".0", "") for share in _SHARES], range(len(quantiles))
     rows = [_decoded(features, j, tuple(quantiles[j])) for j in views]
     frame = pd.DataFrame(rows, pd.Index(features.record.names, name="variable"), keys)
@@ -117,28 +117,30 @@ def _quantile_table(features: Features, quantiles: np.ndarray) -> Table:
         for j in views
         for value, x in zip(rows[j], quantiles[j], strict=True)
     }
-    return Table("quantiles", frame, [Column(key, key, written.__getitem__) for key in keys])
+    return ReportTable("quantiles", frame, [TableColumn(key, key, written.__getitem__) for key in keys])
 
 
-def _dependence_table(features: Features) -> Table:
+def _dependence_table(features: Features) -> ReportTable:
     names, frame = features.record.names, features.dependence
     frame = frame.set_axis(pd.Index([f"{names[j]}, {names[k]}" for j, k in frame.index], name="pair"))
     simulated = partial(p_value, floor=_LEAST_P)
     columns = [
-        Column(
+        TableColumn(
             "rank_correlation",
             "Rank correlation",
             fixed,
             "of the estimated density; dependence need not show in it",
         ),
-        Column("LMP", "LMP", p_value, "the p-value of the test that is best against weak, smooth dependence"),
-        Column("GCV", "GCV", simulated, "that of the test by estimated risk"),
-        Column("GML", "GML", simulated, "that of the likelihood ratio test, a good choice in general"),
+        TableColumn(
+            "LMP", "LMP", p_value, "the p-value of the test that is best against weak, smooth dependence"
+        ),
+        TableColumn("GCV", "GCV", simulated, "that of the test by estimated risk"),
+        TableColumn("GML", "GML", simulated, "that of the likelihood ratio test, a good choice in general"),
     ]
-    return Table("dependence", frame, columns)
+    return ReportTable("dependence", frame, columns)
 
 
-def _bin_table(features: Features) -> Table:
+def _bin_table(features: Features) -> ReportTable:
     shape = features.shape
     [edges], counts = shape.cells.edges, shape.cells.counts
     fitted = np.diff(shape.masses.cdf(shape.axes[0].to_u(edges)[:, None])).clip(0) * counts.sum()
@@ -147,11 +149,11 @@ def _bin_table(features: Features) -> Table:
     finite = shape.cells.finite_edges
     digits = int(np.log10(np.abs(finite).max() / np.diff(finite).min())) + 4
     columns = [
-        *(Column(key, key.capitalize(), f"{{:.{max(digits, 6)}g}}".format) for key in ("from", "to")),
-        Column("observed", "Observed", whole if (counts % 1 == 0).all() else number),
-        Column("fitted", "Fitted", number, "the density's area over the bin, times the total"),
+        *(TableColumn(key, key.capitalize(), f"{{:.{max(digits, 6)}g}}".format) for key in ("from", "to")),
+        TableColumn("observed", "Observed", whole if (counts % 1 == 0).all() else number),
+        TableColumn("fitted", "Fitted", number, "the density's area over the bin, times the total"),
     ]
-    return Table("bins", frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="bin")), columns)
+    return ReportTable("bins", frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="bin")), columns)
 
 
 def _method(features: Features) -> Iterator[str]:

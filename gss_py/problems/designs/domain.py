@@ -16,7 +16,7 @@ from gss_py.data.encoding import infer_scale
 from gss_py.data.table import columns_read, open_table
 from gss_py.errors import DataError, FormulaError, listing, suggestion
 from gss_py.formula import Formula, Smooth
-from gss_py.problems.designs.region import Points, Region, Span, count_of, joined
+from gss_py.problems.designs.region import Extent, Points, Region, count_of, joined
 from gss_py.spaces.interval import Interval
 
 
@@ -148,7 +148,7 @@ def region_of(
             levels = (
                 map(scale.encode, ranges[name]) if name in ranges else map(float, range(len(scale.levels)))
             )
-            spans[name] = Span(scale, levels=tuple(sorted(set(levels))))
+            spans[name] = Extent(scale, levels=tuple(sorted(set(levels))))
             continue
         own = declared.get(name) if scale.kind == "number" or not _is_cycle(formula, name) else None
         ends = ranges.get(name, own)
@@ -171,7 +171,7 @@ def region_of(
             for spec in margins
             if "at" in spec.options and spec.variables[0].column == name
         )
-        spans[name] = Span(scale, low, high, role=role, breaks=tuple(map(scale.encode, jumps)))
+        spans[name] = Extent(scale, low, high, role=role, breaks=tuple(map(scale.encode, jumps)))
     return Region(spans)
 
 

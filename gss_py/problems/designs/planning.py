@@ -20,7 +20,7 @@ from gss_py.problems.designs.belief import Belief, Linear, Reading
 from gss_py.problems.designs.record import MOST_WEIGHED, PlanRecord
 from gss_py.problems.designs.region import Points, count_of, joined, taken, thinned
 from gss_py.problems.designs.result import SamplingPlan
-from gss_py.problems.designs.search import ROUNDING, Kriging, Search, standardiser, undetermined
+from gss_py.problems.designs.search import ROUNDING, ExchangeSearch, Kriging, standardiser, undetermined
 from gss_py.problems.designs.setting import MOST_POINTS, Setting, from_fit, from_formula
 from gss_py.problems.designs.targets import summed
 
@@ -146,7 +146,7 @@ class _Planner:
             pool = setting.typical(region.even(size, to_the_edges=True))
         targets = self.belief.values(region.even(size)) if self.kind == "function" else self.estimated
         assert targets is not None
-        search = Search(self.belief, targets, setting.noise, self.given, pool, repeats=labels is None)
+        search = ExchangeSearch(self.belief, targets, setting.noise, self.given, pool, repeats=labels is None)
         if search.lacking < 0:
             raise self._undetermined(
                 "The places to choose from", "Widen them, or drop terms that repeat others."

@@ -21,7 +21,7 @@ _NODES_IN_A_CELL = 4
 
 
 @dataclass(frozen=True)
-class Span:
+class Extent:
     """One column's part of a region: `levels` for a factor, and otherwise the range from `low` to `high`.
 
     `role` is "latitude" or "longitude" on a sphere, where area is the measure, and "cycle" for a whole
@@ -82,7 +82,7 @@ class Span:
 class Region:
     """The product of the `spans` or, if there is a `table`, its rows, of which the spans are the hull."""
 
-    spans: Mapping[str, Span]
+    spans: Mapping[str, Extent]
     table: Points | None = None
 
     @property

@@ -13,7 +13,7 @@ from scipy.linalg import qr, solve_triangular
 from scipy.linalg.blas import dger
 
 from gss_py.problems.designs.belief import Belief, Reading
-from gss_py.problems.designs.region import Points, Span, count_of, joined, taken
+from gss_py.problems.designs.region import Extent, Points, count_of, joined, taken
 
 # Variances below this share of the prior's are rounding.
 ROUNDING = 1e-13
@@ -53,7 +53,7 @@ class Kriging:
         """One over each point's variance given the others, (n,); 0 if they leave it undetermined."""
         return np.square(self._whitener).sum(axis=1)
 
-    def on(self, targets: Reading) -> "Estimate":
+    def on(self, targets: Reading) -> "BestPredictor":
         cross = targets.covariance(self.values).T
         weights = (targets.flat @ self._unbiased).T
         scores = self._whitener.T @ (cross - self.matrix @ weights)
@@ -62,11 +62,11 @@ class Kriging:
         weights = weights + self._whitener @ scores
         excess = cross - self.matrix @ weights
         variance = targets.variance - np.einsum("ij,ij->j", weights, cross + excess)
-        return Estimate(cross, weights, excess, self._unbiased @ excess, variance.clip(0))
+        return BestPredictor(cross, weights, excess, self._unbiased @ excess, variance.clip(0))
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
+class BestPredictor:
     """For t functionals: k, w and Tμ, each (n, t); μ, (M, t); and the variance that is left, (t,)."""
 
     cross: np.ndarray
@@ -75,13 +75,13 @@ class Estimate:
     multipliers: np.ndarray
     variance: np.ndarray
 
-    def explained(self, other: "Estimate", some: slice = slice(None)) -> np.ndarray:
+    def explained(self, other: "BestPredictor", some: slice = slice(None)) -> np.ndarray:
         """By how much the observations lower the covariances of `some` of these with the others."""
         return self.weights[:, some].T @ other.cross + self.excess[:, some].T @ other.weights
 
 
 @dataclass(frozen=True, eq=False)
-class Search:
+class ExchangeSearch:
     """`noise` gives the variance over σ² of an observation at each of some points."""
 
     belief: Belief
@@ -107,7 +107,7 @@ class Search:
             picks = np.where(np.arange(count) == leaving, entering, picks)
         return best
 
-    def polished(self, points: Points, spans: Mapping[str, Span]) -> Points:
+    def polished(self, points: Points, spans: Mapping[str, Extent]) -> Points:
         """The points moved within the `spans` of their continuous columns, to a local minimum."""
         from scipy.optimize import minimize
 
@@ -194,7 +194,7 @@ class Search:
     def _cross(self) -> np.ndarray:
         return self.targets.covariance(self._pool)
 
-    def _given_these(self, picks: np.ndarray) -> tuple[Kriging, Estimate, Estimate]:
+    def _given_these(self, picks: np.ndarray) -> tuple[Kriging, BestPredictor, BestPredictor]:
         points = joined(self.given, taken(self.pool, picks))
         kriging = Kriging(self.belief.values(points), self.noise(points) + self._nugget)
         return kriging, kriging.on(self.targets), kriging.on(self._pool)
@@ -225,7 +225,7 @@ class Search:
         return np.array(picks)
 
     def _exchanges(
-        self, kriging: Kriging, targets: Estimate, pool: Estimate, picks: np.ndarray
+        self, kriging: Kriging, targets: BestPredictor, pool: BestPredictor, picks: np.ndarray
     ) -> np.ndarray:
         """The change in the criterion if point i gives way to candidate c, (count, pool).
 

@@ -8,7 +8,7 @@ import pandas as pd
 from gss_py.problems.designs.record import PlanRecord
 from gss_py.report.numbers import counted, number, percent, whole
 from gss_py.report.outline import Outline, Statistic
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 
 _TARGETS = {
     "function": "the mean variance of the function over the domain",
@@ -86,12 +86,12 @@ def _findings(record: PlanRecord) -> list[str]:
     return findings
 
 
-def _table(record: PlanRecord) -> Table:
+def _table(record: PlanRecord) -> ReportTable:
     frame = record.points
     if len(record.groups) > 1:
         frame = frame.reset_index(drop=True)
     columns = [
-        Column(name, name, partial(number, digits=5) if frame[name].dtype.kind == "f" else str)
+        TableColumn(name, name, partial(number, digits=5) if frame[name].dtype.kind == "f" else str)
         for name in frame
     ]
     extra: dict[str, object] = {}
@@ -104,5 +104,5 @@ def _table(record: PlanRecord) -> Table:
         while key in frame:
             key += "_"
         frame = frame.assign(**{key: values})
-        columns.append(Column(key, heading, number if heading == "Weight" else str))
-    return Table("points", frame.set_axis(pd.Index(list(map(str, frame.index)), name="row")), columns)
+        columns.append(TableColumn(key, heading, number if heading == "Weight" else str))
+    return ReportTable("points", frame.set_axis(pd.Index(list(map(str, frame.index)), name="row")), columns)

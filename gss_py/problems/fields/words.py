@@ -6,7 +6,7 @@ from gss_py.problems.fields.record import QUANTITIES, FieldModel, held_smoothing
 from gss_py.report.numbers import fixed, number, percent, rough, whole
 from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 from gss_py.spaces.sphere import degrees_of
 
 _CRITERIA = {
@@ -21,10 +21,10 @@ def outline(model: FieldModel) -> Outline:
     dropped, edf = model.dropped.total - n, float(model.edf.sum())
     space = model.basis.space
     columns = [
-        Column("edf", "Edf", fixed, "effective degrees of freedom"),
-        Column("norm", "Speed", number, "root mean square at the stations"),
-        Column("share", "Share", percent, "of the two parts' squared speeds"),
-        Column("smoothing", "Smoothing", rough, "λ/θ"),
+        TableColumn("edf", "Edf", fixed, "effective degrees of freedom"),
+        TableColumn("norm", "Speed", number, "root mean square at the stations"),
+        TableColumn("share", "Share", percent, "of the two parts' squared speeds"),
+        TableColumn("smoothing", "Smoothing", rough, "λ/θ"),
     ]
     return Outline(
         title=f"Vector field of ({', '.join(model.columns[2:])}) on the sphere",
@@ -36,7 +36,7 @@ def outline(model: FieldModel) -> Outline:
             Statistic("Radius", number(model.radius), "the unit of length in vorticity and divergence"),
         ],
         findings=_findings(model, float(parts["share"].iloc[0])),
-        tables={"Parts": Table("parts", parts, columns)},
+        tables={"Parts": ReportTable("parts", parts, columns)},
         values={
             "nobs": n,
             "ndropped": dropped,

@@ -8,23 +8,25 @@ from gss_py.report import assumptions
 from gss_py.report.numbers import approximate, counted, fixed, number, p_value, rough, whole
 from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 from gss_py.report.wording import Wording
 
 _PARAMETERS = (
-    Column("estimate", "Estimate", number),
-    Column("se", "Std. error", number, "allowing for the uncertainty of the function"),
-    Column("lower", "Lower 95%", number),
-    Column("upper", "Upper 95%", number),
-    Column("p_value", "p-value", p_value, "from a t test that it is zero"),
+    TableColumn("estimate", "Estimate", number),
+    TableColumn("se", "Std. error", number, "allowing for the uncertainty of the function"),
+    TableColumn("lower", "Lower 95%", number),
+    TableColumn("upper", "Upper 95%", number),
+    TableColumn("p_value", "p-value", p_value, "from a t test that it is zero"),
 )
 _EIGENVALUES = (
-    Column("eigenvalue", "Eigenvalue", rough, "how strongly this direction of the function reaches the data"),
-    Column(
+    TableColumn(
+        "eigenvalue", "Eigenvalue", rough, "how strongly this direction of the function reaches the data"
+    ),
+    TableColumn(
         "signal_to_noise", "Signal/noise", rough, "its expected variance in the data, over that of the noise"
     ),
-    Column("kept", "Kept", fixed, "the share of it that the smoothing keeps, before any constraints"),
-    Column("z", "|z|", rough, "the size of the data along it, over σ: about 1 for noise alone"),
+    TableColumn("kept", "Kept", fixed, "the share of it that the smoothing keeps, before any constraints"),
+    TableColumn("z", "|z|", rough, "the size of the data along it, over σ: about 1 for noise alone"),
 )
 _MOST_DIRECTIONS = 15
 
@@ -62,7 +64,7 @@ def outline(record: RecoveryRecord) -> Outline:
     tables, method = {}, [f"{wording.smoothing} {assumptions.errors(wording)}"]
     if isinstance(record, NonlinearRecord):
         title, values["iterations"] = "A nonlinear model", record.steps
-        tables["Parameters"] = Table("parameters", parameter_table(record), _PARAMETERS)
+        tables["Parameters"] = ReportTable("parameters", parameter_table(record), _PARAMETERS)
         method.append(
             f"The fit took {counted(record.steps, 'damped Gauss–Newton step')}. The smoothing, the intervals "
             "and the eigenvalues are those of the model linearised about the estimate."
@@ -70,7 +72,7 @@ def outline(record: RecoveryRecord) -> Outline:
     else:
         title = "An inverse problem"
     shown = min(record.pieces + 3, _MOST_DIRECTIONS)
-    tables["Leading eigenvalues"] = Table("eigenvalues", record.eigenvalues, _EIGENVALUES, shown)
+    tables["Leading eigenvalues"] = ReportTable("eigenvalues", record.eigenvalues, _EIGENVALUES, shown)
     method.append(
         "Intervals are Bayesian, and cover on average over the region. Where the data say little, they "
         "rest on the assumption that the function is as smooth there as elsewhere."

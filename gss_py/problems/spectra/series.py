@@ -20,7 +20,7 @@ _JITTER = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Series:
+class TimeSeries:
     """`rate` is the number of values per `unit`. The unit is empty if it is the user's own, and unnamed."""
 
     name: str
@@ -29,7 +29,7 @@ class Series:
     unit: str
 
 
-def read_series(given: Any, rate: Any) -> Series:
+def read_series(given: Any, rate: Any) -> TimeSeries:
     if isinstance(given, pd.DataFrame):
         if given.shape[1] != 1:
             raise DataError(
@@ -52,8 +52,8 @@ def read_series(given: Any, rate: Any) -> Series:
     values = as_numbers(column, "a series")
     own_rate, unit = _rate_of(table.index, name)
     if rate is None:
-        return Series(name, values, own_rate, unit)
-    return Series(name, values, number("rate", number("rate", rate, 0), 1e-30, 1e30), "")
+        return TimeSeries(name, values, own_rate, unit)
+    return TimeSeries(name, values, number("rate", number("rate", rate, 0), 1e-30, 1e30), "")
 
 
 def _rate_of(index: pd.Index, name: str) -> tuple[float, str]:

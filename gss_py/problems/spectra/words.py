@@ -10,7 +10,7 @@ from gss_py.problems.spectra.record import SpectrumRecord
 from gss_py.report.numbers import fixed, number, percent, rough, whole
 from gss_py.report.outline import Outline, Statistic
 from gss_py.report.prose import var
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
 
 _MOST_PEAKS = 12
 
@@ -22,13 +22,13 @@ def frequency_unit(record: SpectrumRecord) -> str:
 def outline(record: SpectrumRecord, peaks: pd.DataFrame) -> Outline:
     model, arguments = record.model, (f"{name}={value!r}" for name, value in record.options.items())
     columns = [
-        Column("frequency", "Frequency", number, f"in {frequency_unit(record)}"),
-        Column("period", "Period", number),
-        Column("power", "Power", rough, "the spectral density there"),
-        Column("lower", "Lower 95%", rough),
-        Column("upper", "Upper 95%", rough),
-        Column("share", "Share", percent, "of the variance, between the valleys on either side"),
-        Column(
+        TableColumn("frequency", "Frequency", number, f"in {frequency_unit(record)}"),
+        TableColumn("period", "Period", number),
+        TableColumn("power", "Power", rough, "the spectral density there"),
+        TableColumn("lower", "Lower 95%", rough),
+        TableColumn("upper", "Upper 95%", rough),
+        TableColumn("share", "Share", percent, "of the variance, between the valleys on either side"),
+        TableColumn(
             "distinct", "Distinct", _yes_or_no, "whether it stands above those valleys by more than chance"
         ),
     ]
@@ -40,7 +40,7 @@ def outline(record: SpectrumRecord, peaks: pd.DataFrame) -> Outline:
             Statistic("edf", fixed(model.edf), "effective degrees of freedom: 1 for a flat spectrum"),
         ],
         findings=list(_findings(record, peaks)),
-        tables={"Peaks": Table("peaks", peaks, columns, _MOST_PEAKS)},
+        tables={"Peaks": ReportTable("peaks", peaks, columns, _MOST_PEAKS)},
         values={
             "name": record.name,
             "nobs": record.size,
