@@ -97,9 +97,7 @@ def _coordinates(ruler: Ruler, columns: Sequence[pd.Series]) -> list[np.ndarray]
     kind = columns[0].dtype.kind
     if kind == "M":
         ruler.axis_date(columns[0].dt.tz)
-        locator = dates.AutoDateLocator(columns[0].dt.tz, minticks=3, maxticks=7)
-        ruler.set_major_locator(locator)
-        ruler.set_major_formatter(dates.ConciseDateFormatter(locator, columns[0].dt.tz, usetex=False))
+        style.date_ticks(ruler, columns[0].dt.tz)
         return [dates.date2num(column.to_numpy("datetime64[us]")) for column in columns]
     if kind in "fm":
         style.number_ticks(ruler)

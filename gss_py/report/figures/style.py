@@ -136,7 +136,7 @@ def axis_ticks(ruler: Ruler, axis: Axis, grid: np.ndarray) -> None:
     if axis.is_factor:
         named_ticks(ruler, range(len(grid)), [position(axis, level) for level in grid])
     elif axis.scale.kind == "date":
-        _date_ticks(ruler, axis)
+        _calendar_ticks(ruler, axis)
     elif axis.compass:
         ruler.set_major_locator(MaxNLocator(5, steps=[1, 2, 3, 5, 6, 10]))
         ruler.set_major_formatter(FuncFormatter(lambda value, _: position(axis, value)))
@@ -147,17 +147,19 @@ def axis_ticks(ruler: Ruler, axis: Axis, grid: np.ndarray) -> None:
             ruler.set_major_locator(MultipleLocator((axis.high - axis.low) / 4))
 
 
-def _date_ticks(ruler: Ruler, axis: Axis) -> None:
-    zone = _zone(axis)
+def date_ticks(ruler: Ruler, zone: tzinfo | None) -> None:
     locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
     ruler.set_major_locator(locator)
+    ruler.set_major_formatter(dates.ConciseDateFormatter(locator, zone, usetex=False))
+
+
+def _calendar_ticks(ruler: Ruler, axis: Axis) -> None:
+    date_ticks(ruler, zone := _zone(axis))
     # The year of a yearly cycle, and the day of a daily one, are arbitrary.
     if forms := cycle_forms(axis):
         ruler.set_major_formatter(dates.DateFormatter(forms[1], zone, usetex=False))
         if forms[1] == "%a":
             ruler.set_major_locator(dates.DayLocator(tz=zone))
-    else:
-        ruler.set_major_formatter(dates.ConciseDateFormatter(locator, zone, usetex=False))
     ruler.get_offset_text().set(fontsize=SMALL, color=INK)
 
 
