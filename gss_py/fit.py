@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 from scipy.interpolate import PPoly
 
-from gss_py import rowwise
+from gss_py import rowwise, storage
 from gss_py.arguments import choice, entry_point, flag, number
 from gss_py.columns.queries import Query
 from gss_py.data import Training
@@ -279,7 +279,7 @@ class Fit(Estimates, record=Model):
     @entry_point
     def save(self, path: PathLike, *, rows: bool = True) -> None:
         """Write the model to one file for `load`. `rows=False` leaves the training rows out."""
-        self._save(path, flag("rows", rows))
+        storage.save(self._record, path, rows=rows)
 
     @entry_point
     def plot(self, terms: str | Iterable[str] | None = None, *, ax: Any = None) -> "Figure":

@@ -131,8 +131,4 @@ class Result(Reported, Generic[Record]):
     @entry_point
     def save(self, path: PathLike) -> None:
         """Write the result to one file for `gss.load`."""
-        self._save(path)
-
-    def _save(self, path: PathLike, rows: bool = True) -> None:
-        record: Any = self._record
-        storage.save(record, path, rows=rows)
+        storage.save(self._record, path)

@@ -13,10 +13,9 @@ import pandas as pd
 from gss_py import selection, storage
 from gss_py.cli import console, tables
 from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, given
-from gss_py.cli.spelling import for_command_line
 from gss_py.data.files import read_numbered
 from gss_py.data.files.blocks import TableFiles, is_large
-from gss_py.data.files.options import Options as Reading
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.wanted import Wanted
 from gss_py.data.large.blocks import FileBlocks
 from gss_py.data.large.tally import Tally
@@ -24,7 +23,7 @@ from gss_py.data.prediction import wanted_to_predict
 from gss_py.data.structure import Structure
 from gss_py.data.table import require_columns, under_names
 from gss_py.data.training import Recipe
-from gss_py.errors import GssError, as_flag, option
+from gss_py.errors import GssError, Message, as_flag, option
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
 from gss_py.notes import Note
@@ -40,7 +39,7 @@ class _Data:
 
     def __init__(self, arguments: Namespace, wanted: Wanted) -> None:
         self.path, self.wanted, self.is_large = arguments.data, wanted, is_large(arguments.data)
-        self._options = Reading(**given(arguments, READING) | {"dayfirst": arguments.dayfirst})
+        self._options = ReadingOptions(**given(arguments, READING) | {"dayfirst": arguments.dayfirst})
         self._table: tuple[pd.DataFrame, pd.Index] | None = None
 
     def to_fit(self) -> Any:
@@ -100,7 +99,8 @@ def select(arguments: Namespace) -> None:
         }
         _print_json({**described, "terms": result.terms, "steps": steps, "fit": summary.to_dict()})
     else:
-        console.write_text(f"{result._text(for_command_line(option('rule', result.rule)))}\n\n{summary}\n")
+        rule = Message(option("rule", result.rule)).on_command_line
+        console.write_text(f"{result._text(rule)}\n\n{summary}\n")
 
 
 def predict(arguments: Namespace) -> None:
@@ -236,7 +236,7 @@ def _write_files(arguments: Namespace, result: Fit, reported: Fit | selection.Se
 
 def _reworded(result: Fit) -> Fit:
     """The same fit with its notes in terms of flags. It is only copied if that changes them."""
-    notes = tuple(Note(note.code, for_command_line(note)) for note in result.notes)
+    notes = tuple(Note(note.code, note.on_command_line) for note in result.notes)
     return result if notes == result._model.notes else Fit(replace(result._model, notes=notes))
 
 

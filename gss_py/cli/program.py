@@ -8,8 +8,7 @@ from typing import Any
 import gss_py.loading  # noqa: F401
 from gss_py.cli import commands, console
 from gss_py.cli.arguments import read_arguments
-from gss_py.cli.spelling import for_command_line
-from gss_py.errors import GssError, GssWarning
+from gss_py.errors import GssError, GssWarning, Message
 
 _COMMANDS = {"fit": commands.fit, "select": commands.select, "predict": commands.predict}
 # The last is what a shell reports for a program that the signal ended.
@@ -24,7 +23,7 @@ def run(argv: Sequence[str] | None) -> int:
             arguments = read_arguments(argv)
             _COMMANDS[arguments.command](arguments)
     except GssError as error:
-        console.complain("error", for_command_line(error))
+        console.complain("error", Message(error).on_command_line)
         return _MISTAKE
     except MemoryError:
         console.complain("error", "There is not enough memory. Use fewer rows or terms.")
@@ -35,4 +34,4 @@ def run(argv: Sequence[str] | None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    console.complain("warning", for_command_line(message))
+    console.complain("warning", Message(message).on_command_line)

@@ -11,7 +11,7 @@ from gss_py.data.column import Column
 from gss_py.data.factors import MOST_LEVELS, make_factor, match_factor
 from gss_py.data.labels import is_boolean, read_number
 from gss_py.data.scale import NUMBER, Kind, Scale
-from gss_py.errors import DataError
+from gss_py.errors import DataError, either
 
 _READERS: dict[Kind, Callable[[object], Any]] = {
     "number": read_number,
@@ -22,6 +22,9 @@ _READERS: dict[Kind, Callable[[object], Any]] = {
 _FORMATTED = re.compile(r"\s*[-+]?[$€£]?\s*[-+]?\d[\d.,/: ]*[%$€£]?\s*")
 # This many distinct values that read as quantities are not the names of groups.
 _MANY_VALUES = 20
+_CONVERT = either(
+    "Convert it with pandas.to_numeric or pandas.to_datetime", "Write its values in one plain form"
+)
 
 
 def infer_scale(column: Column) -> tuple[np.ndarray, Scale]:
@@ -50,12 +53,12 @@ def apply_scale(column: Column, scale: Scale, allow_unseen: bool) -> np.ndarray:
     if found.timezone is None and scale.timezone is not None:
         raise DataError(
             f"{column.title} has no time zone, but in the fit it had one. "
-            f"Add it with .dt.tz_localize({scale.timezone!r})."
+            + either(f"Add it with .dt.tz_localize({scale.timezone!r}).", "Add it in the file.")
         )
     if found.timezone is not None and scale.timezone is None:
         raise DataError(
             f"{column.title} has a time zone, but in the fit it had none. "
-            "Remove it with .dt.tz_localize(None)."
+            + either("Remove it with .dt.tz_localize(None).", "Remove it in the file.")
         )
     return values
 
@@ -85,8 +88,8 @@ def _require_finite(column: Column) -> None:
 def _refuse_infinite(column: Column, infinite: np.ndarray) -> None:
     if infinite.any():
         raise DataError(
-            f"{column.title} is infinite in {column.cite(infinite)}. "
-            "Correct those values, or replace them with NaN to leave the rows out."
+            f"{column.title} is infinite in {column.cite(infinite)}. Correct those values, or "
+            f"{either('replace them with NaN', 'empty those cells')} to leave the rows out."
         )
 
 
@@ -116,8 +119,8 @@ def _infer_kind(column: Column) -> Kind:
     if formatted.sum() >= _MANY_VALUES and _is_mostly(column, formatted):
         raise DataError(
             f"{column.title} is text that looks like formatted numbers or dates, as in "
-            f"{column.cite(formatted[column.values])}. Convert it with pandas.to_numeric or "
-            "pandas.to_datetime. If it really is a factor, write it inside C()."
+            f"{column.cite(formatted[column.values])}. {_CONVERT}. If it really is a factor, write it "
+            "inside C()."
         )
     return "factor"
 

@@ -9,7 +9,7 @@ from gss_py.data.column import Column
 from gss_py.data.labels import Label, level_positions, plain_label, sorted_labels
 from gss_py.data.scale import Scale
 from gss_py.data.times import read_duration
-from gss_py.errors import DataError, listing, suggestion
+from gss_py.errors import DataError, either, listing, suggestion
 
 MOST_LEVELS = 2_000
 
@@ -47,8 +47,9 @@ def match_factor(column: Column, scale: Scale, allow_unseen: bool) -> np.ndarray
         hint = suggestion(first, scale.levels) if isinstance(first, str) else ""
         raise DataError(
             f"{column.title} has a level that the fit has not seen, in {column.cite(unseen[codes])}.{hint} "
-            f"The known levels are {listing(map(repr, scale.levels), most=10)}. "
-            'Pass unseen="population" to predict such rows at the population level.'
+            f"The known levels are {listing(map(repr, scale.levels), most=10)}. Pass "
+            + either('unseen="population"', "--unseen population")
+            + " to predict such rows at the population level."
         )
     return positions[codes]
 

@@ -11,7 +11,7 @@ from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale, as_factor, as_numbers
 from gss_py.data.labels import Label, is_boolean, read_number
 from gss_py.data.scale import Scale
-from gss_py.errors import DataError, FormulaError, listing
+from gss_py.errors import DataError, FormulaError, listing, option
 from gss_py.formula import Expression
 
 
@@ -41,22 +41,27 @@ PROPORTION = Range(
     0.0,
     1.0,
     rule="must lie from 0 to 1 for the binomial family",
-    remedy="For counts write cbind(successes, failures), or give proportions with the trials as weights=. "
-    "For two outcomes with other codes, put the response inside C().",
+    remedy=(
+        "For counts write cbind(successes, failures), or give proportions with the trials as "
+        f"{option('weights')}. For two outcomes with other codes, put the response inside C()."
+    ),
     outcomes=True,
 )
 NON_NEGATIVE = Range(
     0.0,
     np.inf,
     rule="cannot be negative for this family",
-    remedy="Correct those values, make them missing, or use family='gaussian'.",
+    remedy=f"Correct those values, make them missing, or use {option('family', 'gaussian')}.",
 )
 POSITIVE = Range(
     0.0,
     np.inf,
     closed=False,
     rule="must be above zero for this family",
-    remedy="Correct those values or make them missing. Real zeros need family='poisson' or a Tweedie family.",
+    remedy=(
+        f"Correct those values or make them missing. Real zeros need {option('family', 'poisson')} or a "
+        "Tweedie family."
+    ),
 )
 
 
@@ -78,7 +83,9 @@ def read_response(
     """`outcomes` are given for a block of rows, which may lack one of them."""
     if response.counts:
         if not allowed.outcomes:
-            raise FormulaError(f"{response.text} counts successes and failures. Add family='binomial'.")
+            raise FormulaError(
+                f"{response.text} counts successes and failures. Add {option('family', 'binomial')}."
+            )
         successes, failures = (_count(part, raw, columns) for part in response.counts)
         trials = successes + failures
         return Response(successes / np.where(trials > 0, trials, 1.0), trials)

@@ -12,7 +12,7 @@ from gss_py.data.column import Column, cite_rows
 from gss_py.data.encoding import as_factor, infer_scale
 from gss_py.data.scale import Scale
 from gss_py.data.table import Table
-from gss_py.errors import DataError
+from gss_py.errors import DataError, option
 
 # The keys of `Rows.structure`.
 TIME, SERIES, SOURCE, PLACE = "time", "series", "source", "place"
@@ -64,19 +64,20 @@ class Structure:
         index = table.index[kept]
         if (faulty := ~np.isfinite(matrix).all(axis=1) | ~(matrix.diagonal() > 0)).any():
             raise DataError(
-                f"covariance= has missing or infinite entries, or a variance that is not positive, in "
-                f"{cite_rows(index, faulty)}. Correct them."
+                f"{option('covariance')} has missing or infinite entries, or a variance that is not "
+                f"positive, in {cite_rows(index, faulty)}. Correct them."
             )
         spread = np.sqrt(matrix.diagonal())
         if (faulty := (np.abs(matrix - matrix.T) > 1e-8 * np.outer(spread, spread)).any(axis=1)).any():
             raise DataError(
-                f"covariance= is not symmetric in {cite_rows(index, faulty)}. Give the whole matrix."
+                f"{option('covariance')} is not symmetric in {cite_rows(index, faulty)}. Give the whole "
+                "matrix."
             )
         root, failed = dpotrf(matrix, lower=True)
         weakest = failed - 1 if failed else int((root.diagonal() / spread).argmin())
         if failed or root[weakest, weakest] < 1e-7 * spread[weakest]:
             raise DataError(
-                "covariance= is not positive definite: it leaves "
+                f"{option('covariance')} is not positive definite: it leaves "
                 f"{cite_rows(index, np.arange(len(index)) == weakest)} no variance beside the earlier rows. "
                 "Add a little to its diagonal, or drop repeated rows."
             )
@@ -86,13 +87,17 @@ class Structure:
 def _times(column: Column, series: np.ndarray | None, groups: str | None) -> tuple[np.ndarray, Scale]:
     times, scale = infer_scale(column)
     if scale.kind == "factor" and not scale.ordered:
-        raise DataError(f"{column.title} holds labels, and order= needs numbers, dates or an ordered factor.")
+        raise DataError(
+            f"{column.title} holds labels, and {option('order')} needs numbers, dates or an ordered factor."
+        )
     repeated = (
         pd.DataFrame({"time": times, "series": 0 if series is None else series}).duplicated().to_numpy()
     )
     if repeated.any():
         where = "" if groups is None else f" within a level of {groups!r}"
-        remedy = "Name the separate series with groups=, or average" if groups is None else "Average"
+        remedy = (
+            (f"Name the separate series with {option('groups')}, or average") if groups is None else "Average"
+        )
         raise DataError(
             f"{column.title} orders the errors, but repeats a value{where} in "
             f"{cite_rows(column.index, repeated, [str(t) for t in scale.decode(times[repeated][:5])])}. "
@@ -105,8 +110,8 @@ def _square_matrix(given: Any, table: Table) -> np.ndarray:
     n = len(table.index)
     if n > _LARGEST_COVARIANCE:
         raise DataError(
-            f"covariance= takes at most {_LARGEST_COVARIANCE:,} rows, not {n:,}. Describe the errors with "
-            "ar1=, weights= or a term s(group) instead."
+            f"{option('covariance')} takes at most {_LARGEST_COVARIANCE:,} rows, not {n:,}. Describe the "
+            f"errors with {option('ar1')}, {option('weights')} or a term s(group) instead."
         )
     if isinstance(given, pd.DataFrame) and table.labelled and table.index.is_unique:
         labelled = all(axis.is_unique and table.index.isin(axis).all() for axis in given.axes)
@@ -117,12 +122,14 @@ def _square_matrix(given: Any, table: Table) -> np.ndarray:
         matrix = np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
         raise DataError(
-            f"covariance= must be a matrix of real numbers, not this {type(given).__name__}."
+            f"{option('covariance')} must be a matrix of real numbers, not this {type(given).__name__}."
         ) from None
     if matrix.shape != (n, n):
-        hint = " For independent errors, give 1/variance as weights=." if matrix.ndim == 1 else ""
+        hint = (
+            (f" For independent errors, give 1/variance as {option('weights')}.") if matrix.ndim == 1 else ""
+        )
         raise DataError(
-            f"covariance= has shape {matrix.shape}, but the data have {n:,} rows, those with gaps included. "
-            f"Give a row and a column for each.{hint}"
+            f"{option('covariance')} has shape {matrix.shape}, but the data have {n:,} rows, those with "
+            f"gaps included. Give a row and a column for each.{hint}"
         )
     return matrix

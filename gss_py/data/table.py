@@ -13,7 +13,7 @@ from gss_py.data import polars_frames
 from gss_py.data.column import Column, read_column
 from gss_py.data.files import read_numbered
 from gss_py.data.files.blocks import TableFiles
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, listing, suggestion
 from gss_py.formula import Expression
@@ -50,7 +50,7 @@ def open_table(data: Any, columns: Wanted | Iterable[str]) -> Table:
     request = columns if isinstance(columns, Wanted) else Wanted(list(columns))
     wanted = list(dict.fromkeys(request.names or ()))
     if isinstance(data, str | os.PathLike):
-        frame, _, names = read_numbered(data, request, Options())
+        frame, _, names = read_numbered(data, request, ReadingOptions())
         require_columns(names, wanted, loose=True)
         return replace(_from_pandas(frame, wanted, loose=True), names=names)
     if isinstance(data, pd.DataFrame):
@@ -80,7 +80,7 @@ def column_names(data: Any) -> list[str]:
         levels = (data._meta if is_dask(data) else data).index.names
         return list(dict.fromkeys(str(key) for key in [*data.columns, *levels] if key is not None))
     if isinstance(data, str | os.PathLike):
-        return TableFiles(data, Wanted(()), Options()).names()
+        return TableFiles(data, Wanted(()), ReadingOptions()).names()
     return open_table(data, []).names
 
 

@@ -20,7 +20,7 @@ from gss_py.data.source import Source
 from gss_py.data.structure import Structure
 from gss_py.data.table import Table, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names, zero_weights
-from gss_py.errors import DataError, listing, suggestion
+from gss_py.errors import DataError, either, keyword, listing, option, suggestion
 from gss_py.formula import Expression, Formula
 
 
@@ -78,7 +78,7 @@ class Recipe:
     def __post_init__(self) -> None:
         if self.missing not in ("drop", "raise"):
             hint = suggestion(self.missing, ["drop", "raise"])
-            raise DataError(f'missing must be "drop" or "raise", not {self.missing!r}.{hint}')
+            raise DataError(keyword("missing") + f' must be "drop" or "raise", not {self.missing!r}.{hint}')
 
     @property
     def names(self) -> list[str]:
@@ -192,7 +192,7 @@ def _choose_rows(table: Table, weighting: Column | None, missing: str) -> tuple[
     if weighting is not None:
         kept = ~zero_weights(weighting)
         if weighting not in table.columns.values():
-            checked.append(("weights=" if "weights" in table.columns else "weights", weighting))
+            checked.append((option("weights") if "weights" in table.columns else "weights", weighting))
     weighted = kept.copy()
     by_column = {}
     for name, column in checked:
@@ -201,7 +201,9 @@ def _choose_rows(table: Table, weighting: Column | None, missing: str) -> tuple[
         if missing == "raise":
             raise DataError(
                 f"{column.title} is missing in {cite_rows(table.index, gaps)}. "
-                'Fill the gaps (NaN or blank), or pass missing="drop" to leave those rows out.'
+                "Fill the gaps (NaN or blank), or pass "
+                + either('missing="drop"', "--missing drop")
+                + " to leave those rows out."
             )
         by_column[name] = int(np.count_nonzero(gaps))
         kept &= ~gaps

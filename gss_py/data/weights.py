@@ -8,7 +8,7 @@ from gss_py.data.column import Column
 from gss_py.data.encoding import as_numbers
 from gss_py.data.labels import read_number
 from gss_py.data.table import Table
-from gss_py.errors import DataError
+from gss_py.errors import DataError, either
 
 
 def weight_names(weights: Any) -> list[str]:
@@ -38,7 +38,8 @@ def positive_weights(column: Column) -> np.ndarray:
     for fault, faulty in (("negative", values < 0), ("zero", values == 0)):
         if faulty.any():
             raise DataError(
-                f"{column.title} is {fault} in {column.cite(faulty)}. A weight is a precision, so it must be "
-                "positive. Correct those values, or replace them with NaN to leave the rows out."
+                f"{column.title} is {fault} in {column.cite(faulty)}. A weight is a precision, so it must "
+                "be positive. Correct those values, or "
+                f"{either('replace them with NaN', 'empty those cells')} to leave the rows out."
             )
     return values

@@ -12,7 +12,7 @@ HIGHEST_AUTOMATIC, HIGHEST_ORDER = 4, 10
 SHAPES = ("increasing", "decreasing", "convex", "concave", "unimodal", "positive")
 
 
-class Kind(NamedTuple):
+class MarginKind(NamedTuple):
     title: str
     options: tuple[str, ...]
     variables: int | None  # None for any number
@@ -20,13 +20,13 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "polynomial": Kind("a polynomial spline", ("m", "domain", "k", "shape"), 1),
-    "periodic": Kind("a periodic spline", ("period", "m", "k", "shape"), 1, HIGHEST_ORDER),
-    "thinplate": Kind("a thin-plate spline", ("m", "scale", "k"), None, HIGHEST_ORDER),
-    "sphere": Kind("a spline on the sphere", ("kind", "m", "k"), 2),
-    "matern": Kind("kriging", ("kind", "nu", "range", "m", "scale", "k"), None),
-    "supplied": Kind("a kernel of your own", ("kernel", "m", "k"), None),
-    "lspline": Kind("an L-spline", ("operator", "k"), 1),
+    "polynomial": MarginKind("a polynomial spline", ("m", "domain", "k", "shape"), 1),
+    "periodic": MarginKind("a periodic spline", ("period", "m", "k", "shape"), 1, HIGHEST_ORDER),
+    "thinplate": MarginKind("a thin-plate spline", ("m", "scale", "k"), None, HIGHEST_ORDER),
+    "sphere": MarginKind("a spline on the sphere", ("kind", "m", "k"), 2),
+    "matern": MarginKind("kriging", ("kind", "nu", "range", "m", "scale", "k"), None),
+    "supplied": MarginKind("a kernel of your own", ("kernel", "m", "k"), None),
+    "lspline": MarginKind("an L-spline", ("operator", "k"), 1),
 }
 _ASKED_BY = {"kernel": "supplied", "operator": "lspline", "period": "periodic"}
 _KRIGING = ("matern", "supplied")

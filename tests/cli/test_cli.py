@@ -19,7 +19,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gss_py as gss
 from gss_py.cli import arguments, commands, main
-from gss_py.cli.spelling import for_command_line
+from gss_py.errors import Message
 
 FORMULA = "y ~ s(dose) + sex"
 ROOT = Path(gss.__file__).parent.parent
@@ -303,7 +303,7 @@ def test_outputs_are_checked_before_any_work(run, monkeypatch, line, message):
     ],
 )
 def test_only_options_are_respelt(message):
-    assert for_command_line(message) == message
+    assert Message(message).on_command_line == message
 
 
 def test_the_examples_in_the_help_run(run):

@@ -13,7 +13,7 @@ import pytest
 
 from gss_py.data.files import blocks, read_numbered, read_table, spool
 from gss_py.data.files.blocks import Piece, TableFiles
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.stacking import stacked
 from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, GssWarning
@@ -51,7 +51,7 @@ def save(tmp_path):
 
 
 def in_blocks(path, names=("x", "k"), **options):
-    files = TableFiles(path, Wanted(names), Options(**options))
+    files = TableFiles(path, Wanted(names), ReadingOptions(**options))
     files.settle()
     frames, lines, _ = zip(*files.pieces("Reading"), strict=True)
     return Piece(stacked(frames), lines[0].append(list(lines[1:])), path)
@@ -64,7 +64,7 @@ def at_once(path):
 
 
 def read_columns(path, names):
-    return read_numbered(path, Wanted(names), Options()).frame
+    return read_numbered(path, Wanted(names), ReadingOptions()).frame
 
 
 def outcome(read):
@@ -192,7 +192,7 @@ def test_what_does_not_belong_in_a_folder_is_named(save, tmp_path):
 
 @pytest.mark.parametrize(("room", "parses"), [(10**9, 1), (10_000, 2)])
 def test_text_is_parsed_once_if_the_disk_has_room(save, monkeypatch, room, parses):
-    files, calls = TableFiles(save(table(FRACTIONS)), Wanted(["x"]), Options()), []
+    files, calls = TableFiles(save(table(FRACTIONS)), Wanted(["x"]), ReadingOptions()), []
     detect = blocks.detect_layout
     monkeypatch.setattr(blocks, "detect_layout", lambda *given: calls.append(given) or detect(*given))
     usage = spool.shutil.disk_usage(os.curdir)._replace(free=room)

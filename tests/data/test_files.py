@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from gss_py.data.files import read_numbered, read_table
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, GssWarning
 
@@ -56,7 +56,7 @@ def workbook(tmp_path):
 
 
 def read_columns(path, names, **options):
-    return read_numbered(path, Wanted(names), Options(**options)).frame
+    return read_numbered(path, Wanted(names), ReadingOptions(**options)).frame
 
 
 def column_of(*cells, delimiter="\t"):

@@ -26,7 +26,7 @@ from gss_py.storage.schema import SCHEMA
 SCHEMA["test/toy"] = Kind(
     name=str,
     values=np.ndarray,
-    notes=[str],
+    notes=[Note],
     models=[Model],
     kernel=Callable | None,
     table=pd.DataFrame | pd.Series | None,

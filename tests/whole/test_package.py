@@ -45,12 +45,7 @@ def nodes(*skipped):
 
 def test_no_two_classes_share_a_name():
     names = Counter(node.name for _, node in nodes() if isinstance(node, ast.ClassDef))
-    # The file reader has yet to rename its three.
-    assert {name: count for name, count in names.items() if count > 1} == {
-        "Cells": 2,
-        "Layout": 2,
-        "Options": 2,
-    }
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_only_the_fitting_reads_the_triangular_factor():

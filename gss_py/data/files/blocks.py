@@ -10,16 +10,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gss_py.data.files.cells import Cells, is_blank
+from gss_py.data.files.cells import RawTable, is_blank
 from gss_py.data.files.columns import Typist
 from gss_py.data.files.delimited import read_cells, refuse_doubt
 from gss_py.data.files.evidence import Ambiguous
 from gss_py.data.files.excel import read_sheet
 from gss_py.data.files.folders import folder_columns, table_files
 from gss_py.data.files.header import NoRows, Row
-from gss_py.data.files.layout import Layout, detect_layout
+from gss_py.data.files.layout import Dialect, detect_layout
 from gss_py.data.files.names import folded, named_columns
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.parquet import parquet_blocks, parquet_categoricals, parquet_shape
 from gss_py.data.files.source import compression, detect_format, expanded, is_folder, local_file, reading
 from gss_py.data.files.spool import Spool
@@ -43,8 +43,8 @@ class Piece(NamedTuple):
 
 
 class _Untyped(NamedTuple):
-    cells: Cells
-    others: Callable[[], Cells] | None  # reads the columns that are not wanted
+    cells: RawTable
+    others: Callable[[], RawTable] | None  # reads the columns that are not wanted
 
 
 class Reread(Exception):
@@ -57,7 +57,7 @@ class TableFiles:
     Pieces hold the columns that are wanted, spelt as they were asked for unless the table is to be copied.
     """
 
-    def __init__(self, path: str | os.PathLike[str], wanted: Wanted, options: Options) -> None:
+    def __init__(self, path: str | os.PathLike[str], wanted: Wanted, options: ReadingOptions) -> None:
         with reading(path):
             self.is_folder = is_folder(path)
             self.path = expanded(path) if self.is_folder else local_file(path)
@@ -206,7 +206,7 @@ class TableFiles:
                 yield from self._text_parts(layout, advance)
         self._names = self._names or names
 
-    def _sheet_parts(self, file: Path, sheet: Cells) -> Iterator[_Untyped]:
+    def _sheet_parts(self, file: Path, sheet: RawTable) -> Iterator[_Untyped]:
         def rows(positions: range) -> list[Row]:
             lines = sheet.lines.tolist()
             return [Row(lines[at], [column[at] for column in sheet.columns], lines[at]) for at in positions]
@@ -216,7 +216,7 @@ class TableFiles:
             self._find_summaries(file, rows(edge), lambda: [sheet], sheet.unit, sheet.source)
         yield from self._untyped(file, sheet.names, sheet.only, sheet.only(self._reader(sheet.names)))
 
-    def _text_parts(self, layout: Layout, advance: Callable[[float], object]) -> Iterator[_Untyped]:
+    def _text_parts(self, layout: Dialect, advance: Callable[[float], object]) -> Iterator[_Untyped]:
         wanted, decimal, source = self._wanted, self._options.decimal, str(layout.path)
         needed = None if wanted.names is None else set(wanted.spelling)
         refuse_doubt(layout, None if wanted.copy else needed)
@@ -225,7 +225,7 @@ class TableFiles:
         def is_text(name: str) -> bool:
             return wanted.is_factor(name) or (name in evidence and not evidence[name].is_plain)
 
-        def blocks() -> Iterator[Cells]:
+        def blocks() -> Iterator[RawTable]:
             return (read_cells(run, decimal) for run in layout.runs(BLOCK_CHARACTERS))
 
         self._find_summaries(layout.path, layout.sample[:1], blocks, "line", source)
@@ -258,7 +258,7 @@ class TableFiles:
         return (read | {""}).__contains__
 
     def _untyped(
-        self, file: Path, names: list[str], read: Callable[[Callable[[str], bool]], Cells], cells: Cells
+        self, file: Path, names: list[str], read: Callable[[Callable[[str], bool]], RawTable], cells: RawTable
     ) -> Iterator[_Untyped]:
         summaries, rest = self._summaries.get(file, []), set(names) - set(cells.names)
         cells = cells.without(summaries)
@@ -267,7 +267,7 @@ class TableFiles:
             yield _Untyped(named_columns(cells, names), others)
 
     def _find_summaries(
-        self, file: Path, edge: list[Row], blocks: Callable[[], Iterable[Cells]], unit: str, source: str
+        self, file: Path, edge: list[Row], blocks: Callable[[], Iterable[RawTable]], unit: str, source: str
     ) -> None:
         found = self._summaries.setdefault(file, [])
         rows = [row for row in edge if row.line not in found and not all(map(is_blank, row.cells))]

@@ -22,7 +22,7 @@ _INVISIBLE = " \t\r\n\xa0\u2007\u2009\u202f\u3000\u200b\u200e\u200f\ufeff"
 
 
 @dataclass(frozen=True)
-class Cells:
+class RawTable:
     """Columns under their names. A column of dtype object is yet to be typed."""
 
     source: str
@@ -42,11 +42,11 @@ class Cells:
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines[row]} of {self.source}"
 
-    def only(self, is_kept: Callable[[str], bool]) -> "Cells":
+    def only(self, is_kept: Callable[[str], bool]) -> "RawTable":
         kept = [at for at, name in enumerate(self.names) if is_kept(name)]
         return replace(self, names=[self.names[at] for at in kept], columns=[self.columns[at] for at in kept])
 
-    def without(self, lines: list[int]) -> "Cells":
+    def without(self, lines: list[int]) -> "RawTable":
         kept = ~np.isin(self.lines, lines)
         if kept.all():
             return self

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gss_py.data.files.cells import MISSING_IN_TEXT, Cell, Cells, may_be_missing, tidy
+from gss_py.data.files.cells import MISSING_IN_TEXT, Cell, RawTable, may_be_missing, tidy
 from gss_py.data.files.dates import has_zone, is_date, iso_date
 from gss_py.data.files.evidence import Ambiguous, Evidence
 from gss_py.data.files.numerals import MARKS, numeral, without_unit
-from gss_py.data.files.options import Options, spelling
+from gss_py.data.files.options import ReadingOptions, spelling
 from gss_py.data.files.stacking import exact_integers
 from gss_py.data.files.wanted import Wanted
 from gss_py.data.labels import plain_label
@@ -31,7 +31,7 @@ _TWO_LETTER_CODE = re.compile("[A-Z]{2}")
 class _Column:
     """One untyped column. Each distinct cell is parsed once, however often it occurs."""
 
-    def __init__(self, cells: Cells, position: int, wanted: Wanted) -> None:
+    def __init__(self, cells: RawTable, position: int, wanted: Wanted) -> None:
         self.cells = cells
         self.name = cells.names[position]
         self.codes, distinct = pd.factorize(cells.columns[position])
@@ -110,7 +110,7 @@ class _Column:
 class Typist:
     """Types a table's cells, whole or block by block. An ambiguous column that is not needed stays text."""
 
-    options: Options
+    options: ReadingOptions
     wanted: Wanted
     evidence: dict[str, Evidence] = field(default_factory=dict)
     marks: frozenset[str] = frozenset()  # those proved by columns that came as numbers
@@ -122,7 +122,7 @@ class Typist:
         return [note for name, note in self._notes.items() if self.evidence[name].holds_letter_codes]
 
     def frame(
-        self, cells: Cells, learn: bool = True, others: Callable[[], Cells] | None = None
+        self, cells: RawTable, learn: bool = True, others: Callable[[], RawTable] | None = None
     ) -> pd.DataFrame:
         """The frame of these cells, by all the evidence so far. With `learn`, they add to it.
 
@@ -157,7 +157,7 @@ class Typist:
             frame.index = _row_labels(labels)
         return frame
 
-    def _untyped(self, cells: Cells) -> dict[str, _Column]:
+    def _untyped(self, cells: RawTable) -> dict[str, _Column]:
         return {
             name: _Column(cells, position, self.wanted)
             for position, name in enumerate(cells.names)
@@ -171,7 +171,7 @@ class Typist:
             "two dates" in shown and not orders and self.options.dayfirst is None
         )
 
-    def _learn(self, cells: Cells) -> dict[str, _Column]:
+    def _learn(self, cells: RawTable) -> dict[str, _Column]:
         untyped = self._untyped(cells)
         self.marks |= cells.decimal_marks
         for position, name in enumerate(cells.names):
@@ -237,7 +237,7 @@ class Typist:
         return distinct.take(column.codes).reset_index(drop=True)
 
 
-def _bulk_evidence(cells: Cells, position: int) -> Evidence:
+def _bulk_evidence(cells: RawTable, position: int) -> Evidence:
     numbers = cells.columns[position]
     present = numbers == numbers
     if not present.any():

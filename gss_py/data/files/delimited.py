@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gss_py.data.files.cells import MISSING_IN_TEXT, Cells, is_blank, tidy
+from gss_py.data.files.cells import MISSING_IN_TEXT, RawTable, is_blank, tidy
 from gss_py.data.files.encoding import BLOCK_SIZE
 from gss_py.data.files.header import SAMPLE_COLUMNS, SAMPLE_ROWS, gather
-from gss_py.data.files.layout import Layout
+from gss_py.data.files.layout import Dialect
 from gss_py.data.files.names import folded
 from gss_py.data.files.numerals import PLAIN, numeral, proved_marks
 from gss_py.data.files.records import split_rows
@@ -37,13 +37,13 @@ class _PlainColumns:
 
 
 def read_cells(
-    layout: Layout,
+    layout: Dialect,
     decimal: str | None,
     is_read: Callable[[str], bool] = lambda name: True,
     is_text: Callable[[str], bool] = lambda name: False,
     empty_records: bool = False,
     to_copy: bool = False,
-) -> Cells:
+) -> RawTable:
     """The cells of the columns that are read: by pandas if the file is long and regular, or else row by row.
 
     Plain numbers are converted, except in the columns that are to stay text. In a table `to_copy`, only
@@ -74,7 +74,7 @@ def read_cells(
         if numbers.dtype != object and (numbers == np.rint(numbers)).all():
             columns[at] = numbers.astype(np.int64)
     shows_mark = any(columns[at].dtype != object for at in plain.numeric - plain.whole)
-    return Cells(
+    return RawTable(
         source,
         [layout.names[at] for at in used],
         [columns[at] for at in used],
@@ -85,7 +85,7 @@ def read_cells(
     )
 
 
-def refuse_doubt(layout: Layout, needed: set[str] | None, cells: Cells | None = None) -> None:
+def refuse_doubt(layout: Dialect, needed: set[str] | None, cells: RawTable | None = None) -> None:
     """Stop if the code page is a guess that could spoil a needed column of the cells, or hide its name."""
     if layout.encoding.doubt is None:
         return
@@ -98,7 +98,7 @@ def refuse_doubt(layout: Layout, needed: set[str] | None, cells: Cells | None = 
         raise DataError(layout.encoding.doubt)
 
 
-def _plain_columns(layout: Layout, decimal: str | None, among: list[int]) -> _PlainColumns:
+def _plain_columns(layout: Dialect, decimal: str | None, among: list[int]) -> _PlainColumns:
     width = len(layout.names)
     rows = [row.cells for row in layout.sample if len(row.cells) >= width]
     if len(rows) < _FEWEST_ROWS_IN_BULK:
@@ -122,7 +122,7 @@ def _plain_columns(layout: Layout, decimal: str | None, among: list[int]) -> _Pl
 
 
 def _read_regular(
-    layout: Layout, plain: _PlainColumns, used: list[int], empty_records: bool
+    layout: Dialect, plain: _PlainColumns, used: list[int], empty_records: bool
 ) -> dict[int, np.ndarray] | None:
     """The columns as pandas reads them, or None if it might have misread them."""
     count = _count_regular_lines(layout)
@@ -184,7 +184,7 @@ def _sampled_mark(samples: list[list[str]]) -> str | None:
     return marks.pop() if len(marks) == 1 else None
 
 
-def _count_regular_lines(layout: Layout) -> int | None:
+def _count_regular_lines(layout: Dialect) -> int | None:
     """The number of lines of data, if each is one row of the right width. pandas would pad a short one."""
     if layout.delimiter == " " or not layout.delimiter.isascii():
         return None

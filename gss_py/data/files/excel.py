@@ -13,9 +13,9 @@ from typing import Any
 
 import pandas as pd
 
-from gss_py.data.files.cells import Cell, Cells, is_blank
+from gss_py.data.files.cells import Cell, RawTable, is_blank
 from gss_py.data.files.header import SAMPLE_ROWS, Row, find_header, gather
-from gss_py.data.files.options import Options, spelling
+from gss_py.data.files.options import ReadingOptions, spelling
 from gss_py.data.files.source import import_extra
 from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, listing, suggestion
@@ -27,7 +27,7 @@ _RECALCULATE = re.compile(rb"fullCalcOnLoad=[\"'](1|true)")
 _ZEROS = (0, datetime.time(), datetime.timedelta())
 
 
-def read_sheet(path: Path, options: Options, wanted: Wanted) -> Cells:
+def read_sheet(path: Path, options: ReadingOptions, wanted: Wanted) -> RawTable:
     """The cells of the chosen sheet, or of the only one that holds a table."""
     with _workbook(path, results=True) as book:
         sheet = _choose_sheet(book.worksheets, options.sheet, path)
@@ -45,7 +45,7 @@ def read_sheet(path: Path, options: Options, wanted: Wanted) -> Cells:
         _fill(below, span)
     numbers = range(header.row.end + 1, rows[-1].line + 1) if wanted.empty_records else below
     columns, lines = gather((Row(at, below.get(at, []), at) for at in numbers), header.names, source, "row")
-    return Cells(source, header.names, columns, lines, unit="row")
+    return RawTable(source, header.names, columns, lines, unit="row")
 
 
 @contextmanager
@@ -88,7 +88,7 @@ def _choose_sheet(sheets: list[Any], wanted: str | int | None, path: Path) -> An
     if str(wanted).isdecimal() and 1 <= int(wanted) <= len(sheets):
         return sheets[int(wanted) - 1]
     raise DataError(
-        f"{path} has no sheet {wanted!r}. sheet (--sheet) can be {listing(map(repr, titles), 20)}, or a "
+        f"{path} has no sheet {wanted!r}. {spelling('sheet')} can be {listing(map(repr, titles), 20)}, or a "
         f"position from 1.{suggestion(wanted, titles)}"
     )
 

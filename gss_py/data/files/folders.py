@@ -11,9 +11,9 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 
-from gss_py.data.files.cells import Cells
+from gss_py.data.files.cells import RawTable
 from gss_py.data.files.columns import Typist
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.wanted import Wanted
 from gss_py.errors import DataError, listing
 
@@ -86,9 +86,9 @@ def folder_columns(
         for file in (file for file, values in zip(files, given, strict=True) if name not in values):
             raise DataError(f"{file} is not in a folder named {name}=…, as other files are. Move it.")
     columns = [np.array([row[name].replace(_NO_VALUE, "") for row in given], dtype=object) for name in names]
-    cells = Cells(str(folder), names, columns, np.arange(1, len(files) + 1), unit="file")
+    cells = RawTable(str(folder), names, columns, np.arange(1, len(files) + 1), unit="file")
     factors = {**dict.fromkeys(categorical, ()), **wanted.factors}
-    frame = Typist(Options(), replace(wanted, names=(), factors=factors)).frame(cells)
+    frame = Typist(ReadingOptions(), replace(wanted, names=(), factors=factors)).frame(cells)
     for name, column in zip(names, columns, strict=True):
         # A gap has a spelling of its own, so NA is a label.
         if (frame[name].isna() & (column != "")).any():

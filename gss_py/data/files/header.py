@@ -176,6 +176,6 @@ def _ragged(place: str, cells: Sequence[Cell], expected: int) -> DataError:
     )
     return DataError(
         f"{place}, which starts {str(cells[0])[:40]!r}, has {len(cells)} cell{'s' * (len(cells) > 1)} where "
-        f"the header has {expected}. {remedy}. If the table was misjudged, set delimiter (--delimiter) or "
-        "header_row (--header-row)."
+        f"the header has {expected}. {remedy}. If the table was misjudged, set {spelling('delimiter')} or "
+        f"{spelling('header_row')}."
     )

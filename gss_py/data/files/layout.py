@@ -14,7 +14,7 @@ from gss_py.data.files.cells import is_blank, tidy
 from gss_py.data.files.encoding import Encoding, detect_encoding
 from gss_py.data.files.header import SAMPLE_ROWS, Header, Row, find_header, usual_width
 from gss_py.data.files.numerals import is_number
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.records import NO_DELIMITER, split_rows
 from gss_py.data.files.source import open_bytes
 from gss_py.errors import DataError
@@ -27,7 +27,7 @@ _SAMPLE_LINES = 10 * SAMPLE_ROWS
 
 
 @dataclass(frozen=True)
-class Layout:
+class Dialect:
     """All that is needed to split a file, or any run of its lines, into named columns."""
 
     path: Path
@@ -50,7 +50,7 @@ class Layout:
             text.readline()
         return text
 
-    def runs(self, size: int) -> Generator["Layout", None, None]:
+    def runs(self, size: int) -> Generator["Dialect", None, None]:
         """The data in runs of whole rows. None is much under `size` characters, unless it is the only one."""
         above = self.lines_above_data
         with self.open_data() as text:
@@ -91,7 +91,7 @@ def _rest_of_row(text: TextIO) -> str:
     return rest
 
 
-def detect_layout(path: Path, options: Options) -> Layout:
+def detect_layout(path: Path, options: ReadingOptions) -> Dialect:
     """The layout that the options and the file's first lines give."""
     encoding = detect_encoding(path, options.encoding)
     with _open_text(path, encoding) as text:
@@ -102,7 +102,7 @@ def detect_layout(path: Path, options: Options) -> Layout:
     delimiter = options.delimiter or (declared[1] if declared else sample.delimiter())
     header, rows = sample.table(delimiter)
     quotes_text = lines[header.row.line - 1].startswith('"') and not any('"NA"' in line for line in lines)
-    return Layout(path, encoding, delimiter, header.names, header.row.end, rows, quotes_text)
+    return Dialect(path, encoding, delimiter, header.names, header.row.end, rows, quotes_text)
 
 
 def _open_text(path: Path, encoding: Encoding) -> TextIO:

@@ -6,7 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from gss_py.data.files.cells import Cells, is_blank, tidy
+from gss_py.data.files.cells import RawTable, is_blank, tidy
+from gss_py.data.files.options import spelling
 from gss_py.errors import DataError, listing
 
 
@@ -23,7 +24,7 @@ def refuse_duplicates(names: Iterable[str], source: str) -> None:
         )
 
 
-def named_columns(cells: Cells, every: list[str]) -> Cells:
+def named_columns(cells: RawTable, every: list[str]) -> RawTable:
     """The cells without blank columns. Only the first of the rest may lack a name: it labels the rows.
 
     `every` has the names of all the file's columns. The cells hold each one that has no name.
@@ -36,7 +37,7 @@ def named_columns(cells: Cells, every: list[str]) -> Cells:
         if row is not None and (kept or any(every[:position])):
             raise DataError(
                 f"Column {position + 1} has no name, but holds {str(column[row])!r} on {cells.place(row)}. "
-                "Name the column or delete it, or point at the names with header_row (--header-row)."
+                f"Name the column or delete it, or point at the names with {spelling('header_row')}."
             )
         if name or row is not None:
             kept.append(at)

@@ -4,13 +4,13 @@ import io
 from dataclasses import dataclass
 from numbers import Integral
 
-from gss_py.errors import DataError
+from gss_py.errors import DataError, Message, either, option
 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadingOptions:
     """The options of `read_table`, checked. `None` leaves a matter to detection."""
 
     encoding: str | None = None
@@ -34,14 +34,14 @@ class Options:
                 )
             object.__setattr__(self, "delimiter", delimiter)
         if self.decimal not in (None, ".", ","):
-            raise DataError(f"decimal (--decimal) must be '.' or ',', not {self.decimal!r}.")
+            raise DataError(f"{spelling('decimal')} must be '.' or ',', not {self.decimal!r}.")
         if self.dayfirst not in (None, True, False):
             raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
         if not (self.sheet is None or isinstance(self.sheet, str) or _counts_from_one(self.sheet)):
-            raise DataError(f"sheet (--sheet) must be a name or a position from 1, not {self.sheet!r}.")
+            raise DataError(f"{spelling('sheet')} must be a name or a position from 1, not {self.sheet!r}.")
         if not (self.header_row is None or _counts_from_one(self.header_row)):
             raise DataError(
-                f"header_row (--header-row) must be a line number, counted from 1, not {self.header_row!r}."
+                f"{spelling('header_row')} must be a line number, counted from 1, not {self.header_row!r}."
             )
 
     def refuse(self, *names: str, because: str) -> None:
@@ -60,12 +60,13 @@ class Options:
             self.refuse("sheet", because=f"{file} is a text file")
 
 
-def spelling(name: str, value: object) -> str:
-    """An option as it is typed in Python and on the command line."""
+def spelling(name: str, value: object = ...) -> str:
+    """An option for a message. In Python its flag follows it."""
+    in_python = name if value is ... else f"{name}={value!r}"
+    flag = Message(option(name, value)).on_command_line
     if name == "dayfirst":
-        return f"dayfirst={value} ({'--dayfirst' if value else '--monthfirst'})"
-    typed = str(value) if str(value).replace("-", "").replace("_", "").isalnum() else repr(value)
-    return f"{name}={value!r} (--{name.replace('_', '-')} {typed})"
+        flag = "--dayfirst" if value else "--monthfirst"
+    return either(f"{in_python} ({flag})", flag)
 
 
 def _counts_from_one(value: object) -> bool:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gss_py.data.files.blocks import TableFiles
 from gss_py.data.files.header import NoRows
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.wanted import Wanted
 
 
@@ -41,11 +41,11 @@ def read_table(
         header_row: The line or row that holds the names, counted from 1.
     """
     return read_numbered(
-        path, Wanted(), Options(encoding, delimiter, decimal, dayfirst, sheet, header_row)
+        path, Wanted(), ReadingOptions(encoding, delimiter, decimal, dayfirst, sheet, header_row)
     ).frame
 
 
-def read_numbered(path: str | os.PathLike[str], wanted: Wanted, options: Options) -> Numbered:
+def read_numbered(path: str | os.PathLike[str], wanted: Wanted, options: ReadingOptions) -> Numbered:
     """The wanted columns that the table has, with each row's place. A table to copy may have no rows."""
     files = TableFiles(path, wanted, options)
     try:

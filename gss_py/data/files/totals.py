@@ -9,7 +9,7 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from gss_py.data.files.cells import Cells, is_blank, may_be_missing, tidy
+from gss_py.data.files.cells import RawTable, is_blank, may_be_missing, tidy
 from gss_py.data.files.header import Row, is_value
 from gss_py.data.files.numerals import MARKS, numeral, without_unit
 from gss_py.errors import DataError
@@ -52,7 +52,7 @@ class _Summary:
         return False
 
 
-def summary_rows(edge: Sequence[Row], blocks: Callable[[], Iterable[Cells]]) -> dict[int, str]:
+def summary_rows(edge: Sequence[Row], blocks: Callable[[], Iterable[RawTable]]) -> dict[int, str]:
     """The labels, by line, of the rows that summarise the others.
 
     `edge` runs from an end of the table inwards. Only a likely label has the `blocks` of all columns read.
@@ -70,7 +70,7 @@ def summary_rows(edge: Sequence[Row], blocks: Callable[[], Iterable[Cells]]) -> 
     return {}
 
 
-def _summarises(run: list[_Summary], blocks: Iterable[Cells]) -> bool:
+def _summarises(run: list[_Summary], blocks: Iterable[RawTable]) -> bool:
     rows, sums, counts, wordy = 0, np.zeros(1), np.zeros(1), set()
     for block in blocks:
         cells = block.without([summary.row.line for summary in run])

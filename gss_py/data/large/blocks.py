@@ -13,12 +13,12 @@ import pandas as pd
 
 from gss_py.data.column import in_sorted_order
 from gss_py.data.files.blocks import Piece, Reread, TableFiles, is_large
-from gss_py.data.files.options import Options
+from gss_py.data.files.options import ReadingOptions
 from gss_py.data.files.stacking import LARGEST_EXACT_INTEGER, stacked
 from gss_py.data.files.wanted import Wanted
 from gss_py.data.large.tally import Tally
 from gss_py.data.table import column_names, is_dask, require_columns, with_index_columns
-from gss_py.errors import DataError
+from gss_py.errors import DataError, marked
 
 Result = TypeVar("Result")
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
@@ -77,7 +77,7 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        raise DataError(f"In {place}: {error}") from None
+        raise DataError(f"In {place}: {marked(error)}") from None
 
 
 def _visit(work: Callable[[Block], Result], block: Block) -> Result:
@@ -93,11 +93,11 @@ class FileBlocks(Blocks):
     def __init__(
         self,
         path: str | os.PathLike[str],
-        options: Options | None = None,
+        options: ReadingOptions | None = None,
         by_line: bool = False,
         wanted: Wanted | None = None,
     ) -> None:
-        self._options, self._by_line = options or Options(), by_line
+        self._options, self._by_line = options or ReadingOptions(), by_line
         self._files = TableFiles(path, wanted or Wanted(()), self._options)
         self.title = str(self._files.path)
 

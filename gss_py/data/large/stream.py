@@ -13,7 +13,7 @@ from gss_py.data.rows import Rows
 from gss_py.data.scale import Schema
 from gss_py.data.source import Source, Totals
 from gss_py.data.training import Cleaned, Recipe, Training, refuse_shadowed_columns
-from gss_py.errors import DataError
+from gss_py.errors import DataError, marked
 
 Result = TypeVar("Result")
 _Counted = tuple[Result, Totals] | None
@@ -73,7 +73,7 @@ def _rows(recipe: Recipe, schema: Schema, frame: pd.DataFrame) -> Cleaned | None
     try:
         cleaned = recipe.clean(recipe.open(frame), schema)
     except DataError as error:
-        fault = str(error).partition(". ")[0].removesuffix(".")
+        fault = marked(error).partition(". ")[0].removesuffix(".")
         raise DataError(f"{fault}, which was not so when the rows were first read. {_STEADY}") from None
     return cleaned if isinstance(cleaned, Cleaned) else None
 

@@ -14,7 +14,7 @@ from gss_py.data.large.sample import Need, Sample, Traces, label_trace
 from gss_py.data.scale import Scale, Schema
 from gss_py.data.source import Totals
 from gss_py.data.training import Cleaned, Dropped, Recipe, no_rows_left
-from gss_py.errors import DataError
+from gss_py.errors import DataError, marked
 
 
 @dataclass(frozen=True, eq=False)
@@ -155,7 +155,7 @@ def _cleaned(blocks: Blocks, recipe: Recipe, sample: Sample, dropped: Dropped) -
         except DataError as error:
             whole = dropped.total - dropped.missing - dropped.zero_weight == len(labels)
             scope = blocks.title if whole else f"a sample of {len(labels):,} rows of {blocks.title}"
-            raise DataError(f"In {scope}: {error}") from None
+            raise DataError(f"In {scope}: {marked(error)}") from None
         raise
     if isinstance(cleaned, Dropped):
         raise no_rows_left(cleaned)
