@@ -12,7 +12,7 @@ from gss_py.columns.queries import Query
 from gss_py.engine.problem import Problem
 from gss_py.engine.scatter import Scatter
 from gss_py.engine.solution import Solution, solve
-from gss_py.errors import FitError
+from gss_py.errors import FitError, keyword, option
 from gss_py.fitting.refits import Refitter
 from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.posterior.model import Model
@@ -80,7 +80,8 @@ def refuse_beyond_basis(model: Model, task: str) -> None:
 def _refuse_to_simulate(model: Model, task: str) -> None:
     if model.interpolates:
         raise FitError(
-            f"{task} simulates noise, and with smoothing=0 the model has none. Leave smoothing out."
+            f"{task} simulates noise, and with {option('smoothing', 0)} the model has none. Leave "
+            f"{keyword('smoothing')} out."
         )
     refuse_beyond_basis(model, task)
 
@@ -92,11 +93,8 @@ def residual_refits(model: Model, draws: int, seed: int, task: str) -> Iterator[
     On many rows the sums of drawn residuals are normal, and are drawn as such.
     """
     _refuse_to_simulate(model, task)
-    fit, problem, alike = (
-        model.posterior.solution,
-        model.problem.with_spare_row(),
-        model.options.vcov == "model",
-    )
+    fit, problem = model.posterior.solution, model.problem.with_spare_row()
+    alike = model.options.vcov == "model"
     if alike and model.n > model.budget.flipped_rows:
         sigma = (fit.rss / max(fit.residual_df, 1.0)) ** 0.5
         drawn = responses(problem.fitted(fit.coefficients), sigma, model.n, draws, seed, task)

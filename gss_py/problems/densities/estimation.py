@@ -8,12 +8,13 @@ import numpy as np
 
 from gss_py.arguments import entry_point, flag, number
 from gss_py.data import Scale, Schema
-from gss_py.errors import DataError, FitError, listing, warn
+from gss_py.errors import DataError, FitError, listing
 from gss_py.formula import Formula
 from gss_py.inference.effects.axes import name_of
+from gss_py.notes import Note
 from gss_py.problems.densities.areas import AreaSpline
-from gss_py.problems.densities.axes import Axis
-from gss_py.problems.densities.cells import Cells, Values
+from gss_py.problems.densities.axes import Coordinate
+from gss_py.problems.densities.cells import Bins, UnivariateSample
 from gss_py.problems.densities.log_spline import LogSpline
 from gss_py.problems.densities.record import DensityRecord
 from gss_py.problems.densities.result import Density
@@ -56,7 +57,7 @@ def density(
     names = [name_of(variable) for variable in formula.variables]
     scales = [schema.variables[variable.text] for variable in formula.variables]
     columns = [
-        Axis(own.widest, periodic=own.periodic).wrapped(training.rows.values[variable.text])
+        Coordinate(own.widest, periodic=own.periodic).wrapped(training.rows.values[variable.text])
         for variable, own in zip(formula.variables, stated, strict=True)
     ]
     values = [_checked_values(name, x) for name, x in zip(names, columns, strict=True)]
@@ -67,11 +68,11 @@ def density(
     given = repr(shown(formula)) + ", data" if data is not None else "sample"
     options = {"domain": domain, "df": df, "context": formula.context or None}
     dropped = training.dropped.total - len(training.rows)
-    return _result(
+    return Density(
         DensityRecord(
             shape, tuple(names), tuple(scales), _call("density", given, options), tuple(notes), dropped
         )
-    )
+    )._announced()
 
 
 @entry_point
@@ -90,7 +91,7 @@ def histospline(edges: Any, counts: Any, *, exact: bool = False, df: float | Non
     cells = read_histogram(edges, counts)
     ends = float(cells.edges[0][0]), float(cells.edges[0][-1])
     shape: LogSpline | AreaSpline
-    notes: list[str] = []
+    notes: list[Note] = []
     if flag("exact", exact):
         if df is not None:
             raise FitError("exact=True leaves no smoothing for df= to set. Leave one of them out.")
@@ -106,17 +107,16 @@ def histospline(edges: Any, counts: Any, *, exact: bool = False, df: float | Non
         shape, notes = _fitted(one_sided("~ s(x)"), Schema(scales, scales), [axis], cells, df)
         if _has_fractions(cells):
             notes.append(
-                f"The counts are not whole numbers. They were smoothed as if they were {cells.total:.4g} "
-                "observations. If they are percentages or heights, give the numbers observed, or exact=True."
+                Note(
+                    "fractional_counts",
+                    "The counts are not whole numbers. They were smoothed as if they were "
+                    f"{cells.total:.4g} observations. If they are percentages or heights, give the numbers "
+                    "observed, or exact=True.",
+                )
             )
     call = _call("histospline", "edges, counts", {"exact": exact or None, "df": df})
-    return _result(DensityRecord(shape, ("x",), (Scale(),), call, tuple(notes), from_histogram=True))
-
-
-def _result(record: DensityRecord) -> Density:
-    for note in record.notes:
-        warn(note)
-    return Density(record)
+    record = DensityRecord(shape, ("x",), (Scale(),), call, tuple(notes), from_histogram=True)
+    return Density(record)._announced()
 
 
 def _call(function: str, given: str, options: Mapping[str, Any]) -> str:
@@ -130,8 +130,8 @@ def _call(function: str, given: str, options: Mapping[str, Any]) -> str:
     return f"estimate = gss.{function}({', '.join([given, *words])})"
 
 
-def _checked_values(name: str, x: np.ndarray) -> Values:
-    values, size = Values(x), np.abs(x).max()
+def _checked_values(name: str, x: np.ndarray) -> UnivariateSample:
+    values, size = UnivariateSample(x), np.abs(x).max()
     if len(values.distinct) < _FEWEST_VALUES:
         raise DataError(
             f"{name} has only {len(values.distinct)} distinct value{'s' * (len(values.distinct) > 1)}, and a "
@@ -145,8 +145,8 @@ def _checked_values(name: str, x: np.ndarray) -> Values:
 
 
 def _counted(
-    columns: Sequence[np.ndarray], values: Sequence[Values], stated: Sequence[Stated]
-) -> tuple[list[Axis], Cells]:
+    columns: Sequence[np.ndarray], values: Sequence[UnivariateSample], stated: Sequence[Stated]
+) -> tuple[list[Coordinate], Bins]:
     """Each axis is chosen on fine cells of its variable alone. Several variables then get coarser ones."""
 
     def count(dimensions: int) -> int:
@@ -156,16 +156,16 @@ def _counted(
     axes, edges = [], []
     for x, own, given in zip(columns, values, stated, strict=True):
         lower, median, upper = np.quantile(own.distinct, [0.25, 0.5, 0.75]).tolist()
-        scales = [Axis(given.widest), Axis(given.widest, (median, (upper - lower) / 2))]
-        cells = Cells.of([x], [own.edges(given.widest, scales, count(1), given.breaks)])
+        scales = [Coordinate(given.widest), Coordinate(given.widest, (median, (upper - lower) / 2))]
+        cells = Bins.of([x], [own.edges(given.widest, scales, count(1), given.breaks)])
         axes.append(choose_axis(cells, given))
         edges.append(own.edges(axes[-1].support, axes[-1:] * 2, count(len(columns)), given.breaks))
-    return axes, Cells.of(columns, edges)
+    return axes, Bins.of(columns, edges)
 
 
 def _fitted(
-    formula: Formula, schema: Schema, axes: Sequence[Axis], cells: Cells, df: float | None
-) -> tuple[LogSpline, list[str]]:
+    formula: Formula, schema: Schema, axes: Sequence[Coordinate], cells: Bins, df: float | None
+) -> tuple[LogSpline, list[Note]]:
     if df is not None and df > (filled := np.count_nonzero(cells.counts)):
         raise FitError(f"df={df:g} is out of reach: the data fill {filled:,} cells. Give fewer than that.")
     shape = first = LogSpline.fitted(formula, schema, axes, cells, df)
@@ -182,39 +182,47 @@ def _fitted(
     model, notes = shape.model, []
     if not model.search.converged:
         notes.append(
-            f"The search for the smoothing of the density of {names} did not settle, as happens with spikes "
-            "and cliffs. Check the plot, and give df=, or exact=True for a histogram."
+            Note(
+                "not_converged",
+                f"The search for the smoothing of the density of {names} did not settle, as happens with "
+                "spikes and cliffs. Check the plot, and give df=, or exact=True for a histogram.",
+            )
         )
     cut_short = model.search.left_out.sum() > 5 + model.edf / 5
     if shape is not first or _unseen_mass(shape, cells) > _UNRESOLVED or cut_short:
         notes.append(
-            f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
-            "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out."
+            Note(
+                "finer_than_grid",
+                f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
+                "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out.",
+            )
         )
     return shape, notes
 
 
-def _unseen_mass(shape: LogSpline, cells: Cells) -> float:
+def _unseen_mass(shape: LogSpline, cells: Bins) -> float:
     """By how much the cells and the fine quadrature differ on the log of the total."""
     return float(abs(shape.log_total - np.log(cells.total)))
 
 
-def _tie_note(name: str, scale: Scale, values: Values) -> str | None:
+def _tie_note(name: str, scale: Scale, values: UnivariateSample) -> Note | None:
     if values.has_copies():
-        return (
+        return Note(
+            "copied_values",
             f"Most values of {name} repeat, though they do not look rounded. Copies pass for evidence of "
-            "spikes, so the density is too rough. Drop the repeated rows, or give df=."
+            "spikes, so the density is too rough. Drop the repeated rows, or give df=.",
         )
     if (atom := values.atom()) is None:
         return None
-    return (
+    return Note(
+        "point_mass",
         f"{name} is exactly {scale.decode(np.array(atom[:1]))[0]} in {atom[1]:,} rows, far more than "
         "rounding explains. A density can only show that as a spike, which roughens the rest. Give the "
-        "share of that value apart, and estimate the density of the others."
+        "share of that value apart, and estimate the density of the others.",
     )
 
 
-def _refuse_a_line(names: Sequence[str], axes: Sequence[Axis], columns: Sequence[np.ndarray]) -> None:
+def _refuse_a_line(names: Sequence[str], axes: Sequence[Coordinate], columns: Sequence[np.ndarray]) -> None:
     for j, k in combinations(range(len(names)), 2):
         correlation = np.corrcoef(axes[j].to_u(columns[j]), axes[k].to_u(columns[k]))[0, 1]
         if abs(correlation) > _ON_A_LINE:
@@ -224,11 +232,11 @@ def _refuse_a_line(names: Sequence[str], axes: Sequence[Axis], columns: Sequence
             )
 
 
-def _has_fractions(cells: Cells) -> bool:
+def _has_fractions(cells: Bins) -> bool:
     return not np.allclose(cells.counts, cells.counts.round(), rtol=0, atol=1e-6) or cells.total < 1
 
 
-def _check_smoothable(cells: Cells) -> None:
+def _check_smoothable(cells: Bins) -> None:
     if _has_fractions(cells) and cells.total < np.count_nonzero(cells.counts):
         raise DataError(
             f"The counts add up to {cells.total:.4g}, so they look like proportions or heights. Smoothing "
