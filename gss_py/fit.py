@@ -19,9 +19,9 @@ from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.inference import components
+from gss_py.inference.checks import diagnose
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.coverage import Coverage, coverage
-from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
 from gss_py.inference.intervals import Request, checked_simulation
 from gss_py.inference.overview.tables import Overview
@@ -193,7 +193,7 @@ class Fit(Estimates):
             kind: "mean", which covers on average over the data; "observation", for a new response;
                 "simultaneous", which covers all the rows given at once; or "bootstrap".
             weights: The new observations' weights. By default they come from the column that weighted the
-                fit, if `data` has it, and are 1 otherwise.
+                fit and from the trials of cbind(), if `data` has those, and are 1 otherwise.
             unconditional: Allow for the uncertainty of the smoothing parameters.
             with_mean: Widen the limits of smooth `terms` by the uncertainty of the overall mean, so that they
                 never pinch to a point. It does not change `se`.

@@ -5,6 +5,7 @@ Each is a function of a model and of data, which are None for the model's own ro
 
 import zlib
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -15,6 +16,7 @@ from gss_py.columns.queries import Query
 from gss_py.data import NewRows
 from gss_py.data.large import Blocks, Stream, open_blocks
 from gss_py.data.table import columns_read
+from gss_py.data.trials import count_columns, trials_in
 from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.intervals import Request, intervals
@@ -84,7 +86,8 @@ def limits(
     request: Request,
     weights: Any,
 ) -> Any:
-    compute = partial(_limits, query, unseen, versus, request, weights)
+    counts = _counts_to_read(model, data, request, weights)
+    compute = partial(_limits, query, unseen, versus, request, weights, bool(counts))
     blocks = open_blocks(data)
     if blocks is None and (data is not None or stream is None):
         return compute(model, data) if data is not None else at_rows_fitted(compute, model, None, None)
@@ -102,11 +105,18 @@ def limits(
         return at_rows_fitted(
             compute, model, stream, compute(with_rows(model, model.rows.take(slice(0))), None)
         )
-    observed = [weights, model.options.variance_by] if request.kind == "observation" else []
+    observed = [weights, model.options.variance_by, *counts] if request.kind == "observation" else []
     sent = model.rows if request.kind == "bootstrap" and model.n <= _MOST_ROWS_SENT else None
     return _in_blocks(
         compute, with_rows(model, sent), blocks, [*_names(model, query), *filter(None, observed)]
     )
+
+
+def _counts_to_read(model: Model, data: Any, request: Request, weights: Any) -> list[str]:
+    """New rows are weighted as those fitted were, by their trials too, unless other weights are given."""
+    as_fitted = weights is None or (isinstance(weights, str) and weights == model.options.weights)
+    wanted = request.kind == "observation" and data is not None and as_fitted
+    return count_columns(model.design.formula.response, data) if wanted else []
 
 
 def _names(model: Model, query: Query) -> list[str]:
@@ -128,11 +138,21 @@ def _predictions(query: Query, unseen: str, versus: Any, model: Model, data: Any
 
 
 def _limits(
-    query: Query, unseen: str, versus: Any, request: Request, weights: Any, model: Model, data: Any
+    query: Query,
+    unseen: str,
+    versus: Any,
+    request: Request,
+    weights: Any,
+    by_trials: bool,
+    model: Model,
+    data: Any,
 ) -> pd.DataFrame:
     new = rows_to_predict(model, query, data, unseen, weights, versus)
     if request.kind == "observation" and data is not None and model.options.variance_by:
         new = with_sources(model, new, data)
+    if by_trials:
+        trials = trials_in(model.design.formula.response, data)[new.complete]
+        new = new._replace(rows=replace(new.rows, weights=new.rows.all_weights * trials))
     return pd.DataFrame(_scattered(intervals(model, query, new.rows, request), new), new.index, _LIMITS)
 
 

@@ -31,7 +31,8 @@ class Words:
 
     `variance` is at weight 1, without a free dispersion. `log_ratio` names a ratio of means, and `fitted`
     and `observed` label the means of the response {}. `wider` are the
-    families that allow more variance, `fractions` is the remedy for responses that are no counts, and
+    families that allow more variance, the last without a fixed scale. `fractions` is the remedy for responses
+    that are no counts, and `other_weights` for weights that belong elsewhere.
     `on_edge` says of the response `name` that it lies on a bound in a region, `where`.
     """
 
@@ -44,6 +45,7 @@ class Words:
     observed: str = "Observed mean of {}"
     wider: tuple[str, ...] = ()
     fractions: str = ""
+    other_weights: str = ""
     on_edge: str = (
         "{name} is zero in every row {where}, so the data cannot say how near zero its mean is there. Trust "
         "the means, but not the size or the standard error of effects on the link scale. Merge rare levels, "
@@ -303,6 +305,11 @@ class Likelihood(ABC):
         return np.vstack([np.sqrt(variance), limits])
 
     # Checks, and words for reports.
+
+    @property
+    def lenient(self) -> Self:
+        """With a free dispersion, so that a fit does not follow rows that vary more than it allows."""
+        return self if self.estimated else replace(self, scale=None)
 
     def residual_kind(self, weights: np.ndarray | None) -> str:
         """The kind that is nearest to normal if the model is right. A quasi-likelihood has only Pearson's."""

@@ -8,6 +8,7 @@ from scipy.special import ndtr, xlogy
 
 from gss_py.data import Rows
 from gss_py.data.response import PROPORTION
+from gss_py.errors import option
 from gss_py.likelihoods.base import Likelihood, Words
 from gss_py.likelihoods.counts import as_events, stirling
 
@@ -75,7 +76,8 @@ class Binomial(QuasiBinomial):
         QuasiBinomial.words,
         title="binomial",
         wider=("quasibinomial",),
-        fractions="Give the numbers of trials as weights=, or use family='quasibinomial'",
+        fractions=f"Give the numbers of trials as {option('weights')}, or use "
+        f"{option('family', 'quasibinomial')}",
     )
 
     def has_law(self, weights: np.ndarray | None) -> bool:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import gammaln, ndtri, xlogy
 
 from gss_py.data.response import NON_NEGATIVE
+from gss_py.errors import option
 from gss_py.likelihoods.base import Likelihood, Words
 
 # Below this φ, responses are shares or amounts rather than counts.
@@ -26,8 +27,16 @@ def as_events(weights: np.ndarray, scale: float) -> tuple[np.ndarray, float]:
 
 
 def count_words(title: str, variance: str, *wider: str) -> Words:
-    fractions = "For a rate, model the count with an offset; for an amount, use family='quasipoisson'"
-    return Words(title, variance, "the expected count", "rate ratio", wider=wider, fractions=fractions)
+    return Words(
+        title,
+        variance,
+        "the expected count",
+        "rate ratio",
+        wider=wider,
+        fractions="For a rate, model the count with an offset; for an amount, use "
+        f"{option('family', 'quasipoisson')}",
+        other_weights=" If they are exposures, put their logarithm in an offset() instead.",
+    )
 
 
 class Counts(Likelihood):

@@ -17,8 +17,8 @@ from gss_py.fitting.constraints.constraint import Constraint, checked_constraint
 from gss_py.functionals.functional import is_functional
 from gss_py.functionals.operator import functional_rows
 from gss_py.functionals.space import Space
+from gss_py.inference.checks import interpolation_note
 from gss_py.inference.components import smoothing_series
-from gss_py.inference.diagnostics import interpolation_note
 from gss_py.inference.intervals import KINDS, Request, intervals
 from gss_py.options import Options
 from gss_py.posterior.prediction import predict, rows_to_predict

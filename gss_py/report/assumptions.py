@@ -1,6 +1,6 @@
 """What a model assumes of its errors, and whether the data bear that out, in words."""
 
-from gss_py.inference.family_checks import is_binary, overdispersion
+from gss_py.inference.checks import is_binary, overdispersion
 from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
 from gss_py.inference.overview.checks import residual_kind
 from gss_py.inference.overview.tables import LEVEL

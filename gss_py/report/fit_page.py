@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from gss_py.inference.checks import is_binary
 from gss_py.inference.effects.grids import Effects
-from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview.calibration import Calibration
 from gss_py.inference.overview.checks import Residuals
 from gss_py.inference.overview.tables import Overview

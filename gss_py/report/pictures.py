@@ -6,9 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.errors import FitError
-from gss_py.inference.diagnostics import sorted_by_response
+from gss_py.inference.checks import is_binary, sorted_by_response
 from gss_py.inference.effects.panels import Panel
-from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview import checks as overview_checks
 from gss_py.inference.overview.calibration import Calibration
 from gss_py.inference.overview.checks import NullDistribution, Residuals

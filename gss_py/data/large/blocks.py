@@ -166,6 +166,11 @@ class Partitions(Blocks):
     def fold(
         self, work: Callable[[Block], Result], combine: Callable[[Result, Result], Result], description: str
     ) -> Result:
+        return self.lazy_fold(work, combine, description).compute()
+
+    def lazy_fold(
+        self, work: Callable[[Block], Result], combine: Callable[[Result, Result], Result], description: str
+    ) -> Any:
         from dask.delayed import delayed
 
         visit, merge = delayed(_visit_partition, pure=False), delayed(reduce, pure=False)
@@ -176,7 +181,7 @@ class Partitions(Blocks):
         shared = _shared(combine)
         while len(level) > 1:
             level = [merge(shared, level[start : start + _FAN_IN]) for start in range(0, len(level), _FAN_IN)]
-        return level[0].compute()
+        return level[0]
 
     def map(self, work: Callable[[pd.DataFrame], Labelled], example: Labelled) -> Any:
         from dask.dataframe.utils import make_meta

@@ -9,6 +9,7 @@ import pandas as pd
 
 from gss_py.data.large.blocks import Block, Blocks, Labelled
 from gss_py.data.large.survey import survey
+from gss_py.data.large.watched import watched
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Schema
 from gss_py.data.source import Source, Totals
@@ -59,6 +60,7 @@ class Stream(Source):
 
 def streamed_training(blocks: Blocks, recipe: Recipe) -> Training:
     """The survey's sample, with the source of all the rows. A complete sample needs no source."""
+    blocks = watched(blocks)
     refuse_shadowed_columns(recipe.formula, blocks.names, recipe.names)
     blocks = blocks.select(recipe.names)
     sample, totals = survey(blocks, recipe)

@@ -9,11 +9,11 @@ import numpy as np
 
 from gss_py.columns.sampling import spread
 from gss_py.data import Rows
+from gss_py.inference.checks import is_binary
 from gss_py.inference.effects import support
 from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects.values import Values, rows_at
-from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview.checks import MOST_POINTS
 from gss_py.posterior.model import Model
 from gss_py.posterior.residuals import predictor

@@ -8,6 +8,8 @@ import numpy as np
 
 from gss_py.columns.queries import Query
 from gss_py.columns.sampling import spread
+from gss_py.errors import option
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import predict
 
@@ -21,7 +23,7 @@ _TURNS = 0.3
 _LEAST_RATIO = 0.2
 
 
-def jagged_notes(model: Model) -> list[str]:
+def jagged_notes(model: Model) -> list[Note]:
     if model.edf < _LEAST_EDF or model.options.df is not None:
         return []
     design, notes = model.design, []
@@ -45,9 +47,12 @@ def jagged_notes(model: Model) -> list[str]:
         steps = np.diff(curve)
         if np.mean(steps[1:] * steps[:-1] < 0) > _TURNS and np.mean(steps**2) > _LEAST_RATIO * curve.var():
             notes.append(
-                f"{label} jumps from one value of {name} to the next ({edf:.1f} degrees of freedom for "
-                f"{len(first):,} values). If rows that share a value are not independent, as with repeated "
-                "measurements, that may be noise, and tests and intervals are too bold. Add a term for the "
-                "group, give ar1= for a series, or cap the curve with k=."
+                Note(
+                    "jagged_curve",
+                    f"{label} jumps from one value of {name} to the next ({edf:.1f} degrees of freedom for "
+                    f"{len(first):,} values). If rows that share a value are not independent, as with "
+                    "repeated measurements, that may be noise, and tests and intervals are too bold. Add a "
+                    f"term for the group, give {option('ar1')} for a series, or cap the curve with k=.",
+                )
             )
     return notes

@@ -1,0 +1,70 @@
+"""The order of the checks. One fault sets off several, so a cause that is found silences its symptoms."""
+
+from collections.abc import Iterator
+
+from gss_py.inference.checks.autocorrelation import autocorrelation_note
+from gss_py.inference.checks.clock import time_zone_note
+from gss_py.inference.checks.codes import missing_codes
+from gss_py.inference.checks.covariance import covariance_notes
+from gss_py.inference.checks.dispersion import fractions_note, overdispersion_note
+from gss_py.inference.checks.jagged import jagged_notes
+from gss_py.inference.checks.leverage import leverage_note
+from gss_py.inference.checks.outliers import find_outliers
+from gss_py.inference.checks.sample import sample_residuals
+from gss_py.inference.checks.separation import follows_runs, separation_note
+from gss_py.inference.checks.smoothing import convergence_note, interpolation_note, unbounded_terms
+from gss_py.inference.checks.spread import spread_note
+from gss_py.inference.checks.terms import concurvity_note, crowding_notes
+from gss_py.inference.checks.weights import weights_note
+from gss_py.notes import Note
+from gss_py.posterior.model import Model
+
+
+def diagnose(model: Model) -> list[Note]:
+    return [note for note in _findings(model) if note]
+
+
+def _findings(model: Model) -> Iterator[Note | None]:
+    if model.interpolates:
+        # An interpolant can mimic anything, and has no residuals.
+        yield from (code.note for code in missing_codes(model, model.training_rows("diagnostics")))
+        yield interpolation_note(model) or convergence_note(model)
+        yield from crowding_notes(model)
+        return
+    residuals, fit = sample_residuals(model), model.gml_solution
+    codes, noisy = missing_codes(model, residuals.rows), fit.rss**0.5 > 1e4 * model.rounding
+    outliers = find_outliers(model, residuals) if noisy else None
+    if outliers:
+        yield outliers.note
+    yield from (code.note for code in codes if not (outliers and outliers.accounts_for(code)))
+
+    separation = separation_note(model)
+    if weights := weights_note(model):
+        yield weights
+        yield separation if separation and not follows_runs(model) else None
+    if weights or (outliers and outliers.spoil_fit):
+        yield convergence_note(model)
+        return
+    rough = None if separation else interpolation_note(model)
+    yield separation
+    yield rough or convergence_note(model)
+    # A fit that is too rough for its family has been told of overdispersion already.
+    said = (note := separation or rough) is not None and note.code == "overdispersion"
+    yield fractions_note(model) or (None if said else overdispersion_note(model))
+    if separation:
+        # Vanishing weights set off the checks of residuals and terms too, to no purpose.
+        yield from jagged_notes(model)
+        return
+    yield from covariance_notes(model)
+    yield from () if codes else crowding_notes(model)
+    yield from () if rough else (*jagged_notes(model), concurvity_note(model))
+
+    # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
+    if not noisy or unbounded_terms(model, fit.theta) or fit.residual_df <= max(10, 0.25 * model.n):
+        return
+    if clock := time_zone_note(model):
+        yield clock
+    else:
+        yield autocorrelation_note(model, residuals)
+        yield None if model.likelihood.is_discrete else spread_note(model, residuals)
+    yield None if codes else leverage_note(model, residuals)

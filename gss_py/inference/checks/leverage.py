@@ -1,0 +1,26 @@
+"""Rows that alone determine the fit at their place."""
+
+import numpy as np
+
+from gss_py.errors import listing
+from gss_py.inference.checks.sample import Residuals
+from gss_py.notes import Note
+from gss_py.posterior.model import Model
+
+
+def leverage_note(model: Model, residuals: Residuals) -> Note | None:
+    high = np.flatnonzero(
+        residuals.leverage > max(0.97, 4 * (model.n - model.gml_solution.residual_df) / model.n)
+    )
+    if len(high) and model.errors.ar1:
+        # As ρ nears 1 the whitened rows are differences, and the first of a series alone holds its level.
+        lags = model.errors.links(model.training_rows("diagnostics"))[1]
+        high = high[np.isfinite(lags[residuals.positions[high]]) | (model.errors.ar1 < 0.9)]
+    if not len(high):
+        return None
+    return Note(
+        "high_leverage",
+        f"High leverage at {'row' if len(high) == 1 else 'rows'} {listing(residuals.rows.index[high])}: the "
+        "fit there follows that row alone, so an error in it would go unseen. Check the values, transform "
+        "a skewed predictor, or merge rare levels.",
+    )
