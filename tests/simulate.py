@@ -12,6 +12,16 @@ SOLVERS = ("exact", "lowrank")
 ignore_notes = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
 
 
+def codes(fit):
+    return [note.code for note in fit.notes]
+
+
+def note_on(fit, code):
+    """The fit's one note with this code."""
+    assert codes(fit).count(code) == 1, fit.notes
+    return fit.notes[codes(fit).index(code)]
+
+
 def bumps(x):
     return 1e6 * x**11 * (1 - x) ** 6 + 1e4 * x**3 * (1 - x) ** 10
 

@@ -8,17 +8,17 @@ import pytest
 import statsmodels.api as sm
 from scipy import stats
 from scipy.signal import lfilter
-from simulate import CARD, PAIRS, card, curve, ignore_notes, observed, pairs, predictors
+from simulate import CARD, PAIRS, card, codes, curve, ignore_notes, observed, pairs, predictors
 
 import gss_py as gss
 
 
-def only_note(pattern, formula, data, **options):
+def only_note(code, formula, data, **options):
     """The fit's one note, which is also raised as a warning from the caller's line."""
-    with pytest.warns(gss.GssWarning, match=pattern) as caught:
+    with pytest.warns(gss.GssWarning) as caught:
         fit = gss.ssanova(formula, data, **options)
     assert [str(warning.message) for warning in caught] == fit.notes
-    assert (len(caught), caught[0].filename) == (1, __file__)
+    assert (codes(fit), caught[0].filename) == ([code], __file__)
     return fit.notes[0]
 
 
@@ -66,7 +66,7 @@ def test_a_large_model_raises_nothing():
 
 def test_concurvity_names_both_terms():
     data = curve(200).assign(x2=lambda d: d.x1**3 + 0.01 * d.z)
-    note = only_note(r"concurvity.*Drop one", "y ~ s(x1) + s(x2) + s(x3)", data)
+    note = only_note("concurvity", "y ~ s(x1) + s(x2) + s(x3)", data)
     assert ("s(x1)" in note, "s(x2)" in note, "s(x3)" in note) == (True, True, False)
 
 
@@ -88,7 +88,7 @@ def test_concurvity_sees_a_curved_relation_that_correlation_misses():
 @pytest.mark.parametrize("n", [300, 20_000])
 def test_autocorrelation_is_measured(n):
     data = with_errors(d := curve(n), lfilter([0.3], [1, -0.6], d.e))
-    note = only_note(r"consecutive rows are correlated.*ar1='estimate'", "y ~ s(x1)", data)
+    note = only_note("autocorrelation", "y ~ s(x1)", data)
     assert float(re.search(r"about (\d\.\d+)", note)[1]) == pytest.approx(0.6, abs=0.12)
 
 
@@ -101,7 +101,7 @@ def test_autocorrelation_along_the_predictor_is_not_hidden_by_undersmoothing(cor
     for seed in range(10):
         d = curve(200, seed).assign(x1=np.linspace(0, 1, 200))
         data = d.assign(y=np.sin(2 * np.pi * d.x1) + lfilter([0.3], [1, -correlation], d.e))
-        noted += any("correlated" in note for note in gss.ssanova("y ~ s(x1)", data, method=method).notes)
+        noted += "autocorrelation" in codes(gss.ssanova("y ~ s(x1)", data, method=method))
     assert noted >= 8
 
 
@@ -116,19 +116,19 @@ def test_autocorrelation_along_the_predictor_is_not_hidden_by_undersmoothing(cor
 @pytest.mark.parametrize("n", [300, 5000])
 def test_uneven_variance_is_traced_to_its_source_and_cured_by_weights(spread, named, n):
     data, formula = with_errors(d := curve(n), spread(d) * d.e), "y ~ s(x1) + s(x2) + g"
-    only_note(rf"spread of the residuals changes with {named}\b.*weights=", formula, data)
+    assert f"changes with {named}," in only_note("uneven_spread", formula, data)
     assert gss.ssanova(formula, data, weights=spread(d) ** -2.0).notes == []
 
 
 @pytest.mark.parametrize("n", [100, 5000])
 def test_high_leverage_names_the_row_by_its_label(n):
     data = curve(n).assign(x1=lambda d: d.x1.mask(d.index == 57, 20.0)).rename(index="id{}".format)
-    only_note(r"High leverage at row id57:.*Check", "y ~ s(x1)", data)
+    assert "row id57:" in only_note("high_leverage", "y ~ s(x1)", data)
 
 
 @pytest.mark.parametrize("method", ["gml", "gcv"])
 def test_near_interpolation(method):
-    only_note(r"nearly interpolates.*(df=|alpha=1.4)", "y ~ s(x1)", curve(40, noise=0), method=method)
+    only_note("near_interpolation", "y ~ s(x1)", curve(40, noise=0), method=method)
 
 
 def test_a_roughness_that_was_asked_for_is_not_called_interpolation():
@@ -141,8 +141,7 @@ def test_copied_rows_are_noticed():
     data = curve(30).iloc[np.tile(np.arange(30), 3)]
     fit = gss.ssanova("y ~ s(x1)", data)
     assert fit.edf > 29
-    assert len(fit.notes) == 1
-    assert "copied rows" in fit.notes[0]
+    assert codes(fit) == ["no_noise"]
 
 
 def test_a_search_that_is_cut_short_says_so(monkeypatch):
@@ -152,14 +151,15 @@ def test_a_search_that_is_cut_short_says_so(monkeypatch):
         fit = gss.ssanova("y ~ s(x1) + s(x2)", card(100), solver="exact")
     assert not fit.converged
     assert [str(warning.message) for warning in caught] == fit.notes
-    assert re.search(r"did not converge.*smoothing=", fit.notes[0])
+    assert codes(fit)[0] == "not_converged"
 
 
 def test_selection_raises_only_the_final_fits_notes():
     data = with_errors(d := curve(300), (0.1 + d.x1) * d.e)
-    with pytest.warns(gss.GssWarning, match="spread") as caught:
+    with pytest.warns(gss.GssWarning) as caught:
         selection = gss.select("y ~ s(x1) * s(x2)", data)
     assert [str(warning.message) for warning in caught] == selection.fit.notes
+    assert codes(selection.fit) == ["uneven_spread"]
 
 
 def test_the_notes_cannot_be_changed_from_outside():

@@ -351,7 +351,7 @@ def test_separation_gives_one_warning_and_finite_numbers(formula, outcome, metho
     d["y"] = d.eval(outcome)
     fit, note = noted(f"y ~ {formula}", d, family="binomial", method=method)
     by_level = "g" in formula
-    assert "Perfect separation" in note and ("where g is 'c'" if by_level else "where x1 is from") in note
+    assert note.code == "separation" and ("where g is 'c'" if by_level else "where x1 is from") in note
     assert (fit.fitted - d.y)[d.g == "c"].abs().median() < 0.02
     assert fit.test("g" if by_level else fit.terms[0]).p_value["GML"] < 0.01
 

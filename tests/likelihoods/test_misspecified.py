@@ -4,10 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.special import expit
-from simulate import ignore_notes
+from simulate import codes, ignore_notes
 
 import gss_py as gss
-from gss_py.fitting.reweighting import Reweighter
 
 pytestmark = ignore_notes
 SURFACE = "y ~ s(x) + s(u) + ti(x, u)"
@@ -27,19 +26,19 @@ def overdispersed(rng, x, u):
 def test_the_basis_does_not_follow_overdispersion(n):
     fit = gss.ssanova(SURFACE, drawn(n, overdispersed), family="poisson")
     assert fit.edf < 600 and fit.converged
-    assert [note.split()[0] for note in fit.notes] == ["Finer", "Overdispersion:"]
+    assert codes(fit) == ["detail_left_out", "overdispersion"]
 
 
 def test_overdispersed_zeros_are_not_taken_for_a_region_of_zeros():
     fit = gss.ssanova(SURFACE, drawn(150, overdispersed), family="poisson")
-    assert "overdispersion" in fit.notes[0] and not any("zero in every row" in note for note in fit.notes)
+    assert codes(fit) == ["overdispersion"]
 
 
 def test_large_counts_get_all_the_detail_that_they_show(monkeypatch):
     """Until the basis is large enough, these look overdispersed too."""
     data = drawn(3000, lambda rng, x, u: rng.poisson(np.exp(6 + np.sin(14 * x * u) + np.sin(25 * x) / 3)))
     fit = gss.ssanova(SURFACE, data, family="poisson")
-    monkeypatch.setattr(Reweighter, "is_misled", lambda *_: False)
+    monkeypatch.setattr("gss_py.fitting.safeguards._COSTLY_ROWS", np.inf)
     free = gss.ssanova(SURFACE, data, family="poisson").interval()
     assert not fit.notes and fit.edf > 200
     assert (abs(fit.fitted - free.fit) / free.se).max() < 0.1
@@ -49,9 +48,9 @@ def test_large_counts_get_all_the_detail_that_they_show(monkeypatch):
 def test_rare_events_are_not_taken_for_correlation(seed):
     """The rows that the check reads may hold no event at all."""
     data = drawn(60_000, lambda rng, x, u: rng.binomial(1, expit(x - 8.5)), seed)
-    assert not any("correlated" in note for note in gss.ssanova("y ~ s(x)", data, family="binomial").notes)
+    assert "autocorrelation" not in codes(gss.ssanova("y ~ s(x)", data, family="binomial"))
 
 
 def test_events_in_runs_are_taken_for_correlation():
     data = drawn(3000, lambda rng, x, u: np.repeat(rng.binomial(1, 0.03, 1000), 3))
-    assert any("correlated" in note for note in gss.ssanova("y ~ s(x)", data, family="binomial").notes)
+    assert "autocorrelation" in codes(gss.ssanova("y ~ s(x)", data, family="binomial"))

@@ -102,7 +102,7 @@ def test_a_gamma_response_may_be_next_to_nothing_beside_its_mean(family, unit):
 def test_a_separated_fit_has_the_deviance_of_the_real_responses():
     d = predictors(60, 0).assign(y=lambda d: (d.x1 > 0.4).astype(int))
     fit = gss.ssanova("y ~ x1", d, family="binomial")
-    assert "one average observation" in fit.notes[0]
+    assert fit.notes[0].code == "separation"
 
     def deviance(mean):
         return -2 * np.sum(xlogy(d.y, mean) + xlogy(1 - d.y, 1 - mean))
@@ -118,7 +118,7 @@ def test_a_rare_level_without_events_is_noted_and_hides_no_overdispersion(n):
     d = rates(n).assign(g=lambda d: d.g.mask(d.index < 3, "bb"))
     fit = gss.ssanova("y ~ x1 + g", d.assign(y=d.events * (d.g != "bb")), family="poisson")
     assert "zero in every row where g is 'bb'" in fit.notes[0]
-    assert fit.notes[1].startswith("Overdispersion")
+    assert fit.notes[1].code == "overdispersion"
 
 
 @pytest.mark.parametrize("family", ["quasibinomial", "quasipoisson"])

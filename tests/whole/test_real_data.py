@@ -5,14 +5,14 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from simulate import ignore_notes
+from simulate import codes, ignore_notes, note_on
 from statsmodels import datasets
 
 import gss_py as gss
 from gss_py.inference.effects.grids import Effects
 
 pytestmark = ignore_notes
-CORRELATED, JAGGED = "consecutive rows are correlated", "jumps from one value"
+CORRELATED, JAGGED = "autocorrelation", "jagged_curve"
 
 
 def load(name):
@@ -20,7 +20,8 @@ def load(name):
 
 
 def notes(formula, data, **options):
-    return " ".join(gss.ssanova(formula, data, **options).notes)
+    """By their codes."""
+    return {note.code: note for note in gss.ssanova(formula, data, **options).notes}
 
 
 def words(fit):
@@ -38,7 +39,7 @@ def test_rows_sorted_by_a_gaussian_response_get_no_note_or_panel_of_correlation(
     fit = gss.ssanova(
         "violent ~ urban", load("statecrime").drop("District of Columbia").sort_values("violent")
     )
-    assert CORRELATED not in " ".join(fit.notes)
+    assert CORRELATED not in codes(fit)
     assert "Autocorrelation of the residuals" not in fit.report()
 
 
@@ -53,23 +54,21 @@ def test_gcv_is_blamed_for_its_own_separation_and_real_separation_is_not():
     data = pd.DataFrame(rng.uniform(size=(80, 2)), columns=["a", "b"])
     data["y"] = rng.uniform(size=80) < 0.2 + 0.6 * data.a
     rough = notes("y ~ s(a, b)", data, family="binomial", method="gcv")
-    assert "at a bound" in rough and "method='gml'" in rough and "separation" not in rough
+    assert "method='gml'" in rough["undersmoothed"] and "separation" not in rough
     assert not notes("y ~ s(a, b)", data, family="binomial")
-    assert "Perfect separation" in notes(
-        "y ~ s(a)", data.assign(y=data.a > 0.5), family="binomial", method="gcv"
-    )
+    assert "separation" in notes("y ~ s(a)", data.assign(y=data.a > 0.5), family="binomial", method="gcv")
 
 
 def test_unbiased_risk_with_too_small_a_sigma_is_blamed_likewise():
     rng = np.random.default_rng(0)
     data = {"x": np.arange(100), "y": rng.poisson(0.7, 100)}
-    assert "method='ubr' may have" in notes("y ~ s(x)", data, family="quasipoisson", method="ubr", sigma=0.3)
+    assert "undersmoothed" in notes("y ~ s(x)", data, family="quasipoisson", method="ubr", sigma=0.3)
 
 
 def test_a_curve_that_follows_clusters_is_noted():
     data = load("elnino").set_axis(["year", *range(12)], axis=1).melt("year", None, "month", "sst")
     formula = "sst ~ s(year) + s(month, period=12)"
-    assert f"s(year) {JAGGED}" in notes(formula, data)
+    assert notes(formula, data)[JAGGED].startswith("s(year) ")
     assert JAGGED not in notes(formula, data, df=60)
     assert JAGGED not in notes(formula, data.sort_values(["year", "month"]), ar1="estimate")
 
@@ -83,14 +82,16 @@ def test_a_smooth_curve_with_many_degrees_of_freedom_and_ties_is_not():
 
 def test_overdispersion_that_the_curves_take_up_is_noted_with_a_family_that_fits():
     formula = "BILLS104 ~ s(SIZE) + s(STAFF) + s(SUBS) + PRESTIGE + s(BILLS103)"
-    assert "family='negative_binomial'" in notes(formula, load("committee"), family="poisson")
+    assert (
+        "family='negative_binomial'" in notes(formula, load("committee"), family="poisson")["overdispersion"]
+    )
     shares = notes("cbind(NABOVE, NBELOW) ~ s(LOWINC) + s(PERBLACK)", load("star98")[:40], family="binomial")
-    assert "looks like" in shares and "quasibinomial" in shares and "poisson" not in shares
+    assert "quasibinomial" in shares["overdispersion"] and "poisson" not in shares["overdispersion"]
 
 
 def test_the_first_row_of_a_random_walk_is_no_outlier():
     found = notes("lrm ~ lry + ibo", load("danish_data"), ar1=0.9999)
-    assert "leverage" not in found
+    assert "high_leverage" not in found
 
 
 def test_a_random_walk_is_judged_by_the_length_of_each_series():
@@ -98,7 +99,7 @@ def test_a_random_walk_is_judged_by_the_length_of_each_series():
     data = data.melt("country", list(data.columns[4:]), "year", "births")
     fit = gss.ssanova("births ~ year", data, ar1="estimate", order="year", groups="country")
     assert 0.99 < fit.ar1 < 1 - 1 / fit.nobs
-    assert "an effect of country cannot be told" in " ".join(fit.notes)
+    assert "an effect of country cannot be told" in note_on(fit, "random_walk")
     assert "1 unit of year apart" in " ".join(str(fit.summary()).split())
 
 
@@ -113,7 +114,7 @@ def test_a_random_walk_is_judged_by_the_length_of_each_series():
     ],
 )
 def test_the_remedy_for_uneven_spread_is_one_that_would_be_accepted(name, formula, options, remedy):
-    assert remedy in notes(formula, load(name), **options)
+    assert remedy in notes(formula, load(name), **options)["uneven_spread"]
 
 
 def test_the_advice_on_a_trend_and_a_cycle_in_one_date_works():

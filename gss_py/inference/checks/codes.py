@@ -20,7 +20,7 @@ _EITHER_SIGN = [
 ]
 CODES = frozenset([*_EITHER_SIGN, *(-code for code in _EITHER_SIGN), -1, -7, -8, -9, 9, 65535])
 
-_GLANCE = 4096
+_GLANCE, _MOST_CODES = 4096, 8
 # A gap or a count is out of step when it is this many times those of the values next to it.
 _OUT_OF_STEP, _NEIGHBOURS = 3, 5
 
@@ -35,11 +35,14 @@ class MissingCode:
 def missing_codes(model: Model, sample: Rows) -> list[MissingCode]:
     """`sample` holds the extremes of the response and of each variable."""
     rows, design, found = model.training_rows("diagnostics"), model.design, []
+    numeric = [
+        item for item in design.formula.variables if design.schema.variables[item.text].kind != "factor"
+    ]
+    read = {name for item in (*numeric, *design.formula.offsets) for name in item.columns}
     columns = [(design.formula.response.text, rows.y, sample.y)] + [
         (name, values, sample.values.get(name, values))
         for name, values in rows.columns.items()
-        if design.schema.columns[name].kind == "number"
-        and any(name in variable.columns for variable in design.formula.offsets + _numeric(model))
+        if name in read and design.schema.columns[name].kind == "number"
     ]
     for name, values, few in columns:
         ends = {-1: float(few.min()), 1: float(few.max())}
@@ -56,21 +59,26 @@ def missing_codes(model: Model, sample: Rows) -> list[MissingCode]:
     return found
 
 
-def _numeric(model: Model) -> tuple:
-    scales = model.design.schema.variables
-    return tuple(item for item in model.design.formula.variables if scales[item.text].kind != "factor")
-
-
 def _codes_at(values: np.ndarray, end: float, sign: int) -> list[float]:
     """The codes at one end of the range. A glance at some rows is enough to clear an ordinary end."""
-    if len(values) > _GLANCE and not _stray_codes(np.append(values[spread(len(values), _GLANCE)], end), sign):
+    if len(values) <= _GLANCE:
+        return _stray_codes(values, sign)
+    glance = np.append(values[spread(len(values), _GLANCE)], end)
+    if not _stray_codes(glance, sign):
         return []
-    return _stray_codes(values, sign)
+    # Only the end itself needs every row.
+    inner = np.unique(glance)[::-sign][: _MOST_CODES + _NEIGHBOURS][-1]
+    return _stray_codes(
+        np.append(
+            values[values >= inner if sign > 0 else values <= inner], glance[sign * glance < sign * inner]
+        ),
+        sign,
+    )
 
 
 def _stray_codes(values: np.ndarray, sign: int) -> list[float]:
     distinct, counts = (array[::-sign] for array in np.unique(values, return_counts=True))
-    leading = next((k for k, value in enumerate(distinct[:8].tolist()) if value not in CODES), 0)
+    leading = next((k for k, value in enumerate(distinct[:_MOST_CODES].tolist()) if value not in CODES), 0)
     # Surveys use several at once, such as 97, 98 and 99.
     for size in range(min(leading, len(distinct) - 2), 0, -1):
         if _is_out_of_step(distinct, counts, size):
@@ -83,7 +91,7 @@ def _is_out_of_step(distinct: np.ndarray, counts: np.ndarray, size: int) -> bool
     code, rest = distinct[size - 1], distinct[size:]
     gap, near = abs(code - rest[0]), slice(size, size + _NEIGHBOURS)
     # A code at the other end is no part of the range.
-    span = abs(rest[0] - next((x for x in rest[:0:-1][:8].tolist() if x not in CODES), rest[1]))
+    span = abs(rest[0] - next((x for x in rest[:0:-1][:_MOST_CODES].tolist() if x not in CODES), rest[1]))
     step = np.abs(np.diff(distinct[near])).max()
     is_piled = counts[:size].sum() > _OUT_OF_STEP * counts[near].max()
     is_detached = gap > _OUT_OF_STEP * step
@@ -93,4 +101,4 @@ def _is_out_of_step(distinct: np.ndarray, counts: np.ndarray, size: int) -> bool
         return bool(is_detached or is_odd or (len(rest) >= _NEIGHBOURS and (is_piled or gap > 1.5 * step)))
     # Any skewed count may end in a lone 9.
     is_far = gap >= span and (abs(code) > 9 or counts[:size].sum() >= _OUT_OF_STEP)
-    return bool((is_detached and is_piled) or (is_far and gap > 2 * step))
+    return bool(is_detached and (is_piled or is_far))

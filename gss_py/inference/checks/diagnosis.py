@@ -33,7 +33,7 @@ def _findings(model: Model) -> Iterator[Note | None]:
         return
     residuals, fit = sample_residuals(model), model.gml_solution
     codes, noisy = missing_codes(model, residuals.rows), fit.rss**0.5 > 1e4 * model.rounding
-    outliers = find_outliers(model, residuals) if noisy else None
+    outliers = find_outliers(model, residuals) if noisy or model.edf > model.problem.null_size + 1 else None
     if outliers:
         yield outliers.note
     yield from (code.note for code in codes if not (outliers and outliers.accounts_for(code)))

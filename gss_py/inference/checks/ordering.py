@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gss_py.data import Rows
 from gss_py.errors import option
 from gss_py.inference.checks.sample import Residuals
 from gss_py.notes import Note
@@ -44,7 +45,9 @@ def grouping_note(model: Model, residuals: Residuals) -> Note | None:
     in_blocks = lowest.mean() > 0.05 and (alike > _IN_BLOCKS or (alike > 0.3 and slope + 2 * error < 0.75))
     rising, moving = np.count_nonzero(steps > 0), np.count_nonzero(steps)
     one_way = moving >= 20 and max(rising, moving - rising) > _ONE_WAY * moving
-    if not (in_blocks or one_way or _follows_places(model, residuals)):
+    # Seasonal series that share a trend turn often too.
+    is_trend = any(_is_series(values, residuals.follows, strict=True) for values in numeric)
+    if not (in_blocks or one_way or (not is_trend and _follows_places(rows.take(residuals.typical)))):
         return None
     name = model.design.formula.response.text
     remedy = f"give {option('ar1', 'estimate')}" if model.likelihood.is_least_squares else "add a term for it"
@@ -61,14 +64,19 @@ def _is_monotone(values: np.ndarray) -> bool:
     return bool((steps > 0).any() != (steps < 0).any())
 
 
-def _is_series(values: np.ndarray, follows: np.ndarray) -> bool:
-    """Successive steps of independent values have the correlation −½. Those of a time or a walk have none."""
+def _is_series(values: np.ndarray, follows: np.ndarray, strict: bool = False) -> bool:
+    """Independent values turn at two rows in three, a random walk at one in two, and a time never.
+
+    Their successive steps also have the correlation −½. That is the `strict` sign, which blocks would upset.
+    """
     steps, pairs = np.diff(values), follows[1:-1] & follows[2:]
-    first, second = steps[:-1][pairs], steps[1:][pairs]
+    first, products = steps[:-1][pairs], (steps[:-1] * steps[1:])[pairs]
     if np.count_nonzero(first) <= len(first) / 2:
         # A time that several rows share only ever advances. So does a site's number, but seldom.
         return np.count_nonzero(first) > len(first) / 20 and _is_monotone(values)
-    return bool(first @ second > -0.25 * (first @ first))
+    if strict:
+        return bool(products.sum() > -0.4 * (first @ first))
+    return np.count_nonzero(products < 0) < 0.55 * np.count_nonzero(products)
 
 
 def _slope(y: np.ndarray, x: np.ndarray) -> tuple[float, float]:
@@ -79,17 +87,16 @@ def _slope(y: np.ndarray, x: np.ndarray) -> tuple[float, float]:
     return float(slope), float(np.linalg.norm(x * (y - slope * x)) / size)
 
 
-def _follows_places(model: Model, residuals: Residuals) -> bool:
-    """Whether the response's ranks follow the rows' order, overall or within the levels of a factor."""
-    rows, scales = residuals.rows.take(residuals.typical), model.design.schema.variables
-    factors = [values for name, values in rows.values.items() if scales[name].kind == "factor"]
-    for groups in (np.zeros(len(rows)), *factors):
-        places, ranks = np.lexsort([np.arange(len(rows)), groups]), np.lexsort([rows.y, groups])
-        level = groups.astype(np.intp)
-        counts = np.bincount(level)
-        centre = (np.cumsum(counts) - (counts + 1) / 2)[level]
-        places, ranks = np.argsort(places) - centre, np.argsort(ranks) - centre
+def _follows_places(rows: Rows) -> bool:
+    """Whether the response's ranks follow the rows' order, overall or within a predictor's long runs."""
+    if len(np.unique(rows.y)) <= 10:
         # Ties would be ranked by their places.
-        if len(np.unique(rows.y)) > 10 and abs(places @ ranks) > _SORTED * (places @ places):
+        return False
+    for values in (np.zeros(len(rows)), *rows.values.values()):
+        run = np.cumsum(np.diff(values, prepend=values[0]) != 0)
+        counts = np.bincount(run)
+        centre = (np.cumsum(counts) - (counts + 1) / 2)[run]
+        places, ranks = np.arange(len(rows)) - centre, np.argsort(np.lexsort([rows.y, run])) - centre
+        if 10 * len(counts) <= len(rows) and abs(places @ ranks) > _SORTED * (places @ places):
             return True
     return False

@@ -34,13 +34,14 @@ from gss_py.posterior.prediction import functionals, predict
 from gss_py.posterior.streaming import with_rows
 
 # The end of an honest tail is named only if this few rows double σ̂, or one has a Cook's distance above 1.
-_FEW = 3
+_FEW, _MOST = 3, 0.75
 # At this leverage the fit has gone a good way towards a row.
 _PULL = 0.3
 # A miss by less than this share of the response's spread is how a spline follows data without noise.
 _NEGLIGIBLE = 0.05
 # A pass over all the rows keeps this many.
 _KEPT = 1000
+_FEWEST_ROWS, _NEIGHBOURS = 8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,70 +58,119 @@ class Outliers:
 
 @dataclass(frozen=True, eq=False)
 class _Misfits:
-    """Studentised residuals, as `sizes` over their robust `scale` about their `centre`."""
+    """Pearson's residuals, `plain` and studentised, and their `sizes` on a robust `centre` and `scale`."""
 
+    rows: Rows
+    plain: np.ndarray
+    values: np.ndarray
+    leverage: np.ndarray
     sizes: np.ndarray
     centre: float
     scale: float
+    strays: np.ndarray
+
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        rows: Rows,
+        eta: np.ndarray,
+        plain: np.ndarray,
+        variance: np.ndarray,
+        leverage: np.ndarray,
+    ) -> "_Misfits":
+        family, values = model.likelihood, plain / np.sqrt(variance)
+        distances = np.abs(values - (centre := middle(values)))
+        scale = max(robust_scale(distances, rows.y), family.known_sigma or 1e-12 * distances.max(), 1e-300)
+        if _has_two_outcomes(model, rows):
+            # An outcome of chance p has the residual 1/√p, and n rows are expected to hold one with p = 1/n.
+            scale = max(scale, float(np.sqrt(model.n * rows.all_weights.mean())))
+        sizes = distances / scale
+        strays = far = np.flatnonzero(sizes > FAR)
+        if len(far):
+            miss = np.abs(rows.y[far] - family.mean(eta[far])) / np.minimum(variance[far], 1)
+            excused = miss < _NEGLIGIBLE * middle(np.abs(rows.y - middle(rows.y)))
+            excused |= _is_vouched_for(model, rows, far, miss)
+            # They stay in the tail, against which the others are judged.
+            strays = np.setdiff1d(standing_apart(sizes, len(rows), len(rows) < model.n), far[excused])
+            sizes[far[excused]] = FAR
+        return cls(rows, plain, values, leverage, sizes, centre, scale, strays[np.argsort(-sizes[strays])])
+
+    @property
+    def farthest(self) -> np.ndarray:
+        """A few rows at most."""
+        far = np.flatnonzero(self.sizes > FAR)
+        return far[np.argsort(-self.sizes[far])[:_FEW]]
 
 
 def find_outliers(model: Model, residuals: Residuals) -> Outliers | None:
-    rows, fit = residuals.rows, model.gml_solution
-    if len(rows) < 8:
+    rows, leverage = residuals.rows, residuals.leverage.clip(0, 1 - 1e-9)
+    if len(rows) < _FEWEST_ROWS:
         return None
-    sampled, leverage = len(rows) < model.n, residuals.leverage.clip(0, 1 - 1e-9)
-    if not model.errors.is_independent and model.errors.variances is None:
-        # Whitening would pass an outlier on to its neighbours.
+    if model.errors.ar1 is not None or model.errors.is_given:
+        # The leverages are of whitened rows, which would pass an outlier on to its neighbours.
         leverage = np.minimum(leverage, middle(leverage))
-    plain = _pearson(model, rows, residuals.fitted) if not model.options.is_plain else residuals.values
-    values = plain / np.sqrt(1 - leverage)
-    misfits = _misfits(model, rows, residuals.fitted, values, leverage)
-    sizes, strays = misfits.sizes, np.empty(0, dtype=np.intp)
-    if is_far := sizes.max() > FAR:
-        strays = standing_apart(sizes, len(rows), sampled)
-
-    hidden = [far_values(rows.y, sampled)]
-    worst = int(np.argmax(np.abs(values)))
-    others = fit.penalised_rss - values[worst] ** 2
-    if not sampled and values[worst] ** 2 > others * max(1.0, FAR**2 / max(fit.residual_df, 1.0)):
-        hidden.append(np.array([worst] if not len(strays) and not is_far else [], dtype=np.intp))
-    if leverage.max() > _PULL:
-        largest = np.argsort(-sizes)[:_FEW]
-        hidden.append(largest[(sizes[largest] > FAR) & (leverage[largest] > _PULL)])
-    if leverage.max() > max(_PULL / _FEW, 10 * middle(leverage)):
-        scales = model.design.schema.variables
-        hidden += [far_values(x, sampled) for name, x in rows.values.items() if scales[name].kind != "factor"]
-    suspects = np.concatenate(hidden)
-    is_open = len(suspects) and not np.isin(suspects, strays).all()
+    plain = residuals.values if model.options.is_plain else _pearson(model, rows, residuals.fitted)
+    misfits = _Misfits.of(model, rows, residuals.fitted, plain, 1 - leverage, leverage)
+    suspects, strays = _suspects(model, misfits), misfits.strays
+    is_open = len(suspects) and set(suspects.tolist()) != set(strays.tolist())
     if is_open and (found := _without(model, residuals, np.union1d(suspects, strays))):
         return found
+    total = model.gml_solution.rss
+    if not model.errors.is_independent:
+        total = np.sum(plain[~residuals.typical] ** 2) + model.n * np.mean(plain[residuals.typical] ** 2)
+    elif len(rows) < model.n and _needs_every_row(model, misfits, residuals.typical):
+        table = _largest(model, misfits)
+        if len(apart := table.iloc[standing_apart(table["size"].to_numpy(), model.n)]):
+            return _named(model, apart.index, apart["y"].to_numpy(), np.sum(apart["value"] ** 2) / total)
+        # Unless the strays are more than the pass keeps, their gap was the sample's.
+        if len(strays) and table["size"].min() < misfits.sizes[strays].min() / 2:
+            strays = strays[:0]
+    return _verdict(model, misfits, strays, total) if misfits.sizes.max() > FAR else None
 
-    if sampled and model.errors.is_independent:
-        rest = np.delete(plain, strays)[np.delete(residuals.typical, strays)]
-        unexplained = fit.rss - plain[strays] @ plain[strays] > 2 * model.n * np.mean(rest**2)
-        unsure = len(strays) > (0 if model.is_sampled else SAMPLED_EXTREMES)
-        if unexplained or unsure:
-            table = _largest(model, misfits)
-            found_sizes = table["size"].to_numpy()
-            if len(apart := standing_apart(found_sizes, model.n)):
-                share = np.sum(table["value"].to_numpy()[apart] ** 2) / fit.rss
-                return _named(
-                    model, table.index[apart], table["y"].to_numpy()[apart], found_sizes[apart], share
-                )
-            if not len(strays) or found_sizes.min() < sizes[strays].min() / 2:
-                strays = strays[:0]
-    if not is_far:
-        return None
-    total = fit.rss if model.errors.is_independent else model.n * np.mean(plain[residuals.typical] ** 2)
+
+def _suspects(model: Model, misfits: _Misfits) -> np.ndarray:
+    """Rows that the fit may have bent to meet."""
+    rows, leverage, fit = misfits.rows, misfits.leverage, model.gml_solution
+    sampled = len(rows) < model.n
+    found = [far_values(rows.y, sampled)]
+    if leverage.max() > _PULL:
+        found.append(misfits.farthest[leverage[misfits.farthest] > _PULL])
+    if not model.likelihood.is_least_squares:
+        # An outlier raises its own mean and the dispersion, and so the variance by which it is judged.
+        found.append(misfits.farthest[misfits.plain[misfits.farthest] ** 2 > fit.rss / 2])
+    if leverage.max() > max(_PULL / _FEW, 10 * middle(leverage)):
+        scales = model.design.schema.variables
+        found += [far_values(x, sampled) for name, x in rows.values.items() if scales[name].kind != "factor"]
+    if not sampled and misfits.sizes.max() <= FAR:
+        # Among few rows, one outlier disturbs all the residuals, and so their robust scale too.
+        worst = np.argmax(np.abs(misfits.values), keepdims=True)
+        square = misfits.values[worst] ** 2
+        found.append(worst[square > (fit.penalised_rss - square) * max(1, FAR**2 / max(fit.residual_df, 1))])
+    return np.concatenate(found)
+
+
+def _needs_every_row(model: Model, misfits: _Misfits, typical: np.ndarray) -> bool:
+    """Whether the sample has too many strays to hold them all, or lacks half the fit's sum of squares."""
+    strays, squares = misfits.strays, misfits.plain**2
+    if len(strays) > (0 if model.is_sampled else SAMPLED_EXTREMES):
+        return True
+    ordinary = typical.copy()
+    ordinary[strays] = False
+    return bool(model.gml_solution.rss - squares[strays].sum() > 2 * model.n * squares[ordinary].mean())
+
+
+def _verdict(model: Model, misfits: _Misfits, strays: np.ndarray, total: float) -> Outliers | None:
+    """`total` is the sum of the squared residuals of all the rows."""
+    rows, squares = misfits.rows, misfits.plain**2
     if len(strays):
-        share, more = plain[strays] @ plain[strays] / total, sampled and len(strays) > SAMPLED_EXTREMES
-        return _named(model, rows.index[strays], rows.y[strays], sizes[strays], share, more=more)
-    largest = np.argsort(-sizes)[:_FEW]
-    largest = largest[sizes[largest] > FAR]
-    if plain[largest] @ plain[largest] <= 0.75 * total:
-        pull = values[largest] ** 2 * leverage[largest] / (1 - leverage[largest])
-        largest = largest[pull > model.edf * total / fit.residual_df]
-    return _influential(model, rows.take(largest), sizes[largest]) if len(largest) else None
+        share = squares[strays].sum() / total
+        return _named(model, rows.index[strays], rows.y[strays], share, _may_be_more(model, rows, strays))
+    far = misfits.farthest
+    if squares[far].sum() <= _MOST * total:
+        pull = misfits.values[far] ** 2 * misfits.leverage[far] / (1 - misfits.leverage[far])
+        far = far[pull > model.edf * total / max(model.gml_solution.residual_df, 1.0)]
+    return _influential(model, rows.take(far)) if len(far) else None
 
 
 def _pearson(model: Model, rows: Rows, eta: np.ndarray) -> np.ndarray:
@@ -140,18 +190,20 @@ def _has_two_outcomes(model: Model, rows: Rows) -> bool:
     return len(edges) == 2 and bool(((rows.y == edges[0]) | (rows.y == edges[1])).all())
 
 
-def _misfits(model: Model, rows: Rows, eta: np.ndarray, values: np.ndarray, leverage: np.ndarray) -> _Misfits:
-    family, centre = model.likelihood, middle(values)
-    distances = np.abs(values - centre)
-    scale = max(robust_scale(distances, rows.y), family.known_sigma or 0.0, 1e-12 * distances.max(), 1e-300)
-    if _has_two_outcomes(model, rows):
-        # An outcome of chance p has the residual 1/√p, and n rows are expected to hold one with p = 1/n.
-        scale = max(scale, float(np.sqrt(model.n * rows.all_weights.mean())))
-    sizes = distances / scale
-    if sizes.max() > FAR:
-        miss = np.abs(rows.y - family.mean(eta)) / (1 - leverage)
-        sizes[miss < _NEGLIGIBLE * middle(np.abs(rows.y - middle(rows.y)))] = 0.0
-    return _Misfits(sizes, centre, scale)
+def _is_vouched_for(model: Model, rows: Rows, far: np.ndarray, miss: np.ndarray) -> np.ndarray:
+    """Whether an ordinary neighbour has about the same response, as beside a jump that a spline rounds."""
+    design, others = model.design, np.delete(np.arange(len(rows)), far)
+    distances = np.zeros((len(far), len(others)))
+    # A variable counts by the detail that the fit has along it.
+    for term, edf in enumerate(model.posterior.term_edf):
+        for variable in (variables := design.variables([term])):
+            x = rows.values[variable.text]
+            steps = np.abs(x[far, None] - x[others]) / (np.ptp(x[others]) or 1.0)
+            is_factor = design.schema.variables[variable.text].kind == "factor"
+            distances += (steps > 0 if is_factor else steps) * edf / model.edf / len(variables)
+    nearest = np.argpartition(distances, min(_NEIGHBOURS, len(others) - 1))[:, :_NEIGHBOURS]
+    is_near = np.take_along_axis(distances, nearest, 1) < 1 / 4
+    return (is_near & (np.abs(rows.y[others[nearest]] - rows.y[far, None]) < miss[:, None] / 4)).any(axis=1)
 
 
 def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outliers | None:
@@ -172,18 +224,23 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
     eta = part.at(clean.posterior.coefficients)
     information = clean.likelihood.information(rows, eta[:, None])[:, 0, 0]
     relative = information * part.variance(clean.posterior.solution, clean.theta).clip(0)
-    leverage = np.where(left_out, 0.0, relative.clip(0, 1 - 1e-9))
-    values = _pearson(clean, rows, eta) / np.sqrt(np.where(left_out, 1 + relative, 1 - leverage))
-    sizes = _misfits(clean, rows, eta, values, leverage).sizes
-    strays = standing_apart(sizes, len(rows), len(rows) < model.n)
-    far = np.flatnonzero(left_out & (sizes > FAR))
-    share = values[far] @ values[far] / max(values @ values * model.n / len(rows), 1e-300)
-    if left_out[strays].any():
-        whole = values[strays] @ values[strays]
-        share = whole / (whole + model.n * np.mean(np.delete(values, strays) ** 2))
-        more = len(rows) < model.n and (model.is_sampled or len(strays) > SAMPLED_EXTREMES)
-        return _named(model, rows.index[strays], rows.y[strays], sizes[strays], share, more=more)
-    return _influential(model, rows.take(far), sizes[far]) if share > 0.75 and len(far) <= _FEW else None
+    leverage = np.where(left_out, relative / (1 + relative), relative).clip(0, 1 - 1e-9)
+    variance = np.where(left_out, 1 + relative, 1 - leverage)
+    misfits = _Misfits.of(clean, rows, eta, _pearson(clean, rows, eta), variance, leverage)
+    strays, far = misfits.strays, misfits.farthest
+    if not left_out[strays].any():
+        strays = strays[:0]
+    named, squares = strays if len(strays) else far, misfits.values**2
+    share = squares[named].sum() / (
+        squares[named].sum() + model.n * np.delete(squares, named).mean() + 1e-300
+    )
+    if len(strays):
+        return _named(model, rows.index[strays], rows.y[strays], share, _may_be_more(model, rows, strays))
+    return _influential(model, rows.take(far)) if share > _MOST and left_out[far].any() else None
+
+
+def _may_be_more(model: Model, sample: Rows, strays: np.ndarray) -> bool:
+    return len(sample) < model.n and (model.is_sampled or len(strays) > SAMPLED_EXTREMES)
 
 
 def _largest(model: Model, misfits: _Misfits) -> pd.DataFrame:
@@ -211,7 +268,7 @@ def _cited(model: Model, index: pd.Index, responses: np.ndarray) -> str:
 
 
 def _named(
-    model: Model, index: pd.Index, responses: np.ndarray, sizes: np.ndarray, share: float, more: bool = False
+    model: Model, index: pd.Index, responses: np.ndarray, share: float, more: bool = False
 ) -> Outliers:
     """`share` is theirs of the squared residuals. There may be `more` outside the sample."""
     one, spoil = len(index) == 1, share > 0.5
@@ -230,7 +287,7 @@ def _named(
     return Outliers(Note("outliers", text), responses, spoil)
 
 
-def _influential(model: Model, rows: Rows, sizes: np.ndarray) -> Outliers:
+def _influential(model: Model, rows: Rows) -> Outliers:
     one = len(rows) == 1
     text = (
         f"The fit depends heavily on {_cited(model, rows.index, rows.y)}, where "

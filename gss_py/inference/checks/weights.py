@@ -66,7 +66,7 @@ def _is_misweighted(model: Model, rows: Rows, factor: float) -> bool:
         if has_two_outcomes:
             rarer = rows.y == (family.average < 0.5)
             alone = (average[cell] == rows.y)[rarer]
-            if np.average(alone, weights=rows.all_weights[rarer]) > 0.5 if rarer.any() else False:
+            if rows.all_weights[rarer] @ (alone - 0.5) > 0:
                 return True
         elif spare < 0.5:
             return True
