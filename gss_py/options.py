@@ -24,7 +24,7 @@ GAUSSIAN = likelihood_of("gaussian")
 class Options:
     """`weights` is the column's name, or None if there are none or they came as an array.
 
-    `covariance` says only whether one was given. `robust_tests` is False in a file of format version 1.
+    `covariance` says only whether one was given.
     """
 
     method: str = "gml"
@@ -45,7 +45,6 @@ class Options:
     bounds: tuple[float, float] | None = None
     vcov: str = "model"
     clusters: str | None = None
-    robust_tests: bool = True
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":

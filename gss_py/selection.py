@@ -1,12 +1,13 @@
 """`select` and `compare`, and their results."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import pandas as pd
 
-from gss_py.arguments import choice, entry_point, number, whole_number
+from gss_py.arguments import choice, entry_point, flag, number, whole_number
 from gss_py.engine.threads import single_threaded_blas
 from gss_py.errors import FitError, Message, either, marked, option, suggestion
 from gss_py.fit import Fit, checked_fit
@@ -49,6 +50,7 @@ class Selection(Reported):
     _full: Formula
     _keep: tuple[str, ...]
     _draws: int
+    _robust: bool = True
 
     @property
     def terms(self) -> list[str]:
@@ -57,7 +59,10 @@ class Selection(Reported):
 
     @property
     def table(self) -> pd.DataFrame:
-        """Every step in order: its `term`, `action`, the rule's `value` and `threshold`, and the `reason`."""
+        """Every step in order: its `term`, `action`, the rule's `value` and `threshold`, and the `reason`.
+
+        `gain` is the share by which the term lowers the squared error, or the deviance, of rows left out.
+        """
         index = pd.RangeIndex(1, len(self._steps) + 1, name="step")
         return pd.DataFrame(
             [asdict(step) for step in self._steps], index, [item.name for item in fields(Step)]
@@ -76,6 +81,7 @@ class Selection(Reported):
         from gss_py.report.choice_pages import selection_sections
 
         options = {"rule": self.rule, "level": self.level, "keep": list(self._keep), "seed": self.seed}
+        options["robust"] = self._robust
         return selection_sections(
             self.fit._overview, self._full, self._steps, self.table, options, 1 / (self._draws + 1)
         )
@@ -95,6 +101,7 @@ class Selection(Reported):
             "",
             *(
                 f"  {term:<{width}}  {step.action:<13}  {step.reason}"
+                + f"; held-out gain {choices.gain(step.gain)}" * (not math.isnan(step.gain))
                 for term, step in zip(terms, self._steps, strict=True)
             ),
             "",
@@ -112,6 +119,7 @@ def select(
     level: float = 0.05,
     keep: str | Iterable[str] = (),
     seed: int = 0,
+    robust: bool = True,
     context: Mapping[str, Any] | None = None,
     **fit_options: Any,
 ) -> Selection:
@@ -124,6 +132,7 @@ def select(
         level: For "test", the chance of keeping any false interaction.
         keep: Terms that must stay.
         seed: For the tests' Monte Carlo draws.
+        robust: Whether the tests allow for uneven and non-Gaussian errors, as in `Fit.test`.
         fit_options: As for `ssanova`, except `smoothing` and `df`.
     """
     allowed = [item.name for item in fields(Options) if item.name not in ("smoothing", "df")]
@@ -145,6 +154,13 @@ def select(
             f"{option('level', level, 'g')} has no part in {option('rule', rule)}. Use "
             f"{option('rule', 'test')}, or leave it out."
         )
+    robust = flag("robust", robust)
+    if fit_options.get("clusters") is not None and (rule in ("gcv", "gml") or not robust):
+        cause = option("rule", rule) if robust else either("robust=False", "--no-robust")
+        raise FitError(
+            f"{cause} takes the rows to be independent, and {option('clusters')} says that they are not. "
+            "Leave it out."
+        )
     kept = [keep] if isinstance(keep, str) or not isinstance(keep, Iterable) else list(keep)
     if not all(isinstance(label, str) for label in kept):
         raise FitError(
@@ -161,6 +177,7 @@ def select(
         level,
         parsed.expand(kept) if kept else (),
         whole_number("seed", seed, 0),
+        robust,
     )
     fit = checked_fit(selector.run(), training)
     return Selection(
@@ -173,6 +190,7 @@ def select(
         parsed,
         tuple(kept),
         selector.draws,
+        robust,
     )
 
 

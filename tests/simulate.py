@@ -29,6 +29,12 @@ def codes(result):
     return [note.code for note in result.notes]
 
 
+def note_on(fit, code):
+    """The fit's one note with this code."""
+    assert codes(fit).count(code) == 1, fit.notes
+    return fit.notes[codes(fit).index(code)]
+
+
 def bumps(x):
     return 1e6 * x**11 * (1 - x) ** 6 + 1e4 * x**3 * (1 - x) ** 10
 

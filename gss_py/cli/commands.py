@@ -12,7 +12,7 @@ import pandas as pd
 
 from gss_py import selection, storage
 from gss_py.cli import console, tables
-from gss_py.cli.arguments import FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, given
+from gss_py.cli.arguments import COLUMNS, FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, given
 from gss_py.data.files import read_numbered
 from gss_py.data.files.blocks import TableFiles, is_large
 from gss_py.data.files.options import ReadingOptions
@@ -158,7 +158,7 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
     if "~" in arguments.data and "~" not in arguments.formula and not as_path(arguments.data).exists():
         raise GssError("The data come first, and then the formula. Swap the two.")
     Options.checked(**options)
-    structure = Structure(False, *map(options.get, ("order", "groups", "variance_by")))
+    structure = Structure(**{name: options.get(name) for name in COLUMNS if name != "weights"})
     return _Data(
         arguments, Recipe(parse(arguments.formula), options.get("weights"), structure=structure).wanted
     )

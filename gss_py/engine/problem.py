@@ -108,6 +108,11 @@ class Problem:
         """`fitted` values plus a constant."""
         return values + constant * self.root[:, 0]
 
+    def beyond(self, values: np.ndarray, null: Sequence[int]) -> np.ndarray:
+        """`fitted` values less their regression on some columns of T."""
+        axes = np.linalg.qr(self.root[:, null])[0]
+        return values - axes @ (values @ axes)
+
     def cross_products(self, columns: np.ndarray, centred: bool) -> np.ndarray:
         """Of some columns of [T Z y], (k, k)."""
         chosen = self.root[int(centred) :, columns]

@@ -25,7 +25,7 @@ from gss_py.engine.scatter import Scatter
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores, alternative
-from gss_py.errors import FitError, listing, option, warn
+from gss_py.errors import FitError, listing, warn
 from gss_py.fitting.refits import Refitter, for_testing
 from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
@@ -110,14 +110,15 @@ class Tester:
     """Tests on one model. They share its GML fit, as a starting point, and their random draws."""
 
     def __init__(self, model: Model, draws: int = 9999, seed: int = 0, robust: bool | None = None) -> None:
-        """Unless `robust` says otherwise, the null is the one that the model's options name."""
+        """Unless `robust` says otherwise, the null is the model's default."""
         self.model, self.scores = for_testing(model), NullScores(draws, seed)
-        self._given, self.robust = model, model.options.robust_tests if robust is None else robust
+        self._given, self.robust = model, model.robust_tests if robust is None else robust
+        self._absent: dict[tuple[int, ...], Outcome] = {}
         if self.robust and not model.has_data and model.observed.scatter is None:
             self.robust = False
             warn(
-                "This model no longer has all its rows, so its tests assume even, Gaussian errors. For robust "
-                f"tests, fit it again and keep it with save(). {option('robust', False)} accepts these."
+                "This model no longer has all its rows, so its tests assume even, Gaussian errors. For "
+                "robust tests, fit it again and keep it with save(). Or give robust=False."
             )
 
     @cached_property
@@ -254,13 +255,19 @@ class Tester:
         observed = statistics(fit)
         return Outcome(observed, *monte_carlo(observed, simulated), simulated)
 
+    def together(self, terms: tuple[int, ...]) -> Outcome:
+        """That these terms are absent. The outcome is kept."""
+        if terms not in self._absent:
+            self._absent[terms] = self.test(terms)
+        return self._absent[terms]
+
     def every_term(self) -> dict[tuple[int, str], Outcome]:
         """Both questions for each term; a parametric term has only the first, and a constrained one none."""
         outcomes = {}
         for term, component in enumerate(self.model.design.components):
             if term in self._given.imposed.terms:
                 continue
-            outcomes[term, "absent"] = self.test([term])
+            outcomes[term, "absent"] = self.together((term,))
             if component.subspaces:
                 outcomes[term, "parametric"] = (
                     self.test([term], "parametric") if component.null else outcomes[term, "absent"]

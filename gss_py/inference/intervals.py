@@ -83,7 +83,9 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
         return _on_response(model, rows, request)
     resampled = request.kind.endswith("bootstrap")
     if request.unconditional or resampled:
-        refuse_constrained(model, "unconditional=True" if request.unconditional else option("kind", request.kind))
+        refuse_constrained(
+            model, "unconditional=True" if request.unconditional else option("kind", request.kind)
+        )
     if paired or request.unconditional or resampled:
         model = on_full_basis(model)
     if resampled:

@@ -27,10 +27,16 @@ def as_events(weights: np.ndarray, scale: float) -> tuple[np.ndarray, float]:
 
 
 def count_words(title: str, variance: str, *wider: str) -> Words:
-    fractions = (
-        f"For a rate, model the count with an offset; for an amount, use {option('family', 'quasipoisson')}"
+    return Words(
+        title,
+        variance,
+        "the expected count",
+        "rate ratio",
+        wider=wider,
+        fractions="For a rate, model the count with an offset; for an amount, use "
+        f"{option('family', 'quasipoisson')}",
+        other_weights=" If they are exposures, put their logarithm in an offset() instead.",
     )
-    return Words(title, variance, "the expected count", "rate ratio", wider=wider, fractions=fractions)
 
 
 class Counts(Likelihood):

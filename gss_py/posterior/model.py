@@ -86,7 +86,10 @@ class Deviances:
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`likelihood` has its estimated parameters, and `options.family` is the one that was asked for."""
+    """`likelihood` has its estimated parameters, and `options.family` is the one that was asked for.
+
+    `robust_tests` is the default of the tests. A file of format version 1 keeps the textbook's.
+    """
 
     posterior: Posterior
     likelihood: Likelihood
@@ -99,6 +102,7 @@ class Model:
     imposed: Imposed = field(default_factory=Imposed)
     notes: tuple[Note, ...] = ()
     budget: Budget = field(default_factory=Budget)
+    robust_tests: bool = True
 
     @property
     def design(self) -> Design:

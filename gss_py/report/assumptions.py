@@ -1,6 +1,6 @@
 """What a model assumes of its errors, and whether the data bear that out, in words."""
 
-from gss_py.inference.family_checks import is_binary, overdispersion
+from gss_py.inference.checks import is_binary, overdispersion
 from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
 from gss_py.inference.overview.checks import residual_kind
 from gss_py.inference.overview.tables import LEVEL
@@ -36,6 +36,24 @@ def headlines(wording: Wording) -> list[str]:
     parts += ["a covariance that is known up to a factor"] * options.covariance
     parts += [f"a variance for each level of {var(options.variance_by or '')}"] * bool(options.variance_by)
     return [f"Errors: {'; '.join(parts)}"] * bool(parts)
+
+
+def standard_errors(model: Model) -> list[str]:
+    """For the head of a summary, if they are not the model's own."""
+    if model.options.clusters:
+        count = f"{model.posterior.variance_df + 1:,.0f}"
+        return [f"Standard errors: robust, with {count} clusters by {var(model.options.clusters)}"]
+    return ["Standard errors: robust"] * (model.options.vcov == "robust")
+
+
+def robustness(model: Model, robust_tests: bool) -> str:
+    """What does not rest on the assumptions of `errors`."""
+    freed = ["tests"] * robust_tests + ["standard errors"] * (model.options.vcov == "robust")
+    if not freed:
+        return ""
+    name = model.options.clusters
+    within = f", and for any correlation within the levels of {var(name)}" if name else ""
+    return f" The {' and '.join(freed)} also allow for other variances and for long tails{within}."
 
 
 def constraints(model: Model) -> str:

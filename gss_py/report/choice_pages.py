@@ -29,11 +29,13 @@ def selection_sections(
     options: Mapping[str, Any],
     least_p: float,
 ) -> dict[str, Any]:
-    """`options` are those of `select` itself: rule, level, keep and seed."""
+    """`options` are those of `select` itself: rule, level, keep, seed and robust."""
     model, rule = overview.model, options["rule"]
     kept = [component.label for component in model.design.components]
     given = {
-        key: value for key, value in options.items() if value != [] and (key != "level" or rule == "test")
+        key: value
+        for key, value in options.items()
+        if value != [] and value is not True and (key != "level" or rule == "test")
     }
     return {
         **fit_sections(overview),

@@ -45,9 +45,15 @@ _SCORES = [
 
 
 def step_table(frame: pd.DataFrame) -> ReportTable:
+    term, action, reason = (TableColumn(key, key.capitalize()) for key in ("term", "action", "reason"))
+    meaning = "how much the term lowers the squared error, or the deviance, of rows that are left out"
     return ReportTable(
-        "steps", frame, [TableColumn(key, key.capitalize()) for key in ("term", "action", "reason")], None
+        "steps", frame, [term, action, TableColumn("gain", "Gain", gain, meaning), reason], None
     )
+
+
+def gain(share: float) -> str:
+    return NOTHING if math.isnan(share) else f"{round(share, 4) + 0.0:.2%}".replace("-", "−")
 
 
 def selection_sentence(full: Formula, kept: Sequence[str], rule: str, level: float) -> str:

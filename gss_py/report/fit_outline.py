@@ -19,7 +19,12 @@ _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 def fit_outline(overview: Overview) -> Outline:
     model, wording = overview.model, Wording(overview.model)
     held = assumptions.constraints(model) + " Constrained terms are not tested." * bool(model.imposed.terms)
-    opening = [*assumptions.headlines(wording), *[held] * bool(held), f"Rows: {rows_used(model)}"]
+    opening = [
+        *assumptions.headlines(wording),
+        *assumptions.standard_errors(model),
+        *[held] * bool(held),
+        f"Rows: {rows_used(model)}",
+    ]
     statistics = " · ".join(f"{name} {value}" for name, value, _ in wording.statistics(overview))
     return Outline(
         title="Smoothing-spline ANOVA",
@@ -52,14 +57,17 @@ def _tables(overview: Overview) -> dict[str, tables.ReportTable]:
         "Terms": tables.terms(overview),
     }
     if overview.outcomes:
+        simulated = "robust null" if overview.tester.robust else "GCV and GML"
         found["Tests (p-values)"] = replace(
             tables.tests(overview),
             marks=_stars(overview.tests["Holm"]),
             marked=4,
-            caption=f"Tests (p-values; GCV and GML from {overview.draws:,} draws; "
+            caption=f"Tests (p-values; {simulated} from {overview.draws:,} draws; "
             "Holm is GML adjusted over terms)",
             footnote="Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1",
         )
+    if overview.shares_variables:
+        found["Variables (all their terms together)"] = tables.predictors(overview)
     if sources := tables.sources(overview):
         found[f"Errors by {overview.model.options.variance_by}"] = sources
     return found
@@ -109,7 +117,11 @@ def _values(overview: Overview) -> dict[str, Any]:
         "converged": bool(model.search.converged),
         "coefficients": tables.coefficients(overview).frame,
         "terms": pd.concat([overview.terms, overview.tests], axis=1),
+        "variables": overview.variables,
         "subspaces": overview.subspaces,
+        "vcov": model.options.vcov,
+        "clusters": model.options.clusters,
+        "robust_tests": overview.tester.robust,
         "draws": overview.draws,
         "seed": overview.seed,
     }

@@ -2,10 +2,10 @@
 
 from typing import Any
 
+from gss_py.inference.checks import is_binary
 from gss_py.inference.effects.grids import Effects
-from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview.calibration import Calibration
-from gss_py.inference.overview.checks import Residuals
+from gss_py.inference.overview.checks import PlottedResiduals
 from gss_py.inference.overview.tables import Overview
 from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
@@ -19,7 +19,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
     design, wording, effects = model.design, Wording(model), Effects(model)
     panels = {term: effects.panels(term) for term in range(len(design.components))}
     findings = Narrative(overview, panels)
-    residuals = None if model.rows is None or model.interpolates else Residuals.sample(model)
+    residuals = None if model.rows is None or model.interpolates else PlottedResiduals.sample(model)
     said: set[str] = set()
     figures = [
         {
@@ -46,7 +46,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "kept_rows": f"{len(model.rows):,}" if model.rows is not None and model.is_sampled else "",
         "has_partials": model.rows is not None and not is_binary(model),
         "distribution": assumptions.distribution(wording),
-        "errors": assumptions.errors(wording),
+        "errors": assumptions.errors(wording) + assumptions.robustness(model, overview.tester.robust),
         "residuals": "" if residuals is None else assumptions.residuals(wording),
         "dispersion": assumptions.dispersion_check(wording, groups),
         "estimation": assumptions.estimation(wording),
@@ -61,6 +61,8 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "offsets": [offset.text for offset in design.formula.offsets],
         "variables": method.variables(model),
         "terms": tables.terms(overview),
+        "predictors": tables.predictors(overview) if overview.shares_variables else None,
+        "robust": overview.tester.robust,
         "tests": tables.tests(overview),
         "coefficients": tables.coefficients(overview),
         "has_contrasts": any("[T." in name for name in overview.coefficients.index),

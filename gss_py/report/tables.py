@@ -96,10 +96,11 @@ def _csv_cell(value: Any) -> Any:
 def coefficients(overview: Overview) -> ReportTable:
     """Under a logit or a log link, each coefficient but the intercept is also given as a ratio."""
     model, frame, measure = overview.model, overview.coefficients, EffectScale.of(overview.model)
-    test = "z" if model.likelihood.scale is not None else "t"
+    test = "z" if np.isinf(model.limit_df) else "t"
+    spread = "posterior standard deviation" if model.options.vcov == "model" else "sandwich standard error"
     columns = [
         TableColumn("estimate", "Estimate", number, f"the coefficient{measure.unit}, given the other terms"),
-        TableColumn("se", "Std. error", number, "its posterior standard deviation, given the smoothing"),
+        TableColumn("se", "Std. error", number, f"its {spread}, given the smoothing"),
         TableColumn("lower", "Lower 95%", number),
         TableColumn("upper", "Upper 95%", number),
         TableColumn(
@@ -178,6 +179,19 @@ def tests(overview: Overview) -> ReportTable:
                 TableColumn(name + suffix, name, write, meaning, question, whole_row=name == "Holm")
             )
     return ReportTable("tests", overview.tests, columns, None)
+
+
+def predictors(overview: Overview) -> ReportTable:
+    columns = [
+        TableColumn("importance", "Importance", percent, "the variance of all its terms, as a share"),
+        TableColumn(
+            "p_value",
+            "p-value",
+            partial(p_value, floor=overview.least_p_value),
+            "from the GML test of all its terms together, not adjusted for other tests",
+        ),
+    ]
+    return ReportTable("predictors", overview.variables, columns)
 
 
 def subspaces(overview: Overview) -> ReportTable:

@@ -151,7 +151,7 @@ SCHEMA: dict[str, Kind] = {
     "model": Kind(
         Model, posterior=Posterior, likelihood=Likelihood, options=Options, search=Search, observed=Observed,
         sigma=float, score=float, deviances=Deviances, imposed=Imposed, notes=_NOTES,
-        guarded_sigma=_GUARDED_SIGMA,
+        guarded_sigma=_GUARDED_SIGMA, robust_tests=Key(bool, False),
     ),
     "options": Kind(
         Options,
@@ -173,7 +173,6 @@ SCHEMA: dict[str, Kind] = {
         bounds=Key(OneOf(_PAIR, None), None),
         vcov=Key(str, "model"),
         clusters=Key(str | None, None),
-        robust_tests=Key(bool, False),
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,

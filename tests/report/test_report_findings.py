@@ -152,7 +152,7 @@ def test_residuals_and_their_autocorrelation_agree_with_statsmodels():
     data = card(120)
     model = gss.ssanova("y ~ x1 + z", data)._model
     expected = smf.ols("y ~ x1 + z", data).fit().get_influence().resid_studentized_internal
-    assert_close(checks.Residuals.sample(model).standardised, expected, 1e-9)
+    assert_close(checks.PlottedResiduals.sample(model).standardised, expected, 1e-9)
     assert_close(checks.autocorrelation(model)[0], acf(expected, nlags=25)[1:], 1e-9)
 
 

@@ -10,13 +10,14 @@ import pandas as pd
 from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
+from gss_py.inference.variables import columns_by_term, terms_by_column, variable_table
 from gss_py.posterior.model import Model
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.nominal import Nominal
 from gss_py.spaces.parametric import Coding
 
 LEVEL = 0.05
-Grade = Literal["supported", "weak", "none", "held"]
+Grade = Literal["supported", "weak", "indirect", "none", "held"]
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
@@ -39,6 +40,9 @@ def _has_every_level(margin: Margin) -> bool:
 class TermEvidence:
     """What the GML tests say of one term. One that is "held" by constraints has no tests.
 
+    `jointly` names those columns of a main effect whose terms are significant together. Its `presence` is
+    "indirect" if its own test is not, but that one is, or its second question, or a term built on it.
+
     `departure` grades the second question, and is None where that is not a question of its own. `inside`
     lists the terms of higher order that are built on this one. It is `conditional` if one of them has a
     margin that is not centred, so that this term is the effect where that margin is zero. An interaction is
@@ -47,6 +51,7 @@ class TermEvidence:
 
     term: int
     presence: Grade
+    jointly: tuple[str, ...]
     departure: Grade | None
     inside: tuple[int, ...]
     conditional: bool
@@ -68,7 +73,20 @@ class Overview:
 
     @cached_property
     def outcomes(self) -> dict[tuple[int, str], Outcome]:
-        return Tester(self.model, self.draws, self.seed).every_term()
+        return self.tester.every_term()
+
+    @cached_property
+    def tester(self) -> Tester:
+        return Tester(self.model, self.draws, self.seed)
+
+    @cached_property
+    def variables(self) -> pd.DataFrame:
+        return variable_table(self.model, lambda terms: self.tester.together(terms).p_values[2])
+
+    @property
+    def shares_variables(self) -> bool:
+        """Whether some predictor is in several terms, so that `variables` says more than `terms`."""
+        return any(len(terms) > 1 for terms in terms_by_column(self.model.design).values())
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -126,18 +144,21 @@ class Overview:
 
     def _evidence(self, term: int) -> TermEvidence:
         design, row = self.model.design, self.tests.iloc[term]
-        columns = [
-            {name for variable in design.variables([k]) for name in variable.columns}
-            for k in range(len(design.components))
-        ]
+        columns = columns_by_term(design)
         orders = [len(written.margins) for written in design.formula.terms]
         inside = tuple(
             k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
         )
         component, held = design.components[term], term in self.model.imposed.terms
+        presence, own = grade(row["GML"], row["Holm"]), self.variables["p_value"][sorted(columns[term])]
+        jointly = tuple(own.index[own <= LEVEL]) if orders[term] == 1 else ()
+        above = any(self.tests["Holm"].iloc[other] <= LEVEL for other in inside)
+        if presence == "none" and (jointly or above or row["GML_parametric"] <= LEVEL):
+            presence = "indirect"
         return TermEvidence(
             term=term,
-            presence="held" if held else grade(row["GML"], row["Holm"]),
+            presence="held" if held else presence,
+            jointly=jointly,
             departure=grade(row["GML_parametric"], row["Holm_parametric"])
             if component.null and component.subspaces and not held
             else None,

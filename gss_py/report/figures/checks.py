@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gss_py.inference.overview.calibration import Calibration
-from gss_py.inference.overview.checks import Residuals
+from gss_py.inference.overview.checks import PlottedResiduals
 from gss_py.report.figures import style
 from gss_py.report.figures.style import BLUE, ORANGE
 from gss_py.report.wording import LOG_SCALE, Wording
@@ -17,13 +17,13 @@ def _frame(ax: Axes, title: str, x_label: str, y_label: str) -> None:
     style.number_ticks(ax.yaxis)
 
 
-def _scatter(ax: Axes, residuals: Residuals, along: np.ndarray) -> None:
+def _scatter(ax: Axes, residuals: PlottedResiduals, along: np.ndarray) -> None:
     style.zero_line(ax)
     style.dots(ax, along, residuals.standardised)
     ax.plot(*residuals.running_mean(along), color=ORANGE, linewidth=1.6, zorder=3)
 
 
-def against_fitted(ax: Axes, residuals: Residuals, wording: Wording) -> None:
+def against_fitted(ax: Axes, residuals: PlottedResiduals, wording: Wording) -> None:
     logarithms = _suits_logarithms(residuals.fitted, wording)
     _frame(ax, "Residuals against fitted values", wording.fitted + LOG_SCALE * logarithms, wording.residual)
     _scatter(ax, residuals, np.log(residuals.fitted) if logarithms else residuals.fitted)
@@ -60,13 +60,13 @@ def dispersion(ax: Axes, groups: Calibration, wording: Wording) -> None:
     ax.set_ylim(0, 1.08 * max(groups.dispersion.max(), 1.5))
 
 
-def against_order(ax: Axes, residuals: Residuals, wording: Wording) -> None:
+def against_order(ax: Axes, residuals: PlottedResiduals, wording: Wording) -> None:
     _frame(ax, f"Residuals in {wording.order}", wording.place, wording.residual)
     _scatter(ax, residuals, residuals.places + 1)
     style.number_ticks(ax.xaxis, 5, integer=True)
 
 
-def quantiles(ax: Axes, residuals: Residuals, wording: Wording) -> None:
+def quantiles(ax: Axes, residuals: PlottedResiduals, wording: Wording) -> None:
     expected, observed, lower, upper = residuals.quantiles()
     _frame(ax, "Normal QQ plot", "Normal quantile", wording.residual)
     some = np.unique(np.searchsorted(expected, np.linspace(expected[0], expected[-1], 60)))
