@@ -3,6 +3,7 @@
 Dask may divide the same frame differently in each computation, so only the whole can be compared.
 """
 
+import operator
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -41,7 +42,7 @@ class _Watched(Partitions):
         from dask.dataframe.utils import make_meta
         from dask.delayed import delayed
 
-        verdict = delayed(_require_same)(self.products, self.lazy_fold(_products, np.add, "Checking"))
+        verdict = delayed(_require_same)(self.products, self.lazy_fold(_products, operator.add, "Checking"))
         checked = self.frame.map_partitions(
             _after, verdict, meta=make_meta(self.frame), enforce_metadata=False
         )

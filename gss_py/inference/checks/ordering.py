@@ -2,12 +2,14 @@
 
 import numpy as np
 
+from gss_py.columns.sampling import spread
 from gss_py.data import Rows
 from gss_py.errors import option
 from gss_py.inference.checks.sample import Residuals
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
 
+_CHECKED_ROWS = 2000
 # Three steps in four go one way, where a stationary series has two.
 _ONE_WAY = 0.75
 # The correlation of ranks with places, or of neighbours' outcomes, that few series reach.
@@ -47,7 +49,7 @@ def grouping_note(model: Model, residuals: Residuals) -> Note | None:
     one_way = moving >= 20 and max(rising, moving - rising) > _ONE_WAY * moving
     # Seasonal series that share a trend turn often too.
     is_trend = any(_is_series(values, residuals.follows, strict=True) for values in numeric)
-    if not (in_blocks or one_way or (not is_trend and _follows_places(rows.take(residuals.typical)))):
+    if not (in_blocks or one_way or (not is_trend and _follows_places(model.training_rows("diagnostics")))):
         return None
     name = model.design.formula.response.text
     remedy = f"give {option('ar1', 'estimate')}" if model.likelihood.is_least_squares else "add a term for it"
@@ -73,10 +75,10 @@ def _is_series(values: np.ndarray, follows: np.ndarray, strict: bool = False) ->
     first, products = steps[:-1][pairs], (steps[:-1] * steps[1:])[pairs]
     if np.count_nonzero(first) <= len(first) / 2:
         # A time that several rows share only ever advances. So does a site's number, but seldom.
-        return np.count_nonzero(first) > len(first) / 20 and _is_monotone(values)
+        return bool(np.count_nonzero(first) > len(first) / 20) and _is_monotone(values)
     if strict:
         return bool(products.sum() > -0.4 * (first @ first))
-    return np.count_nonzero(products < 0) < 0.55 * np.count_nonzero(products)
+    return bool(np.count_nonzero(products < 0) < 0.55 * np.count_nonzero(products))
 
 
 def _slope(y: np.ndarray, x: np.ndarray) -> tuple[float, float]:
@@ -89,6 +91,7 @@ def _slope(y: np.ndarray, x: np.ndarray) -> tuple[float, float]:
 
 def _follows_places(rows: Rows) -> bool:
     """Whether the response's ranks follow the rows' order, overall or within a predictor's long runs."""
+    rows = rows.take(spread(len(rows), _CHECKED_ROWS))
     if len(np.unique(rows.y)) <= 10:
         # Ties would be ranked by their places.
         return False
