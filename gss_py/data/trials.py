@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from gss_py.data.encoding import infer_scale
+from gss_py.data.files.wanted import Wanted
 from gss_py.data.prediction import has_column
 from gss_py.data.rows import expression_inputs
 from gss_py.data.table import columns_read, open_table
@@ -19,7 +20,7 @@ def count_columns(response: Expression, data: Any) -> list[str]:
 
 def trials_in(response: Expression, data: Any) -> np.ndarray:
     """For every row of `data`. A row whose counts are missing, or add up to nothing, has one trial."""
-    table = open_table(data, columns_read([response]))
+    table = open_table(data, Wanted(columns_read([response]), empty_records=True))
     trials, known = np.ones(len(table.index)), np.ones(len(table.index), dtype=bool)
     for column in table.columns.values():
         if column.gaps is not None:
