@@ -62,6 +62,7 @@ def ssanova(
     df: float | None = None,
     folds: int | None = None,
     solver: str = "auto",
+    average: str = "data",
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> "Fit":
@@ -90,6 +91,8 @@ def ssanova(
         df: A target for tr A, the intercept included.
         folds: The number of folds for "kfold"; 10 if not given.
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
+        average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
+            and its levels, as in Wahba 10.2 and R's gss.
         missing: "drop" rows with gaps, or "raise" an error.
         context: Functions and constants that the formula may use.
     """
@@ -114,6 +117,7 @@ def ssanova(
         df=df,
         folds=folds,
         solver=solver,
+        average=average,
         missing=missing,
     )
     return checked_fit(fit_model(parsed, training, options, checked_constraints(constraints)), training)
@@ -140,7 +144,7 @@ class Fit(Estimates, record=Model):
     def components(self) -> pd.DataFrame:
         """A row for each term.
 
-        `edf`; `norm`, its root mean square over the data; `penalty`, its roughness Σ‖P_β f‖²; `share`, its
+        `edf`; `norm`, its standard deviation over the data; `penalty`, its roughness Σ‖P_β f‖²; `share`, its
         part of the terms' summed variances; and `concurvity`, from 0 to 1, how well other terms mimic it.
         """
         return components.component_table(self._model)

@@ -17,6 +17,7 @@ from gss_py.likelihoods import Likelihood, likelihood_of
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
 VCOVS = ("model", "robust")
+AVERAGES = ("data", "domain")
 GAUSSIAN = likelihood_of("gaussian")
 
 
@@ -45,6 +46,7 @@ class Options:
     bounds: tuple[float, float] | None = None
     vcov: str = "model"
     clusters: str | None = None
+    average: str = "data"
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -106,6 +108,7 @@ class Options:
             bounds=_bounds(raw.bounds),
             vcov="robust" if choice("vcov", raw.vcov, VCOVS) and raw.clusters is not None else raw.vcov,
             clusters=_column("clusters", raw.clusters),
+            average=choice("average", raw.average, AVERAGES),
         )
         checked._refuse_conflicts()
         if checked.interpolates and method != "gml":

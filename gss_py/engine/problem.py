@@ -104,10 +104,6 @@ class Problem:
         """`fitted` values about their mean."""
         return np.append(0.0, values[1:])
 
-    def shifted(self, values: np.ndarray, constant: float) -> np.ndarray:
-        """`fitted` values plus a constant."""
-        return values + constant * self.root[:, 0]
-
     def beyond(self, values: np.ndarray, null: Sequence[int]) -> np.ndarray:
         """`fitted` values less their regression on some columns of T."""
         axes = np.linalg.qr(self.root[:, null])[0]

@@ -147,7 +147,7 @@ def terms(overview: Overview) -> ReportTable:
         TableColumn(
             "edf", "edf", fixed, "effective degrees of freedom: 1 for a straight line, more for a curve"
         ),
-        TableColumn("norm", "Norm", number, "the term's root mean square over the data, without centring"),
+        TableColumn("norm", "Norm", number, "the term's standard deviation over the data"),
         TableColumn("share", "Share", percent, "its part of the terms' summed variances"),
         TableColumn("concurvity", "Concurvity", fixed, "from 0 to 1, how well other terms could mimic it"),
     ]
