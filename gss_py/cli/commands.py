@@ -158,7 +158,7 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
     if "~" in arguments.data and "~" not in arguments.formula and not as_path(arguments.data).exists():
         raise GssError("The data come first, and then the formula. Swap the two.")
     Options.checked(**options)
-    structure = Structure(**{name: options[name] for name in COLUMNS if name in options and name != "weights"})
+    structure = Structure(**{name: options[name] for name in (options.keys() & COLUMNS) - {"weights"}})
     return _Data(
         arguments, Recipe(parse(arguments.formula), options.get("weights"), structure=structure).wanted
     )
