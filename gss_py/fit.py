@@ -14,14 +14,15 @@ from gss_py.columns.queries import Query
 from gss_py.data import Training
 from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
-from gss_py.errors import FitError, listing, warn
+from gss_py.errors import FitError, listing
 from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
+from gss_py.fitting.scattering import with_sandwich
 from gss_py.inference import components
+from gss_py.inference.checks import diagnose
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.coverage import Coverage, coverage
-from gss_py.inference.diagnostics import diagnose
 from gss_py.inference.hypotheses import NULLS, Tester, anova_table
 from gss_py.inference.intervals import Request, checked_simulation
 from gss_py.inference.overview.tables import Overview
@@ -29,7 +30,9 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
-from gss_py.report.summary import Summary
+from gss_py.report.fit_outline import fit_outline
+from gss_py.report.outline import Drawing, Outline
+from gss_py.report.wording import Wording
 from gss_py.storage.paths import PathLike
 
 if TYPE_CHECKING:
@@ -51,6 +54,8 @@ def ssanova(
     groups: str | None = None,
     covariance: Any = None,
     variance_by: str | None = None,
+    vcov: str = "model",
+    clusters: str | None = None,
     bounds: tuple[float | None, float | None] | None = None,
     constraints: Constraint | Sequence[Constraint] | None = None,
     smoothing: float | Mapping[str, float] | pd.Series | None = None,
@@ -77,6 +82,8 @@ def ssanova(
         order, groups: For `ar1`, the column of times, and the column that tells independent series apart.
         covariance: The errors' covariance matrix, known up to a factor.
         variance_by: A column whose levels each get an error variance of their own.
+        vcov: "robust" gives sandwich standard errors, which allow for an uneven spread.
+        clusters: A column within whose levels errors may be correlated. It implies vcov="robust".
         bounds: Limits that the prediction keeps over the whole domain. Either may be None.
         constraints: A `Constraint` on values, derivatives or differences at given places, or a list of them.
         smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
@@ -103,6 +110,8 @@ def ssanova(
         groups=groups,
         covariance=covariance,
         variance_by=variance_by,
+        vcov=vcov,
+        clusters=clusters,
         bounds=bounds,
         smoothing=smoothing,
         df=df,
@@ -115,16 +124,16 @@ def ssanova(
 
 
 def checked_fit(model: Model, training: Training | None = None) -> "Fit":
-    """Run the diagnostics on a new model, and raise its notes as warnings."""
+    """Give a new model the covariance asked for, run its diagnostics, and raise its notes as warnings."""
     stream = training.stream if training and isinstance(training.stream, Stream) else None
-    model = model.with_notes(diagnose(model))
-    for note in model.notes:
-        warn(note)
-    return Fit(model, stream)
+    model = with_sandwich(model)
+    return Fit(model.with_notes(diagnose(model)), stream)._announced()
 
 
-class Fit(Estimates):
+class Fit(Estimates, record=Model):
     """A fitted model, made by `ssanova` or `load`. It is immutable, and its results keep the data's index."""
+
+    _template = "fit.html"
 
     @entry_point
     def speckman(self) -> pd.DataFrame:
@@ -195,13 +204,14 @@ class Fit(Estimates):
 
         Args:
             kind: "mean", which covers on average over the data; "observation", for a new response;
-                "simultaneous", which covers all the rows given at once; or "bootstrap".
+                "simultaneous", which covers all the rows given at once; "bootstrap"; or
+                "residual_bootstrap", which draws its errors from the residuals.
             weights: The new observations' weights. By default they come from the column that weighted the
-                fit, if `data` has it, and are 1 otherwise.
+                fit and from the trials of cbind(), if `data` has those, and are 1 otherwise.
             unconditional: Allow for the uncertainty of the smoothing parameters.
             with_mean: Widen the limits of smooth `terms` by the uncertainty of the overall mean, so that they
                 never pinch to a point. It does not change `se`.
-            draws, seed: For "simultaneous" (10,000 draws by default) and "bootstrap" (500).
+            draws, seed: For "simultaneous" (10,000 draws by default) and the bootstraps (500).
         """
         model, query = self._model, self._query(terms, scale, derivative, unseen)
         request = Request.checked(kind, level, unconditional, with_mean, draws, seed)
@@ -230,28 +240,40 @@ class Fit(Estimates):
         draws: int = 9999,
         seed: int = 0,
         refit: bool = False,
+        robust: bool | None = None,
     ) -> pd.DataFrame:
         """The LMP, GCV and GML tests of some terms together: `statistic`, `p_value` and `mc_error`.
 
         Args:
             null: That the terms are "absent", or no more than "parametric" (for `s(x)`, a straight line).
             draws, seed: For the Monte Carlo null distribution.
-            refit: Use the parametric bootstrap, which estimates every θ of the null model in each draw.
+            refit: Estimate every θ of the null model again in each draw.
+            robust: True, the default, flips the residuals' signs, and assumes neither even nor Gaussian
+                errors. False gives the textbook's null, which stays the default of a file of format 1.
         """
         chosen, null = self._find(terms), choice("null", null, NULLS)
-        tester = Tester(self._model, *checked_simulation(draws, seed))
+        tester = self._tester(draws, seed, robust)
         return (tester.bootstrap(chosen, null) if flag("refit", refit) else tester.test(chosen, null)).table()
 
     @entry_point
-    def anova(self, *, draws: int = 9999, seed: int = 0) -> pd.DataFrame:
+    def anova(self, *, draws: int = 9999, seed: int = 0, robust: bool | None = None) -> pd.DataFrame:
         """For each term, its `edf` and the p-values of both questions.
 
         `LMP`, `GCV` and `GML` test that it is absent. The same with `_parametric` test that it is no more
-        than parametric, and are NaN for a term that is parametric already.
+        than parametric, and are NaN for a term that is parametric already. The options are those of `test`.
         """
         if len(self._model.imposed.terms) == len(self.terms):
             refuse_test(self._model, range(len(self.terms)))
-        return anova_table(self._model, Tester(self._model, *checked_simulation(draws, seed)).every_term())
+        return anova_table(self._model, self._tester(draws, seed, robust).every_term())
+
+    @entry_point
+    def variables(self) -> pd.DataFrame:
+        """A row for each predictor, the most important first.
+
+        `importance` is the variance over the data of all its terms together, as a share of the sum over the
+        predictors. `p_value` is that of the GML test of those terms together.
+        """
+        return self._overview.variables.copy()
 
     @entry_point
     def project(self, terms: str | Iterable[str]) -> pd.Series:
@@ -282,11 +304,7 @@ class Fit(Estimates):
     @entry_point
     def save(self, path: PathLike, *, rows: bool = True) -> None:
         """Write the model to one file for `load`. `rows=False` leaves the training rows out."""
-        storage.save(self._model, path, rows=flag("rows", rows))
-
-    def summary(self) -> Summary:
-        """The coefficients, terms, tests and notes. It prints, shows in a notebook, and has `to_dict()`."""
-        return Summary(self._overview)
+        storage.save(self._record, path, rows=rows)
 
     @entry_point
     def plot(self, terms: str | Iterable[str] | None = None, *, ax: Any = None) -> "Figure":
@@ -297,27 +315,29 @@ class Fit(Estimates):
         """
         from gss_py.report.figures.sheet import plot
 
-        return plot(self._model, range(len(self.terms)) if terms is None else self._find(terms), ax)
+        return plot(self._drawings(terms, ax), ax)
 
-    @entry_point
-    def report(
-        self, path: PathLike | None = None, *, title: str | None = None, templates: PathLike | None = None
-    ) -> str:
-        """One self-contained HTML page, which is also written to `path` if that is given.
+    def _outline(self) -> Outline:
+        return fit_outline(self._overview)
 
-        Args:
-            templates: A folder whose files replace the built-in templates or stylesheet of the same name.
-        """
-        from gss_py.report.pages import Page
+    def _sections(self) -> Mapping[str, Any]:
+        from gss_py.report.fit_page import fit_sections
 
-        return Page(path, title, templates).of_fit(self._overview)
+        title = f"Smoothing-spline ANOVA of {Wording(self._model).response}"
+        return {**fit_sections(self._overview), "title": title}
 
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def _drawings(self, terms: str | Iterable[str] | None = None, ax: Any = None) -> Sequence[Drawing]:
+        from gss_py.report.figures.sheet import term_drawings
+
+        return term_drawings(self._model, range(len(self.terms)) if terms is None else self._find(terms), ax)
 
     @cached_property
     def _overview(self) -> Overview:
         return Overview(self._model)
+
+    def _tester(self, draws: Any, seed: Any, robust: Any) -> Tester:
+        robust = None if robust is None else flag("robust", robust)
+        return Tester(self._model, *checked_simulation(draws, seed), robust)
 
     def _find(self, terms: str | Iterable[str]) -> list[int]:
         query = Query.of(self._model.design, [] if terms is None else terms)

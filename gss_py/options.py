@@ -16,6 +16,7 @@ from gss_py.likelihoods import Likelihood, likelihood_of
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
+VCOVS = ("model", "robust")
 AVERAGES = ("data", "domain")
 GAUSSIAN = likelihood_of("gaussian")
 
@@ -43,6 +44,8 @@ class Options:
     variance_by: str | None = None
     covariance: bool = False
     bounds: tuple[float, float] | None = None
+    vcov: str = "model"
+    clusters: str | None = None
     average: str = "data"
 
     @classmethod
@@ -103,6 +106,8 @@ class Options:
             variance_by=_column("variance_by", raw.variance_by),
             covariance=covariance,
             bounds=_bounds(raw.bounds),
+            vcov="robust" if choice("vcov", raw.vcov, VCOVS) and raw.clusters is not None else raw.vcov,
+            clusters=_column("clusters", raw.clusters),
             average=choice("average", raw.average, AVERAGES),
         )
         checked._refuse_conflicts()
@@ -130,6 +135,15 @@ class Options:
                 f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
                 "link. Add a term such as s(time) or s(group) to take up the dependence."
             )
+        if self.clusters and self.covariance:
+            raise FitError(
+                f"{option('covariance')} is the errors' whole covariance, so {option('clusters')} cannot be "
+                "added. Give one."
+            )
+        if self.vcov == "robust" and self.interpolates:
+            raise FitError(
+                f"{option('smoothing', 0)} leaves no residuals for {self.robustness}. Leave one of them out."
+            )
         if self.is_plain:
             return
         cause = structure[0] if structure else f"family {family.name}"
@@ -156,6 +170,11 @@ class Options:
             option("covariance"): self.covariance,
         }
         return [name for name, value in given.items() if value]
+
+    @property
+    def robustness(self) -> str:
+        """The option that asked for a sandwich."""
+        return option("clusters") if self.clusters else option("vcov", "robust")
 
     @property
     def is_plain(self) -> bool:

@@ -106,7 +106,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     Args:
         formula: Such as "y ~ s(a) + s(b)", or its right side alone. The name on the left stands for the
             `y` of `fit`. Columns without names are x0, x1 and so on.
-        order, groups, variance_by: Columns of `X`.
+        order, groups, variance_by, clusters: Columns of `X`.
         unseen: For a level that was not fitted, "raise" an error or predict for the "population".
 
     The other arguments are those of `gss_py.ssanova`.
@@ -124,6 +124,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         order: str | None = None,
         groups: str | None = None,
         variance_by: str | None = None,
+        vcov: str = "model",
+        clusters: str | None = None,
         bounds: tuple[float | None, float | None] | None = None,
         constraints: Constraint | Sequence[Constraint] | None = None,
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
@@ -144,6 +146,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.order = order
         self.groups = groups
         self.variance_by = variance_by
+        self.vcov = vcov
+        self.clusters = clusters
         self.bounds = bounds
         self.constraints = constraints
         self.smoothing = smoothing
@@ -192,6 +196,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         *,
         method: str = "gml",
         alpha: float = 1.0,
+        vcov: str = "model",
+        clusters: str | None = None,
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
         solver: str = "auto",
@@ -203,6 +209,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         self.formula = formula
         self.method = method
         self.alpha = alpha
+        self.vcov = vcov
+        self.clusters = clusters
         self.smoothing = smoothing
         self.df = df
         self.solver = solver

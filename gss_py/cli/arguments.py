@@ -17,7 +17,7 @@ from gss_py.inference.intervals import KINDS
 from gss_py.likelihoods import family_names, likelihood_of
 from gss_py.likelihoods.links import LINKS, Link
 from gss_py.likelihoods.spelling import with_link
-from gss_py.options import AVERAGES, METHODS, SOLVERS
+from gss_py.options import AVERAGES, METHODS, SOLVERS, VCOVS
 
 Options = dict[str, dict[str, Any]]
 
@@ -101,6 +101,8 @@ FITTING: Options = {
         "metavar": "FILE",
         "help": "the errors' covariance up to a factor: a line of numbers for each row, without a header",
     },
+    "vcov": _one_of(VCOVS, "where standard errors come from (default model)"),
+    "clusters": {"metavar": "COLUMN", "help": "allow for correlated errors within its levels"},
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
@@ -130,6 +132,10 @@ SELECTING: Options = {
     },
     "keep": {"action": "append", "metavar": "TERM", "help": "a term that must stay (repeatable)"},
     "seed": {"type": int, "metavar": "N", "help": "for the tests' Monte Carlo draws (default 0)"},
+    "robust": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "whether the tests allow for uneven and non-Gaussian errors (they do by default)",
+    },
 }
 PREDICTING: Options = {
     "terms": {
@@ -143,7 +149,7 @@ PREDICTING: Options = {
 INTERVALS: Options = {
     "kind": _one_of(KINDS, "the kind of interval (default mean)"),
     "level": {"type": float, "metavar": "P", "help": "the intervals' coverage (default 0.95)"},
-    "draws": {"type": int, "metavar": "N", "help": "the number of draws, for simultaneous and bootstrap"},
+    "draws": {"type": int, "metavar": "N", "help": "the number of draws, for simultaneous and bootstraps"},
     "seed": {"type": int, "metavar": "N", "help": "for those draws (default 0)"},
 }
 READING: Options = {

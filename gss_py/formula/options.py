@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any
 
-from gss_py.errors import listing, suggestion
+from gss_py.errors import either, listing, suggestion
 from gss_py.formula.checker import Checker
 from gss_py.formula.hints import BASIS_HINTS, OPTION_HINTS
 from gss_py.formula.kinds import HIGHEST_ORDER, SHAPES
@@ -19,7 +19,7 @@ _LARGEST_NU = 10
 _OPPOSITES = ("increasing", "decreasing"), ("convex", "concave")
 _SHAPE_HINTS = {
     **dict.fromkeys(("monotone", "monotonic", "isotonic"), " Say which way the curve goes."),
-    "negative": " For an upper limit, pass bounds=(None, 0) to ssanova.",
+    "negative": f" For an upper limit, {either('pass bounds=(None, 0) to ssanova', 'use --bounds none 0')}.",
 }
 
 
@@ -46,7 +46,7 @@ class FrozenMapping(Mapping[str, Any]):
 
 
 @dataclass(frozen=True, repr=False)
-class Kernel:
+class NamedKernel:
     """A function from the context. It is spelt by its name there."""
 
     name: str
@@ -143,13 +143,13 @@ def _shape(value: Any, span: Span) -> tuple[str, ...]:
     return tuple(word for word in SHAPES if word in given)
 
 
-def _kernel(syntax: Syntax, checker: Checker) -> Kernel:
+def _kernel(syntax: Syntax, checker: Checker) -> NamedKernel:
     function = checker.function(syntax.value) if syntax.kind == "name" else None
     if function is None:
         raise syntax.span.error(
             'kernel is the name of a function in context: write kernel=f and pass context={"f": f}.'
         )
-    return Kernel(syntax.value, function)
+    return NamedKernel(syntax.value, function)
 
 
 _CONSTANTS: dict[str, Callable[[Any, Span], Any]] = {

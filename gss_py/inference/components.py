@@ -15,6 +15,7 @@ from gss_py.data.structure import SOURCE
 from gss_py.engine.solution import Solution, solve
 from gss_py.inference.constrained import held_columns, refuse_constrained
 from gss_py.inference.intervals import t_quantile
+from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
 
 # When asking what other terms could mimic, each of their subspaces gets at least this θτ: a few edf.
@@ -128,9 +129,7 @@ def r_squared(model: Model) -> tuple[float, float]:
 def rivals(model: Model, term: int) -> list[int]:
     """The terms that might mimic this one: those of no higher order that it is not built on."""
     design = model.design
-    columns = [
-        {name for v in design.variables([k]) for name in v.columns} for k in range(len(design.components))
-    ]
+    columns = columns_by_term(design)
 
     def is_rival(other: int) -> bool:
         if columns[other] == columns[term]:

@@ -1,14 +1,16 @@
 """The rules by which selection judges a term. Every candidate is a restriction of one reduced problem."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from gss_py.engine.criteria import Gcv
 from gss_py.engine.search import Tuning
 from gss_py.inference.components import variation
+from gss_py.inference.gain import held_out_gain
 from gss_py.inference.hypotheses import Tester
 from gss_py.posterior.model import Model
 
@@ -18,13 +20,17 @@ _CHARGE = 2.0
 
 @dataclass(frozen=True)
 class Verdict:
-    """`support` orders the terms, weakest first. `value` is what was held against `threshold`."""
+    """`support` orders the terms, weakest first. `value` is what was held against `threshold`.
+
+    `gain` gives `held_out_gain`, which only the verdicts that are recorded need.
+    """
 
     keep: bool
     support: tuple[float, ...]
     value: float
     threshold: float
     reason: str
+    gain: Callable[[], float] = lambda: np.nan
 
 
 class Rule(ABC):
@@ -34,6 +40,10 @@ class Rule(ABC):
     @abstractmethod
     def judge(self, term: int, among: Sequence[int], level: float) -> Verdict:
         """Whether `term` earns its place in the model of the terms `among`."""
+
+    def weigh(self, term: int, among: Sequence[int], level: float) -> Verdict:
+        """The same, with the term's gain."""
+        return replace(self.judge(term, among, level), gain=partial(held_out_gain, self.tester, term, among))
 
 
 class ByTest(Rule):

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from math import ceil
 
 from gss_py.data import Training
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.fitting.regression import fit_model
 from gss_py.formula import Formula, Smooth, Term
 from gss_py.inference.elimination import RULES, ByTest, Verdict
@@ -33,6 +33,7 @@ class Step:
     value: float
     threshold: float
     reason: str
+    gain: float = float("nan")
 
 
 def _variables(term: Term) -> frozenset[str]:
@@ -77,9 +78,10 @@ class Selector:
         level: float,
         keep: Collection[Term],
         seed: int,
+        robust: bool = True,
     ) -> None:
         self.formula, self.training, self.options = formula, training, options
-        self.rule, self.level, self.seed = rule, level, seed
+        self.rule, self.level, self.seed, self.robust = rule, level, seed, robust
         self.asked = {term.label for term in keep}
         self.fixed = self._with_parents(keep)
         self.candidates = [term for term in formula.terms if _is_interaction(term) and term not in self.fixed]
@@ -88,8 +90,8 @@ class Selector:
         self.draws = max(9999, min(ceil(20 * len(formula.terms) / level), 200_000))
         if rule == "test" and level * self.draws < 2 * len(formula.terms):
             raise FitError(
-                f"level={level:g}, shared among {len(formula.terms)} terms, is beyond what {self.draws:,} "
-                f"draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
+                f"{option('level', level, 'g')}, shared among {len(formula.terms)} terms, is beyond what "
+                f"{self.draws:,} draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
             )
         self.steps: list[Step] = []
 
@@ -154,17 +156,17 @@ class Selector:
         for start in progress(range(0, len(waiting), size), "Screening"):
             batch = waiting[start : start + size]
             widened = self._fit(self._with_parents([*terms, *batch]), self.options.by("gml"))
-            rule = ByTest(widened, Tester(widened, self.draws, self.seed))
+            rule = ByTest(widened, Tester(widened, self.draws, self.seed, self.robust))
             for term in batch:
                 among = widened.design.find([other.label for other in self._with_parents([*terms, term])])
-                verdicts[term.label] = rule.judge(widened.design.find(term.label)[0], among, limit)
+                verdicts[term.label] = rule.weigh(widened.design.find(term.label)[0], among, limit)
         return verdicts
 
     def _eliminate(
         self, model: Model, terms: Sequence[Term], family: Collection[Term], level: float
     ) -> tuple[list[Term], dict[str, Verdict]]:
         """Drop the weakest free term of the family until every one earns its place."""
-        rule = RULES[self.rule](model, Tester(model, self.draws, self.seed))
+        rule = RULES[self.rule](model, Tester(model, self.draws, self.seed, self.robust))
         position = {component.label: k for k, component in enumerate(model.design.components)}
         terms, verdicts = list(terms), dict[str, Verdict]()
         for _ in progress(range(len(terms) + 1), "Eliminating"):
@@ -172,7 +174,7 @@ class Selector:
             free = [term for term in terms if term in family and self._is_free(term, terms)]
             if len(terms) == 1 and not self.formula.intercept:
                 free = []
-            verdicts = {term.label: rule.judge(position[term.label], among, level) for term in free}
+            verdicts = {term.label: rule.weigh(position[term.label], among, level) for term in free}
             failing = [term for term in free if not verdicts[term.label].keep]
             if not failing:
                 break
@@ -209,4 +211,6 @@ class Selector:
         )
 
     def _record(self, term: Term, action: str, verdict: Verdict) -> None:
-        self.steps.append(Step(term.label, action, verdict.value, verdict.threshold, verdict.reason))
+        self.steps.append(
+            Step(term.label, action, verdict.value, verdict.threshold, verdict.reason, verdict.gain())
+        )

@@ -14,6 +14,11 @@ from gss_py.posterior.model import Model
 
 def speckman_table(model: Model) -> pd.DataFrame:
     refuse_constrained(model, "speckman()")
+    if model.options.vcov == "robust":
+        raise FitError(
+            f"speckman() has no sandwich standard errors. Fit without {model.options.robustness}, or use "
+            "coefficients."
+        )
     named, problem = parametric_columns(model), model.problem
     if not named or model.interpolates:
         raise FitError(

@@ -7,14 +7,20 @@ from gss_py.errors import listing
 from gss_py.formula import Smooth
 from gss_py.inference.effects.axes import name_of
 from gss_py.inference.effects.panels import Curves, Panel, Surface
-from gss_py.inference.overview.tables import Evidence, Overview
+from gss_py.inference.overview.tables import LEVEL, Overview, TermEvidence
 from gss_py.report import shapes
 from gss_py.report.numbers import approximate, counted, p_phrase, percent, position
 from gss_py.report.prose import code, codes, var
 from gss_py.report.wording import Wording
 from gss_py.spaces.parametric import Jump
 
-BADGES = {"supported": "Supported", "weak": "Weak evidence", "none": "No evidence", "held": "Constrained"}
+BADGES = {
+    "supported": "Supported",
+    "weak": "Weak evidence",
+    "indirect": "Indirect evidence",
+    "none": "No evidence",
+    "held": "Constrained",
+}
 _MOST_DESCRIBED = 4
 # With fewer levels than this, their spread is too poorly known to quote.
 _POPULATION = 8
@@ -29,7 +35,7 @@ class Finding:
     text: str
 
 
-class Findings:
+class Narrative:
     def __init__(self, overview: Overview, panels: Mapping[int, Sequence[Panel]]) -> None:
         self.overview, self.panels = overview, panels
         wording = Wording(overview.model)
@@ -46,15 +52,11 @@ class Findings:
         evidence = self.overview.evidence
         findings = [
             Finding(grade, (self._label(item.term),), self.sentence(item.term))
-            for grade in ("held", "supported", "weak")
+            for grade in ("held", "supported", "weak", "indirect")
             for item in evidence
             if item.presence == grade
         ]
-        unsupported = sorted(item.term for item in evidence if item.presence == "none")
-        needed = [term for term in unsupported if self._supported_above(self.by_term[term])]
-        findings += [Finding("none", (self._label(term),), self.sentence(term)) for term in needed]
-        rest = [term for term in unsupported if term not in needed]
-        if rest:
+        if rest := sorted(item.term for item in evidence if item.presence == "none"):
             these = "this term" if len(rest) == 1 else "any of these terms"
             text = (
                 f"The data give no evidence for {these}, given the others. That does not show that there "
@@ -71,7 +73,9 @@ class Findings:
         if count < 2:
             return ""
         if not supported:
-            return f"The data support none of the {count} {kind}, each given the others."
+            names = dict.fromkeys(var(name) for item in self.overview.evidence for name in item.jointly)
+            together = f" Taken whole, {listing(names)} may still matter." if names else ""
+            return f"The data support none of the {count} {kind}, each given the others.{together}"
         some = f"{len(supported)} of the {count}"
         if len(supported) == count:
             some = "both" if count == 2 else f"all {count}"
@@ -122,11 +126,24 @@ class Findings:
                 f"There is a hint that {self._claim(item, capital=False)} ({p}), but with "
                 f"{counted(self.tested, 'term')} tested it could well be chance."
             )
+        elif item.presence == "indirect":
+            opening = f"This term's own test is not decisive ({p}).{self._indirect(item)}"
         else:
             opening = f"The data give no evidence for this term, given the others ({p})."
         return " ".join(filter(None, [opening, self._hierarchy(item)]))
 
-    def _claim(self, item: Evidence, capital: bool = True) -> str:
+    def _indirect(self, item: TermEvidence) -> str:
+        """What speaks for a term that its own test does not, other than a term built on it."""
+        overview, text = self.overview, ""
+        if overview.tests["GML_parametric"].iloc[item.term] <= LEVEL:
+            part = "a straight line" if self._is_line(item.term) else "its parametric part"
+            text += f" But it seems to depart from {part} ({self._p(item.term, 'GML_parametric')})."
+        for name in item.jointly:
+            p = p_phrase(overview.variables.loc[name, "p_value"], overview.least_p_value)
+            text += f" Taken together, the terms in {var(name)} are significant ({p})."
+        return text
+
+    def _claim(self, item: TermEvidence, capital: bool = True) -> str:
         """A user's name keeps its case even at the start of a sentence."""
         margins = self.design.formula.terms[item.term].margins
         names = self._names(item.term)
@@ -155,7 +172,7 @@ class Findings:
             f"{the} {joint}association of {self.response} with {listing(groups[:-1])} depends on {groups[-1]}"
         )
 
-    def _shape(self, item: Evidence) -> str:
+    def _shape(self, item: TermEvidence) -> str:
         sentences = [self._description(item), self._beside_offset(item.term)]
         if item.departure is not None:
             p = self._p(item.term, "GML_parametric")
@@ -187,7 +204,7 @@ class Findings:
             return ""
         return f"That leaves out the offset, which also changes with {listing(map(var, shared))}."
 
-    def _description(self, item: Evidence) -> str:
+    def _description(self, item: TermEvidence) -> str:
         """The direction is left unsaid where the term is only the effect at some other variable's zero."""
         panels, component = self.panels[item.term], self.design.components[item.term]
         if not panels or item.conditional:
@@ -249,7 +266,7 @@ class Findings:
         row = self.overview.coefficients.loc[self.design.components[term].names[0]]
         return [row["estimate"], row["lower"], row["upper"]]
 
-    def _hierarchy(self, item: Evidence) -> str:
+    def _hierarchy(self, item: TermEvidence) -> str:
         above = self._supported_above(item)
         if item.conditional:
             others = codes(map(self._label, item.inside))
@@ -268,7 +285,7 @@ class Findings:
             return f"This is an average{whole}, which {others} {'modifies' if len(above) == 1 else 'modify'}."
         return f"Even so, the evidence for {others} shows a role for {listing(self._names(item.term))}."
 
-    def _supported_above(self, item: Evidence) -> list[int]:
+    def _supported_above(self, item: TermEvidence) -> list[int]:
         return [other for other in item.inside if self.by_term[other].presence == "supported"]
 
     def _jump(self, term: int) -> Jump | None:

@@ -1,25 +1,25 @@
-"""What the templates are given to make the page of a fit."""
+"""What the page of a fit adds to its outline."""
 
 from typing import Any
 
+from gss_py.inference.checks import is_binary
 from gss_py.inference.effects.grids import Effects
-from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview.calibration import Calibration
-from gss_py.inference.overview.checks import Residuals
+from gss_py.inference.overview.checks import PlottedResiduals
 from gss_py.inference.overview.tables import Overview
 from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
-from gss_py.report.findings import BADGES, Findings
-from gss_py.report.summary import rows_used
+from gss_py.report.findings import BADGES, Narrative
+from gss_py.report.fit_outline import rows_used
 from gss_py.report.wording import Wording
 
 
-def fit_context(overview: Overview) -> dict[str, Any]:
+def fit_sections(overview: Overview) -> dict[str, Any]:
     model = overview.model
     design, wording, effects = model.design, Wording(model), Effects(model)
     panels = {term: effects.panels(term) for term in range(len(design.components))}
-    findings = Findings(overview, panels)
-    residuals = None if model.rows is None or model.interpolates else Residuals.sample(model)
+    findings = Narrative(overview, panels)
+    residuals = None if model.rows is None or model.interpolates else PlottedResiduals.sample(model)
     said: set[str] = set()
     figures = [
         {
@@ -33,8 +33,6 @@ def fit_context(overview: Overview) -> dict[str, Any]:
     groups = None if model.rows is None or model.likelihood.is_least_squares else Calibration.of(model)
     checks = checks if groups is None else pictures.calibration_pictures(groups, wording) + checks
     return {
-        "title": f"Smoothing-spline ANOVA of {wording.response}",
-        "formula": design.formula.text,
         "wording": wording,
         "adequacy": wording.adequacy(overview),
         "statistics": wording.statistics(overview),
@@ -42,14 +40,13 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "findings": findings.all(),
         "caveat": findings.caveat(),
         "badges": BADGES,
-        "notes": model.notes,
         "rows": rows_used(model),
         "has_rows": model.rows is not None,
         "interpolates": model.interpolates,
         "kept_rows": f"{len(model.rows):,}" if model.rows is not None and model.is_sampled else "",
         "has_partials": model.rows is not None and not is_binary(model),
         "distribution": assumptions.distribution(wording),
-        "errors": assumptions.errors(wording),
+        "errors": assumptions.errors(wording) + assumptions.robustness(model, overview.tester.robust),
         "residuals": "" if residuals is None else assumptions.residuals(wording),
         "dispersion": assumptions.dispersion_check(wording, groups),
         "estimation": assumptions.estimation(wording),
@@ -64,6 +61,8 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "offsets": [offset.text for offset in design.formula.offsets],
         "variables": method.variables(model),
         "terms": tables.terms(overview),
+        "predictors": tables.predictors(overview) if overview.shares_variables else None,
+        "robust": overview.tester.robust,
         "tests": tables.tests(overview),
         "coefficients": tables.coefficients(overview),
         "has_contrasts": any("[T." in name for name in overview.coefficients.index),
@@ -80,5 +79,4 @@ def fit_context(overview: Overview) -> dict[str, Any]:
         "seed": overview.seed,
         "call": "fit = " + method.call("ssanova", design.formula.text, model),
         "imports": method.imports([model]),
-        "versions": method.versions(),
     }

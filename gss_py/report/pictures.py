@@ -6,12 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.errors import FitError
-from gss_py.inference.diagnostics import sorted_by_response
+from gss_py.inference.checks import is_binary, sorted_by_response
 from gss_py.inference.effects.panels import Panel
-from gss_py.inference.family_checks import is_binary
 from gss_py.inference.overview import checks as overview_checks
 from gss_py.inference.overview.calibration import Calibration
-from gss_py.inference.overview.checks import NullDistribution, Residuals
+from gss_py.inference.overview.checks import NullDistribution, PlottedResiduals
 from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
 from gss_py.report import captions
@@ -77,7 +76,7 @@ def calibration_pictures(groups: Calibration, wording: Wording) -> list[Picture]
     return pictures
 
 
-def residual_pictures(residuals: Residuals, wording: Wording) -> list[Picture]:
+def residual_pictures(residuals: PlottedResiduals, wording: Wording) -> list[Picture]:
     model, values, name = wording.model, residuals.standardised, f"{wording.residual}s"
     extent = f"They run from {fixed(values.min())} to {fixed(values.max())}."
     pictures = [

@@ -12,7 +12,7 @@ from statsmodels.tsa.stattools import acf
 import gss_py as gss
 from gss_py.inference.effects.grids import Effects
 from gss_py.inference.overview import checks
-from gss_py.report.findings import Findings
+from gss_py.report.findings import Narrative
 from gss_py.report.prose import html, plain, var
 
 pytestmark = ignore_notes
@@ -21,7 +21,7 @@ D = predictors(300, 11)
 
 def findings_of(fit):
     effects = Effects(fit._model)
-    return Findings(fit._overview, {term: effects.panels(term) for term in range(len(fit.terms))})
+    return Narrative(fit._overview, {term: effects.panels(term) for term in range(len(fit.terms))})
 
 
 def sentence(fit, label):
@@ -152,7 +152,7 @@ def test_residuals_and_their_autocorrelation_agree_with_statsmodels():
     data = card(120)
     model = gss.ssanova("y ~ x1 + z", data)._model
     expected = smf.ols("y ~ x1 + z", data).fit().get_influence().resid_studentized_internal
-    assert_close(checks.Residuals.sample(model).standardised, expected, 1e-9)
+    assert_close(checks.PlottedResiduals.sample(model).standardised, expected, 1e-9)
     assert_close(checks.autocorrelation(model)[0], acf(expected, nlags=25)[1:], 1e-9)
 
 

@@ -13,19 +13,20 @@ from matplotlib.figure import Figure
 import gss_py as gss
 from gss_py import storage
 from gss_py.loading import load
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
-from gss_py.problems.result import Result
 from gss_py.report.numbers import number
 from gss_py.report.outline import Drawing, Outline, Statistic
 from gss_py.report.prose import var
-from gss_py.report.tables import Column, Table
+from gss_py.report.tables import ReportTable, TableColumn
+from gss_py.result import Result
 from gss_py.storage.kinds import Kind
 from gss_py.storage.schema import SCHEMA
 
 SCHEMA["test/toy"] = Kind(
     name=str,
     values=np.ndarray,
-    notes=[str],
+    notes=[Note],
     models=[Model],
     kernel=Callable | None,
     table=pd.DataFrame | pd.Series | None,
@@ -37,7 +38,7 @@ SCHEMA["test/toy"] = Kind(
 class ToyRecord:
     name: str
     values: np.ndarray
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note, ...] = ()
     models: tuple[Model, ...] = ()
     kernel: Callable | None = None
     table: pd.DataFrame | pd.Series | None = None
@@ -54,7 +55,7 @@ class Toy(Result[ToyRecord], record=ToyRecord):
             title=f"A toy of {record.name}",
             statistics=[Statistic("Count", str(len(frame)), "how many there are")],
             findings=[f"{var(record.name)} is small."],
-            tables={"Values": Table("values", frame, [Column("value", "Value", number)])},
+            tables={"Values": ReportTable("values", frame, [TableColumn("value", "Value", number)])},
             values={"largest": record.values.max()},
             method=["By counting."],
             call="toy = make()",
@@ -64,7 +65,7 @@ class Toy(Result[ToyRecord], record=ToyRecord):
         return [Drawing(lambda ax: ax.plot(self._record.values), "The values in order.")] * 2
 
 
-RECORD = ToyRecord("<b>x", np.array([1.5, np.inf]), ("Mind the gap.",))
+RECORD = ToyRecord("<b>x", np.array([1.5, np.inf]), (Note("gap", "Mind the gap."),))
 
 
 def again(record, folder, **options):

@@ -17,7 +17,7 @@ from simulate import CARD, assert_close, card, curve, ignore_notes, predictors
 import gss_py as gss
 from gss_py.fitting import refits
 from gss_py.inference.effects.panels import Quantity
-from gss_py.inference.effects.values import Values
+from gss_py.inference.effects.values import EffectValues
 
 pytestmark = ignore_notes
 
@@ -102,7 +102,7 @@ def test_a_gamma_response_may_be_next_to_nothing_beside_its_mean(family, unit):
 def test_a_separated_fit_has_the_deviance_of_the_real_responses():
     d = predictors(60, 0).assign(y=lambda d: (d.x1 > 0.4).astype(int))
     fit = gss.ssanova("y ~ x1", d, family="binomial")
-    assert "one average observation" in fit.notes[0]
+    assert fit.notes[0].code == "separation"
 
     def deviance(mean):
         return -2 * np.sum(xlogy(d.y, mean) + xlogy(1 - d.y, 1 - mean))
@@ -118,7 +118,7 @@ def test_a_rare_level_without_events_is_noted_and_hides_no_overdispersion(n):
     d = rates(n).assign(g=lambda d: d.g.mask(d.index < 3, "bb"))
     fit = gss.ssanova("y ~ x1 + g", d.assign(y=d.events * (d.g != "bb")), family="poisson")
     assert "zero in every row where g is 'bb'" in fit.notes[0]
-    assert fit.notes[1].startswith("Overdispersion")
+    assert fit.notes[1].code == "overdispersion"
 
 
 @pytest.mark.parametrize("family", ["quasibinomial", "quasipoisson"])
@@ -141,7 +141,7 @@ def test_a_figure_s_contrast_has_the_limits_of_versus():
     d = card(60)
     fit = gss.ssanova(CARD, d, solver="lowrank")
     model, terms = fit._model, ["s(x1)", "s(x2)", "ti(x1, x2)"]
-    values = Values(model, Quantity("difference", tuple(model.design.find(terms))))
+    values = EffectValues(model, Quantity("difference", tuple(model.design.find(terms))))
     here = model.rows.take(slice(1))
     for step in (1e-6, 0.05):
         there = replace(here, values={**here.values, "x2": here.values["x2"] + step})

@@ -9,11 +9,12 @@ import pandas as pd
 
 from gss_py.data.large.blocks import Block, Blocks, Labelled
 from gss_py.data.large.survey import survey
+from gss_py.data.large.watched import watched
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Schema
 from gss_py.data.source import Source, Totals
 from gss_py.data.training import Cleaned, Recipe, Training, refuse_shadowed_columns
-from gss_py.errors import DataError
+from gss_py.errors import DataError, marked
 
 Result = TypeVar("Result")
 _Counted = tuple[Result, Totals] | None
@@ -59,6 +60,7 @@ class Stream(Source):
 
 def streamed_training(blocks: Blocks, recipe: Recipe) -> Training:
     """The survey's sample, with the source of all the rows. A complete sample needs no source."""
+    blocks = watched(blocks)
     refuse_shadowed_columns(recipe.formula, blocks.names, recipe.names)
     blocks = blocks.select(recipe.wanted)
     sample, totals = survey(blocks, recipe)
@@ -73,7 +75,7 @@ def _rows(recipe: Recipe, schema: Schema, frame: pd.DataFrame) -> Cleaned | None
     try:
         cleaned = recipe.clean(recipe.open(frame), schema)
     except DataError as error:
-        fault = str(error).partition(". ")[0].removesuffix(".")
+        fault = marked(error).partition(". ")[0].removesuffix(".")
         raise DataError(f"{fault}, which was not so when the rows were first read. {_STEADY}") from None
     return cleaned if isinstance(cleaned, Cleaned) else None
 

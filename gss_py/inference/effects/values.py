@@ -31,7 +31,7 @@ def rows_at(quantity: Quantity, moving: Mapping[Axis, np.ndarray], held: Held = 
     return Rows(values, {}, None, None, None, pd.RangeIndex(size))
 
 
-class Values:
+class EffectValues:
     """A centred quantity is f(x) − f̄, with f̄ its weighted mean over the data. Smooth terms whose side
     conditions are over the data are left as they are.
 
@@ -104,5 +104,5 @@ class Values:
             return 0.0
         if (rho := model.errors.ar1 or 0.0) > _WANDERING:
             # The level of such a series is barely known, and would swamp a curve that is drawn without it.
-            return min(model.problem.mean_variance, (1 - rho**2) / model.search.weight)
-        return model.problem.mean_variance
+            return min(model.posterior.mean_variance, (1 - rho**2) / model.search.weight)
+        return model.posterior.mean_variance

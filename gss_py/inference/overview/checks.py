@@ -29,7 +29,7 @@ def sequence(model: Model) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class PlottedResiduals:
     """At the `places` of the rows' `sequence`. `standardised` has variance near 1."""
 
     places: np.ndarray
@@ -37,7 +37,7 @@ class Residuals:
     standardised: np.ndarray
 
     @classmethod
-    def at(cls, model: Model, places: np.ndarray) -> "Residuals":
+    def at(cls, model: Model, places: np.ndarray) -> "PlottedResiduals":
         chosen, kind = sequence(model)[places], residual_kind(model)
         values = residuals.residuals(model, kind, chosen)
         # A count's quantile residual is partly a random number, which leverage does not shrink.
@@ -48,7 +48,7 @@ class Residuals:
         return cls(places, model.likelihood.mean(residuals.predictor(model, chosen)), values)
 
     @classmethod
-    def sample(cls, model: Model) -> "Residuals":
+    def sample(cls, model: Model) -> "PlottedResiduals":
         return cls.at(model, spread(len(model.training_rows("residuals")), MOST_POINTS))
 
     def running_mean(self, along: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -77,7 +77,7 @@ def autocorrelation(model: Model, whitened: bool = True) -> tuple[np.ndarray, fl
         places = np.linspace(0, count - _RUN_LENGTH, _RUNS).astype(int)[:, None] + np.arange(_RUN_LENGTH)
     chosen = sequence(model)[places.ravel()]
     if whitened:
-        runs = Residuals.at(model, places.ravel()).standardised
+        runs = PlottedResiduals.at(model, places.ravel()).standardised
     else:
         variance = model.errors.variance(rows.take(chosen))
         runs = residuals.residuals(model, "response", chosen) / np.sqrt(variance)

@@ -18,8 +18,8 @@ from gss_py.inference.hypotheses import Outcome, Tester
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import over_chunks, predict
-from gss_py.problems.densities.axes import Axis
-from gss_py.problems.densities.cells import Cells
+from gss_py.problems.densities.axes import Coordinate
+from gss_py.problems.densities.cells import Bins
 from gss_py.problems.densities.counting import Nodes, fit_counts
 from gss_py.problems.densities.quadrature import Masses, Panels
 from gss_py.spaces.interval import Interval
@@ -40,13 +40,13 @@ class LogSpline:
     """
 
     model: Model
-    axes: tuple[Axis, ...]
-    cells: Cells
+    axes: tuple[Coordinate, ...]
+    cells: Bins
     echoes: Mapping[int, np.ndarray]
 
     @classmethod
     def fitted(
-        cls, formula: Formula, schema: Schema, axes: Sequence[Axis], cells: Cells, df: float | None
+        cls, formula: Formula, schema: Schema, axes: Sequence[Coordinate], cells: Bins, df: float | None
     ) -> "LogSpline":
         names = [variable.text for variable in formula.variables]
         nodes = Nodes.of(names, axes, cells)
@@ -133,7 +133,7 @@ class LogSpline:
         (problem, _), _ = counts.reduced(PointValues(design, model.basis), eta)
         posterior = Posterior(design, model.basis, solve(replace(problem, n=model.n), model.theta))
         at_null = replace(model, options=model.options.by("gml"), posterior=posterior)
-        return Tester(at_null, draws, seed).test(terms)
+        return Tester(at_null, draws, seed, robust=False).test(terms)
 
     def _rows(self, points: np.ndarray) -> Rows:
         columns = [axis.to_u(x) for axis, x in zip(self.axes, points.T, strict=True)]

@@ -1,0 +1,39 @@
+"""How much a term matters to prediction, which on many rows its p-value does not say."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gss_py.engine.scatter import Scatter
+from gss_py.engine.search import Tuning
+from gss_py.engine.solution import Solution, solve
+from gss_py.inference.hypotheses import Tester
+
+
+def held_out_gain(tester: Tester, term: int, among: Sequence[int]) -> float:
+    """The share by which the term lowers the error of the model of the terms `among`, on rows left out.
+
+    Each row, or each cluster, is left out in turn at a fixed θ. The error is the sum of squares, or for a
+    family the deviance to second order.
+    """
+    model, scatter = tester.model, tester.scatter
+    assert scatter is not None
+
+    def errors(terms: Sequence[int], search: bool) -> tuple[np.ndarray, float]:
+        null, subspaces = model.design.parts(terms)
+        problem, theta = model.problem.restricted(null, subspaces), model.gml_solution.theta[subspaces]
+        tuning = Tuning.by_gml(problem, tester.known_sigma)
+        fit = tuning.local(problem, theta, rough=True).solution if search else solve(problem, theta)
+        return _left_out(fit, scatter.on(model.problem.columns(null, subspaces)))
+
+    (own, rest), (others, other_rest) = errors(among, False), errors([k for k in among if k != term], True)
+    # A row that alone decides a coefficient cannot be predicted without itself.
+    without = others @ (own > 0) + other_rest
+    return float((without - own.sum() - rest) / max(without + model.deviances.excess, 1e-290))
+
+
+def _left_out(fit: Solution, scatter: Scatter) -> tuple[np.ndarray, float]:
+    """The squared errors of the rows that are at hand, and their sum over the others, as GCV gives it."""
+    plain, n = scatter.residuals(fit.coefficients), fit.problem.n
+    others = max(fit.rss - plain @ plain, 0.0) * bool(len(scatter.rest))
+    return scatter.restored(fit, 1.0)[0] ** 2, others * (n / max(fit.residual_df, 1.0)) ** 2
