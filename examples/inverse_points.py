@@ -1,4 +1,4 @@
-"""With values of f as its functionals, `inverse` is `ssanova`.
+"""With values of f as its functionals, `inverse` is `ssanova` with average="domain".
 
     python examples/inverse_points.py
 
@@ -32,7 +32,8 @@ def largest_differences(n=60):
         }
         table[space] = {}
         for route, (fit, solver) in fits.items():
-            gap = fit.interval(new) - gss.ssanova(f"y ~ {space}", data, solver=solver).interval(new)
+            regression = gss.ssanova(f"y ~ {space}", data, solver=solver, average="domain")
+            gap = fit.interval(new) - regression.interval(new)
             table[space] |= {f"{route}: {column}": gap[column].abs().max() for column in ("fit", "se")}
     return pd.DataFrame(table).T
 

@@ -140,6 +140,15 @@ def test_only_the_split_of_an_additive_fit_changes(formula):
     assert_close(fits[0].interval(), fits[1].interval(), 1e-4)
 
 
+@pytest.mark.parametrize(("m", "outlier"), [(2, 1e4), (2, 1e6), (3, 1e4), (3, 1e6), (4, 1e4)])
+def test_a_remote_value_leaves_the_other_rows_their_errors(m, outlier):
+    near, far = (skewed(200).assign(z=lambda d, z=z: d.z.mask(d.index == 0, z)) for z in (100, outlier))
+    bands = [
+        gss.ssanova(f"y ~ s(z, m={m})", d.assign(y=np.sin(7 * d.z) + d.v / 9)).interval() for d in (near, far)
+    ]
+    np.testing.assert_allclose(bands[1].se[1:], bands[0].se[1:], rtol=0.05)
+
+
 def test_a_margin_with_its_own_domain_keeps_it():
     data, grid = skewed(200), pd.DataFrame({"x": (np.arange(4000) + 0.5) / 200, "z": 0.3})
     fit = gss.ssanova("y ~ s(x, domain=(0, 20)) + s(z) + ti(x, z)", data)

@@ -111,7 +111,7 @@ def test_departures_from_a_common_curve_have_no_base_level():
 
 
 def test_the_population_curve_is_the_mean_of_the_levels():
-    fit, x = gss.ssanova("y ~ s(x1, by=g)", curves()), np.linspace(0.1, 0.9, 5)
+    fit, x = gss.ssanova("y ~ s(x1, by=g)", curves(), average="domain"), np.linspace(0.1, 0.9, 5)
     each = [fit.predict(pd.DataFrame({"x1": x, "g": level})) for level in "abcd"]
     assert_close(fit.predict(pd.DataFrame({"x1": x, "g": "new"}), unseen="population"), sum(each) / 4, 1e-10)
 
@@ -146,6 +146,9 @@ def test_an_ordered_factor_penalises_differences_of_neighbours(solver):
     band = fit.interval({"dose": order})
     assert_close(band.fit, inverse @ indicators.T @ data.y, 1e-10)
     assert_close(band.se, fit.sigma * np.sqrt(inverse.diagonal()), 1e-9)
+    assert abs(fit.predict(terms="s(dose)").sum()) < 1e-10
+    fit = gss.ssanova("y ~ s(dose)", data, smoothing=0.1, solver=solver, average="domain")
+    assert_close(fit.interval({"dose": order}), band, 1e-9)
     assert abs(fit.predict({"dose": order}, terms="s(dose)").sum()) < 1e-10
 
 

@@ -39,10 +39,11 @@ def by_kernels(monkeypatch, *arguments, **options):
 
 @pytest.mark.parametrize("n", [70, 520])
 @pytest.mark.parametrize("m", [1, 2, 3, 4])
-def test_it_equals_the_dense_solver(monkeypatch, m, n):
+@pytest.mark.parametrize("average", ["data", "domain"])
+def test_it_equals_the_dense_solver(monkeypatch, m, n, average):
     data, formula = wave(n, m, digits=2), f"y ~ s(log(x), m={m}) + offset(x^2)"
-    fit = gss.ssanova(formula, data, solver="exact", weights="w")
-    dense = by_kernels(monkeypatch, formula, data, weights="w", smoothing=fit.smoothing)
+    fit = gss.ssanova(formula, data, solver="exact", weights="w", average=average)
+    dense = by_kernels(monkeypatch, formula, data, weights="w", smoothing=fit.smoothing, average=average)
     assert is_by_kalman(fit) and not is_by_kalman(dense)
     assert_allclose([fit.edf, fit.sigma, fit.score], [dense.edf, dense.sigma, dense.score], rtol=1e-6)
     assert_allclose(fit.leverage, dense.leverage, rtol=1e-5)
@@ -51,6 +52,8 @@ def test_it_equals_the_dense_solver(monkeypatch, m, n):
     assert_allclose(fit.subspaces().sum_of_squares, dense.subspaces().sum_of_squares, rtol=1e-4)
     for options in [{}, {"terms": fit.terms}, {"terms": "Intercept"}, {"derivative": {"x": m - 1}}]:
         assert_allclose(fit.interval(GRID, **options), dense.interval(GRID, **options), rtol=1e-4, atol=1e-5)
+    # Side conditions change no derivative, and the domain's kernel has more digits in the highest ones.
+    dense = by_kernels(monkeypatch, formula, data, weights="w", smoothing=fit.smoothing, average="domain")
     between = GRID + 0.003
     high = {"derivative": {"x": [1, 3, 4, 4][m - 1]}}
     assert_allclose(fit.predict(between, **high), dense.predict(between, **high), rtol=1e-4, atol=1e-3)

@@ -148,9 +148,11 @@ def test_features_that_vanish_on_tied_rows_leave_the_deviance_alone():
 
 def test_a_sketched_curve_is_close_to_the_exact_spline():
     data = simulated("sorted")[1]
-    fit, sizes = sketched("y ~ s(x)", data)
+    fit, sizes = sketched("y ~ s(x)", data, average="domain")
     exact = gss.ssanova("y ~ s(x)", data, solver="exact").interval(data.iloc[::20])
     assert sizes and ((fit.fitted.iloc[::20] - exact["fit"]) / exact["se"]).abs().max() < 0.1
+    fit, sizes = sketched("y ~ s(x)", data)
+    assert sizes and np.mean(((fit.fitted.iloc[::20] - exact["fit"]) / exact["se"]) ** 2) < 0.05**2
 
 
 @pytest.mark.parametrize("kind", ["tied", "rare levels", "poisson"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from dense import Dense, Factor, Linear, Spline, canonical, kernels, null_columns, statistics
+from dense import Dense, Factor, Linear, Spline, canonical, kernels, null_columns, over_data, statistics
 from scipy import stats
 from simulate import CARD, SOLVERS, assert_close, bumps, card, curve, ignore_notes, observed, predictors
 
@@ -65,28 +65,31 @@ def test_the_null_mass_at_infinite_lambda():
     ],
     ids=str,
 )
-def test_against_the_dense_reduction(terms, null, weights):
+@pytest.mark.parametrize("average", ["data", "domain"])
+def test_against_the_dense_reduction(terms, null, weights, average):
     """In a product of curves the plain product counts double and the mixed subspaces a quarter."""
     data = observed(DATA, DATA.truth, 1 / np.sqrt(DATA.w)) if weights else DATA
+    margins = over_data(TERMS, DATA, weights) if average == "data" else TERMS
+    options = {"weights": weights, "solver": "exact", "average": average}
     tested = [
         (0.25 if "linear" in label else 1, K)
         for term in terms
-        for label, K in kernels(term, TERMS[term], DATA, DATA, {}, {}).items()
+        for label, K in kernels(term, margins[term], DATA, DATA, {}, {}).items()
     ]
     if null == "absent":
-        tested += [(len(TERMS[t]), null_columns(TERMS[t], DATA, {})) for t in terms if t != "s(g)"]
-        kept = {term: margins for term, margins in TERMS.items() if term not in terms}
-        smaller = gss.ssanova("y ~ " + " + ".join(kept), data, weights=weights, solver="exact")
+        tested += [(len(TERMS[t]), null_columns(margins[t], DATA, {})) for t in terms if t != "s(g)"]
+        kept = {term: own for term, own in margins.items() if term not in terms}
+        smaller = gss.ssanova("y ~ " + " + ".join(kept), data, **options)
     else:
-        kept, held = TERMS, dict.fromkeys(terms, np.inf)
-        smaller = gss.ssanova(FULL, data, weights=weights, solver="exact", smoothing=held)
+        kept, held = margins, dict.fromkeys(terms, np.inf)
+        smaller = gss.ssanova(FULL, data, **options, smoothing=held)
     null_fit = Dense(kept, data, weights).at(smaller.subspaces().theta)
     eigenvalues, z = canonical(null_fit, tested)
     tempered = "ti(x1, x2)" in terms
     expected = statistics(eigenvalues, z, tempered)
     drawn = statistics(eigenvalues, np.random.default_rng(0).normal(size=(len(z), 5000)), tempered)
     chances = [np.mean(drawn[0] >= expected[0]), *np.mean(expected[1:] + 1e-12 >= drawn[1:].T, axis=0)]
-    table = gss.ssanova(FULL, data, weights=weights, solver="exact").test(terms, null=null)
+    table = gss.ssanova(FULL, data, **options).test(terms, null=null)
     np.testing.assert_allclose(table.statistic, expected, rtol=1e-3)
     np.testing.assert_allclose(table.p_value, chances, atol=0.025)
 

@@ -313,7 +313,7 @@ def test_selection_finds_the_real_pair(rule):
 
 
 def test_norms_are_over_the_data_and_survive_saving(logistic, tmp_path):
-    norms = [np.sqrt(np.mean(logistic.predict(terms=term) ** 2)) for term in logistic.terms]
+    norms = [np.std(logistic.predict(terms=term)) for term in logistic.terms]
     logistic.save(tmp_path / "bare.gss", rows=False)
     logistic.save(tmp_path / "whole.gss")
     copies = [

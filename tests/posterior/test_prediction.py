@@ -41,7 +41,8 @@ def test_a_term_needs_only_its_own_columns(fit):
         fit.predict(NEW[["x1"]], terms="ti(x1, x2)")
 
 
-def test_terms_average_to_zero_over_each_margin(fit):
+def test_terms_can_average_to_zero_over_each_domain(fit):
+    fit = gss.ssanova(FORMULA, DATA, solver=fit._model.solver, average="domain")
     low, high = DATA.x1.min(), DATA.x1.max()
     x1 = low + (high - low) * (-0.05 + 1.1 * (np.arange(2000) + 0.5) / 2000)
     for term in ("s(x1)", "ti(x1, x2)", "ti(x1, g)"):
@@ -84,12 +85,16 @@ def test_columns_match_by_name_and_levels_by_label(fit):
 
 
 @pytest.mark.parametrize("column", ["g", "h"])
-def test_an_unseen_level_is_named_or_given_the_mean_over_levels(fit, column):
+@pytest.mark.parametrize("average", ["data", "domain"])
+def test_an_unseen_level_is_named_or_given_the_mean_over_levels(fit, column, average):
+    fit = gss.ssanova(FORMULA, DATA, solver=fit._model.solver, average=average)
     strange = NEW.assign(**{column: "martian"})
     with pytest.raises(gss.DataError, match="martian"):
         fit.predict(strange)
-    levels = [fit.predict(NEW.assign(**{column: level})) for level in DATA[column].unique()]
-    assert_close(fit.predict(strange, unseen="population"), np.mean(levels, axis=0), 1e-9)
+    counts = DATA[column].value_counts()
+    levels = [fit.predict(NEW.assign(**{column: level})) for level in counts.index]
+    mean = np.average(levels, axis=0, weights=counts if average == "data" else None)
+    assert_close(fit.predict(strange, unseen="population"), mean, 1e-9)
     assert (fit.interval(strange, unseen="population").se > 0).all()
 
 

@@ -140,7 +140,7 @@ def test_a_main_effect_is_read_with_its_interaction():
         "y ~ s(x1) * s(x2) + x3 * x4", card(300).assign(y=lambda d: d.y + 9 * d.x3 * (1 + d.x4))
     )
     assert "The association of y with x1 depends on x2" in sentence(fit, "ti(x1, x2)")
-    assert "an average over the whole range of x2, which ti(x1, x2) modifies" in sentence(fit, "s(x1)")
+    assert "an average over the values of x2 in the data, which ti(x1, x2) modifies" in sentence(fit, "s(x1)")
     assert "at the baseline of the other variables in x3:x4" in sentence(fit, "x3")
 
 

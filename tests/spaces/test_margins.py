@@ -1,6 +1,6 @@
 """The contract that every penalised margin keeps, and each kernel against its definition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from math import factorial, gamma
 
@@ -75,6 +75,11 @@ def over_data(kind, dimension, *settings, standardise=False):
     return Case(kind(Frame.of(measure, standardise), measure, *settings), points, measure)
 
 
+def anchored(case):
+    measure = Measure.of(case.points, None)
+    return replace(case, margin=replace(case.margin, anchors=measure), rule=measure)
+
+
 def capped(case):
     points = case.points[:40]
     return Case(Capped.of(case.margin, case.margin.measure(points, None), 7), points, case.rule)
@@ -102,6 +107,16 @@ CASES = {
     "repeated root": over_data(LSpline, 1, (1.0, 3.0, 3.0, 1.0)),
     "capped": capped(on_interval(Interval(2.0, 7.0, 2))),
 }
+for name in (
+    "interval m=1",
+    "interval m=2",
+    "interval m=4",
+    "periodic m=2",
+    "periodic m=6",
+    "ordinal",
+    "sphere m=3",
+):
+    CASES[f"{name} over the data"] = anchored(CASES[name])
 every_margin = pytest.mark.parametrize("case", CASES.values(), ids=CASES)
 SMOOTH = {name: case for name, case in CASES.items() if case.margin.differentiable[0] >= 1}
 smooth_margins = pytest.mark.parametrize("case", SMOOTH.values(), ids=SMOOTH)
@@ -129,7 +144,7 @@ def test_every_function_has_mean_zero(case):
     assert null.shape[1] == case.margin.null_size
     for values in (*sections.T, *null.T):
         assert abs(case.rule.mass @ values) < 1e-5 * np.abs(values).max()
-    if hasattr(case.margin, "anchors"):
+    if getattr(case.margin, "anchors", None):
         assert np.abs((null.T * case.rule.mass) @ sections).max(initial=0) < 1e-9 * np.abs(sections).max()
 
 

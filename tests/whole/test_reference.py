@@ -36,7 +36,7 @@ NEW = DATA.loc[[3, 17, 40, 41, 66, 88]].assign(x1=lambda d: 0.9 * d.x1 + 0.04)
 @pytest.mark.parametrize("r", R["gss"], ids=lambda r: f"{r['formula']} {r['options']}")
 def test_gss(r, solver):
     """R's search for θ stops early, which is what limits the agreement."""
-    fit = gss.ssanova(r["formula"], DATA, solver=solver, **r["options"])
+    fit = gss.ssanova(r["formula"], DATA, solver=solver, average="domain", **r["options"])
     assert fit.score == pytest.approx(r["score"], rel=1e-3 if solver == "exact" else 5e-3)
     # Where this search went further than R's, the two θ differ more.
     tolerance = 0.1 if fit.score < r["score"] * (1 - 1e-4) else 0.05
