@@ -89,7 +89,7 @@ def test_against_the_dense_reduction(terms, null, weights, average):
     expected = statistics(eigenvalues, z, tempered)
     drawn = statistics(eigenvalues, np.random.default_rng(0).normal(size=(len(z), 5000)), tempered)
     chances = [np.mean(drawn[0] >= expected[0]), *np.mean(expected[1:] + 1e-12 >= drawn[1:].T, axis=0)]
-    table = gss.ssanova(FULL, data, **options).test(terms, null=null)
+    table = gss.ssanova(FULL, data, **options).test(terms, null=null, robust=False)
     np.testing.assert_allclose(table.statistic, expected, rtol=1e-3)
     np.testing.assert_allclose(table.p_value, chances, atol=0.025)
 
