@@ -354,6 +354,15 @@ def test_an_old_fit_under_separation_keeps_its_fit_and_deviance(altered):
     assert [note.code for note in fit.notes] == ["detail_left_out", "unknown"]
 
 
+def test_every_note_that_version_1_could_hold_gets_its_code(altered):
+    """The wordings are those of the release that wrote version 1, with … for names and numbers."""
+    wordings = json.loads(Path(__file__).with_name("version1_notes.json").read_text(encoding="utf-8"))
+    expected = [(code, text) for code, texts in wordings.items() for text in texts]
+    document = document_of(source := OLD / "pair.gss")
+    fields_of(document, "model")["notes"] = [text for _, text in expected]
+    assert [(note.code, note) for note in gss.load(altered(document, source=source)).notes] == expected
+
+
 @pytest.mark.parametrize(
     ("file", "name", "field"),
     [
