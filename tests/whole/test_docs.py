@@ -54,3 +54,10 @@ def test_relative_links_resolve(page):
             if not target.exists() or (anchor and target.suffix == ".md" and anchor not in anchors(target)):
                 broken.append(link)
     assert not broken
+
+
+def test_every_code_of_a_note_is_listed():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "gss_py").rglob("*.py"))
+    codes = set(re.findall(r'\bNote\(\s*"(\w+)"', source))
+    listed = set(re.findall(r"`(\w+)`", prose(ROOT / "docs" / "notes.md")))
+    assert codes and not codes - listed
