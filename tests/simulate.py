@@ -29,6 +29,11 @@ def codes(result):
     return [note.code for note in result.notes]
 
 
+def without_tests(summary):
+    """The paragraphs of a summary that do not depend on how its p-values were drawn."""
+    return [part for part in str(summary).split("\n\n") if not part.startswith(("Tests", "Variables"))]
+
+
 def note_on(fit, code):
     """The fit's one note with this code."""
     assert codes(fit).count(code) == 1, fit.notes

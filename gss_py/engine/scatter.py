@@ -94,6 +94,6 @@ class Scatter:
 
 def root_of(gram: np.ndarray) -> np.ndarray:
     """A matrix with these cross-products, however singular, and whatever the columns' units."""
-    length = np.sqrt(gram.diagonal()).clip(1e-150)
+    length = np.sqrt(np.abs(gram.diagonal())).clip(1e-150)
     values, vectors = np.linalg.eigh(gram / length / length[:, None])
     return (vectors * np.sqrt(values.clip(0))).T * length

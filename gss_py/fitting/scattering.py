@@ -162,9 +162,10 @@ def scatter_of(model: Model, rows: WorkingRows, fit: Solution, coefficients: np.
 
 def for_saving(model: Model, with_rows: bool) -> Model:
     """With what robust tests need of the rows that a file will lack."""
-    if with_rows and not model.is_sampled:
+    scatter = model.observed.scatter
+    if (with_rows and not model.is_sampled) or not (model.has_data or (scatter and len(scatter.rows))):
         return model
-    scatter, fit = model.observed.scatter, model.gml_solution
+    fit = model.gml_solution
     if model.has_data:
         scatter = scatter_of(model, WorkingRows.at_fit(model), fit, fit.coefficients)
     if scatter is not None and not with_rows:

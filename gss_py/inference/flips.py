@@ -12,8 +12,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
-from gss_py.engine.scatter import Scatter
+from gss_py.engine.problem import triangle
+from gss_py.engine.scatter import Scatter, root_of
 from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores
 from gss_py.inference.canonical import Canonical, NullScores, chance_above
@@ -21,6 +23,13 @@ from gss_py.inference.canonical import Canonical, NullScores, chance_above
 _FLIPPED_UNITS = 160
 # Draws that would leave less than this share of the expected remainder get that much.
 _LEAST_REMAINDER = 0.25
+
+
+def _lower_root(covariance: np.ndarray) -> np.ndarray:
+    """Cholesky's, of a matrix that rounding may have left a little short of positive definite."""
+    identity = np.eye(len(covariance))
+    root, failed = dpotrf(covariance + 1e-8 * covariance.max(initial=1) * identity, lower=True)
+    return triangle(root_of(covariance + 1e-3 * identity)).T if failed else root
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,10 +56,12 @@ class Flips:
         covariance = light.T @ light + scores.prior_share
         covariance[lost], covariance[:, lost], units[:, lost] = 0.0, 0.0, 0.0
         covariance[lost, lost] = 1.0
-        variances, axes = np.linalg.eigh(covariance)
-        # Signs that do not depend on how the scores happen to be rotated.
+        # A root that depends neither on the scores' signs nor on how those of one eigenvalue are rotated.
+        axes = np.linalg.eigh(
+            np.diag(-np.log(canonical.spectrum)) - 1e-4 * covariance / covariance.max(initial=1)
+        )[1]
         axes *= np.where(scores.values @ axes < 0, -1.0, 1.0)
-        normal = (axes * np.sqrt(variances.clip(0)))[:, variances > 1e-6][:, ::-1]
+        normal = axes @ _lower_root(axes.T @ covariance @ axes)
         return cls(canonical, units[order[:_FLIPPED_UNITS]].T, normal)
 
     def blocks(self, draws: NullScores) -> Iterator[tuple[np.ndarray, np.ndarray]]:

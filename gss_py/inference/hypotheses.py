@@ -25,7 +25,7 @@ from gss_py.engine.scatter import Scatter
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores, alternative
-from gss_py.errors import FitError, listing, warn
+from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
 from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
@@ -114,6 +114,11 @@ class Tester:
         self.model, self.scores = for_testing(model), NullScores(draws, seed)
         self._given, self.robust = model, model.robust_tests if robust is None else robust
         self._absent: dict[tuple[int, ...], Outcome] = {}
+        if model.options.clusters and not self.robust:
+            raise FitError(
+                f"robust=False takes the rows to be independent, and {option('clusters')} says that they are "
+                "not. Leave it out."
+            )
         if self.robust and not model.has_data and model.observed.scatter is None:
             self.robust = False
             warn(

@@ -13,6 +13,7 @@ from dense_shapes import BASIS, ROUGHNESS, SIZE, bounded_fit
 from draws import draw
 from scipy.optimize import lsq_linear
 from scipy.special import expit, xlogy
+from simulate import without_tests
 
 import gss_py as gss
 from gss_py.cli import main
@@ -363,7 +364,9 @@ def test_the_summary_the_report_and_the_file_keep_the_shape(fit, tmp_path):
         fit.save(tmp_path / "fit.gss", rows=rows)
         loaded, places = gss.load(tmp_path / "fit.gss"), sample(20, 1)
         pd.testing.assert_frame_equal(loaded.interval(places), fit.interval(places))
-        assert str(loaded.summary()) == text
+        assert (
+            str(loaded.summary()) == text if rows else without_tests(loaded.summary()) == without_tests(text)
+        )
 
 
 def test_the_command_line_and_the_estimators(data, tmp_path, capsys):

@@ -27,7 +27,9 @@ FULL = "y ~ " + " + ".join(TERMS)
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_linearity_with_tied_values_is_the_books_test(solver):
     data = curve(50, 4, noise=2.0).round({"x1": 1})
-    table = gss.ssanova("y ~ s(x1)", data, solver=solver).test("s(x1)", null="parametric", draws=49_999)
+    table = gss.ssanova("y ~ s(x1)", data, solver=solver).test(
+        "s(x1)", null="parametric", draws=49_999, robust=False
+    )
     assert table.index.tolist() == ["LMP", "GCV", "GML"]
     assert table.columns.tolist() == ["statistic", "p_value", "mc_error"]
     residual_axes = np.linalg.qr(np.column_stack([np.ones(50), data.x1]), mode="complete")[0][:, 2:]
@@ -47,7 +49,7 @@ def test_linearity_with_tied_values_is_the_books_test(solver):
 def test_the_null_mass_at_infinite_lambda():
     data = pd.DataFrame({"x": np.arange(1, 101) / 100, "y": 0.0})
     eigenvalues = np.linalg.eigvalsh(Dense({"s(x)": [Spline(data, "x")]}, data).projected["s(x)"])[::-1]
-    null = Canonical(eigenvalues, np.ones(98), 0.0, 98).null_statistics(NullScores(100_000, 0))
+    null = Canonical(eigenvalues, np.ones(98), 0.0, 98).null_statistics(NullScores(100_000, 0).blocks(98, 0))
     np.testing.assert_allclose(np.mean(null[1:] == 1, axis=1), [0.586, 0.664], atol=0.006)
 
 
@@ -101,7 +103,10 @@ def test_a_parametric_term_beside_others_gets_the_f_test(term, refit):
     full, smaller = (gss.ssanova(f"y ~ x1 + z + g{less}", data) for less in ("", f" - {term}"))
     extra = full.edf - smaller.edf
     ratio = ((smaller.residuals**2).sum() - (full.residuals**2).sum()) / extra / full.sigma**2
-    expected, table = stats.f.sf(ratio, extra, 25 - full.edf), full.test(term, refit=refit, draws=999)
+    expected, table = (
+        stats.f.sf(ratio, extra, 25 - full.edf),
+        full.test(term, refit=refit, draws=999, robust=False),
+    )
     assert 0.01 < expected < 0.5
     assert (np.abs(table.p_value - expected) <= 3 * table.mc_error + 1e-6).all()
 
@@ -160,7 +165,7 @@ def test_a_term_shrunk_to_nothing_gets_a_large_p_value(refit):
 
 
 @pytest.mark.parametrize(
-    "options", [{"method": "gcv"}, {"method": "ubr", "sigma": 3}, {"df": 6}, {"smoothing": np.inf}], ids=str
+    "options", [{"method": "gcv"}, {"method": "ubr", "sigma": 0.3}, {"df": 6}, {"smoothing": np.inf}], ids=str
 )
 def test_how_the_fit_was_smoothed_does_not_change_the_tests(options):
     d = predictors(400, 0)
@@ -198,7 +203,9 @@ def test_anova_of_a_model_without_terms_is_empty():
 def test_the_only_term_of_a_model_without_an_intercept():
     data = observed(DATA, 0.2 * DATA.z)
     fit = gss.ssanova("y ~ 0 + z", data)
-    assert fit.test("z").p_value["LMP"] == pytest.approx(fit.coefficients.p_value.iloc[0], rel=1e-5)
+    assert fit.test("z", robust=False).p_value["LMP"] == pytest.approx(
+        fit.coefficients.p_value.iloc[0], rel=1e-5
+    )
 
 
 def design(n, seed, correlation=0.0):

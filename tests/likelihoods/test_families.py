@@ -289,7 +289,7 @@ def test_the_test_of_one_column_is_rao_s_score_test(name, family):
     d["y"] = drawn(name, d.x1 + 0.2 * d.z * (3 if name == "binomial" else 1))
     null = sm.GLM(d.y, sm.add_constant(d.x1), family).fit(tol=1e-12)
     expected = null.score_test(d[["z"]].to_numpy())[1]
-    found = gss.ssanova("y ~ x1 + z", d, family=name).test("z")
+    found = gss.ssanova("y ~ x1 + z", d, family=name).test("z", robust=False)
     assert found.p_value["LMP"] == pytest.approx(float(np.squeeze(expected)), rel=5e-3)
     assert found.p_value["GML"] == pytest.approx(found.p_value["LMP"], abs=0.01)
 

@@ -92,6 +92,7 @@ def test_a_bad_baseline_is_refused(options, message):
         gss.ssanova("y ~ s(x, by=g)", groups()).interval(NEW, **options)
 
 
+@pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
 def test_speckman_equals_its_formula_on_the_smoother_matrix():
     data = groups(40).assign(w=np.linspace(1, 2, 40))
     options = {"weights": "w", "smoothing": 1e-4, "solver": "exact"}

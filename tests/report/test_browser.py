@@ -12,6 +12,7 @@ import pytest
 from simulate import CARD, card, ignore_notes
 
 import gss_py as gss
+from gss_py.report.choices import gain
 
 pytestmark = ignore_notes
 
@@ -151,7 +152,8 @@ def test_the_numbers_on_the_page_are_those_of_the_fit(visit, results):
 
 def test_a_selection_shows_its_steps_and_the_evidence_for_each_pair(visit, results):
     page, steps = visit("selection"), results["selection"].table
-    assert list(table(page, "steps").values()) == steps[["term", "action", "reason"]].to_numpy().tolist()
+    shown = steps.assign(gain=steps.gain.map(gain))[["term", "action", "gain", "reason"]]
+    assert list(table(page, "steps").values()) == shown.to_numpy().tolist()
     cells = [text.split("\n") for text in page.locator(".pairs tbody td").all_inner_texts()]
     pairs = steps.set_index("term").loc[["ti(x1, x2)", "ti(x1, x3)", "ti(x2, x3)"]]
     assert [action for _, action in cells] == list(pairs.action) == ["kept", "dropped", "dropped"]

@@ -82,7 +82,8 @@ def test_a_model_without_its_rows_has_a_report_that_says_so(fit, page, tmp_path)
     fit.save(tmp_path / "model.gss", rows=False)
     bare = gss.load(tmp_path / "model.gss").report()
     assert "its residuals cannot be shown" in text_of(bare)
-    assert csv_of(bare, "tests") == csv_of(page, "tests")
+    assert csv_of(bare, "terms") == csv_of(page, "terms")
+    assert csv_of(bare, "tests").splitlines()[0] == csv_of(page, "tests").splitlines()[0]
     assert bare.count("<img") == 2
 
 
@@ -183,4 +184,4 @@ def test_the_star98_example_prints_and_reports(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["star98.py"])
     runpy.run_path(str(Path(__file__).parents[2] / "examples" / "star98.py"), run_name="__main__")
     assert "Rows: 303 used" in capsys.readouterr().out
-    assert "pct_low_income depends on spending" in text_of((tmp_path / "report.html").read_text("utf-8"))
+    assert "is associated with pct_low_income" in text_of((tmp_path / "report.html").read_text("utf-8"))

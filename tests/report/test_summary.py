@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from simulate import CARD, card, curve, ignore_notes
+from simulate import CARD, card, curve, ignore_notes, without_tests
 from statsmodels.stats.multitest import multipletests
 
 import gss_py as gss
@@ -96,9 +96,11 @@ def test_notes_are_in_every_form():
     assert fit.notes[0] in html.unescape(summary._repr_html_())
 
 
-def test_a_model_without_its_rows_has_the_same_summary(fit, tmp_path):
+def test_a_model_without_its_rows_has_the_same_summary_but_for_its_robust_tests(fit, tmp_path):
     fit.save(tmp_path / "model.gss", rows=False)
-    assert str(gss.load(tmp_path / "model.gss").summary()) == str(fit.summary())
+    loaded = gss.load(tmp_path / "model.gss")
+    assert without_tests(loaded.summary()) == without_tests(fit.summary())
+    np.testing.assert_allclose(loaded.anova(), fit.anova(), atol=0.005, rtol=0.3)
 
 
 def test_notebook_tables_keep_names_as_text():
@@ -114,7 +116,7 @@ def test_notebook_tables_keep_names_as_text():
 
 def test_a_summary_does_not_import_matplotlib():
     code = (
-        "import sys, gss_py; from simulate import curve;"
+        "import sys, gss_py; from simulate import without_tests, curve;"
         "summary = gss_py.ssanova('y ~ s(x1)', curve(60)).summary();"
         "str(summary), summary.to_dict(), summary._repr_html_(); print('matplotlib' in sys.modules)"
     )

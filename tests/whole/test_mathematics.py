@@ -61,7 +61,7 @@ def test_the_lmp_test_of_a_factor_with_many_levels_and_few_repeats_is_the_f_test
     y = signal * rng.normal(size=401)[level] + rng.normal(size=405)
     fit = gss.ssanova("y ~ C(level)", {"y": y, "level": level})
     expected = stats.f_oneway(*(y[level == k] for k in range(401))).pvalue
-    assert fit.test(fit.terms, draws=2).p_value["LMP"] == pytest.approx(expected, rel=1e-5)
+    assert fit.test(fit.terms, draws=2, robust=False).p_value["LMP"] == pytest.approx(expected, rel=1e-5)
 
 
 def test_unconditional_intervals_need_a_smoothing_that_was_estimated():
