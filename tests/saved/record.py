@@ -44,6 +44,10 @@ MODELS = {
     "binomial": ("I(y > 1) ~ s(a, k=6) + z", {"family": "binomial"}),
     "counts": ("round(exp(y)) ~ s(a, k=6) + offset(z / 2)", {"family": "negative_binomial"}),
     "correlated": ("y ~ s(a, k=6)", {"ar1": "estimate", "order": "day", "groups": "g", "variance_by": "g"}),
+    "averaged": (
+        'y ~ g + s(a, k=5) + ti(a, g) + s(b, period=1, k=4) + s(lat, lon, kind="sphere", k=4)',
+        {"weights": "w", "average": "data"},
+    ),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])
