@@ -167,6 +167,12 @@ def select(
             f"{option('keep', keep)} will not do: give a term's label, such as 's(x)', or a list of them."
         )
     parsed, training, options = prepare(formula, data, context, **fit_options)
+    # The rule "gml" reads it only to allow for a family's overdispersion.
+    if not robust and rule != "test" and (rule != "gml" or options.family.scale is None):
+        raise FitError(
+            f"{either('robust=False', '--no-robust')} has no part in {option('rule', rule)}. Use "
+            f"{option('rule', 'test')}, or leave it out."
+        )
     if any(term.shapes for term in parsed.terms):
         raise FitError(_UNCONSTRAINED)
     selector = Selector(

@@ -57,17 +57,21 @@ class Scatter:
         """e, (m,)."""
         return self.rows @ np.append(-coefficients, 1.0)
 
-    def restored(self, fit: Solution, power: float) -> tuple[np.ndarray, np.ndarray]:
+    def restored(
+        self, fit: Solution, power: float, residuals: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """(I − A_cc)^(−power) e_c for each unit, (m,), which makes up for what the fit absorbed.
 
         At ½ it has the errors' variance under the Bayes model (Bell and McCaffrey 2002), and at 1 it is the
         error when the unit is left out. Also gives, as scores for σ = 1, (k, M + p), the combinations of
-        errors that are absorbed entirely, of which the residuals say nothing.
+        errors that are absorbed entirely, of which the residuals say nothing. Other `residuals` may stand
+        in for the fit's own.
         """
-        residuals, unseen = self.residuals(fit.coefficients), [self.rest[:0]]
+        residuals = self.residuals(fit.coefficients) if residuals is None else residuals.copy()
+        unseen = [self.rest[:0]]
         for positions, left, axes in self._spectra(fit):
             along = np.einsum("gij,gi->gj", axes, residuals[positions])
-            along *= np.where(left > _FITTED_EXACTLY, left, np.inf) ** -power
+            along *= (left > _FITTED_EXACTLY) * left.clip(_FITTED_EXACTLY) ** -power
             residuals[positions] = np.einsum("gij,gj->gi", axes, along)
             unit, axis = np.nonzero(left <= _FITTED_EXACTLY)
             unseen.append(np.einsum("ki,kiw->kw", axes[unit, :, axis], self.rows[positions[unit], :-1]))
@@ -92,8 +96,14 @@ class Scatter:
             yield positions, *np.linalg.eigh(np.eye(size) - influence)
 
 
+def least_p_value(units: float) -> float:
+    """The data are one of the patterns of signs, and its mirror image is as extreme."""
+    return 2.0 ** (1 - units)
+
+
 def root_of(gram: np.ndarray) -> np.ndarray:
     """A matrix with these cross-products, however singular, and whatever the columns' units."""
     length = np.sqrt(gram.diagonal()).clip(1e-150)
     values, vectors = np.linalg.eigh(gram / length / length[:, None])
-    return (vectors * np.sqrt(values.clip(0))).T * length
+    # The symmetric root, because rounding decides the signs of eigenvectors, and draws would follow them.
+    return (vectors * np.sqrt(values.clip(0))) @ vectors.T * length

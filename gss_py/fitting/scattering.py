@@ -12,7 +12,7 @@ from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
 from gss_py.data.structure import CLUSTER
 from gss_py.engine.problem import joined_roots, triangle
-from gss_py.engine.scatter import Scatter, root_of
+from gss_py.engine.scatter import Scatter, least_p_value, root_of
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import shares, side_by_side
 from gss_py.errors import FitError
@@ -25,7 +25,7 @@ from gss_py.posterior.sandwich import SandwichPosterior
 Total = TypeVar("Total")
 Heavy = tuple[Scatter, np.ndarray]
 
-_FEW_CLUSTERS = 30
+FEW_CLUSTERS = 30
 _CHUNK_CELLS = 1_000_000
 
 
@@ -127,17 +127,15 @@ class _Sifter:
     def start(self, scatter: Scatter) -> tuple[Heavy, np.ndarray | float]:
         rows, errors = scatter.rows[:, :-1], scatter.residuals(self.coefficients)
         sway = np.einsum("ij,ij,j->i", rows, rows, self.precisions) * (1 + errors**2 / self.variance)
-        return (scatter, scatter.sums(sway)), 0.0
+        return self.join(((scatter, scatter.sums(sway)), 0.0))
 
-    def join(
-        self, first: tuple[Heavy, np.ndarray | float], second: tuple[Heavy, np.ndarray | float]
-    ) -> tuple[Heavy, np.ndarray | float]:
-        parts, meat = [first[0], second[0]], first[1] + second[1]
+    def join(self, *totals: tuple[Heavy, np.ndarray | float]) -> tuple[Heavy, np.ndarray | float]:
+        parts, meat = [part for part, _ in totals], sum(own for _, own in totals)
         sway, sizes = np.concatenate([own for _, own in parts]), [own.sizes for own, _ in parts]
         order, kept = np.argsort(-sway, kind="stable"), np.empty(len(sway), dtype=bool)
         kept[order] = np.cumsum(np.concatenate(sizes)[order]) <= self.most
-        heavy = []
-        for (scatter, _), chosen in zip(parts, np.split(kept, [len(sizes[0])]), strict=True):
+        heavy, cuts = [], np.cumsum([len(own) for own in sizes])[:-1]
+        for (scatter, _), chosen in zip(parts, np.split(kept, cuts), strict=True):
             if not chosen.all():
                 light = scatter.take(~chosen)
                 scores = light.scores(light.residuals(self.coefficients))
@@ -169,7 +167,8 @@ def for_saving(model: Model, with_rows: bool) -> Model:
         scatter = scatter_of(model, WorkingRows.at_fit(model), fit, fit.coefficients)
     if scatter is not None and not with_rows:
         # These residuals are the full model's, which absorbs some of what is tested, so they are left out.
-        rest = np.vstack([scatter.rest, scatter.scores(scatter.restored(fit, 1.0)[0])])
+        left_out, unseen = scatter.restored(fit, 1.0)
+        rest = np.vstack([scatter.rest, scatter.scores(left_out), model.sigma * unseen])
         scatter = Scatter(scatter.rows[:0], scatter.sizes[:0], triangle(rest))
     return model.observing(scatter=scatter)
 
@@ -207,11 +206,12 @@ def with_sandwich(model: Model) -> Model:
             model.design, model.basis, posterior.solution, meat / sigma, jackknife / sigma, units
         ),
     )
-    if not name or units >= _FEW_CLUSTERS:
+    if not name or units >= FEW_CLUSTERS:
         return model
+    floor = f" No test of a term can give a p-value below {least_p_value(units):.2g}." * (units <= 10)
     text = (
         f"{name} has only {units} clusters, so the standard errors are themselves uncertain. Limits and "
         "p-values allow for that, but only roughly, and can miss real effects. Report them with that "
-        "caution, or cluster by a finer unit if errors are independent between those."
+        f"caution, or cluster by a finer unit if errors are independent between those.{floor}"
     )
     return model.with_notes([Note("few_clusters", text)])

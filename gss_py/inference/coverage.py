@@ -9,6 +9,7 @@ from gss_py.columns.queries import Query
 from gss_py.columns.sampling import canonical_order, spread
 from gss_py.data import Rows
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
+from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained
 from gss_py.inference.intervals import t_quantile
@@ -55,6 +56,11 @@ class Coverage(float):
 
 def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     refuse_constrained(model, "coverage()")
+    if model.options.vcov == "robust":
+        raise FitError(
+            "coverage() simulates even, independent errors, so it cannot judge the limits of a sandwich. Fit "
+            f"without {model.options.robustness}."
+        )
     rows, model = model.training_rows("coverage()"), on_full_basis(model)
     rows = rows.take(np.sort(canonical_order(rows)[spread(len(rows), _MOST_ROWS)]))
     part = functionals(model, Query.of(model.design), rows, with_variance=True)

@@ -63,6 +63,9 @@ class Flips:
             squares = heavy @ signs
             squares += normal @ noise
             squares *= squares
+            if not canonical.spare_df:
+                # Without noise the scores may all vanish, and there is no remainder to divide by.
+                squares += 1e-30
             remainder = np.maximum(canonical.size - squares.sum(axis=0, dtype=float), least)
             yield squares, remainder * (canonical.spare_df > 0)
 

@@ -19,21 +19,24 @@ def held_out_gain(tester: Tester, term: int, among: Sequence[int]) -> float:
     model, scatter = tester.model, tester.scatter
     assert scatter is not None
 
-    def errors(terms: Sequence[int], search: bool) -> tuple[np.ndarray, float]:
+    def fitted(terms: Sequence[int], search: bool) -> tuple[Solution, Scatter]:
         null, subspaces = model.design.parts(terms)
         problem, theta = model.problem.restricted(null, subspaces), model.gml_solution.theta[subspaces]
         tuning = Tuning.by_gml(problem, tester.known_sigma)
         fit = tuning.local(problem, theta, rough=True).solution if search else solve(problem, theta)
-        return _left_out(fit, scatter.on(model.problem.columns(null, subspaces)))
+        return fit, scatter.on(model.problem.columns(null, subspaces))
 
-    (own, rest), (others, other_rest) = errors(among, False), errors([k for k in among if k != term], True)
-    # A row that alone decides a coefficient cannot be predicted without itself.
-    without = others @ (own > 0) + other_rest
-    return float((without - own.sum() - rest) / max(without + model.deviances.excess, 1e-290))
+    fit, units = fitted(among, False)
+    own, rest = _left_out(fit, units)
+    others, other_rest = _left_out(*fitted([k for k in among if k != term], True))
+    # What a unit alone decides, such as a cluster's own level, cannot be predicted without it.
+    others = units.restored(fit, 0.0, others)[0]
+    without = others @ others + other_rest
+    return float((without - own @ own - rest) / max(without + model.deviances.excess, 1e-290))
 
 
 def _left_out(fit: Solution, scatter: Scatter) -> tuple[np.ndarray, float]:
-    """The squared errors of the rows that are at hand, and their sum over the others, as GCV gives it."""
+    """The errors of the rows that are at hand, and the sum of squares of the others, as GCV gives it."""
     plain, n = scatter.residuals(fit.coefficients), fit.problem.n
     others = max(fit.rss - plain @ plain, 0.0) * bool(len(scatter.rest))
-    return scatter.restored(fit, 1.0)[0] ** 2, others * (n / max(fit.residual_df, 1.0)) ** 2
+    return scatter.restored(fit, 1.0)[0], others * (n / max(fit.residual_df, 1.0)) ** 2

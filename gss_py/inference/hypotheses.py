@@ -21,13 +21,13 @@ import pandas as pd
 from gss_py.columns.design import Design
 from gss_py.engine.criteria import by_likelihood
 from gss_py.engine.problem import Problem
-from gss_py.engine.scatter import Scatter
+from gss_py.engine.scatter import Scatter, least_p_value
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores, alternative
-from gss_py.errors import FitError, listing, warn
+from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
-from gss_py.fitting.scattering import WorkingRows, scatter_of
+from gss_py.fitting.scattering import FEW_CLUSTERS, WorkingRows, scatter_of
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.flips import Flips
@@ -114,12 +114,34 @@ class Tester:
         self.model, self.scores = for_testing(model), NullScores(draws, seed)
         self._given, self.robust = model, model.robust_tests if robust is None else robust
         self._absent: dict[tuple[int, ...], Outcome] = {}
+        if model.options.clusters and not self.robust:
+            raise FitError(
+                f"robust=False takes the rows to be independent, and {option('clusters')} says that they are "
+                "not. Leave one of them out."
+            )
+        if model.options.clusters and not model.has_data and self._units < FEW_CLUSTERS:
+            warn(
+                f"This model no longer has its rows, and without them tests on {self._units:.0f} clusters "
+                "are too bold. Use the tests of a model that was saved with its rows."
+            )
         if self.robust and not model.has_data and model.observed.scatter is None:
             self.robust = False
             warn(
                 "This model no longer has all its rows, so its tests assume even, Gaussian errors. For "
                 "robust tests, fit it again and keep it with save(). Or give robust=False."
             )
+
+    @property
+    def _units(self) -> float:
+        """The number of clusters, or of rows."""
+        return min(self._given.posterior.variance_df + 1, self._given.n)
+
+    def _outcome(
+        self, statistics: np.ndarray, p: np.ndarray, errors: np.ndarray, null: np.ndarray
+    ) -> Outcome:
+        """Restored residuals do not give back the data exactly, so every draw may fall just short of them."""
+        least = least_p_value(self._units) if self.robust else 0.0
+        return Outcome(statistics, np.maximum(p, least), errors * (p >= least), null)
 
     @cached_property
     def scatter(self) -> Scatter | None:
@@ -228,7 +250,7 @@ class Tester:
             p_values[0], errors[0] = canonical.lmp_p_value(), 0.0
         elif p_values[0] * (self.scores.draws + 1) < 1.5 and (bound := flips.lmp_bound()) < p_values[0]:
             p_values[0], errors[0] = bound, 0.0
-        return Outcome(canonical.statistics(), p_values, errors, simulated)
+        return self._outcome(canonical.statistics(), p_values, errors, simulated)
 
     def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
         """Simulate from the null fit, by flipped or Gaussian errors, and repeat the whole test each time."""
@@ -253,7 +275,7 @@ class Tester:
             [statistics(hypothesis.fit_null(problem.with_response(own), fit.theta)) for own in drawn]
         )
         observed = statistics(fit)
-        return Outcome(observed, *monte_carlo(observed, simulated), simulated)
+        return self._outcome(observed, *monte_carlo(observed, simulated), simulated)
 
     def together(self, terms: tuple[int, ...]) -> Outcome:
         """That these terms are absent. The outcome is kept."""

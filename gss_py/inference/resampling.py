@@ -10,7 +10,7 @@ import numpy as np
 
 from gss_py.columns.queries import Query
 from gss_py.engine.problem import Problem
-from gss_py.engine.scatter import Scatter
+from gss_py.engine.scatter import Scatter, root_of
 from gss_py.engine.solution import Solution, solve
 from gss_py.errors import FitError, keyword, option
 from gss_py.fitting.refits import Refitter
@@ -40,19 +40,34 @@ def _reduced(problem: Problem, products: np.ndarray, squares: float) -> np.ndarr
 
 
 def flipped_responses(
-    problem: Problem, fit: Solution, scatter: Scatter, factor: float, draws: int, seed: int, task: str
+    problem: Problem,
+    fit: Solution,
+    scatter: Scatter,
+    factor: float,
+    draws: int,
+    seed: int,
+    task: str,
+    sigma: float = 0.0,
 ) -> Iterator[np.ndarray]:
     """As `responses`, by the wild bootstrap: the residuals, times `factor`, with a random sign for each unit.
 
-    `fit` may use only the leading columns of the `problem` and its `scatter`.
+    `fit` may use only the leading columns of the `problem` and its `scatter`. If it uses all, the errors
+    that it absorbs entirely can be drawn too: they are normal, with this `sigma`.
     """
     own, rng = scatter.on(np.arange(fit.problem.width)), np.random.default_rng(seed)
-    plain, restored = own.residuals(fit.coefficients), own.restored(fit, 0.5)[0]
-    scores, mean = scatter.scores(restored), fit.problem.fitted(fit.coefficients)
+    plain, (restored, unseen) = own.residuals(fit.coefficients), own.restored(fit, 0.5)
+    # By size, so that the signs depend neither on the clusters' labels nor on the order of many rows.
+    sizes = scatter.sums(restored**2)
+    order = np.argsort((sizes / sizes.max(initial=1e-300)).astype(np.float32), kind="stable")
+    scores, mean = scatter.scores(restored)[order], fit.problem.fitted(fit.coefficients)
     others = max(fit.rss - plain @ plain, 0.0) * problem.n / max(fit.residual_df, 1.0)
+    normal = scatter.rest
+    if sigma and len(unseen):
+        normal = np.vstack([normal, sigma * root_of(unseen.T @ unseen)])
+        others += sigma**2 * len(unseen)
     for _ in progress(range(draws), task):
         products = rng.choice([-1.0, 1.0], len(scores)) @ scores
-        products += rng.standard_normal(len(scatter.rest)) @ scatter.rest
+        products += rng.standard_normal(len(normal)) @ normal
         yield mean + factor * _reduced(problem, products, restored @ restored + others)
 
 
@@ -105,7 +120,8 @@ def residual_refits(model: Model, draws: int, seed: int, task: str) -> Iterator[
     fit = solve(problem, model.theta)
     if alike:
         return _refitted(model, problem, resampled_responses(problem, fit, scatter, draws, seed, task))
-    return _refitted(model, problem, flipped_responses(problem, fit, scatter, 1.0, draws, seed, task))
+    drawn = flipped_responses(problem, fit, scatter, 1.0, draws, seed, task, model.sigma)
+    return _refitted(model, problem, drawn)
 
 
 def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Solution, float]]:

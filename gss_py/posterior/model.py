@@ -153,6 +153,11 @@ class Model:
         return self.options.average == "data" and not any("domain" in spec.options for spec in specs)
 
     @property
+    def could_be_clustered(self) -> bool:
+        """Whether clusters= is not given, and the other options would allow it."""
+        return not (self.options.clusters or self.options.covariance or self.imposed.statements)
+
+    @property
     def is_sampled(self) -> bool:
         """Whether `rows` are only a sample of those fitted."""
         return self.rows is not None and len(self.rows) != self.n

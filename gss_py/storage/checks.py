@@ -15,6 +15,7 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByRows, Solution
 from gss_py.options import METHODS
 from gss_py.posterior.model import Model
+from gss_py.posterior.sandwich import SandwichPosterior
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.interval import SplineBasis
 from gss_py.spaces.margin import PenalisedMargin
@@ -56,9 +57,24 @@ def _check_model(model: Model) -> None:
     _check_spaces(model)
     _check_design(model.design)
     _check_terms(model)
+    _check_scatter(model)
     if model.rows is not None:
         _check_rows(model.rows, model)
     _try_basis(model)
+
+
+def _check_scatter(model: Model) -> None:
+    posterior, scatter, roots = model.posterior, model.observed.scatter, []
+    if isinstance(posterior, SandwichPosterior):
+        require(2 <= posterior.units <= model.n, "its number of clusters is impossible")
+        roots += [posterior.meat, posterior.jackknife]
+    if scatter is not None:
+        whole = scatter.rows.ndim == 2 and scatter.sizes.sum() == len(scatter.rows)
+        require(whole and (scatter.sizes > 0).all(), "its residuals do not match its rows")
+        roots += [scatter.rest, scatter.rows[:, 1:]]
+    matching = all(root.shape[1:] == (posterior.width,) for root in roots)
+    require(matching, "its residuals do not match its terms")
+    _require_finite(*roots)
 
 
 def _require_finite(*values: Any) -> None:

@@ -62,5 +62,5 @@ def autocorrelation_note(model: Model, residuals: Residuals) -> Note | None:
         "Residuals of consecutive rows are correlated (about "
         f"{min((observed + added_back) / spare, 0.99):.2f} even after smoothing). If the rows are in order "
         "of time or place, the smoothing is too light, above all by GCV, and tests and intervals are too "
-        f"bold. {remedy}.{clustered * (not model.options.clusters and not model.options.covariance)}",
+        f"bold. {remedy}.{clustered * model.could_be_clustered}",
     )

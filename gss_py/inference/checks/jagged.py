@@ -28,6 +28,7 @@ def jagged_notes(model: Model) -> list[Note]:
         return []
     design, notes = model.design, []
     free = {design.term_of(int(b)).label for b in np.flatnonzero(model.tuning.free(model.problem))}
+    clustered = f" With {option('clusters')} for the group, tests and intervals allow for it."
     for term, written in enumerate(design.formula.terms):
         label, edf = design.components[term].label, model.posterior.term_edf[term]
         if label not in free or edf < _LEAST_EDF or len(written.margins) > 1:
@@ -52,8 +53,8 @@ def jagged_notes(model: Model) -> list[Note]:
                     f"{label} jumps from one value of {name} to the next ({edf:.1f} degrees of freedom for "
                     f"{len(first):,} values). If rows that share a value are not independent, as with "
                     "repeated measurements, that may be noise, and tests and intervals are too bold. Add a "
-                    f"term for the group, give {option('ar1')} for a series, or cap the curve with k=. "
-                    f"With {option('clusters')} for the group, tests and intervals allow for it.",
+                    f"term for the group, give {option('ar1')} for a series, or cap the curve with k=."
+                    f"{clustered * model.could_be_clustered}",
                 )
             )
     return notes
