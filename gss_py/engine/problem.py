@@ -104,10 +104,10 @@ class Problem:
         """`fitted` values about their mean."""
         return np.append(0.0, values[1:])
 
-    def beyond(self, values: np.ndarray, null: Sequence[int]) -> np.ndarray:
-        """`fitted` values less their regression on some columns of T."""
-        axes = np.linalg.qr(self.root[:, null])[0]
-        return values - axes @ (values @ axes)
+    def beyond(self, values: np.ndarray, null: Sequence[int], beside: Sequence[int] = ()) -> np.ndarray:
+        """`fitted` values less their regression on some columns of T, with those `beside` held constant."""
+        axes, upper = np.linalg.qr(self.root[:, [*null, *beside]])
+        return values - self.root[:, null] @ np.linalg.solve(upper, values @ axes)[: len(null)]
 
     def cross_products(self, columns: np.ndarray, centred: bool) -> np.ndarray:
         """Of some columns of [T Z y], (k, k)."""

@@ -1,13 +1,14 @@
 """Some columns of a reduced problem, judged against the fit of the others (Wahba 6.2, 6.3)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gss_py.engine.lines import Line
 from gss_py.engine.problem import Problem
+from gss_py.engine.scatter import Scatter
 from gss_py.engine.solution import Solution, solve
 
 _RESOLVED = 1e-11
@@ -47,9 +48,20 @@ class Scores:
         joint, null_fit = self.joint, self.line.start
         features = np.zeros((sum(joint.ranks), len(self.kept)))
         features[: len(null_fit.scale)] = -null_fit.fitted_to(self._directions)
-        for which, factor, columns in self.parts:
-            features[joint.blocks[which]] = np.dot(factor, columns.T @ self._residuals / self.eigenvalues)
+        ends = np.cumsum([columns.shape[1] for *_, columns in self.parts])
+        for (which, factor, _), own in zip(self.parts, np.split(self._mixture(), ends[:-1]), strict=True):
+            features[joint.blocks[which]] = np.dot(factor, own)
         return np.vstack([-joint.null_regression[:, :-1] @ features, features])
+
+    def _mixture(self) -> np.ndarray:
+        """How the columns of all the `parts` make up each direction, (columns, k)."""
+        kernel = np.hstack([columns for *_, columns in self.parts])
+        if kernel.shape == self.line.columns.shape:
+            return self.line.rotation[:, self.kept] / np.sqrt(self.eigenvalues)
+        # The line has fewer columns with the same kernel. Dividing by a tiny eigenvalue magnifies the
+        # rounding along the leading directions, which is then taken out again.
+        mixture = kernel.T @ self._residuals / self.eigenvalues
+        return 2 * mixture - mixture @ (self._residuals.T @ (kernel @ mixture))
 
     @cached_property
     def _directions(self) -> np.ndarray:
@@ -86,6 +98,17 @@ def alternative(
     line = Line.along(null_fit, np.hstack([columns for *_, columns in parts]))
     resolved = np.flatnonzero(line.eigenvalues > _RESOLVED * line.eigenvalues[-1])[::-1]
     return Scores(joint, parts, line, resolved[: joint.n - joint.null_size])
+
+
+def set_apart(joint: Problem, scatter: Scatter, which: int, others: Sequence[int]) -> tuple[Problem, Scatter]:
+    """With one subspace's features less their regression on those of some `others`, beside T."""
+    own, given = joint.columns([], [which]), joint.columns([], others)
+    axes, upper = np.linalg.qr(joint.root[joint.null_size :, given])
+    slopes = np.linalg.solve(upper, axes.T @ joint.root[joint.null_size :, own])
+    root, rows, rest = (each.copy() for each in (joint.root, scatter.rows, scatter.rest))
+    for each in (root, rows, rest):
+        each[:, own] -= each[:, given] @ slopes
+    return replace(joint, root=root), replace(scatter, rows=rows, rest=rest)
 
 
 def speckman(

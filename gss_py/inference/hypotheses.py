@@ -11,7 +11,7 @@ For a family this is done on the working problem at the null model's fit, as in 
 power where the full fit's weights vanish. On many rows, or without them, the full fit's weights serve.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -24,7 +24,7 @@ from gss_py.engine.problem import Problem
 from gss_py.engine.scatter import Scatter, least_p_value
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
-from gss_py.engine.submodels import Scores, alternative
+from gss_py.engine.submodels import Scores, alternative, set_apart
 from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
 from gss_py.fitting.scattering import FEW_CLUSTERS, WorkingRows, scatter_of
@@ -32,6 +32,7 @@ from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.flips import Flips
 from gss_py.inference.resampling import flipped_responses, responses
+from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
@@ -195,6 +196,11 @@ class Tester:
         parts = [*kept_features, *groups, *tested_features]
         joint = problem.regrouped(null_columns, parts)
         scatter = scatter and scatter.on(np.concatenate([null_columns, *parts]).astype(int))
+        if scatter and groups:
+            for group, parents in _built_on(design, terms):
+                joint, scatter = set_apart(
+                    joint, scatter, len(kept) + group, [len(kept) + k for k in parents]
+                )
         if joint.residual_length <= 2 * self.model.rounding:
             traces = []
         likelihood = self.model.likelihood
@@ -295,6 +301,23 @@ class Tester:
                     self.test([term], "parametric") if component.null else outcomes[term, "absent"]
                 )
         return outcomes
+
+
+def _built_on(design: Design, terms: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
+    """Each parametric term that is built on others, with those, by position among the groups from T.
+
+    Far from x's origin g:x is nearly a multiple of g, and x² of x, so their joint test would look only that
+    way. The textbook null keeps that weakness, and so the p-values of earlier versions.
+    """
+    columns, terms = columns_by_term(design), [term for term in terms if design.components[term].null]
+    for position, term in enumerate(terms):
+        parents = [
+            k
+            for k, other in enumerate(terms)
+            if columns[other] < columns[term] or (columns[other] == columns[term] and other < term)
+        ]
+        if parents and not design.components[term].subspaces:
+            yield position, parents
 
 
 def _is_product_of_curves(design: Design, term: int) -> bool:

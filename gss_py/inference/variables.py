@@ -37,13 +37,16 @@ def _variation(model: Model, terms: tuple[int, ...]) -> float:
     """The sum of squares of a predictor's terms together, about their mean.
 
     A product such as g:x holds a multiple of g that depends only on x's origin, so interactions count
-    without what the unpenalised columns of their other parents can fit.
+    without what the unpenalised columns of their other parents can fit, beside the predictor's own.
     """
     design, data, posterior = model.design, model.at_data, model.posterior
     columns = columns_by_term(design)
     parents = [k for k, own in enumerate(columns) if k not in terms and any(own < columns[j] for j in terms)]
     joint = [term for term in terms if any(columns[k] < columns[term] for k in parents)]
-    values = posterior.terms_at(data, [term for term in terms if term not in joint])
+    alone = [term for term in terms if term not in joint]
+    values = posterior.terms_at(data, alone)
     if joint:
-        values = values + data.beyond(posterior.terms_at(data, joint), design.parts(parents)[0])
+        own = design.parts(alone, intercept=False)[0]
+        values = values + data.beyond(posterior.terms_at(data, joint), design.parts(parents)[0], own)
+        values = data.centred(values) if design.formula.intercept else values
     return float(values @ values)
