@@ -12,6 +12,7 @@ _LEAST_SHARE = 1 / 16
 # Newton's own steps shrink far faster than this, and are left alone.
 _SLOW = 0.02
 _PATIENCE = 8
+_SAME = 1e-6
 
 
 class Damper:
@@ -26,10 +27,12 @@ class Damper:
         if last is None:
             return target
         move, before, now = map(problem.fitted, (here - last[0], last[1], step))
-        # Where θ jumps between two valleys there is no slope to follow, so the steps just get shorter.
-        if self._count > _PATIENCE and now @ now > before @ before:
-            self._most = max(self._most / 2, _LEAST_SHARE)
         change, share = now - before, 1.0
+        # Under separation every step is the same, and only rounding would make one longer than the last.
+        repeats = change @ change < _SAME * (now @ now)
+        # Where θ jumps between two valleys there is no slope to follow, so the steps just get shorter.
+        if self._count > _PATIENCE and now @ now > before @ before and not repeats:
+            self._most = max(self._most / 2, _LEAST_SHARE)
         if now @ now > _SLOW * (before @ before) and move @ change < 0:
             share = max(-(move @ change) / (change @ change), _LEAST_SHARE)
         return here + min(share, self._most) * step
