@@ -103,7 +103,7 @@ def least_p_value(units: float) -> float:
 
 def root_of(gram: np.ndarray) -> np.ndarray:
     """A matrix with these cross-products, however singular, and whatever the columns' units."""
-    length = np.sqrt(gram.diagonal()).clip(1e-150)
+    length = np.sqrt(np.abs(gram.diagonal())).clip(1e-150)
     values, vectors = np.linalg.eigh(gram / length / length[:, None])
     # The symmetric root, because rounding decides the signs of eigenvectors, and draws would follow them.
     return (vectors * np.sqrt(values.clip(0))) @ vectors.T * length

@@ -118,7 +118,7 @@ class Tester:
         if model.options.clusters and not self.robust:
             raise FitError(
                 f"robust=False takes the rows to be independent, and {option('clusters')} says that they are "
-                "not. Leave one of them out."
+                "not. Leave it out."
             )
         if model.options.clusters and not model.has_data and self._units < FEW_CLUSTERS:
             warn(
