@@ -11,7 +11,7 @@ For a family this is done on the working problem at the null model's fit, as in 
 power where the full fit's weights vanish. On many rows, or without them, the full fit's weights serve.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -21,17 +21,18 @@ import pandas as pd
 from gss_py.columns.design import Design
 from gss_py.engine.criteria import by_likelihood
 from gss_py.engine.problem import Problem
-from gss_py.engine.scatter import Scatter
+from gss_py.engine.scatter import Scatter, least_p_value
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
-from gss_py.engine.submodels import Scores, alternative
+from gss_py.engine.submodels import Scores, alternative, set_apart
 from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
-from gss_py.fitting.scattering import WorkingRows, scatter_of
+from gss_py.fitting.scattering import FEW_CLUSTERS, WorkingRows, scatter_of
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.flips import Flips
 from gss_py.inference.resampling import flipped_responses, responses
+from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
@@ -119,12 +120,29 @@ class Tester:
                 f"robust=False takes the rows to be independent, and {option('clusters')} says that they are "
                 "not. Leave it out."
             )
+        if model.options.clusters and not model.has_data and self._units < FEW_CLUSTERS:
+            warn(
+                f"This model no longer has its rows, and without them tests on {self._units:.0f} clusters "
+                "are too bold. Use the tests of a model that was saved with its rows."
+            )
         if self.robust and not model.has_data and model.observed.scatter is None:
             self.robust = False
             warn(
                 "This model no longer has all its rows, so its tests assume even, Gaussian errors. For "
                 "robust tests, fit it again and keep it with save(). Or give robust=False."
             )
+
+    @property
+    def _units(self) -> float:
+        """The number of clusters, or of rows."""
+        return min(self._given.posterior.variance_df + 1, self._given.n)
+
+    def _outcome(
+        self, statistics: np.ndarray, p: np.ndarray, errors: np.ndarray, null: np.ndarray
+    ) -> Outcome:
+        """Restored residuals do not give back the data exactly, so every draw may fall just short of them."""
+        least = least_p_value(self._units) if self.robust else 0.0
+        return Outcome(statistics, np.maximum(p, least), errors * (p >= least), null)
 
     @cached_property
     def scatter(self) -> Scatter | None:
@@ -178,6 +196,11 @@ class Tester:
         parts = [*kept_features, *groups, *tested_features]
         joint = problem.regrouped(null_columns, parts)
         scatter = scatter and scatter.on(np.concatenate([null_columns, *parts]).astype(int))
+        if scatter and groups:
+            for group, parents in _built_on(design, terms):
+                joint, scatter = set_apart(
+                    joint, scatter, len(kept) + group, [len(kept) + k for k in parents]
+                )
         if joint.residual_length <= 2 * self.model.rounding:
             traces = []
         likelihood = self.model.likelihood
@@ -233,7 +256,7 @@ class Tester:
             p_values[0], errors[0] = canonical.lmp_p_value(), 0.0
         elif p_values[0] * (self.scores.draws + 1) < 1.5 and (bound := flips.lmp_bound()) < p_values[0]:
             p_values[0], errors[0] = bound, 0.0
-        return Outcome(canonical.statistics(), p_values, errors, simulated)
+        return self._outcome(canonical.statistics(), p_values, errors, simulated)
 
     def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
         """Simulate from the null fit, by flipped or Gaussian errors, and repeat the whole test each time."""
@@ -258,7 +281,7 @@ class Tester:
             [statistics(hypothesis.fit_null(problem.with_response(own), fit.theta)) for own in drawn]
         )
         observed = statistics(fit)
-        return Outcome(observed, *monte_carlo(observed, simulated), simulated)
+        return self._outcome(observed, *monte_carlo(observed, simulated), simulated)
 
     def together(self, terms: tuple[int, ...]) -> Outcome:
         """That these terms are absent. The outcome is kept."""
@@ -278,6 +301,23 @@ class Tester:
                     self.test([term], "parametric") if component.null else outcomes[term, "absent"]
                 )
         return outcomes
+
+
+def _built_on(design: Design, terms: Sequence[int]) -> Iterator[tuple[int, list[int]]]:
+    """Each parametric term that is built on others, with those, by position among the groups from T.
+
+    Far from x's origin g:x is nearly a multiple of g, and x² of x, so their joint test would look only that
+    way. The textbook null keeps that weakness, and so the p-values of earlier versions.
+    """
+    columns, terms = columns_by_term(design), [term for term in terms if design.components[term].null]
+    for position, term in enumerate(terms):
+        parents = [
+            k
+            for k, other in enumerate(terms)
+            if columns[other] < columns[term] or (columns[other] == columns[term] and other < term)
+        ]
+        if parents and not design.components[term].subspaces:
+            yield position, parents
 
 
 def _is_product_of_curves(design: Design, term: int) -> bool:
