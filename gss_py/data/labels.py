@@ -16,7 +16,7 @@ Label = str | int | float | bool
 # Stricter than float(), which also takes "nan", "infinity" and "1_000".
 _NUMERAL = re.compile(r"\s*[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\s*", re.ASCII)
 _LONG, _LONGEST = 13, 300  # powers of ten
-_TRUTHS = {"true": True, "false": False}
+TRUTHS = {"true": True, "false": False}
 
 
 def read_number(value: object) -> float | None:
@@ -95,4 +95,4 @@ def _positions_by_meaning(levels: Sequence[Label]) -> dict[object, int]:
 def _meaning(text: str) -> Label:
     if _NUMERAL.fullmatch(text):
         return plain_label(Decimal(text.strip()))
-    return _TRUTHS.get(text.casefold(), text)
+    return TRUTHS.get(text.casefold(), text)

@@ -59,10 +59,9 @@ def prediction_rows(
     table = open_table(data, wanted_to_predict(schema, [*names, *weight_names(weights)]))
     weighting = weight_column(table, weights)
 
-    complete = np.ones(len(table.index), dtype=bool)
-    for column in (*table.columns.values(), weighting):
-        if column is not None and column.gaps is not None:
-            complete &= ~column.gaps
+    complete = table.complete()
+    if weighting is not None and weighting.gaps is not None:
+        complete &= ~weighting.gaps
     positions, index = table.locate(complete)
     precisions = None if weighting is None else positive_weights(weighting.select(positions, index))
 

@@ -27,6 +27,16 @@ class Rows:
     # What the errors' covariance reads: see `Structure`.
     structure: Mapping[str, np.ndarray] = field(default_factory=dict)
 
+    @staticmethod
+    def of(
+        values: Mapping[str, np.ndarray],
+        response: np.ndarray | None = None,
+        weights: np.ndarray | None = None,
+    ) -> "Rows":
+        """Numbered rows that come from no table. The arrays become read-only."""
+        size = len(next(iter(values.values())) if response is None else response)
+        return Rows(values, {}, response, weights, None, pd.RangeIndex(size))
+
     def __post_init__(self) -> None:
         for array in self._arrays():
             array.flags.writeable = False
@@ -105,3 +115,9 @@ def expression_inputs(
             values = np.asarray(scale.decode(values))
         inputs[name] = values
     return inputs
+
+
+def refuse_extreme_size(name: str, values: np.ndarray, limit: float = 1e50) -> None:
+    size = max(values.max(), -values.min())
+    if size and not 1 / limit < size < limit:
+        raise DataError(f"{name} is of size {size:.3g}, too extreme for its squares to be safe. Rescale it.")

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -68,6 +68,13 @@ class Totals:
             _RESPONSE,
             _WEIGHTS,
         }.intersection(self.differences(other))
+
+
+def with_sums(
+    combine: Callable[[Result, Result], Result], first: tuple[Result, Any], second: tuple[Result, Any]
+) -> tuple[Result, Any]:
+    """Combines the results of two blocks, each of which comes with something to add up."""
+    return combine(first[0], second[0]), first[1] + second[1]
 
 
 class Source(ABC):

@@ -33,6 +33,14 @@ class Table:
         """Values that were given apart from the data, as one more column."""
         return _line_up(title, values, self.index, self.labelled)
 
+    def complete(self) -> np.ndarray:
+        """Which rows have no gap in any of the wanted columns."""
+        complete = np.ones(len(self.index), dtype=bool)
+        for column in self.columns.values():
+            if column.gaps is not None:
+                complete &= ~column.gaps
+        return complete
+
     def locate(self, kept: np.ndarray | None) -> tuple[np.ndarray | None, pd.Index]:
         """The positions of the kept rows (None if that is all of them), and a copy of their labels."""
         if kept is None or kept.all():

@@ -21,10 +21,7 @@ def count_columns(response: Expression, data: Any) -> list[str]:
 def trials_in(response: Expression, data: Any) -> np.ndarray:
     """For every row of `data`. A row whose counts are missing, or add up to nothing, has one trial."""
     table = open_table(data, Wanted(columns_read([response]), empty_records=True))
-    trials, known = np.ones(len(table.index)), np.ones(len(table.index), dtype=bool)
-    for column in table.columns.values():
-        if column.gaps is not None:
-            known &= ~column.gaps
+    trials, known = np.ones(len(table.index)), table.complete()
     if not known.any():
         return trials
     values, scales = {}, {}

@@ -15,10 +15,11 @@ from gss_py.columns.sampling import bounded_sample, canonical_order
 from gss_py.columns.smooths import Chosen
 from gss_py.data import Rows, Training, training_rows
 from gss_py.data.large import Blocks, open_blocks, streamed_training
+from gss_py.data.rows import refuse_extreme_size
 from gss_py.data.source import Resident, Source
 from gss_py.data.structure import Structure
 from gss_py.data.training import Recipe
-from gss_py.errors import DataError, FitError, FormulaError, keyword, option
+from gss_py.errors import FitError, FormulaError, keyword, option
 from gss_py.fitting.adaptation import Solved
 from gss_py.fitting.constraints.constraining import constrain
 from gss_py.fitting.constraints.constraint import Constraint
@@ -75,7 +76,7 @@ def fit_model(
     constraints: Sequence[Constraint] = (),
     budget: Budget = Budget(),  # noqa: B008 - it is immutable
 ) -> Model:
-    shaped = options.bounds or constraints or any(term.shapes for term in formula.terms)
+    shaped = options.bounds or constraints or formula.shapes
     if shaped and options.vcov == "robust":
         raise FitError(
             f"{options.robustness} is not available with constraints, whose limits rest on Gaussian errors. "
@@ -199,8 +200,5 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
 def _refuse_overflow(formula: Formula, rows: Rows) -> None:
     arrays = {formula.response.text: rows.response, "weights": rows.weights, **rows.values}
     for name, values in arrays.items():
-        size = 0.0 if values is None else max(values.max(), -values.min())
-        if size and not 1e-50 < size < 1e50:
-            raise DataError(
-                f"{name} is of size {size:.3g}, too extreme for its squares to be safe. Rescale it."
-            )
+        if values is not None:
+            refuse_extreme_size(name, values)

@@ -42,6 +42,19 @@ class Formula:
         """The distinct predictor expressions of the terms."""
         return tuple(dict.fromkeys(variable for term in self.terms for variable in term.variables))
 
+    @property
+    def margins(self) -> list[Margin]:
+        """Those of each term in turn, so that one may come several times."""
+        return [margin for term in self.terms for margin in term.margins]
+
+    @property
+    def smooths(self) -> list[Smooth]:
+        return [margin for margin in self.margins if isinstance(margin, Smooth)]
+
+    @property
+    def shapes(self) -> set[str]:
+        return {shape for margin in self.smooths for shape in margin.shapes}
+
     def find(self, label: str) -> Term:
         """The term that `label` names, whatever its spacing, options and order of margins."""
         terms = self._look_up(label)

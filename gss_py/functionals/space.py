@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.errors import DataError, FormulaError, listing
-from gss_py.formula import Formula, Parametric, Smooth, parse
+from gss_py.formula import Formula, parse
 from gss_py.functionals.mesh import Mesh
 
 _DEEPEST_GRADING = 60
@@ -85,8 +85,8 @@ class Space:
     def declared(self) -> np.ndarray:
         """The lower and upper ends that domain= or period= give, (2, d); NaN where there are none."""
         ends = np.full((2, len(self.columns)), np.nan)
-        for spec in self._margins():
-            if isinstance(spec, Smooth) and (name := spec.variables[0].column):
+        for spec in self.formula.smooths:
+            if name := spec.variables[0].column:
                 own = spec.options.get("domain", (0, spec.options.get("period")))
                 if all(isinstance(end, Real) for end in own):
                     ends[:, self.columns.index(name)] = own
@@ -120,10 +120,10 @@ class Space:
 
     def mesh(self, box: np.ndarray, cells: int) -> Mesh:
         """About `cells` along each axis of the box, (2, d), with an edge at every jump()."""
-        jumps = [spec for spec in self._margins() if isinstance(spec, Parametric) and "at" in spec.options]
+        jumps = [spec for spec in self.formula.margins if "at" in spec.options]
         edges = []
         for axis, name in enumerate(self.columns):
-            own = [spec.options["at"] for spec in jumps if spec.variable.column == name]
+            own = [spec.options["at"] for spec in jumps if spec.variables[0].column == name]
             own = [at for at in own if isinstance(at, Real) and box[0, axis] < at < box[1, axis]]
             edges.append(np.union1d(self.graded(axis, box, cells), own))
         return Mesh(tuple(edges))
@@ -146,6 +146,3 @@ class Space:
                 break
             edges = np.union1d(edges, (edges[:-1] + np.diff(edges) / 2)[wide])
         return edges
-
-    def _margins(self) -> list[Smooth | Parametric]:
-        return [spec for term in self.formula.terms for spec in term.margins]

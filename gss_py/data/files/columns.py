@@ -17,11 +17,10 @@ from gss_py.data.files.numerals import MARKS, numeral, without_unit
 from gss_py.data.files.options import ReadingOptions, spelling
 from gss_py.data.files.stacking import exact_integers
 from gss_py.data.files.wanted import Wanted
-from gss_py.data.labels import plain_label
+from gss_py.data.labels import TRUTHS, plain_label
 from gss_py.data.times import read_elapsed
 from gss_py.errors import DataError
 
-_TRUTH = {"true": True, "false": False}
 _CODE = re.compile(r"0\d+|\d{16,}")
 _PADDED = re.compile(r"^\+|^-?0\d|\.\d+0$|[eE]\d|\d{16}\.")
 _LONGEST_INTEGER = 80
@@ -66,7 +65,7 @@ class _Column:
             "date": bool(self.dates),
             # Only as pandas writes them, so that a label is spelt the same before and after.
             "duration": all(" days " in word and read_elapsed(word) is not None for word in words),
-            "truth": all(word.lower() in _TRUTH for word in words),
+            "truth": all(word.lower() in TRUTHS for word in words),
             "digits": all(word.isdecimal() for word in words),
             "two letters": all(map(_TWO_LETTER_CODE.fullmatch, levels)),
         }
@@ -143,7 +142,7 @@ class Typist:
                 elif evidence.kind == "date":
                     typed[name] = _dates(column, evidence, self.options.dayfirst, orders)
                 elif evidence.kind == "truth":
-                    truths = [_TRUTH[str(cell).lower()] for cell in column.values]
+                    truths = [TRUTHS[str(cell).lower()] for cell in column.values]
                     typed[name] = column.spread(truths, bool if column.is_value.all() else "boolean")
                 else:
                     typed[name] = self._text(column, evidence)

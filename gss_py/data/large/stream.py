@@ -12,7 +12,7 @@ from gss_py.data.large.survey import survey
 from gss_py.data.large.watched import watched
 from gss_py.data.rows import Rows
 from gss_py.data.scale import Schema
-from gss_py.data.source import Source, Totals
+from gss_py.data.source import Source, Totals, with_sums
 from gss_py.data.training import Cleaned, Recipe, Training, refuse_shadowed_columns
 from gss_py.errors import DataError, marked
 
@@ -90,7 +90,7 @@ def _counted(
 def _combined(
     combine: Callable[[Result, Result], Result], first: _Counted[Result], second: _Counted[Result]
 ) -> _Counted[Result]:
-    return (combine(first[0], second[0]), first[1] + second[1]) if first and second else first or second
+    return with_sums(combine, first, second) if first and second else first or second
 
 
 def _labelled(

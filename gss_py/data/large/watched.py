@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.data.large.blocks import Block, Blocks, Labelled, Partitions, Result
+from gss_py.data.source import with_sums
 from gss_py.errors import DataError
 
 # Sums taken in another order, or of columns that Dask computes, differ by rounding.
@@ -35,7 +36,7 @@ class _Watched(Partitions):
     ) -> Result:
         if self.products is not None:
             return super().fold(work, combine, description)
-        result, self.products = super().fold(partial(_both, work), partial(_joined, combine), description)
+        result, self.products = super().fold(partial(_both, work), partial(with_sums, combine), description)
         return result
 
     def map(self, work: Callable[[pd.DataFrame], Labelled], example: Labelled) -> Any:
@@ -65,14 +66,6 @@ def _products(block: Block) -> np.ndarray:
 
 def _both(work: Callable[[Block], Result], block: Block) -> tuple[Result, np.ndarray]:
     return work(block), _products(block)
-
-
-def _joined(
-    combine: Callable[[Result, Result], Result],
-    first: tuple[Result, np.ndarray],
-    second: tuple[Result, np.ndarray],
-) -> tuple[Result, np.ndarray]:
-    return combine(first[0], second[0]), first[1] + second[1]
 
 
 def _require_same(before: np.ndarray, now: np.ndarray) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gss_py.columns.base import Columns, part_of
 from gss_py.data import Rows
+from gss_py.data.source import with_sums
 from gss_py.engine.problem import condense, gram_or_qr, joined_roots
 from gss_py.fitting.passes.base import RowPass, Trial
 from gss_py.fitting.working import Point, Start, WorkingProblem
@@ -117,7 +118,7 @@ class InBlocks(RowPass):
 
         def total(reduction: Callable[..., np.ndarray], join: Callable[..., np.ndarray]) -> np.ndarray:
             work = partial(_reduced_block, reduction, start.point, expander)
-            matrix, figures[:] = self.source.total(work, partial(_joined, join))
+            matrix, figures[:] = self.source.total(work, partial(with_sums, join))
             # A pass that is refused must not be repeated by QR.
             return matrix if self._is_usable(figures, trial) else np.eye(columns.width + 1)
 
@@ -144,9 +145,3 @@ def _reduced_block(
     eta = expander.likelihood.start(rows) if point is None else point.columns.times(point.coefficients, rows)
     expansion, figures = expander(rows, eta)
     return reduction(rows, expansion), figures
-
-
-def _joined(
-    join: Callable[..., np.ndarray], first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]
-) -> tuple[np.ndarray, np.ndarray]:
-    return join(first[0], second[0]), first[1] + second[1]

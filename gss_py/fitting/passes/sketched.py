@@ -18,7 +18,7 @@ from gss_py.columns.base import Columns
 from gss_py.columns.points import PointValues, Predictor
 from gss_py.columns.sampling import has_repeats
 from gss_py.data import Rows
-from gss_py.data.source import Resident
+from gss_py.data.source import Resident, with_sums
 from gss_py.engine.problem import Problem, gram_or_qr, joined_roots, triangle
 from gss_py.engine.solution import Solution, solve
 from gss_py.fitting.passes.base import RowPass, Trial
@@ -161,7 +161,8 @@ class Sketched(InBlocks):
         assert isinstance(last, SketchedProblem) and isinstance(columns, PointValues)
         assert point is not None and self._sketch is not None
         predictor = Predictor(columns, point.coefficients)
-        products, figures = self.source.total(partial(_gradient, predictor, expander), _added)
+        gradient = partial(_gradient, predictor, expander)
+        products, figures = self.source.total(gradient, partial(with_sums, np.add))
         if not self._is_usable(figures, trial):
             return None, 0.0
         problem, by_qr, weights = last.problem, last.by_qr, last.weights
@@ -324,10 +325,6 @@ def _gradient(predictor: Predictor, expander: Expander, rows: Rows) -> tuple[np.
         return expansion.scores, np.append(figures, np.vdot(expansion.scores, expansion.residuals))
 
     return predictor.columns.transpose_times(scores_of, predictor, rows)
-
-
-def _added(first: tuple[np.ndarray, ...], second: tuple[np.ndarray, ...]) -> tuple[np.ndarray, np.ndarray]:
-    return first[0] + second[0], first[1] + second[1]
 
 
 def _predicted(predictor: Predictor, rows: Rows) -> np.ndarray:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from functools import reduce
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from gss_py.budget import Budget
@@ -68,8 +67,7 @@ class Nodes:
         weights = 0.9 * counts[cell] * shares + 0.1 * counts.sum() * start / start.sum()
         grid = (values.ravel() for values in np.meshgrid(*middles, indexing="ij"))
         values = dict(zip(names, grid, strict=True))
-        rows = Rows(values, {}, np.zeros(len(cell)), weights, None, pd.RangeIndex(len(cell)))
-        return cls(rows, cell, counts, offset)
+        return cls(Rows.of(values, np.zeros(len(cell)), weights), cell, counts, offset)
 
     def expected(self, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The expected counts of the nodes and of the cells."""
@@ -96,7 +94,7 @@ class CellCounts(Linearised):
     def __init__(self, nodes: Nodes, spare: int) -> None:
         super().__init__(nodes.rows, _POISSON, Budget())
         self.nodes, self.spare, self.planning_rows = nodes, spare, nodes.rows
-        self._cells = Rows({}, {}, nodes.counts, None, None, pd.RangeIndex(len(nodes.counts)))
+        self._cells = Rows.of({}, nodes.counts)
         self._kept: tuple[Columns, np.ndarray] | None = None
 
     @property

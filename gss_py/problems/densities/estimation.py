@@ -8,6 +8,7 @@ import numpy as np
 
 from gss_py.arguments import entry_point, flag, number
 from gss_py.data import Scale, Schema
+from gss_py.data.rows import refuse_extreme_size
 from gss_py.errors import DataError, FitError, listing
 from gss_py.formula import Formula
 from gss_py.inference.effects.axes import name_of
@@ -131,15 +132,14 @@ def _call(function: str, given: str, options: Mapping[str, Any]) -> str:
 
 
 def _checked_values(name: str, x: np.ndarray) -> UnivariateSample:
-    values, size = UnivariateSample(x), np.abs(x).max()
+    values = UnivariateSample(x)
     if len(values.distinct) < _FEWEST_VALUES:
         raise DataError(
             f"{name} has only {len(values.distinct)} distinct value{'s' * (len(values.distinct) > 1)}, and a "
             f"density needs at least {_FEWEST_VALUES}. Give their proportions instead."
         )
-    if not 1e-50 < size < 1e50:
-        raise DataError(f"{name} is of size {size:.3g}, too extreme for its squares to be safe. Rescale it.")
-    if np.ptp(x) < 1e-11 * size:
+    refuse_extreme_size(name, x)
+    if np.ptp(x) < 1e-11 * np.abs(x).max():
         raise DataError(f"{name} varies only in its last digits. Subtract a value near {x[0]:.6g} from it.")
     return values
 

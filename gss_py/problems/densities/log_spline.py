@@ -6,7 +6,6 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy.special import ndtri
 
 from gss_py.columns.points import PointValues
@@ -140,8 +139,7 @@ class LogSpline:
         return self._rows_in_u(dict(enumerate(columns)))
 
     def _rows_in_u(self, columns: dict[int, np.ndarray]) -> Rows:
-        values = {self.names[j]: np.clip(u, *self.axes[j].box) for j, u in columns.items()}
-        return Rows(values, {}, None, None, None, pd.RangeIndex(len(next(iter(columns.values())))))
+        return Rows.of({self.names[j]: np.clip(u, *self.axes[j].box) for j, u in columns.items()})
 
     @cached_property
     def _integrated(self) -> tuple[Masses, float]:

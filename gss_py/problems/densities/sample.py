@@ -112,7 +112,7 @@ def _check_formula(formula: Formula) -> None:
         raise FormulaError(
             "A density's formula takes no offset and keeps its intercept. Leave that part out."
         )
-    for spec in (spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth)):
+    for spec in formula.smooths:
         if spec.kind not in ("polynomial", "periodic", "thinplate"):
             raise FormulaError(
                 f"{spec.label} is of a kind that a density does not take. Use s(x), s(x, period=), s(x, y) "
@@ -167,7 +167,7 @@ def _is_list(value: Any, length: int) -> bool:
 def _stated(variable: Expression, formula: Formula, training: Training, pair: Any) -> Stated:
     name, x = name_of(variable), training.rows.values[variable.text]
     scale = training.schema.variables[variable.text]
-    specs = [spec for term in formula.terms for spec in term.margins if variable in spec.variables]
+    specs = [spec for spec in formula.margins if variable in spec.variables]
     smooths = [spec for spec in specs if isinstance(spec, Smooth)]
     written = [pair, *(spec.options.get("domain") for spec in smooths)]
     supports = [_support(name, ends, scale) for ends in written if ends is not None] or [(np.nan, np.nan)]

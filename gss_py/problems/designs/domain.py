@@ -15,7 +15,7 @@ from gss_py.data.column import cite_rows
 from gss_py.data.encoding import infer_scale
 from gss_py.data.table import columns_read, open_table
 from gss_py.errors import DataError, FormulaError, listing, suggestion
-from gss_py.formula import Formula, Smooth
+from gss_py.formula import Formula
 from gss_py.problems.designs.region import Extent, Points, Region, count_of, joined
 from gss_py.spaces.interval import Interval
 
@@ -30,10 +30,6 @@ def columns_of(formula: Formula) -> list[str]:
             f"{formula.text!r} has no terms, so all points are alike. Add a term such as s(x)."
         )
     return names
-
-
-def smooths_of(formula: Formula) -> list[Smooth]:
-    return [spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth)]
 
 
 def refuse_gaps(name: str, index: pd.Index, gaps: np.ndarray) -> None:
@@ -70,11 +66,12 @@ def given_ranges(domain: Any, names: Sequence[str]) -> dict[str, Any]:
 def declared_ranges(formula: Formula) -> dict[str, tuple[Any, Any]]:
     """The ends that domain= or the sphere give, or period= where nothing else reads its column."""
     ends: dict[str, tuple[Any, Any]] = dict(zip(_globe(formula), [(-90, 90), (-180, 180)], strict=False))
-    specs = [spec for term in formula.terms for spec in term.margins]
-    for spec in smooths_of(formula):
+    for spec in formula.smooths:
         if (name := spec.variables[0].column) is None:
             continue
-        periods = [own.options.get("period") for own in specs if name in columns_read(own.variables)]
+        periods = [
+            own.options.get("period") for own in formula.margins if name in columns_read(own.variables)
+        ]
         if "domain" in spec.options:
             ends[name] = spec.options["domain"]
         elif all(isinstance(period, Real) for period in periods):
@@ -84,7 +81,7 @@ def declared_ranges(formula: Formula) -> dict[str, tuple[Any, Any]]:
 
 def _globe(formula: Formula) -> list[str]:
     """The columns of latitude and longitude, if there are such."""
-    pairs = ([v.column for v in spec.variables] for spec in smooths_of(formula) if spec.kind == "sphere")
+    pairs = ([v.column for v in spec.variables] for spec in formula.smooths if spec.kind == "sphere")
     return next(([str(name) for name in pair] for pair in pairs if None not in pair), [])
 
 
@@ -100,10 +97,13 @@ def plain_frame(name: str, table: Any, names: Sequence[str]) -> pd.DataFrame:
     opened, columns = open_table(as_table(table, names), names), {}
     for key, column in opened.columns.items():
         refuse_gaps(name, opened.index, np.zeros(1, dtype=bool) if column.gaps is None else column.gaps)
-        values, scale = infer_scale(column)
-        plain = scale.decode(values)
-        columns[key] = pd.Categorical(plain, scale.levels, scale.ordered) if scale.levels else plain
+        columns[key] = _decoded(*infer_scale(column))
     return pd.DataFrame(columns)
+
+
+def _decoded(values: np.ndarray, scale: Scale) -> Any:
+    plain = scale.decode(values)
+    return pd.Categorical(plain, scale.levels, scale.ordered) if scale.levels else plain
 
 
 def scales_of(
@@ -141,7 +141,6 @@ def region_of(
     roles = dict(zip(_globe(formula), ("latitude", "longitude"), strict=False))
     if fitted and roles and seen:
         declared.update(zip(roles, _patch(*(seen[name] for name in roles)), strict=True))
-    margins = [spec for term in formula.terms for spec in term.margins]
     for name in columns_of(formula):
         scale = scales[name]
         if scale.levels:
@@ -168,7 +167,7 @@ def region_of(
             raise DataError(f"domain gives {ends!r} for {name!r}, the {role}. That is more than the globe.")
         jumps = (
             spec.options["at"]
-            for spec in margins
+            for spec in formula.margins
             if "at" in spec.options and spec.variables[0].column == name
         )
         spans[name] = Extent(scale, low, high, role=role, breaks=tuple(map(scale.encode, jumps)))
@@ -176,7 +175,7 @@ def region_of(
 
 
 def _is_cycle(formula: Formula, name: str) -> bool:
-    own = (spec for spec in smooths_of(formula) if spec.variables[0].column == name)
+    own = (spec for spec in formula.smooths if spec.variables[0].column == name)
     return name in declared_ranges(formula) and any("period" in spec.options for spec in own)
 
 
@@ -204,13 +203,11 @@ def laid_out(formula: Formula, region: Region, seen: Points) -> Design:
     hull = Region(spans)
     size = max(128, 16 * sum(len(span.levels) for span in spans.values()))
     points = joined(hull.even(size), {name: span.at(np.array([0.0, 1.0])) for name, span in spans.items()})
-    data: dict[str, Any] = {str(formula.response.column): np.zeros(count_of(points))}
-    for name, span in spans.items():
-        plain, scale = span.scale.decode(points[name]), span.scale
-        data[name] = pd.Categorical(plain, scale.levels, scale.ordered) if scale.levels else plain
+    data = {name: _decoded(points[name], span.scale) for name, span in spans.items()}
+    data[str(formula.response.column)] = np.zeros(count_of(points))
     training = training_rows(formula, data)
     design = lay_out(formula, training.schema, training.rows, {}).design
-    fixed = {spec.variables for spec in smooths_of(formula) if "domain" in spec.options}
+    fixed = {spec.variables for spec in formula.smooths if "domain" in spec.options}
     margins = [
         replace(margin, lower=float(own.min()), upper=float(own.max()))
         if isinstance(margin, Interval) and inputs not in fixed

@@ -32,7 +32,6 @@ from gss_py.problems.designs.domain import (
     refuse_gaps,
     region_of,
     scales_of,
-    smooths_of,
 )
 from gss_py.problems.designs.region import Points, Region, count_of
 from gss_py.spaces.basis import KernelSections
@@ -207,7 +206,7 @@ def _over(setting: Setting, table: Any) -> Setting:
 
 
 def _refuse_what_needs_data(formula: Formula) -> None:
-    for spec in smooths_of(formula):
+    for spec in formula.smooths:
         if spec.options.get("m") == "auto" or (spec.kind == "matern" and "range" not in spec.options):
             wanted = "m=" if spec.options.get("m") == "auto" else "range="
             raise FormulaError(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gss_py.data import Training, training_rows
 from gss_py.data.encoding import as_numbers
+from gss_py.data.rows import refuse_extreme_size
 from gss_py.data.table import open_table
 from gss_py.errors import DataError, listing
 from gss_py.formula import parse
@@ -35,25 +36,20 @@ def read_stations(data: Any, columns: Sequence[str], weights: Any, missing: str)
             raise DataError(
                 f"Column {name!r} must hold numbers, but is a {scale.kind}. Convert it to numbers."
             )
-    assert rows.response is not None
     stations = Stations(
         degrees=_on_the_globe(np.column_stack([rows.columns[lat], rows.columns[lon]]), lat),
-        winds=np.column_stack([rows.response, rows.columns[v]]),
-        weights=np.ones(len(rows)) if rows.weights is None else rows.weights,
+        winds=np.column_stack([rows.y, rows.columns[v]]),
+        weights=rows.all_weights,
     )
-    for name, values in ((f"The field ({u}, {v})", stations.winds), ("The largest weight", stations.weights)):
-        if (size := np.abs(values).max()) and not 1e-50 < size < 1e50:
-            raise DataError(f"{name} is of size {size:.3g}, too extreme to be squared safely. Rescale it.")
+    refuse_extreme_size(f"The field ({u}, {v})", stations.winds)
+    refuse_extreme_size("The largest weight", stations.weights)
     return stations, training
 
 
 def read_places(data: Any, names: Sequence[str]) -> tuple[np.ndarray, pd.Index]:
     """(latitude, longitude) of each row, NaN where either is missing, and the rows' labels."""
     table = open_table(data, names)
-    complete = np.ones(len(table.index), dtype=bool)
-    for column in table.columns.values():
-        if column.gaps is not None:
-            complete &= ~column.gaps
+    complete = table.complete()
     degrees = np.full((len(complete), 2), np.nan)
     for axis, name in enumerate(names):
         degrees[complete, axis] = as_numbers(table.columns[name].select(*table.locate(complete)), "degrees")

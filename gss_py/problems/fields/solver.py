@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from functools import cache, cached_property, partial
 
 import numpy as np
-import pandas as pd
 from scipy.spatial import KDTree
 
 from gss_py.budget import Budget
@@ -134,9 +133,7 @@ class Network:
     def rows(self) -> Rows:
         stations = self.stations
         values = dict(zip(("latitude", "longitude"), stations.degrees.T.copy(), strict=True))
-        return Rows(
-            values, {}, stations.winds.copy(), stations.weights.copy(), None, pd.RangeIndex(len(stations))
-        )
+        return Rows.of(values, stations.winds.copy(), stations.weights.copy())
 
     def residuals_are_alike(self, fitted: np.ndarray) -> bool:
         """Whether neighbours' residuals point the same way. A coarse basis takes such detail for noise."""

@@ -175,7 +175,7 @@ class Forward:
     ) -> tuple[float, np.ndarray]:
         """A step that suits the units, which a value at or near zero does not tell; and the slope with it."""
         step = _STEP * (np.abs(point[direction != 0]).max() or 1.0)
-        scale = max(np.linalg.norm(output), np.linalg.norm(self.observations.y)) or 1.0
+        scale = max(np.linalg.norm(output), np.linalg.norm(self.observations.rows.y)) or 1.0
         first = step, self._difference(point, output, direction, step)
         slope, longest = first[1], max(step, 1e-6 * scale, _STEP) * 1e3
         for _ in range(12):

@@ -46,7 +46,7 @@ def fit_linear(
     rows, points = observations.rows, combination.points
     if points is not None:
         # Plain values are a regression, which has faster solvers.
-        training = training_at(space, points, observations.y, rows.weights)
+        training = training_at(space, points, rows.y, rows.weights)
         model = fit_model(
             space.formula, training._replace(dropped=observations.dropped), options, constraints
         )

@@ -109,7 +109,7 @@ def _refuse_runaway(found: Recovered, observations: Observations, reached: float
 
     Or the steps go round: at the sum of squares that they `reached`, the criterion sees no use for detail.
     """
-    model, y, scale = found.model, observations.y, observations.root_weights
+    model, y, scale = found.model, observations.rows.y, observations.root_weights
     actual, promised = np.square((y - found.fitted) * scale).sum(), min(model.posterior.rss, reached)
     if actual - promised > (model.edf + 4) * model.sigma**2 + 1e-8 * np.square(y * scale).sum():
         raise FitError(
@@ -124,8 +124,7 @@ def _limits(space: Space, at: Combination, options: Options) -> tuple[float, flo
     if at.points is None:
         return -np.inf, np.inf
     lower, upper = options.bounds or (-np.inf, np.inf)
-    positive = any("positive" in term.shapes for term in space.formula.terms)
-    return max(lower, 0.0) if positive else lower, upper
+    return max(lower, 0.0) if "positive" in space.formula.shapes else lower, upper
 
 
 def _observe(

@@ -8,6 +8,7 @@ import pandas as pd
 
 from gss_py.arguments import choice
 from gss_py.data import Dropped, Rows
+from gss_py.data.rows import refuse_extreme_size
 from gss_py.data.table import open_table
 from gss_py.errors import DataError
 from gss_py.functionals.space import real_array
@@ -43,21 +44,15 @@ class Observations:
                 f"None of the {values.size:,} values of y can be used: each is missing or has no weight."
             )
         response, precisions = values.ravel()[kept], precisions[kept]
-        for name, size in (("y", np.abs(response).max()), ("weights", precisions.max())):
-            if size and not 1e-50 < size < 1e50:
-                raise DataError(f"{name} is of size {size:.3g}, which is too extreme. Change its units.")
+        refuse_extreme_size("y", response)
+        refuse_extreme_size("weights", precisions)
         rows = Rows({}, {}, response, None if weights is None else precisions, None, index[kept])
         dropped = Dropped(values.size, int(absent.sum()), values.size - len(kept) - int(absent.sum()), counts)
         return cls(rows, kept, values.shape, dropped)
 
     @property
-    def y(self) -> np.ndarray:
-        assert self.rows.response is not None
-        return self.rows.response
-
-    @property
     def root_weights(self) -> np.ndarray:
-        return np.ones(len(self.rows)) if self.rows.weights is None else np.sqrt(self.rows.weights)
+        return np.sqrt(self.rows.all_weights)
 
 
 def _precisions(weights: Any, y: Any, shape: tuple[int, ...]) -> np.ndarray:

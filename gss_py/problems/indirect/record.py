@@ -41,7 +41,7 @@ class RecoveryRecord:
     ) -> Self:
         model, rows = found.model, observations.rows
         box = region(combination, Space(model.design.formula))
-        observed = pd.Series(observations.y, rows.index, name="y")
+        observed = pd.Series(rows.y, rows.index, name="y")
         return cls(
             model,
             box,

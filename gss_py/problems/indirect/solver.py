@@ -84,7 +84,7 @@ class Solver:
 
     def fit(self, options: Options) -> tuple[Model, RowPass, Estimate]:
         space = self.operator.space
-        constrained = bool(self.constraints or options.bounds) or any(t.shapes for t in space.formula.terms)
+        constrained = bool(self.constraints or options.bounds or space.formula.shapes)
         few = self._few_sites() if self.exact and not constrained else None
         training, exact = training_at(space, self._sites() if few is None else few), few is not None
 

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number
 from gss_py.budget import Budget
@@ -111,7 +110,7 @@ def _fit(given: Ordinates, df: float | None, start: Model | None = None) -> Mode
     count, scales = len(given.response), {FREQUENCY: Scale()}
     if df is not None and not 1 <= df <= count / 2:
         raise FitError(f"df={df:g} is out of reach for {count:,} frequencies: give 1 to {count / 2:g}.")
-    rows = Rows({FREQUENCY: given.frequencies}, {}, given.response, given.weights, None, pd.RangeIndex(count))
+    rows = Rows.of({FREQUENCY: given.frequencies}, given.response, given.weights)
     if start is None:
         periodic = lay_out(
             parse(f"power ~ s({FREQUENCY}, period=1)"), Schema(scales, scales), rows, {}

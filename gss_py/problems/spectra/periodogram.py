@@ -6,6 +6,7 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.special import digamma, polygamma
 
+from gss_py.data.rows import refuse_extreme_size
 from gss_py.errors import DataError
 
 TRENDS = ("mean", "linear")
@@ -23,14 +24,12 @@ class Ordinates(NamedTuple):
 
 
 def detrended(values: np.ndarray, trend: str, name: str) -> np.ndarray:
-    size = np.abs(values).max()
-    if size and not 1e-20 < size < 1e20:
-        raise DataError(f"{name} is of size {size:.3g}, too extreme for its power to be safe. Rescale it.")
+    refuse_extreme_size(name, values, 1e20)
     rest = values - values.mean()
     if trend == "linear":
         time = np.linspace(-1, 1, len(values))
         rest -= time * (time @ rest) / (time @ time)
-    if np.abs(rest).max() <= _ROUNDING * size:
+    if np.abs(rest).max() <= _ROUNDING * np.abs(values).max():
         shape = "a straight line" if trend == "linear" else "constant"
         raise DataError(f"{name} is {shape}, so it has no spectrum. Check that it is the series you meant.")
     return rest

@@ -90,4 +90,4 @@ class SpectrumRecord:
 
 
 def rows_at(frequencies: np.ndarray) -> Rows:
-    return Rows({FREQUENCY: frequencies.copy()}, {}, None, None, None, pd.RangeIndex(len(frequencies)))
+    return Rows.of({FREQUENCY: frequencies.copy()})
