@@ -60,3 +60,11 @@ def flag(name: str, value: Any) -> bool:
     if isinstance(value, bool | np.bool_):
         return bool(value)
     raise FitError(f"{option(name, value)} will not do: give True or False.")
+
+
+def floats(value: Any) -> np.ndarray | None:
+    """A copy as an array of floats, or None if it cannot be one."""
+    try:
+        return np.array(value, dtype=float)
+    except (TypeError, ValueError):
+        return None

@@ -11,7 +11,7 @@ from gss_py.columns.sampling import spread
 from gss_py.columns.smooths import FIRST_RANGE, Chosen, choice_key
 from gss_py.data import Rows
 from gss_py.errors import FitError, GssError
-from gss_py.formula import Formula, Smooth
+from gss_py.formula import Formula
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 
@@ -32,8 +32,7 @@ def choose_orders(
     formula: Formula, options: Options, fit: Callable[[Options, Chosen], Model]
 ) -> dict[str, int]:
     """m for each smooth with m="auto": the one with the lowest GCV score, one smooth at a time."""
-    smooths = [spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth)]
-    orders = {spec.label: 2 for spec in smooths if spec.options.get("m") == "auto"}
+    orders = {spec.label: 2 for spec in formula.smooths if spec.options.get("m") == "auto"}
     if not orders:
         return orders
     by_gcv = options.by("gcv", alpha=options.alpha)
@@ -67,10 +66,8 @@ def with_ranges(
 
     The null space does not depend on a range, so the scores compare.
     """
-    smooths = (spec for term in formula.terms for spec in term.margins if isinstance(spec, Smooth))
-    free = {
-        choice_key(s): len(s.variables) for s in smooths if s.kind == "matern" and "range" not in s.options
-    }
+    materns = (spec for spec in formula.smooths if spec.kind == "matern")
+    free = {choice_key(spec): len(spec.variables) for spec in materns if "range" not in spec.options}
     if not free:
         return chosen
     # Truncation moves the score a little, so the exact solver is used while it is cheap.

@@ -55,14 +55,6 @@ class Formula:
     def shapes(self) -> set[str]:
         return {shape for margin in self.smooths for shape in margin.shapes}
 
-    def find(self, label: str) -> Term:
-        """The term that `label` names, whatever its spacing, options and order of margins."""
-        terms = self._look_up(label)
-        if len(terms) != 1:
-            labels = listing(term.label for term in terms)
-            raise FormulaError(f"{label!r} stands for {len(terms)} terms ({labels}). Name one of them.")
-        return terms[0]
-
     def expand(self, labels: str | Iterable[str]) -> tuple[Term, ...]:
         """The terms that the labels name, each once. A label may be a sum, or shorthand such as te(a, b)."""
         if isinstance(labels, str) or not isinstance(labels, Iterable):

@@ -27,6 +27,18 @@ def lagrange(count: int, places: np.ndarray) -> np.ndarray:
     return values.reshape(*places.shape, count)
 
 
+def gauss_panels(edges: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the composite Gauss rule, with `order` nodes between each pair of edges."""
+    (nodes, weights), widths = gauss_rule(order), np.diff(edges)
+    return (edges[:-1, None] + np.outer(widths, nodes)).ravel(), np.outer(widths, weights).ravel()
+
+
+def divided(edges: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """The edges, with each gap cut into so many equal parts."""
+    position = np.append(0.0, np.cumsum(parts))
+    return np.interp(np.arange(position[-1] + 1), position, edges)
+
+
 def lattice(axes: Sequence[np.ndarray]) -> np.ndarray:
     """Every combination of one value from each axis, the last varying fastest, (N, d)."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
@@ -49,8 +61,7 @@ class Mesh:
     @property
     def nodes(self) -> np.ndarray:
         """(N, d)."""
-        unit = gauss_rule(self.order)[0]
-        return lattice([(edges[:-1, None] + np.diff(edges)[:, None] * unit).ravel() for edges in self.edges])
+        return lattice([gauss_panels(edges, self.order)[0] for edges in self.edges])
 
     def collect(
         self, count: int, row: np.ndarray, places: np.ndarray, masses: np.ndarray

@@ -11,7 +11,7 @@ from scipy import sparse
 from gss_py.columns.design import Design
 from gss_py.columns.queries import Functionals, Query, on_basis
 from gss_py.columns.sampling import chunks
-from gss_py.data import Rows, prediction_rows
+from gss_py.data import Rows
 from gss_py.errors import DataError, warn
 from gss_py.functionals.functional import read
 from gss_py.functionals.mesh import CELLS
@@ -75,12 +75,7 @@ class Operator:
         return [Note("kernel_unseen", note)] if self.blind else []
 
     def on(self, design: Design) -> "OperatorRows":
-        variables, pieces = design.formula.variables, []
-        for own in self.sums:
-            new = prediction_rows(
-                design.schema, variables, design.formula.offsets, self.space.frame(own.points)
-            )
-            pieces.append((own.derivative, new.rows, own.weights))
+        pieces = [(own.derivative, self.space.rows(design, own.points), own.weights) for own in self.sums]
         index = pd.RangeIndex(self.sums[0].weights.shape[0])
         return OperatorRows({}, {}, None, None, None, index, pieces=tuple(pieces))
 

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.design import Design
+from gss_py.data import Rows, prediction_rows
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.formula import Formula, parse
 from gss_py.functionals.mesh import Mesh
@@ -117,6 +119,10 @@ class Space:
 
     def frame(self, points: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(self.columns, points.T, strict=True))
+
+    def rows(self, design: Design, points: np.ndarray) -> Rows:
+        formula = design.formula
+        return prediction_rows(design.schema, formula.variables, formula.offsets, self.frame(points)).rows
 
     def mesh(self, box: np.ndarray, cells: int) -> Mesh:
         """About `cells` along each axis of the box, (2, d), with an edge at every jump()."""

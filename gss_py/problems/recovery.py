@@ -1,8 +1,7 @@
 """What the results of `inverse` and `nonlinear` share: a function recovered from indirect observations."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any, TypeVar
 
 import pandas as pd
@@ -10,7 +9,6 @@ import pandas as pd
 from gss_py.arguments import choice, entry_point
 from gss_py.columns.queries import Query
 from gss_py.data import Rows
-from gss_py.fit import Fit
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.functionals.functional import is_functional
 from gss_py.functionals.operator import functional_rows
@@ -48,29 +46,28 @@ def constraints_on(space: Space, given: Any) -> list[Constraint]:
 
 def diagnosed(record: Record) -> Record:
     """The record with what its diagnostics have to say."""
-    notes, found = list(record.notes), record.sensitivity
+    return replace(record, notes=(*record.notes, *_diagnostics(record)))
+
+
+def _diagnostics(record: RecoveryRecord) -> Iterator[Note]:
+    found = record.sensitivity
     if rough := interpolation_note(record.model):
-        notes.append(rough)
+        yield rough
     elif not record.model.search.converged:
-        notes.append(
-            Note(
-                "not_converged",
-                "The search did not converge, so this may not be the best fit. Try another method or start, "
-                "tighten the tolerance of any solver inside a forward model, or give smoothing=.",
-            )
+        yield Note(
+            "not_converged",
+            "The search did not converge, so this may not be the best fit. Try another method or start, "
+            "tighten the tolerance of any solver inside a forward model, or give smoothing=.",
         )
     if found is not None and found.is_large:
         remedy = "" if record.model.options.method == "gml" else " method='gml' is steadier."
-        notes.append(
-            Note(
-                "sensitive_to_smoothing",
-                f"A smoothing that predicts the observations well need not recover {record.name} well. "
-                f"Others that the data support as well change {record.name} by {found.change:.3g} (root "
-                f"mean square), where the smoothest of them varies by {found.spread:.3g}.{remedy} Trust "
-                "only the features that stay when smoothing= is varied, or add what you know with shape=.",
-            )
+        yield Note(
+            "sensitive_to_smoothing",
+            f"A smoothing that predicts the observations well need not recover {record.name} well. "
+            f"Others that the data support as well change {record.name} by {found.change:.3g} (root "
+            f"mean square), where the smoothest of them varies by {found.spread:.3g}.{remedy} Trust "
+            "only the features that stay when smoothing= is varied, or add what you know with shape=.",
         )
-    return replace(record, notes=tuple(notes))
 
 
 class Recovery(Result[Record]):
@@ -84,7 +81,7 @@ class Recovery(Result[Record]):
     @property
     def formula(self) -> str:
         """The function's name and its space."""
-        return self._fit.formula
+        return self._record.model.design.formula.text
 
     @property
     def nobs(self) -> int:
@@ -99,22 +96,22 @@ class Recovery(Result[Record]):
     @property
     def sigma(self) -> float:
         """The error standard deviation at weight 1."""
-        return self._fit.sigma
+        return self._record.model.sigma
 
     @property
     def score(self) -> float:
         """The value of the criterion that `method` names."""
-        return self._fit.score
+        return self._record.model.score
 
     @property
     def converged(self) -> bool:
         """Whether every search reached its minimum."""
-        return self._fit.converged
+        return self._record.model.search.converged
 
     @property
     def chosen(self) -> dict[str, dict[str, float]]:
         """Options that the data chose, by margin: `m` for m="auto", and a Matérn `range`."""
-        return self._fit.chosen
+        return self._record.model.design.chosen()
 
     @property
     def smoothing(self) -> pd.Series:
@@ -207,10 +204,6 @@ class Recovery(Result[Record]):
         from gss_py.problems.indirect.figures import drawings
 
         return drawings(self._record)
-
-    @cached_property
-    def _fit(self) -> Fit:
-        return Fit(self._record.model)
 
     def _query(self, terms: Any, derivative: Any) -> Query:
         columns = self._record.space.columns

@@ -18,6 +18,7 @@ from gss_py.data.column import cite_rows
 from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.regression import fit_model, prepare
+from gss_py.functionals.mesh import gauss_panels
 from gss_py.inference.components import coefficient_table
 from gss_py.notes import Note
 from gss_py.posterior.export import confined, piecewise_polynomial
@@ -74,12 +75,8 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
     def roughness(self) -> float:
         """∫(f⁽ᵐ⁾)² over the range of x, in the units given."""
         record = self._record
-        breaks = record.breaks.clip(record.x.min(), record.x.max())
-        nodes, weights = np.polynomial.legendre.leggauss(record.m)
-        half = np.diff(breaks)[:, None] / 2
-        return float(
-            np.sum(half * weights * record.curve(breaks[:-1, None] + half * (nodes + 1), record.m) ** 2)
-        )
+        nodes, weights = gauss_panels(record.breaks.clip(record.x.min(), record.x.max()), record.m)
+        return float(np.sum(weights * record.curve(nodes, record.m) ** 2))
 
     @property
     def table(self) -> pd.DataFrame:

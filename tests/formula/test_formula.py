@@ -69,6 +69,11 @@ QUOTED = [
 ]
 
 
+def find(formula, label):
+    [term] = formula.expand(label)
+    return term
+
+
 def labels(terms):
     return [term.label for term in terms]
 
@@ -81,7 +86,7 @@ def options(text):
 def test_grammar(text, expected):
     formula = parse(f"y ~ {text}")
     assert labels(formula.terms) == expected
-    assert [formula.find(label) for label in expected] == list(formula.terms)
+    assert [find(formula, label) for label in expected] == list(formula.terms)
     assert pickle.loads(pickle.dumps(formula)) == formula
 
 
@@ -181,13 +186,13 @@ def test_only_the_context_in_use_is_kept():
     assert set(formula.context) == {"f", "c", "ends"}
     assert [variable.columns for variable in formula.variables] == [("x",), ("c",)]
     assert formula.with_terms(formula.terms).terms == formula.terms
-    assert pickle.loads(pickle.dumps(formula)).find("s(f(x)/c)").margins[0].options == {"domain": (0, 9)}
+    assert find(pickle.loads(pickle.dumps(formula)), "s(f(x)/c)").margins[0].options == {"domain": (0, 9)}
 
 
 def test_look_ups():
     formula = parse("y ~ te(a, log(b), m=3) + lin(z)")
-    assert formula.find("s(np.log(b)) : s(a, k=5)").label == "ti(a, log(b))"
-    assert formula.find("z").label == "lin(z)"
+    assert find(formula, "s(np.log(b)) : s(a, k=5)").label == "ti(a, log(b))"
+    assert find(formula, "z").label == "lin(z)"
     assert labels(formula.expand(["z + s(a)", "s(a)*s(log(b))"])) == [
         "lin(z)",
         "s(a)",
@@ -195,9 +200,7 @@ def test_look_ups():
         "ti(a, log(b))",
     ]
     with pytest.raises(FormulaError, match=r"Did you mean 's\(a\)'\? The model's terms are s\(a\), "):
-        formula.find("a")
-    with pytest.raises(FormulaError, match="stands for 3 terms"):
-        formula.find("te(a, log(b))")
+        find(formula, "a")
     for label in ["1", "", "s(", "offset(z)", 3, None]:
         with pytest.raises(FormulaError):
             formula.expand(label)
@@ -226,11 +229,11 @@ def test_a_kernel_is_spelt_by_its_name_in_the_context():
 def test_several_jumps_in_one_variable_are_labelled_by_place():
     formula = parse("y ~ jump(x, at=3) + jump(x, at=3, order=1) + jump(t, at=0.5)")
     assert labels(formula.terms) == ["jump(x, at=3)", "jump(x, at=3, order=1)", "jump(t)"]
-    assert [formula.find(label) for label in labels(formula.terms)] == list(formula.terms)
-    assert formula.find("jump(t, at=0.5)").label == "jump(t)"
+    assert [find(formula, label) for label in labels(formula.terms)] == list(formula.terms)
+    assert find(formula, "jump(t, at=0.5)").label == "jump(t)"
     for label in ["jump(x)", "jump(t, at=1)"]:
         with pytest.raises(FormulaError, match="has no term"):
-            formula.find(label)
+            find(formula, label)
 
 
 def test_the_largest_formulas_parse():

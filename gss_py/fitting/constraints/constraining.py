@@ -60,7 +60,7 @@ def constrain(
         return free, estimate
     exact, broken = _is_exact(free), demands.broken()
     if not broken.any():
-        return replace(free, imposed=demands.imposed()).with_notes(demands.notes), estimate
+        return replace(free, imposed=demands.imposed()).with_notes(demands.notes()), estimate
     held = free.design.parts(demands.terms)[1]
     enricher = Enricher(layout, sites, held, demands.places, rows.budget)
     bases = _Enrichment(enricher, exact, strength or (lambda theta: theta * free.search.weight))
@@ -73,7 +73,7 @@ def constrain(
     model = refitted(replace(free, imposed=demands.imposed()), smoother, estimate)
     converged = estimate.settled and (free.search.converged or rows.needs_constraints)
     model = replace(model, search=replace(model.search, left_out=bases.left_out, converged=converged))
-    notes = [*demands.notes, *_missed_target(model), *_stand_in(model), *_contradiction(model, free)]
+    notes = [*demands.notes(), *_missed_target(model), *_stand_in(model), *_contradiction(model, free)]
     return _scored(model).with_notes(notes), estimate
 
 
@@ -245,62 +245,53 @@ def _no_interpolant(asked: str) -> FitError:
     )
 
 
-def _missed_target(model: Model) -> list[Note]:
+def _missed_target(model: Model) -> Iterator[Note]:
     df, left = model.options.df, (model.deviance / model.n) ** 0.5
-    if model.options.method == "discrepancy" and df is None and left > 1.001 * model.sigma:
-        return [
-            Note(
-                "sigma_out_of_reach",
-                f"Under the constraints the residuals come down only to {left:.4g}, not to "
-                f"{option('sigma', model.sigma, 'g')}. Check sigma and the constraints, or use "
-                f"{option('method', 'gcv')}.",
+    if df is not None and abs(model.edf - df) >= _ON_TARGET * df:
+        nearest = f"the nearest that the constrained fit comes to {option('df', df, 'g')} is {model.edf:.4g}"
+        if abs(model.edf - df) > _LARGEST_JUMP:
+            raise FitError(
+                f"{option('df')} is out of reach: {nearest}. Give a df within that, or {option('smoothing')}."
             )
-        ] * bool(np.isnan(model.search.fixed).any())
-    if df is None or abs(model.edf - df) < _ON_TARGET * df:
-        return []
-    nearest = f"the nearest that the constrained fit comes to {option('df', df, 'g')} is {model.edf:.4g}"
-    if abs(model.edf - df) > _LARGEST_JUMP:
-        raise FitError(
-            f"{option('df')} is out of reach: {nearest}. Give a df within that, or {option('smoothing')}."
+        yield Note("df_missed", f"Degrees of freedom jump as constraints start to bind, and {nearest}.")
+    if model.options.method == "discrepancy" and _criterion_chose(model) and left > 1.001 * model.sigma:
+        yield Note(
+            "sigma_out_of_reach",
+            f"Under the constraints the residuals come down only to {left:.4g}, not to "
+            f"{option('sigma', model.sigma, 'g')}. Check sigma and the constraints, or use "
+            f"{option('method', 'gcv')}.",
         )
-    return [Note("df_missed", f"Degrees of freedom jump as constraints start to bind, and {nearest}.")]
 
 
-def _stand_in(model: Model) -> list[Note]:
-    method, other = model.options.method, model.scoring.method
+def _stand_in(model: Model) -> Iterator[Note]:
     if not model.options.leaves_rows_out:
-        return []
-    if not np.isnan(model.search.fixed).any() or model.options.df is not None:
-        return [
-            Note(
-                "criterion_replaced",
-                f"{option('method', method)} has no constrained form, so the score is that of {other!r}.",
-            )
-        ]
-    return [
-        Note(
+        return
+    other, lacking = model.scoring.method, f"{option('method', model.options.method)} has no constrained form"
+    if _criterion_chose(model):
+        yield Note(
             "criterion_replaced",
-            f"{option('method', method)} has no constrained form. It chose the smoothing of the free fit, "
-            f"which {other!r} then adjusted and scored. Give {option('method', other)} to use that "
-            "throughout.",
+            f"{lacking}. It chose the smoothing of the free fit, which {other!r} then adjusted and scored. "
+            f"Give {option('method', other)} to use that throughout.",
         )
-    ]
+    else:
+        yield Note("criterion_replaced", f"{lacking}, so the score is that of {other!r}.")
 
 
-def _contradiction(model: Model, free: Model) -> list[Note]:
+def _criterion_chose(model: Model) -> bool:
+    return model.options.df is None and bool(np.isnan(model.search.fixed).any())
+
+
+def _contradiction(model: Model, free: Model) -> Iterator[Note]:
     """True constraints cost about σ² for each degree of freedom that the free fit had, at the most."""
     if free.interpolates or model.options.estimates_errors:
-        return []
+        return
     # A `free` fit that did not converge is no standard to judge by.
     excess = model.deviance - free.deviance if free.search.converged else 0.0
-    if not excess > chdtri(free.edf + 1, _SURPRISE) * free.sigma**2 > 1e-24 * model.deviance:
-        return []
-    misfit = "residual sum of squares" if model.likelihood.is_least_squares else "deviance"
-    return [
-        Note(
+    if excess > chdtri(free.edf + 1, _SURPRISE) * free.sigma**2 > 1e-24 * model.deviance:
+        misfit = "residual sum of squares" if model.likelihood.is_least_squares else "deviance"
+        yield Note(
             "constraints_contradicted",
             f"The data speak against the constraints ({model.imposed.listing}): they raise the "
             f"{misfit} from {free.deviance:.4g} to {model.deviance:.4g}. Intervals take the constraints as "
             "true. Compare the fit without them.",
         )
-    ]

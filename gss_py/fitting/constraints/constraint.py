@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gss_py.arguments import choice
+from gss_py.arguments import choice, floats
 from gss_py.columns.queries import Query
 from gss_py.data import Rows, prediction_rows
 from gss_py.data.prediction import PairedRows
@@ -191,10 +191,8 @@ def _placed(model: Model, given: Constraint) -> Placed:
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        values = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise FitError(f"{name}={given!r:.60} will not do: give numbers.") from None
+    if (values := floats(given)) is None:
+        raise FitError(f"{name}={given!r:.60} will not do: give numbers.")
     if np.isnan(values).any():
         raise FitError(f"{name}= has missing values. Give numbers; an infinite limit is no limit.")
     return values

@@ -1,6 +1,6 @@
 """Everything that a fit is asked to meet: shapes, bounds and listed constraints."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -62,17 +62,15 @@ class Demands:
     def places(self) -> list[Rows]:
         return [rows for item in self.placed for rows in item.sides]
 
-    @property
-    def notes(self) -> list[Note]:
+    def notes(self) -> Iterator[Note]:
         design, family = self.free.design, self.free.likelihood
-        notes = [note for item in self.shaped for note in item.caveat(design)]
+        for item in self.shaped:
+            yield from item.caveat(design)
         if self.shaped and family.link.is_decreasing:
-            notes.append(
-                Note(
-                    "shape_reversed",
-                    f"Shapes are those of the terms, on the link scale. Under the {family.link} link the "
-                    "mean falls where a term rises.",
-                )
+            yield Note(
+                "shape_reversed",
+                f"Shapes are those of the terms, on the link scale. Under the {family.link} link the "
+                "mean falls where a term rises.",
             )
         beyond = {
             variable.text: None
@@ -82,14 +80,11 @@ class Demands:
             if design.margins[j].outside(points).any()
         }
         if beyond:
-            notes.append(
-                Note(
-                    "constraints_outside_domain",
-                    f"Some constraints lie outside the domain of {listing(beyond)}, where the fit is only "
-                    "extrapolated and cannot bend to meet them. For s(x), give a domain= that holds them.",
-                )
+            yield Note(
+                "constraints_outside_domain",
+                f"Some constraints lie outside the domain of {listing(beyond)}, where the fit is only "
+                "extrapolated and cannot bend to meet them. For s(x), give a domain= that holds them.",
             )
-        return notes
 
     def imposed(self) -> Imposed:
         statements = [item.statement(self.free.design) for item in self.shaped]

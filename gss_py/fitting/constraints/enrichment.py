@@ -15,6 +15,7 @@ from gss_py.budget import Budget
 from gss_py.columns.layout import Layout
 from gss_py.data import Rows
 from gss_py.fitting.ranks import RankPlanner
+from gss_py.functionals.mesh import divided
 from gss_py.spaces.basis import Basis, KernelSections
 from gss_py.spaces.interval import TIE, Interval
 from gss_py.spaces.margin import Measure, PenalisedMargin
@@ -123,15 +124,9 @@ def _knots(u: np.ndarray, mass: np.ndarray, places: np.ndarray, count: int) -> n
         position = np.append(0.0, np.cumsum(share))
         u = np.interp(np.linspace(0, position[-1], count), position, u)
     knots = np.unique(np.concatenate([[0.0, 1.0], u[(u > TIE) & (u < 1 - TIE)]]))
-    knots = _divided(knots, np.maximum(count // len(u), np.ceil(np.diff(knots) * min(count, 64) / 1.5)))
+    knots = divided(knots, np.maximum(count // len(u), np.ceil(np.diff(knots) * min(count, 64) / 1.5)))
     if len(places):
         # A curve may have to level off between two places, however close they are.
-        places = _divided(places, np.full(len(places) - 1, np.clip(_MOST_PLACES // (2 * len(places)), 1, 3)))
+        places = divided(places, np.full(len(places) - 1, np.clip(_MOST_PLACES // (2 * len(places)), 1, 3)))
         knots = np.union1d(knots, places[(places > TIE) & (places < 1 - TIE)])
     return knots[np.diff(knots, append=2.0) > TIE]
-
-
-def _divided(ends: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Each gap cut into so many equal parts."""
-    position = np.append(0.0, np.cumsum(parts))
-    return np.interp(np.arange(position[-1] + 1), position, ends)

@@ -1,5 +1,6 @@
 """What shape= asks of a term, and the conditions that say so."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class Shaped:
     def statement(self, design: Design) -> str:
         return f"{design.components[self.term].label} is {' and '.join(self.shapes)}"
 
-    def caveat(self, design: Design) -> list[Note]:
+    def caveat(self, design: Design) -> Iterator[Note]:
         """A shape of one term says nothing of the curve that a user sees, if another bends that curve."""
         terms = design.formula.terms
         term, variable = terms[self.term], terms[self.term].variables[0]
@@ -41,13 +42,12 @@ class Shaped:
         else:
             rivals = [other for other in terms if term.by or len(other.margins) > 1]
         labels = listing(other.label for other in rivals if other is not term and _reads(other, variable))
-        return [
-            Note(
+        if labels:
+            yield Note(
                 "shape_of_a_part",
                 f"{self.statement(design)}, but predictions need not be: their curve in {variable.text} "
                 f"also has a part from {labels}. {_remedy(variable)}",
             )
-        ] * bool(labels)
 
     def spread(self, fitted: Tracer) -> float:
         """The range of the curves in a fit that is traced `as_values`."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gss_py.functionals.mesh import divided
 from gss_py.storage import require, storable
 
 # In spreads from the plateau: how far the spline reaches at least, and how far the data and the tails do.
@@ -94,5 +95,4 @@ class Coordinate:
 
 def subdivided(edges: np.ndarray, widest: float) -> np.ndarray:
     """The edges, with every gap cut into equal pieces no wider than `widest`."""
-    position = np.concatenate([[0.0], np.cumsum(np.ceil(np.diff(edges) / widest - 1e-6).clip(1))])
-    return np.interp(np.arange(position[-1] + 1), position, edges)
+    return divided(edges, np.ceil(np.diff(edges) / widest - 1e-6).clip(1))

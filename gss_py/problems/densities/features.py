@@ -1,7 +1,9 @@
 """What the summary and the figures say of a density: quantiles, modes, margins and dependence."""
 
+from collections.abc import Iterable
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +46,13 @@ class Features:
             if np.isfinite(end) or self.record.scales[which].kind == "number":
                 values[shares == share] = end
         return values
+
+    def decoded(self, which: int, values: Iterable[float]) -> list[Any]:
+        """In one variable's own terms. No date or duration is infinite, so such an end stays a number."""
+        scale = self.record.scales[which]
+        return [
+            x if np.isinf(x) or scale.kind == "number" else scale.decode(np.array([x]))[0] for x in values
+        ]
 
     def view(self, which: int) -> FigureAxis:
         """The range to draw: about the sample's, without tails so long that they would hide the rest."""

@@ -9,16 +9,18 @@ from functools import cache
 import numpy as np
 from numpy.polynomial import legendre
 
+from gss_py.functionals.mesh import gauss_panels
+
 _BLOCK_CELLS = 2_000_000
 _BISECTIONS = 52
 
 
 @cache
-def _rule(order: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Nodes and weights on [−1, 1]; and Legendre series for the share of each node's mass left of a point."""
+def _share_series(order: int) -> np.ndarray:
+    """Legendre series on [−1, 1] for the share of each node's mass that lies left of a point."""
     nodes, weights = legendre.leggauss(order)
     cardinal = np.linalg.inv(legendre.legvander(nodes, order - 1))
-    return nodes, weights, legendre.legint(cardinal, lbnd=-1) / weights
+    return legendre.legint(cardinal, lbnd=-1) / weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,18 +32,18 @@ class Panels:
 
     @property
     def nodes(self) -> np.ndarray:
-        return (self.edges[:-1, None] + np.outer(np.diff(self.edges), _rule(self.order)[0] + 1) / 2).ravel()
+        return gauss_panels(self.edges, self.order)[0]
 
     @property
     def weights(self) -> np.ndarray:
-        return np.outer(np.diff(self.edges), _rule(self.order)[1] / 2).ravel()
+        return gauss_panels(self.edges, self.order)[1]
 
     def locate(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each point's panel, and the shares of that panel's masses that lie below it, (k, order)."""
         u = np.clip(u, self.edges[0], self.edges[-1])
         panel = np.searchsorted(self.edges[1:-1], u, "right")
         place = 2 * (u - self.edges[panel]) / np.diff(self.edges)[panel] - 1
-        return panel, legendre.legvander(place, self.order) @ _rule(self.order)[2]
+        return panel, legendre.legvander(place, self.order) @ _share_series(self.order)
 
     def shares_below(self, u: np.ndarray) -> np.ndarray:
         """As `locate`, for every node, (k, nodes)."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gss_py.arguments import entry_point, number, whole_number
+from gss_py.arguments import entry_point, floats, number, whole_number
 from gss_py.columns.queries import Query
 from gss_py.errors import FitError
 from gss_py.inference.intervals import checked_simulation
@@ -50,13 +50,8 @@ class Density(Result[DensityRecord], record=DensityRecord):
     @property
     def domain(self) -> Any:
         """The two ends of the support, or for several variables a mapping to theirs."""
-        ends = [
-            tuple(
-                end if np.isinf(end) or scale.kind == "number" else scale.decode(np.array([end]))[0]
-                for end in axis.support
-            )
-            for axis, scale in zip(self._record.shape.axes, self._record.scales, strict=True)
-        ]
+        axes = self._record.shape.axes
+        ends = [tuple(self._features.decoded(j, axis.support)) for j, axis in enumerate(axes)]
         return ends[0] if len(ends) == 1 else dict(zip(self.variables, ends, strict=True))
 
     @property
@@ -182,10 +177,7 @@ class Density(Result[DensityRecord], record=DensityRecord):
 
 
 def _shares(given: Any) -> np.ndarray:
-    try:
-        shares = np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        shares = np.array(np.nan)
-    if not ((shares >= 0) & (shares <= 1)).all():
+    shares = floats(given)
+    if shares is None or not ((shares >= 0) & (shares <= 1)).all():
         raise FitError(f"q={given!r} will not do: give probabilities from 0 to 1.")
     return shares

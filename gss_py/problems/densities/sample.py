@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import floats
 from gss_py.data import Scale, Training, training_rows
 from gss_py.data.table import open_table
 from gss_py.errors import DataError, FormulaError, listing, suggestion
@@ -254,9 +255,7 @@ def read_histogram(edges: Any, counts: Any) -> Bins:
 
 
 def _numbers(name: str, given: Any) -> np.ndarray:
-    try:
-        if np.asarray(given).dtype.kind in "iufO" and (values := np.array(given, dtype=float)).ndim == 1:
-            return values
-    except (TypeError, ValueError):
-        pass
-    raise DataError(f"{name} must be a list or a one-dimensional array of numbers.")
+    values = floats(given)
+    if values is None or values.ndim != 1 or np.asarray(given).dtype.kind not in "iufO":
+        raise DataError(f"{name} must be a list or a one-dimensional array of numbers.")
+    return values

@@ -51,18 +51,13 @@ def outline(features: Features, formula: str) -> Outline:
             "edf": features.edf,
             "converged": shape.model.search.converged if isinstance(shape, LogSpline) else True,
             "domain": {
-                name: _decoded(features, j, shape.axes[j].support) for j, name in enumerate(record.names)
+                name: features.decoded(j, shape.axes[j].support) for j, name in enumerate(record.names)
             },
-            "modes": _decoded(features, 0, tuple(features.modes)),
+            "modes": features.decoded(0, features.modes),
         },
         method=list(_method(features)),
         call=record.call,
     )
-
-
-def _decoded(features: Features, which: int, values: tuple[float, ...]) -> list[object]:
-    scale = features.record.scales[which]
-    return [scale.decode(np.array([value]))[0] if np.isfinite(value) else value for value in values]
 
 
 def _source(features: Features) -> str:
@@ -110,7 +105,7 @@ def _dependence(features: Features) -> Iterator[str]:
 
 def _quantile_table(features: Features, quantiles: np.ndarray) -> ReportTable:
     keys, views = [f"{share:.1%}".replace(".0", "") for share in _SHARES], range(len(quantiles))
-    rows = [_decoded(features, j, tuple(quantiles[j])) for j in views]
+    rows = [features.decoded(j, quantiles[j]) for j in views]
     frame = pd.DataFrame(rows, pd.Index(features.record.names, name="variable"), keys)
     written = {
         value: position(features.view(j), x)

@@ -69,9 +69,8 @@ def declared_ranges(formula: Formula) -> dict[str, tuple[Any, Any]]:
     for spec in formula.smooths:
         if (name := spec.variables[0].column) is None:
             continue
-        periods = [
-            own.options.get("period") for own in formula.margins if name in columns_read(own.variables)
-        ]
+        readers = (own for own in formula.margins if name in columns_read(own.variables))
+        periods = [own.options.get("period") for own in readers]
         if "domain" in spec.options:
             ends[name] = spec.options["domain"]
         elif all(isinstance(period, Real) for period in periods):

@@ -12,8 +12,7 @@ import numpy as np
 from gss_py.columns.sampling import spread
 from gss_py.data import Scale
 from gss_py.errors import listing
-from gss_py.functionals.mesh import lattice
-from gss_py.spaces.numerics import gauss_rule
+from gss_py.functionals.mesh import gauss_panels, lattice
 
 Points = Mapping[str, np.ndarray]
 
@@ -71,9 +70,7 @@ class Extent:
         cells = count // _NODES_IN_A_CELL if count > 128 else 1
         inner = [at for at in self.breaks if self.low < at < self.high]
         edges = np.union1d(np.linspace(self.low, self.high, cells + 1), inner)
-        unit, weights = gauss_rule(count // cells)
-        nodes = (edges[:-1, None] + np.diff(edges)[:, None] * unit).ravel()
-        mass = np.outer(np.diff(edges), weights).ravel()
+        nodes, mass = gauss_panels(edges, count // cells)
         mass = mass * np.cos(np.radians(nodes)) if self.role == "latitude" else mass
         return nodes, mass / mass.sum()
 

@@ -1,5 +1,6 @@
 """Reads what the user gave to `design`: the space or the fit, the tables of points, and the domain."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -135,28 +136,23 @@ def from_fit(model: Model, domain: Any) -> Setting:
         basis = KernelSections.at(design.locations(refitter.rows), design.subspaces)
         problem = refitter.working(basis).problem
     belief = Belief(design, model.theta, basis, ByFeatures(problem, model.theta))
-    return _over(Setting(belief, region, model, notes=_cautions(full)), table)
+    return _over(Setting(belief, region, model, notes=tuple(_cautions(full))), table)
 
 
-def _cautions(model: Model) -> tuple[Note, ...]:
-    notes, terms = [], (item for item in model.design.components if item.subspaces)
+def _cautions(model: Model) -> Iterator[Note]:
+    terms = (item for item in model.design.components if item.subspaces)
     if idle := [item.label for item in terms if not model.theta[list(item.subspaces)].any()]:
-        notes.append(
-            Note(
-                "smooth_part_ignored",
-                f"The fit shrank the smooth part of {listing(idle)} to nothing, so the design does not look "
-                "for it. To guard against it, design from a fit with df= or smoothing=.",
-            )
+        yield Note(
+            "smooth_part_ignored",
+            f"The fit shrank the smooth part of {listing(idle)} to nothing, so the design does not look "
+            "for it. To guard against it, design from a fit with df= or smoothing=.",
         )
     if model.posterior.outruns_basis and not model.interpolates:
-        notes.append(
-            Note(
-                "variance_overstated",
-                f"With {model.edf:,.0f} degrees of freedom, the curve has finer detail than a design can "
-                "follow, so variances are overstated. Fit a part of the range, and design from that.",
-            )
+        yield Note(
+            "variance_overstated",
+            f"With {model.edf:,.0f} degrees of freedom, the curve has finer detail than a design can "
+            "follow, so variances are overstated. Fit a part of the range, and design from that.",
         )
-    return tuple(notes)
 
 
 def from_formula(

@@ -1,6 +1,6 @@
 """`vector_field`: winds, currents and other tangent fields on a sphere (Wahba 2.3)."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -115,18 +115,16 @@ def _fixed_theta(options: Options, stations: Stations) -> np.ndarray:
     return 1 / (2 * len(stations) * ratios)
 
 
-def _notes(estimate: Estimate, capped: bool, stations: Stations) -> list[Note]:
-    notes, solution = [], estimate.solution
+def _notes(estimate: Estimate, capped: bool, stations: Stations) -> Iterator[Note]:
+    solution = estimate.solution
     # A row that only repeats another tells nothing of the noise.
     distinct = len(distinct_rows(np.hstack([stations.degrees, stations.winds]))[0])
     repeats = len(stations) - distinct
     if estimate.working.exact_response:
-        notes.append(
-            Note(
-                "exact_response",
-                "A rigid rotation fits the field exactly, so the smooth parts are zero and standard errors "
-                "reflect only rounding. Check that these are the columns you meant.",
-            )
+        yield Note(
+            "exact_response",
+            "A rigid rotation fits the field exactly, so the smooth parts are zero and standard errors "
+            "reflect only rounding. Check that these are the columns you meant.",
         )
     elif solution.residual_df - 2 * repeats < 0.1 * distinct:
         remedy = (
@@ -134,26 +132,19 @@ def _notes(estimate: Estimate, capped: bool, stations: Stations) -> list[Note]:
             if repeats
             else "If the data are noisy, use method='gcv' with alpha=1.4, or a known sigma with method='ubr'."
         )
-        notes.append(
-            Note(
-                "near_interpolation",
-                f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. "
-                + remedy,
-            )
+        yield Note(
+            "near_interpolation",
+            f"The field all but interpolates its {distinct:,} stations, so sigma is poorly estimated. "
+            + remedy,
         )
     if capped:
-        notes.append(
-            Note(
-                "largest_rank",
-                f"The basis reached its limit of {MOST_SITES:,} sites, so finer detail is smoothed away. "
-                "Fit the data in regions.",
-            )
+        yield Note(
+            "largest_rank",
+            f"The basis reached its limit of {MOST_SITES:,} sites, so finer detail is smoothed away. "
+            "Fit the data in regions.",
         )
     if not estimate.converged:
-        notes.append(
-            Note(
-                "not_converged",
-                "The search for the smoothing did not converge. Try another method, or give smoothing=.",
-            )
+        yield Note(
+            "not_converged",
+            "The search for the smoothing did not converge. Try another method, or give smoothing=.",
         )
-    return notes

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from gss_py.data import Rows, prediction_rows
+from gss_py.data import Rows
 from gss_py.functionals.mesh import MOST_CELLS, lattice
 from gss_py.functionals.sources import Combination
 from gss_py.functionals.space import Space
@@ -94,10 +94,7 @@ class RecoveryRecord:
         return lattice(self.axes(fineness))
 
     def rows_at(self, points: np.ndarray) -> Rows:
-        design = self.model.design
-        return prediction_rows(
-            design.schema, design.formula.variables, design.formula.offsets, self.space.frame(points)
-        ).rows
+        return self.space.rows(self.model.design, points)
 
     def check(self) -> None:
         dimension = len(self.space.columns)

@@ -140,23 +140,19 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[Note]:
     if ratios[top] > np.log(len(power) / _FALSE_ALARM) * (1 + (record.frequencies[top] == 0.5)):
         frequency = record.frequencies[top] * record.rate
         unit = f" {record.unit}s" if record.unit else ""
-        yield (
-            Note(
-                "spectral_line",
-                f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the "
-                f"frequency {rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which "
-                "smoothing blurs. Remove the trend or the exact cycle first, for instance with ssanova and "
-                "s(t, period=).",
-            )
+        yield Note(
+            "spectral_line",
+            f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the "
+            f"frequency {rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which "
+            "smoothing blurs. Remove the trend or the exact cycle first, for instance with ssanova and "
+            "s(t, period=).",
         )
     if _leaks(power, periodogram(values, 1.0), record):
         remedy = "a larger taper, up to 1" if "taper" in record.options else "taper=0.2"
-        yield (
-            Note(
-                "leakage",
-                f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
-                f"overstated. Give {remedy}, and remove any trend.",
-            )
+        yield Note(
+            "leakage",
+            f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
+            f"overstated. Give {remedy}, and remove any trend.",
         )
     if not record.model.search.converged:
         yield Note(

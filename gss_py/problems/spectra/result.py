@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gss_py.arguments import choice, entry_point, number
+from gss_py.arguments import choice, entry_point, floats, number
 from gss_py.columns.queries import Query
 from gss_py.errors import DataError
 from gss_py.inference.intervals import Request, intervals
@@ -107,12 +107,8 @@ class Spectrum(Result[SpectrumRecord], record=SpectrumRecord):
         return pd.Index(self.frequencies, name="frequency")
 
     def _checked(self, frequencies: Any) -> np.ndarray:
-        try:
-            given = np.array(frequencies, dtype=float)
-        except (TypeError, ValueError):
-            raise DataError(
-                f"Frequencies are numbers, not a {type(frequencies).__name__} like this."
-            ) from None
+        if (given := floats(frequencies)) is None:
+            raise DataError(f"Frequencies are numbers, not a {type(frequencies).__name__} like this.")
         for value in given[~((given >= 0) & (given <= self.rate / 2 * (1 + 1e-9)))][:1]:
             raise DataError(
                 f"The frequency {value:g} is outside 0 to {self.rate / 2:g}, which is all that a rate of "
