@@ -5,6 +5,7 @@ columns and cells (rows × columns), never seconds, so that answers do not depen
 """
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 
 @dataclass(frozen=True)
@@ -24,11 +25,16 @@ class Budget:
     # The least and the most rows of the pilot fit, and of the probe for finer structure.
     pilot_rows: tuple[int, int] = 1500, 20_000
     probe_rows: tuple[int, int] = 8192, 200_000
+    # Beyond `few_rows`, the rows that give the planner its moments.
+    moment_rows: int = 1000
     # Beyond twice this many rows, the design is laid out on a sample of this size.
     planning_rows: int = 100_000
     # For the range of a Matérn kernel: the rows that choose it, and those up to which they fit exactly.
     range_rows: int = 4000
     exact_range_rows: int = 400
+
+    # A periodogram is averaged down to so many rows, far more than the finest basis can tell apart.
+    spectrum_rows: int = 8192
 
     # A single s(x): the Kalman smoother takes over beyond this rank, on fewer than so many rows.
     curve_rank: int = 480
@@ -40,6 +46,10 @@ class Budget:
     validation_cells: int = 60_000_000
     # On more rows than this, PIRLS stops at a tenth of a standard error and not at rounding.
     precise_rows: int = 8000
+    # The same for Newton's steps in θ, which stop at a hundredth of one. The engine is given no budget.
+    precise_search_rows: ClassVar[int] = 5000
+    # On more rows than this, irregular AR(1) lags are rounded to 1%, to fall into few groups.
+    exact_lag_rows: int = 50_000
     # The rows that give a likelihood's own parameter, and the Laplace correction.
     shape_rows: int = 20_000
     laplace_rows: int = 3000

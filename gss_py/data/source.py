@@ -28,12 +28,12 @@ class Totals:
     moments: Mapping[str, tuple[float, float]]
 
     @classmethod
-    def of(cls, rows: Rows, unsettled: Schema | None = None) -> "Totals":
-        """On one block's own, `unsettled` scales, a factor's codes mean nothing, so they are left out."""
+    def of(cls, rows: Rows, provisional: Schema | None = None) -> "Totals":
+        """On one block's own, `provisional` scales, a factor's codes mean nothing, so they are left out."""
         arrays = {_RESPONSE: rows.response, _WEIGHTS: rows.weights, "the offset": rows.offset, **rows.values}
-        if unsettled is not None:
-            arrays |= {text: None for text, scale in unsettled.variables.items() if scale.kind == "factor"}
-            arrays[_RESPONSE] = None if unsettled.outcomes else rows.response
+        if provisional is not None:
+            arrays |= {text: None for text, scale in provisional.variables.items() if scale.kind == "factor"}
+            arrays[_RESPONSE] = None if provisional.outcomes else rows.response
         with np.errstate(all="ignore"):
             moments = {
                 name: (float(x.sum()), float(np.einsum("i,i", x, x)))

@@ -20,7 +20,7 @@ from gss_py.engine.solution import ByFeatures
 # θ moves in steps of an eighth of a decade. The scan takes four at a time.
 _STEP, _STRIDE = 10**0.125, 4
 # In θτ: the smoothest and the roughest fits tried, and one rough enough to have shown any gain.
-_SMOOTHEST, _ROUGHEST, _PLIANT = 1e-3, 1e12, 1e4
+_SMOOTHEST, _ROUGHEST, _ROUGH_ENOUGH = 1e-3, 1e12, 1e4
 # How far a target that seems out of reach is still sought, if the free fit went there.
 _ROUGH = 1e8
 # On the scale of a deviance: a rise that ends a scan, a gain that prolongs it, and one too small to move for.
@@ -91,12 +91,12 @@ class ConstrainedSearch:
         return [float(np.log(end / strength) / np.log(_STEP)) for end in ends]
 
     def _scan(self, theta: np.ndarray, group: np.ndarray) -> np.ndarray:
-        least, most, pliant = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _PLIANT)
+        least, most, enough = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _ROUGH_ENOUGH)
 
         def value(steps: int) -> float:
             return self._value(_scaled(theta, group, steps))
 
-        best, gained = 0, max(pliant, 0)
+        best, gained = 0, max(enough, 0)
         for steps in range(-_STRIDE, round(least) - 1, -_STRIDE):
             best = steps if value(steps) < value(best) - _NEGLIGIBLE else best
             if value(steps) > value(best) + _HOPELESS:
@@ -115,7 +115,7 @@ class ConstrainedSearch:
         self, theta: np.ndarray, group: np.ndarray, excess: Callable[[ConstrainedSolution], float]
     ) -> np.ndarray:
         """The θ at which `excess`, which rises with roughness, is nearest to zero, or levels off."""
-        least, most, pliant, rough = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _PLIANT, _ROUGH)
+        least, most, enough, rough = self._reach(theta, group, _SMOOTHEST, _ROUGHEST, _ROUGH_ENOUGH, _ROUGH)
 
         @cache
         def miss(steps: float) -> float:
@@ -123,7 +123,7 @@ class ConstrainedSearch:
             return np.inf if fit is None else excess(fit)
 
         # A free fit that misses the target is as rough as can be, which is no place to start.
-        best = near = min(pliant, 0.0)
+        best = near = min(enough, 0.0)
         stride = _STRIDE if miss(near) < 0 else -_STRIDE
         while least <= (far := near + stride) <= most and np.isfinite(miss(far)):
             if miss(far) * stride >= 0:
@@ -133,7 +133,7 @@ class ConstrainedSearch:
                 best = min(near, far, key=lambda steps: abs(miss(steps)))
                 break
             near, best = far, far if abs(miss(far)) < _NEARER * abs(miss(best)) else best
-            if stride > 0 and near >= max(max(best, pliant) + _PATIENCE, min(rough, 0.0)):
+            if stride > 0 and near >= max(max(best, enough) + _PATIENCE, min(rough, 0.0)):
                 break
         return _scaled(theta, group, best)
 

@@ -18,7 +18,7 @@ from gss_py.engine.solution import ByFeatures
 
 _MOST_ROUNDS, _PATIENT_ROUNDS = 60, 5
 # In a program with more cuts than this, one is dropped when it has been idle for so many rounds.
-_ROOMY, _MOST_IDLE_ROUNDS = 500, 2
+_MANY_CUTS, _MOST_IDLE_ROUNDS = 500, 2
 _ON_GRID = Standard(1e-8)
 # A curve is kept a little inside its limit, so that rounding cannot take it across.
 _EVERYWHERE = Standard(1e-10, everywhere=True, clearance=5e-10, margin=1e-9)
@@ -177,7 +177,7 @@ def _project(
             return Projection(free, conditions, coefficients, float(w @ w), program.cuts, active)
         idle += 1
         idle[active] = 0
-        if len(idle) > _ROOMY:
+        if len(idle) > _MANY_CUTS:
             # The answer stands without the cuts that do not bind, so dropping some loses no ground.
             kept = idle <= _MOST_IDLE_ROUNDS
             program, idle, active = program.take(kept), idle[kept], np.cumsum(kept)[active] - 1

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gss_py.budget import Budget
 from gss_py.engine.criteria import Criterion
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import FEATURES_LIMIT, ROWS_LIMIT, Solution, solve
@@ -17,7 +18,6 @@ from gss_py.engine.solution import FEATURES_LIMIT, ROWS_LIMIT, Solution, solve
 NEAR_ZERO = 1e-7
 _LONGEST_STEP = 4.0
 _MOST_STEPS = 100
-_MANY_ROWS = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,8 @@ def descend(
     traces, pairs = problem.traces[free], np.ix_(free, free)
     lower, upper = np.log1p(NEAR_ZERO), np.log1p(ceiling(problem))
     # Rounding in the criterion grows with n, and so does the cost of a step. 1e-4 is a hundredth of θ's se.
-    tolerance = 1.0 if rough else (1e-7 if problem.n <= _MANY_ROWS else 1e-4) + 1e-13 * problem.n
+    precision = 1e-7 if problem.n <= Budget.precise_search_rows else 1e-4
+    tolerance = 1.0 if rough else precision + 1e-13 * problem.n
 
     def at(phi: np.ndarray) -> tuple[Solution, float]:
         trial = theta.copy()

@@ -63,4 +63,4 @@ def adapt_basis(
         if following is None:
             return replace(estimate, steps=steps)
         columns = following
-    return replace(estimate, steps=steps, settled=False)
+    return replace(estimate, steps=steps, pirls_converged=False)

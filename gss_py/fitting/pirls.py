@@ -16,7 +16,7 @@ from gss_py.engine.newton import Optimum
 from gss_py.engine.solution import Solution
 from gss_py.errors import FitError
 from gss_py.fitting.damping import Damper
-from gss_py.fitting.passes.base import SETTLED, RowPass, Trial
+from gss_py.fitting.passes.base import SMALL_STEP, RowPass, Trial
 from gss_py.fitting.working import ROUGH, Point, Start, WorkingProblem
 from gss_py.likelihoods import Likelihood
 
@@ -51,14 +51,14 @@ class Choice:
 class Estimate:
     """The last working problem, and the choice on it, to this `precision`.
 
-    `steps` counts Newton's steps in θ. `settled` says whether the iteration itself converged.
+    `steps` counts Newton's steps in θ. `pirls_converged` is for the iteration itself.
     """
 
     working: WorkingProblem
     choice: Choice
     precision: float
     steps: int
-    settled: bool
+    pirls_converged: bool
 
     @property
     def solution(self) -> Solution:
@@ -70,7 +70,7 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
-        return self.choice.optimum.converged and self.settled
+        return self.choice.optimum.converged and self.pirls_converged
 
     @property
     def start(self) -> Start:
@@ -107,7 +107,7 @@ def pirls(
         if np.isinf(tolerance):
             return Estimate(working, choice, precision, steps, True)
         size = (working.distance(choice.coefficients) / rows.noise(working, solution)) ** 2
-        is_steady = precision >= ROUGH or working.drift**2 <= min(tolerance, SETTLED)
+        is_steady = precision >= ROUGH or working.drift**2 <= min(tolerance, SMALL_STEP)
         if (size < tolerance and is_steady and not choice.provisional) or count == _MOST_STEPS - 1:
             break
         target = choice.coefficients
@@ -121,8 +121,8 @@ def pirls(
         if guard is not None and (safer := guard(working)) is not None:
             working = rows.begin(working.columns, Start(safer), precision)
             theta, damper, first = None, Damper(), True
-    settled = max(size, working.drift**2 * (precision < ROUGH)) < max(tolerance, SETTLED, rows.stall)
-    return Estimate(working, choice, precision, steps, settled and not choice.provisional)
+    converged = max(size, working.drift**2 * (precision < ROUGH)) < max(tolerance, SMALL_STEP, rows.stall)
+    return Estimate(working, choice, precision, steps, converged and not choice.provisional)
 
 
 def _line_search(

@@ -23,7 +23,6 @@ _FIRST_SIZES = 42, 72
 _FINER_SIZES = 96, 192, 384, 768, 1536
 # Products of three or more margins are built from this many of the leading products of the first ones.
 _PARTIAL_PRODUCTS = 1536
-_MOMENT_ROWS = 1000
 # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
 _HEADROOM = 1.4
 # Ranks move in steps, so that a small change in θ seldom changes the basis.
@@ -64,7 +63,8 @@ class RankPlanner:
         self.tolerance = 0.065 if is_surface else 0.02 if self.n <= self.budget.few_rows else 0.045
         # On many rows a change of fine basis costs another pass, so the first one is larger.
         self._first_size = _FIRST_SIZES[self.n > self.budget.few_rows]
-        chosen, mass = with_extremes(rows, _MOMENT_ROWS if self.n > self.budget.few_rows else self.n)
+        size = self.budget.moment_rows if self.n > self.budget.few_rows else self.n
+        chosen, mass = with_extremes(rows, size)
         sample = rows.take(chosen)
         mass = mass if sample.weights is None else mass * sample.weights
         self._at, self._mass = self.design.locations(sample), mass / mass.sum()

@@ -108,14 +108,14 @@ class Smoother(ThetaSearch):
         return self.iterate(columns, start, choose, ROUGH if rough else SEARCH)
 
     def look_around(self, estimate: Estimate) -> Estimate:
-        """The best valley that wide scans show. The rows' own unknowns are then settled there."""
+        """The best valley that wide scans show. The rows' own unknowns are then estimated there."""
         choice = estimate.choice
         tuning = self.tuning(estimate.working, choice.theta, choice.correction)
         moved = tuning.look_around(replace(choice.optimum, steps=estimate.steps))
         if moved.solution is estimate.solution:
             return estimate
-        settled = self.descend(estimate.columns, replace(estimate.start, theta=moved.solution.theta))
-        return replace(settled, steps=moved.steps + settled.steps)
+        found = self.descend(estimate.columns, replace(estimate.start, theta=moved.solution.theta))
+        return replace(found, steps=moved.steps + found.steps)
 
     def at(self, columns: Columns, start: Start, known: Estimate | None = None) -> Estimate:
         """The final fit at the start's θ, once that is scaled to any target. `known` may save a solve."""

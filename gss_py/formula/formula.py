@@ -131,7 +131,7 @@ def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
     return Formula(
         text=text,
         response=reader.with_levels(response),
-        terms=_settled_terms(right, algebra.repeats, reader),
+        terms=_resolved_terms(right, algebra.repeats, reader),
         offsets=tuple(right.offsets),
         intercept=right.intercept is not False,
         context=FrozenMapping(reader.checker.used),
@@ -156,7 +156,7 @@ def _start(text: str) -> Cursor:
     return Cursor(tokens)
 
 
-def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[Term, ...]:
+def _resolved_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[Term, ...]:
     """The terms in order, once their margins have what the rest of the formula says about them."""
     main_effects = {
         product[0].key: product[0].margin for product in right.products.values() if len(product) == 1
@@ -165,7 +165,7 @@ def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[
     margins = {draft.key: draft.margin for product in right.products.values() for draft in product}
     jumps = Counter(margin.label for margin in margins.values() if _is_jump(margin))
 
-    def settled(draft: Draft) -> Margin:
+    def resolved(draft: Draft) -> Margin:
         margin = draft.margin
         if isinstance(margin, Parametric):
             if _is_jump(margin) and "at" not in margin.options:
@@ -180,12 +180,12 @@ def _settled_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple[
 
     for product in right.products.values():
         _check_product(product)
-    terms = {key: Term.of(tuple(map(settled, product))) for key, product in right.products.items()}
+    terms = {key: Term.of(tuple(map(resolved, product))) for key, product in right.products.items()}
     for repeat in repeats:
         if term := terms.get(key_of(repeat)):
             options = {margin.key: margin.options for margin in term.margins}
             for draft in repeat:
-                own, other = settled(draft).options, options[draft.key]
+                own, other = resolved(draft).options, options[draft.key]
                 if own != other:
                     cycles = _TWO_CYCLES if own.get("period") != other.get("period") else ""
                     raise draft.span.error(

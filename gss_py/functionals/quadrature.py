@@ -114,7 +114,7 @@ def _integrate(kernel: Kernel, lower: np.ndarray, upper: np.ndarray, mesh: Mesh)
     count, dimension = lower.shape
     order, tolerance, most = _RULES[dimension]
     unit, weights, to_checks = _rule(order, dimension)
-    panels, settled, leaves = _first_panels(kernel, lower, upper, mesh), np.zeros(count), []
+    panels, accepted, leaves = _first_panels(kernel, lower, upper, mesh), np.zeros(count), []
     if dimension == 1 and kernel.function is not None:
         panels = _searched(kernel, panels, unit[:order])
     witness = np.full((len(panels.row), dimension + 1), np.nan)
@@ -126,7 +126,7 @@ def _integrate(kernel: Kernel, lower: np.ndarray, upper: np.ndarray, mesh: Mesh)
         volume = panels.width.prod(axis=1)
         masses = values * weights * volume[:, None]
         size = np.abs(masses).sum(axis=1)
-        total = (settled + np.bincount(panels.row, size, count))[panels.row]
+        total = (accepted + np.bincount(panels.row, size, count))[panels.row]
         lost, witness = _witnessed(panels, unit, values, witness)
         rough = ~(
             np.maximum(np.abs(values @ to_checks - checks).max(axis=1), lost) * volume <= tolerance * total
@@ -135,7 +135,7 @@ def _integrate(kernel: Kernel, lower: np.ndarray, upper: np.ndarray, mesh: Mesh)
         if dimension == 1 and (rough & finest).any():
             masses[rough & finest] = _singular(kernel, panels.take(rough & finest), masses[rough & finest])
         rough &= ~finest & (np.bincount(panels.row, rough, count) <= most)[panels.row]
-        settled += np.bincount(panels.row, size * ~rough, count)
+        accepted += np.bincount(panels.row, size * ~rough, count)
         kept = ~rough & (size > 1e-18 * total)
         leaves.append((panels.row[kept], panels.low[kept], panels.width[kept], masses[kept]))
         if not rough.any():

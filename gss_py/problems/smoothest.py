@@ -35,7 +35,7 @@ _MOST_STEPS = 50
 # Up to here, a constrained curve has a knot at every place.
 _MOST_PLACES = 600
 # In shares of the limits' range: a step that ends the search, and a gap that counts as a touch.
-_SETTLED, _TOUCH = 1e-7, 1e-6
+_CONVERGED, _TOUCH = 1e-7, 1e-6
 # The penalty of the gentlest bend, over its mean square. A step cuts the error by about this factor.
 _STIFFNESS = 30.0
 
@@ -172,13 +172,13 @@ def smoothest(
         model = fit_model(*given, through)
         curve = piecewise_polynomial(model, 0, coefficient_table(model)["estimate"].iloc[0])
         y, before = curve(x), y
-        if step and np.abs(y - before).max() <= _SETTLED * _size(lower, upper):
+        if step and np.abs(y - before).max() <= _CONVERGED * _size(lower, upper):
             break
     else:
         notes = (
             Note(
                 "not_converged",
-                "The search did not settle. The curve meets the limits, but a smoother one may exist.",
+                "The search did not converge. The curve meets the limits, but a smoother one may exist.",
             ),
         )
     return SmoothestCurve(SmoothestRecord(x, lower, upper, m, shapes, curve.c, curve.x, notes))._announced()

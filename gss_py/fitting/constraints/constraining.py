@@ -51,7 +51,7 @@ def constrain(
     """The model and the estimate under the formula's shapes, its bounds and `constraints`.
 
     A `free` fit that meets them all is kept. Otherwise the constraints that it breaks have their subspaces' θ
-    chosen again, unless smoothing= has settled that. The basis is planned on the weighted `sites`, for the
+    chosen again, unless smoothing= has fixed that. The basis is planned on the weighted `sites`, for the
     `strength` of θ, which by default is θ times the rows' total weight.
     """
     rows = smoother.rows
@@ -71,7 +71,7 @@ def constrain(
         search = _UnderConstraints(smoother, demands, broken, bases)
         estimate = adapt_basis(search, bases, bases.first(estimate), replace(estimate.start, working=None))
     model = refitted(replace(free, imposed=demands.imposed()), smoother, estimate)
-    converged = estimate.settled and (free.search.converged or rows.needs_constraints)
+    converged = estimate.pirls_converged and (free.search.converged or rows.needs_constraints)
     model = replace(model, search=replace(model.search, left_out=bases.left_out, converged=converged))
     notes = [*demands.notes(), *_missed_target(model), *_stand_in(model), *_contradiction(model, free)]
     return _scored(model).with_notes(notes), estimate
@@ -139,7 +139,7 @@ class _UnderConstraints(ThetaSearch):
             last = on_grid(ByFeatures(working.problem, theta), conditions, last)
             return Choice.of(Optimum(last.solution()))
 
-        # Rows that move with the fit call for θ to be chosen once more when they have settled.
+        # Rows that move with the fit call for θ to be chosen once more when PIRLS has converged.
         for _ in range(2 if self.bases.searching and not rows.is_quadratic else 1):
             if self.bases.searching:
                 theta = self._best_theta(working.problem, theta, conditions, broken)

@@ -22,7 +22,7 @@ from gss_py.likelihoods import Likelihood
 from gss_py.posterior.model import Deviances
 
 # A step of this many squared standard errors leaves an error of the order of its square.
-SETTLED = 1e-2
+SMALL_STEP = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,7 @@ class RowPass(ABC):
 
     # A step below this many squared standard errors may be hidden by noise in the deviance itself.
     stall = 0.0
-    # Whether a free fit may fail to settle for want of its constraints, as at the edge of a model's domain.
+    # Whether a free fit may fail to converge for want of constraints, as at the edge of a model's domain.
     needs_constraints = False
 
     def __init__(
@@ -101,7 +101,7 @@ class RowPass(ABC):
         if self.is_quadratic:
             return np.inf
         # The step after the last is of the order of its square, and the weights change little with it.
-        least = SETTLED if self.n > self.budget.precise_rows else 1e-9
+        least = SMALL_STEP if self.n > self.budget.precise_rows else 1e-9
         return max(precision, float(np.clip(1e-12 * self.n**2, least, 1.0)))
 
     def noise(self, working: WorkingProblem, solution: Solution) -> float:

@@ -35,8 +35,6 @@ _NO_BETTER = 1e-9
 _MOST_ROUNDS = 200
 _WIDEST_RATIO = 1e12
 _FEWEST_IN_SOURCE = 3
-# On more rows than this, irregular lags are rounded to 1%, so that they fall into few groups.
-_EXACT_LAG_ROWS = 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -177,7 +175,7 @@ class Whitened(RowPass):
         if errors.ar1 is None:
             return np.arange(self.n), np.full(self.n, np.inf)
         earlier, lags = errors.links(self.rows)
-        if self.n > _EXACT_LAG_ROWS and not errors.regular:
+        if self.n > self.budget.exact_lag_rows and not errors.regular:
             lags = np.exp(np.round(100 * np.log(lags)) / 100)
         return earlier, lags
 

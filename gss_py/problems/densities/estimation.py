@@ -1,6 +1,6 @@
 """`density` and `histospline`: from the input, through cells and axes, to a result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from typing import Any
 
@@ -69,10 +69,9 @@ def density(
     given = repr(shown(formula)) + ", data" if data is not None else "sample"
     options = {"domain": domain, "df": df, "context": formula.context or None}
     dropped = training.dropped.total - len(training.rows)
+    call = _call("density", given, options)
     return Density(
-        DensityRecord(
-            shape, tuple(names), tuple(scales), _call("density", given, options), tuple(notes), dropped
-        )
+        DensityRecord(shape, tuple(names), tuple(scales), call, tuple(notes), dropped)
     )._announced()
 
 
@@ -170,7 +169,7 @@ def _fitted(
         raise FitError(f"df={df:g} is out of reach: the data fill {filled:,} cells. Give fewer than that.")
     shape = first = LogSpline.fitted(formula, schema, axes, cells, df)
     names = listing(name_of(variable) for variable in formula.variables)
-    while _unseen_mass(shape, cells) > _MISLEADING:
+    while _unseen_mass(shape) > _MISLEADING:
         fewer = shape.model.edf / 2
         if df is not None or fewer <= shape.model.design.null_size:
             raise FitError(
@@ -179,30 +178,29 @@ def _fitted(
                 "variables to spread the sample out."
             )
         shape = LogSpline.fitted(formula, schema, axes, cells, fewer)
-    model, notes = shape.model, []
+    return shape, list(_fit_notes(shape, names, shape is not first))
+
+
+def _fit_notes(shape: LogSpline, names: str, made_smoother: bool) -> Iterator[Note]:
+    model = shape.model
     if not model.search.converged:
-        notes.append(
-            Note(
-                "not_converged",
-                f"The search for the smoothing of the density of {names} did not settle, as happens with "
-                "spikes and cliffs. Check the plot, and give df=, or exact=True for a histogram.",
-            )
+        yield Note(
+            "not_converged",
+            f"The search for the smoothing of the density of {names} did not converge, as happens with "
+            "spikes and cliffs. Check the plot, and give df=, or exact=True for a histogram.",
         )
     cut_short = model.search.left_out.sum() > 5 + model.edf / 5
-    if shape is not first or _unseen_mass(shape, cells) > _UNRESOLVED or cut_short:
-        notes.append(
-            Note(
-                "finer_than_grid",
-                f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
-                "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out.",
-            )
+    if made_smoother or _unseen_mass(shape) > _UNRESOLVED or cut_short:
+        yield Note(
+            "finer_than_grid",
+            f"The density of {names} has detail finer than the grid that it is fitted on, so it is "
+            "inaccurate there. Fit clusters apart, or transform the variables to spread the sample out.",
         )
-    return shape, notes
 
 
-def _unseen_mass(shape: LogSpline, cells: Bins) -> float:
+def _unseen_mass(shape: LogSpline) -> float:
     """By how much the cells and the fine quadrature differ on the log of the total."""
-    return float(abs(shape.log_total - np.log(cells.total)))
+    return float(abs(shape.log_total - np.log(shape.cells.total)))
 
 
 def _tie_note(name: str, scale: Scale, values: UnivariateSample) -> Note | None:

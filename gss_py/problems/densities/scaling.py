@@ -30,7 +30,7 @@ _ROUNDED_COUNT = 5
 
 
 class Stated(NamedTuple):
-    """What the user has settled about a variable. An end of the support is NaN if it is left to the data."""
+    """What the user has stated about a variable. An end of the support is NaN if it is left to the data."""
 
     support: tuple[float, float]
     may_warp: bool = True

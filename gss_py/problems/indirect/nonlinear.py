@@ -93,10 +93,11 @@ def fit_nonlinear(
         working = estimate.working
         assert isinstance(row_pass, GaussNewton) and isinstance(working, ForwardProblem)
         found = Parameters(forward.names, *working.parameter_rows())
-        results.append((found, row_pass.steps, np.inf if estimate.settled else row_pass.least_deviance))
-        return model, partial(
-            _observe, forward, working.output if estimate.settled else None, found.estimate(model)
+        output, reached = (
+            (working.output, np.inf) if estimate.pirls_converged else (None, row_pass.least_deviance)
         )
+        results.append((found, row_pass.steps, reached))
+        return model, partial(_observe, forward, output, found.estimate(model))
 
     found = on_fine_enough_mesh(space, at, observations, fit)
     estimated, steps, reached = results[-1]
@@ -128,15 +129,15 @@ def _limits(space: Space, at: Combination, options: Options) -> tuple[float, flo
 
 
 def _observe(
-    forward: Forward, settled: np.ndarray | None, parameters: np.ndarray, values: np.ndarray
+    forward: Forward, last: np.ndarray | None, parameters: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """`settled` is the output at the last point, if the steps ended there."""
+    """`last` is the output at the last point, if the steps converged there."""
     try:
         return forward(np.append(values, parameters))
     except Undefined as error:
-        if settled is not None:
+        if last is not None:
             # The estimate is on the edge of the model's domain, and the last step was of no size.
-            return settled
+            return last
         raise FitError(
             f"The best fit seems to lie where the model has no value: {error}, and shorter steps lead only "
             "to the edge of that region. Keep the function out of it with bounds= or shape=, let the "

@@ -226,9 +226,8 @@ class _Doubling(Growth):
         tail = np.array([own[len(own) // 2 :].sum() for own in shares])
         edf = np.array([own.sum() for own in shares])
         short = (tail > np.take(_TAIL, self.surface) * (edf + 1)) & (np.array(columns.ranks) >= self.ranks)
-        self.ranks *= 1 + (
-            estimate.settled & short & (self.ranks < _MOST_FOR_A_ROW * estimate.solution.problem.n)
-        )
+        has_room = self.ranks < _MOST_FOR_A_ROW * estimate.solution.problem.n
+        self.ranks *= 1 + (estimate.pirls_converged & short & has_room)
         self.plan = self.planner.plan(np.zeros(len(edf)), self.ranks)
         assert isinstance(columns, FunctionalValues)
         return None if self.plan.basis.ranks == columns.ranks else columns.on(self.plan.basis)

@@ -157,7 +157,7 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[Note]:
     if not record.model.search.converged:
         yield Note(
             "not_converged",
-            f"The search for the smoothing of {name}'s spectrum did not settle. Give df=, or method='log'.",
+            f"The search for the smoothing of {name}'s spectrum did not converge. Give df=, or method='log'.",
         )
 
 

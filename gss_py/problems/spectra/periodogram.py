@@ -6,12 +6,11 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.special import digamma, polygamma
 
+from gss_py.budget import Budget
 from gss_py.data.rows import refuse_extreme_size
 from gss_py.errors import DataError
 
 TRENDS = ("mean", "linear")
-# Far more than the finest basis can tell apart.
-_MOST_ROWS = 8192
 _ROUNDING = 1e-13
 
 
@@ -58,7 +57,7 @@ def ordinates(power: np.ndarray, size: int, taper: float, on_log_scale: bool) ->
     response, weights = power, shapes
     if on_log_scale:
         response, weights = np.log(power) - digamma(shapes) + np.log(shapes), 1 / polygamma(1, shapes)
-    run = np.arange(len(power)) // -(-len(power) // _MOST_ROWS)
+    run = np.arange(len(power)) // -(-len(power) // Budget().spectrum_rows)
     totals, squares = np.bincount(run, weights), window(size, taper) ** 2
     means = (np.bincount(run, weights * values) / totals for values in (frequencies, response))
     return Ordinates(next(means), next(means), totals * squares.mean() ** 2 / np.mean(squares**2))
