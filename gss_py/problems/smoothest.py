@@ -18,6 +18,7 @@ from gss_py.data.column import cite_rows
 from gss_py.errors import DataError, FitError, listing, warn
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.regression import fit_model, prepare
+from gss_py.functionals.mesh import gauss_panels
 from gss_py.inference.components import coefficient_table
 from gss_py.notes import Note
 from gss_py.posterior.export import confined, piecewise_polynomial
@@ -34,7 +35,7 @@ _MOST_STEPS = 50
 # Up to here, a constrained curve has a knot at every place.
 _MOST_PLACES = 600
 # In shares of the limits' range: a step that ends the search, and a gap that counts as a touch.
-_SETTLED, _TOUCH = 1e-7, 1e-6
+_CONVERGED, _TOUCH = 1e-7, 1e-6
 # The penalty of the gentlest bend, over its mean square. A step cuts the error by about this factor.
 _STIFFNESS = 30.0
 
@@ -74,12 +75,8 @@ class SmoothestCurve(Result[SmoothestRecord], record=SmoothestRecord):
     def roughness(self) -> float:
         """∫(f⁽ᵐ⁾)² over the range of x, in the units given."""
         record = self._record
-        breaks = record.breaks.clip(record.x.min(), record.x.max())
-        nodes, weights = np.polynomial.legendre.leggauss(record.m)
-        half = np.diff(breaks)[:, None] / 2
-        return float(
-            np.sum(half * weights * record.curve(breaks[:-1, None] + half * (nodes + 1), record.m) ** 2)
-        )
+        nodes, weights = gauss_panels(record.breaks.clip(record.x.min(), record.x.max()), record.m)
+        return float(np.sum(weights * record.curve(nodes, record.m) ** 2))
 
     @property
     def table(self) -> pd.DataFrame:
@@ -175,13 +172,13 @@ def smoothest(
         model = fit_model(*given, through)
         curve = piecewise_polynomial(model, 0, coefficient_table(model)["estimate"].iloc[0])
         y, before = curve(x), y
-        if step and np.abs(y - before).max() <= _SETTLED * _size(lower, upper):
+        if step and np.abs(y - before).max() <= _CONVERGED * _size(lower, upper):
             break
     else:
         notes = (
             Note(
                 "not_converged",
-                "The search did not settle. The curve meets the limits, but a smoother one may exist.",
+                "The search did not converge. The curve meets the limits, but a smoother one may exist.",
             ),
         )
     return SmoothestCurve(SmoothestRecord(x, lower, upper, m, shapes, curve.c, curve.x, notes))._announced()

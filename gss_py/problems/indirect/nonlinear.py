@@ -93,10 +93,11 @@ def fit_nonlinear(
         working = estimate.working
         assert isinstance(row_pass, GaussNewton) and isinstance(working, ForwardProblem)
         found = Parameters(forward.names, *working.parameter_rows())
-        results.append((found, row_pass.steps, np.inf if estimate.settled else row_pass.least_deviance))
-        return model, partial(
-            _observe, forward, working.output if estimate.settled else None, found.estimate(model)
+        output, reached = (
+            (working.output, np.inf) if estimate.pirls_converged else (None, row_pass.least_deviance)
         )
+        results.append((found, row_pass.steps, reached))
+        return model, partial(_observe, forward, output, found.estimate(model))
 
     found = on_fine_enough_mesh(space, at, observations, fit)
     estimated, steps, reached = results[-1]
@@ -109,7 +110,7 @@ def _refuse_runaway(found: Recovered, observations: Observations, reached: float
 
     Or the steps go round: at the sum of squares that they `reached`, the criterion sees no use for detail.
     """
-    model, y, scale = found.model, observations.y, observations.root_weights
+    model, y, scale = found.model, observations.rows.y, observations.root_weights
     actual, promised = np.square((y - found.fitted) * scale).sum(), min(model.posterior.rss, reached)
     if actual - promised > (model.edf + 4) * model.sigma**2 + 1e-8 * np.square(y * scale).sum():
         raise FitError(
@@ -124,20 +125,19 @@ def _limits(space: Space, at: Combination, options: Options) -> tuple[float, flo
     if at.points is None:
         return -np.inf, np.inf
     lower, upper = options.bounds or (-np.inf, np.inf)
-    positive = any("positive" in term.shapes for term in space.formula.terms)
-    return max(lower, 0.0) if positive else lower, upper
+    return max(lower, 0.0) if "positive" in space.formula.shapes else lower, upper
 
 
 def _observe(
-    forward: Forward, settled: np.ndarray | None, parameters: np.ndarray, values: np.ndarray
+    forward: Forward, last: np.ndarray | None, parameters: np.ndarray, values: np.ndarray
 ) -> np.ndarray:
-    """`settled` is the output at the last point, if the steps ended there."""
+    """`last` is the output at the last point, if the steps converged there."""
     try:
         return forward(np.append(values, parameters))
     except Undefined as error:
-        if settled is not None:
+        if last is not None:
             # The estimate is on the edge of the model's domain, and the last step was of no size.
-            return settled
+            return last
         raise FitError(
             f"The best fit seems to lie where the model has no value: {error}, and shorter steps lead only "
             "to the edge of that region. Keep the function out of it with bounds= or shape=, let the "

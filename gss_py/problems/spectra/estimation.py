@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gss_py.arguments import choice, entry_point, number
 from gss_py.budget import Budget
@@ -111,7 +110,7 @@ def _fit(given: Ordinates, df: float | None, start: Model | None = None) -> Mode
     count, scales = len(given.response), {FREQUENCY: Scale()}
     if df is not None and not 1 <= df <= count / 2:
         raise FitError(f"df={df:g} is out of reach for {count:,} frequencies: give 1 to {count / 2:g}.")
-    rows = Rows({FREQUENCY: given.frequencies}, {}, given.response, given.weights, None, pd.RangeIndex(count))
+    rows = Rows.of({FREQUENCY: given.frequencies}, given.response, given.weights)
     if start is None:
         periodic = lay_out(
             parse(f"power ~ s({FREQUENCY}, period=1)"), Schema(scales, scales), rows, {}
@@ -141,28 +140,24 @@ def _notes(record: SpectrumRecord, values: np.ndarray) -> Iterator[Note]:
     if ratios[top] > np.log(len(power) / _FALSE_ALARM) * (1 + (record.frequencies[top] == 0.5)):
         frequency = record.frequencies[top] * record.rate
         unit = f" {record.unit}s" if record.unit else ""
-        yield (
-            Note(
-                "spectral_line",
-                f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the "
-                f"frequency {rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which "
-                "smoothing blurs. Remove the trend or the exact cycle first, for instance with ssanova and "
-                "s(t, period=).",
-            )
+        yield Note(
+            "spectral_line",
+            f"The periodogram of {name} is {rough(ratios[top])} times the smooth spectrum at the "
+            f"frequency {rough(frequency)} (period {rough(1 / frequency)}{unit}). That is a line, which "
+            "smoothing blurs. Remove the trend or the exact cycle first, for instance with ssanova and "
+            "s(t, period=).",
         )
     if _leaks(power, periodogram(values, 1.0), record):
         remedy = "a larger taper, up to 1" if "taper" in record.options else "taper=0.2"
-        yield (
-            Note(
-                "leakage",
-                f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
-                f"overstated. Give {remedy}, and remove any trend.",
-            )
+        yield Note(
+            "leakage",
+            f"Power leaks from the strong frequencies of {name} into the weak ones, whose level is "
+            f"overstated. Give {remedy}, and remove any trend.",
         )
     if not record.model.search.converged:
         yield Note(
             "not_converged",
-            f"The search for the smoothing of {name}'s spectrum did not settle. Give df=, or method='log'.",
+            f"The search for the smoothing of {name}'s spectrum did not converge. Give df=, or method='log'.",
         )
 
 

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.special import digamma, polygamma
 
+from gss_py.budget import Budget
+from gss_py.data.rows import refuse_extreme_size
 from gss_py.errors import DataError
 
 TRENDS = ("mean", "linear")
-# Far more than the finest basis can tell apart.
-_MOST_ROWS = 8192
 _ROUNDING = 1e-13
 
 
@@ -23,14 +23,12 @@ class Ordinates(NamedTuple):
 
 
 def detrended(values: np.ndarray, trend: str, name: str) -> np.ndarray:
-    size = np.abs(values).max()
-    if size and not 1e-20 < size < 1e20:
-        raise DataError(f"{name} is of size {size:.3g}, too extreme for its power to be safe. Rescale it.")
+    refuse_extreme_size(name, values, 1e20)
     rest = values - values.mean()
     if trend == "linear":
         time = np.linspace(-1, 1, len(values))
         rest -= time * (time @ rest) / (time @ time)
-    if np.abs(rest).max() <= _ROUNDING * size:
+    if np.abs(rest).max() <= _ROUNDING * np.abs(values).max():
         shape = "a straight line" if trend == "linear" else "constant"
         raise DataError(f"{name} is {shape}, so it has no spectrum. Check that it is the series you meant.")
     return rest
@@ -59,7 +57,7 @@ def ordinates(power: np.ndarray, size: int, taper: float, on_log_scale: bool) ->
     response, weights = power, shapes
     if on_log_scale:
         response, weights = np.log(power) - digamma(shapes) + np.log(shapes), 1 / polygamma(1, shapes)
-    run = np.arange(len(power)) // -(-len(power) // _MOST_ROWS)
+    run = np.arange(len(power)) // -(-len(power) // Budget().spectrum_rows)
     totals, squares = np.bincount(run, weights), window(size, taper) ** 2
     means = (np.bincount(run, weights * values) / totals for values in (frequencies, response))
     return Ordinates(next(means), next(means), totals * squares.mean() ** 2 / np.mean(squares**2))
