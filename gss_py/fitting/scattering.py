@@ -15,7 +15,7 @@ from gss_py.engine.problem import joined_roots, triangle
 from gss_py.engine.scatter import Scatter, least_p_value, root_of
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import shares, side_by_side
-from gss_py.errors import FitError
+from gss_py.errors import FitError, option
 from gss_py.fitting.working import Point
 from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.notes import Note
@@ -189,6 +189,22 @@ def _joined_meats(
     return joined_roots(first[0], second[0]), joined_roots(first[1], second[1])
 
 
+def _confounded(model: Model, name: str, clusters: int) -> Iterator[Note]:
+    """Factors whose levels are the clusters themselves."""
+    rows, design = model.training_rows("clusters"), model.design
+    for term, component in enumerate(design.components):
+        text, *others = (variable.text for variable in design.variables([term]))
+        if others or len(design.schema.variables[text].levels) != clusters:
+            continue
+        if len(np.unique(rows.structure[CLUSTER] * clusters + rows.values[text])) == clusters:
+            yield Note(
+                "term_is_clusters",
+                f"Each level of {component.label} is one cluster of {name}, so its effects cannot be told from "
+                "errors that a cluster shares. Its test says nothing, and selection will drop it unless it is "
+                f"in {option('keep')}. To test it, fit without {option('clusters')}.",
+            )
+
+
 def with_sandwich(model: Model) -> Model:
     """The same fit with the covariance that its options ask for."""
     if model.options.vcov == "model":
@@ -207,6 +223,7 @@ def with_sandwich(model: Model) -> Model:
             model.design, model.basis, posterior.solution, meat / sigma, jackknife / sigma, units
         ),
     )
+    model = model.with_notes(_confounded(model, name, units) if name else ())
     if not name or units >= FEW_CLUSTERS:
         return model
     floor = f" No test of a term can give a p-value below {least_p_value(units):.2g}." * (units <= 10)

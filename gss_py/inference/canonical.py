@@ -30,8 +30,6 @@ TESTS = ("LMP", "GCV", "GML")
 _BLOCK = 10_000
 _SLAB = 1024
 _CERTAIN = 1e7
-# LMP weighs each score by its eigenvalue, so a steep spectrum blinds it more than the other two.
-_TEMPERED_LMP, _TEMPERED = 0.5, 0.7
 
 
 class NullScores:
@@ -71,26 +69,26 @@ class NullScores:
 class Canonical:
     """The kernel's positive `spectrum`, largest first, its squared scores, and the `remainder` of Σz².
 
-    If `tempered`, the λⱼ are a power of the spectrum: the alternative is rougher than the kernel. With a
-    `known_scale` the scores are already over σ.
+    The λⱼ are the spectrum to one of the `powers`, for LMP and for the other two. Below 1, the alternative is
+    rougher than the kernel. With a `known_scale` the scores are already over σ.
     """
 
     spectrum: np.ndarray
     squares: np.ndarray
     remainder: float
     size: int
-    tempered: bool = False
+    powers: tuple[float, float] = 1.0, 1.0
     known_scale: bool = False
     most_df: float = np.inf
 
     @cached_property
     def eigenvalues(self) -> np.ndarray:
-        return self.spectrum**_TEMPERED if self.tempered else self.spectrum
+        return self.spectrum ** self.powers[1]
 
     @cached_property
     def lmp_weights(self) -> np.ndarray:
         """λⱼ for LMP, and a zero for the remainder."""
-        return np.append(self.spectrum**_TEMPERED_LMP if self.tempered else self.spectrum, 0.0)
+        return np.append(self.spectrum ** self.powers[0], 0.0)
 
     @property
     def spare_df(self) -> int:

@@ -5,7 +5,7 @@ scaled to a set trace after whitening, add up to one kernel, which is diagonalis
 
 The traces are 1, except in a product of curves such as ti(a, b). With equal traces its four lowest functions
 take nearly all the weight, and the tests are weak against a plain product and a local feature alike. So its
-unpenalised columns get 2, its mixed subspaces ¼ each, and its eigenvalues are tempered.
+unpenalised columns get more, its mixed subspaces ¼ each, and its eigenvalues are tempered.
 
 For a family this is done on the working problem at the null model's fit, as in a score test. That keeps its
 power where the full fit's weights vanish. On many rows, or without them, the full fit's weights serve.
@@ -36,7 +36,11 @@ from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
-_PLAIN_PRODUCT, _MIXED = 2.0, 0.25
+_MIXED = 0.25
+# For a product of curves: the trace of its unpenalised columns, and the powers of its spectrum. LMP weighs
+# each score by its eigenvalue, so a steep spectrum blinds it most. Side conditions over the data make the
+# spectrum steeper, and take the plain product out of the penalised parts.
+_PRODUCTS = {"domain": (2.0, (0.5, 0.7)), "data": (3.0, (0.42, 0.62))}
 # The most degrees of freedom that an alternative may have for each unit of information, and in any case.
 _DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
 
@@ -68,7 +72,7 @@ class Hypothesis:
     start: np.ndarray
     unpenalised: int
     traces: tuple[float, ...]
-    tempered: bool
+    powers: tuple[float, float]
     known_sigma: float | None = None
     information: float = np.inf
     scatter: Scatter | None = None
@@ -99,7 +103,7 @@ class Hypothesis:
         # while that is small. Even where φ is known, Pearson's estimate shows whether some scores are huge.
         dispersion = max(null_fit.penalised_rss / size, (self.known_sigma or 0.0) ** 2)
         most_df = max(_DF_PER_EVENT * self.information / dispersion, _LEAST_DF)
-        return Canonical(scores.eigenvalues, squares, remainder, size, self.tempered, known, most_df)
+        return Canonical(scores.eigenvalues, squares, remainder, size, self.powers, known, most_df)
 
     def unit(self, null_fit: Solution) -> float:
         """The residual that counts as one σ under a robust null."""
@@ -176,9 +180,8 @@ class Tester:
         tested = design.parts(terms)[1]
         groups = [design.components[term].null for term in terms if design.components[term].null]
         products = [term for term in terms if _is_product_of_curves(design, term)]
-        traces = [
-            _PLAIN_PRODUCT if term in products else 1.0 for term in terms if design.components[term].null
-        ]
+        plain, powers = _PRODUCTS[self.model.options.average]
+        traces = [plain if term in products else 1.0 for term in terms if design.components[term].null]
         if null == "parametric":
             if not tested:
                 raise FitError(
@@ -210,7 +213,7 @@ class Tester:
             start=start,
             unpenalised=len(groups),
             traces=tuple(traces),
-            tempered=bool(products),
+            powers=powers if products else (1.0, 1.0),
             known_sigma=self.known_sigma,
             information=information,
             scatter=scatter,

@@ -118,8 +118,8 @@ class Selector:
         subspaces = sum(
             2 ** sum(isinstance(spec, Smooth) for spec in term.margins) - 1 for term in self.candidates
         )
-        roomy = 4 * len(self.formula.terms) <= len(self.training.rows)
-        return len(self.candidates) <= 1 or (subspaces <= _MOST_AT_ONCE and roomy)
+        enough_rows = 4 * len(self.formula.terms) <= len(self.training.rows)
+        return len(self.candidates) <= 1 or (subspaces <= _MOST_AT_ONCE and enough_rows)
 
     def _screen_and_eliminate(self, terms: list[Term]) -> tuple[Model, list[Term], dict[str, Verdict]]:
         """A weak pair may show only once the strong ones are fitted, so the screen is repeated."""
