@@ -260,7 +260,7 @@ def _unit_penalty_splines(
     missed = top - values @ (coefficients @ (coefficients.T @ (values.T @ top)))
     for order in range(m, 2 * m):
         areas = (knots[order:] - knots[:-order]) / order
-        start = 0 if origin is None else max(knots.searchsorted(origin) - order // 2, 0)
+        start = 0 if origin is None else max(int(knots.searchsorted(origin)) - order // 2, 0)
         below, above = np.split(coefficients * areas[:, None], [start])
         zeros = np.zeros(above.shape[1])
         coefficients = np.vstack([-np.cumsum(below[::-1], axis=0)[::-1], zeros, np.cumsum(above, axis=0)])
