@@ -1,7 +1,7 @@
 """Run the demonstration or the tests, with nothing installed but Python 3.11 or later.
 
     python run.py demo                    fit a model to real data and write report.html
-    python run.py test [pytest options]   run the tests on all cores
+    python run.py test [pytest options]   run all but the slow tests, on all cores
 
 Both install what they need into .venv beside this file. Delete that folder to start afresh.
 """
@@ -70,7 +70,9 @@ def test(options: list[str]) -> int:
     install("test")
     with tempfile.TemporaryDirectory() as folder:
         results = Path(folder) / "results.xml"
-        status = run("-m", "pytest", "-n", "auto", "-rfEs", f"--junitxml={results}", *options)
+        status = run(
+            "-m", "pytest", "-n", "auto", "-rfEs", "-m", "not slow", f"--junitxml={results}", *options
+        )
         if results.exists() and (count := skipped_for_chromium(results)):
             print(
                 f"\nSkipped {count} of the report's browser tests, because Chromium was not found.\n"

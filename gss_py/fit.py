@@ -1,4 +1,4 @@
-"""`ssanova` and its result: a thin front over the model, inference and report layers."""
+"""`ssanova` and its result: a thin front over the fitting, inference and report layers."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -76,7 +76,7 @@ def ssanova(
             "quasibinomial", "quasipoisson", or one of statsmodels' families with its link.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
-        sigma: The known error standard deviation, for "ubr" and "discrepancy".
+        sigma: The known error standard deviation, for "ubr" and "discrepancy". The tests use it too.
         weights: Precisions, as a column's name or an array; a proportion's trials. A zero drops the row.
         ar1: The correlation between consecutive errors, or "estimate".
         order, groups: For `ar1`, the column of times, and the column that tells independent series apart.

@@ -244,10 +244,10 @@ def canonical(null_fit, tested):
     return np.where(eigenvalues > 1e-14, eigenvalues, 0), axes.T @ whiten @ model.y
 
 
-def statistics(eigenvalues, z, tempered=False):
+def statistics(eigenvalues, z, powers=(1, 1)):
     """LMP (scaled to mean 1), GCV and GML of section 6.3, for scores of shape (N,) or (N, draws)."""
     squares = z**2 / np.sum(z**2, axis=0)
-    local, eigenvalues = (eigenvalues**0.5, eigenvalues**0.7) if tempered else (eigenvalues, eigenvalues)
+    local, eigenvalues = (eigenvalues**power for power in powers)
     kept = 1 / (1 + np.outer(np.append(0, np.logspace(-4, 12, 330)), eigenvalues))
     spare = kept.mean(axis=1, keepdims=True)
     # Near interpolation GCV rests on one or two scores, so its gain is discounted beyond tr A = N/2.

@@ -250,6 +250,7 @@ def test_tables_that_cannot_be_used_are_refused():
         SSANOVARegressor("a").fit(pa.table([Y, Y**2], names=["a", "a"]), Y)
 
 
+@pytest.mark.slow
 def test_scikit_learns_own_checks_of_the_classifier():
     apart = {"check_classifiers_train": "Its classes need both columns, so it is run below with those."}
     if sklearn.__version__.startswith("1.6."):

@@ -199,9 +199,9 @@ def _confounded(model: Model, name: str, clusters: int) -> Iterator[Note]:
         if len(np.unique(rows.structure[CLUSTER] * clusters + rows.values[text])) == clusters:
             yield Note(
                 "term_is_clusters",
-                f"Each level of {component.label} is one cluster of {name}, so its effects cannot be told from "
-                "errors that a cluster shares. Its test says nothing, and selection will drop it unless it is "
-                f"in {option('keep')}. To test it, fit without {option('clusters')}.",
+                f"Each level of {component.label} is one cluster of {name}, so its effects cannot be told "
+                "from errors that a cluster shares. Its test says nothing, and selection will drop it unless "
+                f"it is in {option('keep')}. To test it, fit without {option('clusters')}.",
             )
 
 

@@ -318,6 +318,7 @@ def test_the_examples_in_the_help_run(run):
             assert out or "-o" in example
 
 
+@pytest.mark.slow
 def test_an_ascii_console_gets_readable_text_and_a_pipe_gets_utf8():
     ascii_only = {"PYTHONIOENCODING": "ascii"}
     summary = process("fit", "trial.csv", FORMULA, variables=ascii_only)

@@ -374,6 +374,7 @@ def test_decoding_gaps_and_the_population():
     assert Scale("date").decode(np.array([np.nan, 0])).isna().tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_polars_needs_no_pyarrow_and_is_not_imported():
     script = """
 import sys

@@ -80,6 +80,7 @@ def overlapping_fits():
     assert seen[0] == {1} and blas_threads() == before
 
 
+@pytest.mark.slow
 def test_the_last_of_overlapping_fits_restores_the_settings():
     # In this process the suite's own limit would keep other threads from changing the setting.
     code = "import test_threads; test_threads.overlapping_fits()"

@@ -107,6 +107,7 @@ def test_gaps_of_1e_12_among_many_rows_cost_no_accuracy():
 
 @pytest.mark.parametrize("method", ["gml", "gcv"])
 @pytest.mark.parametrize("cycles", [40, 300])
+@pytest.mark.slow
 def test_the_default_follows_a_wave_too_fast_for_a_basis(cycles, method):
     rng = np.random.default_rng(cycles)
     x = rng.uniform(size=5000)
@@ -138,6 +139,7 @@ def test_a_straight_line_gets_no_curve():
     assert_allclose(fit.interval(GRID), gss.ssanova("y ~ x", data).interval(GRID), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_rough_curve_gets_a_larger_basis_when_one_is_needed():
     data = wave(700)
     fit, dense = (gss.ssanova("y ~ s(x)", data, smoothing=1e-16, solver=s) for s in ("auto", "lowrank"))

@@ -182,6 +182,7 @@ def test_an_interaction_keeps_its_margins_options_when_other_terms_go():
     assert_close(fit.fitted, gss.ssanova("y ~ s(x1, m=1) * s(x2, k=9)", DATA).fitted, 1e-10)
 
 
+@pytest.mark.slow
 def test_the_two_true_pairs_are_found():
     found = [interactions(gss.select(PAIRS, pairs(500, seed))) for seed in range(4)]
     assert found.count({"ti(x1, x2)", "ti(x3, x4)"}) >= 3

@@ -34,6 +34,7 @@ def test_overdispersed_zeros_are_not_taken_for_a_region_of_zeros():
     assert codes(fit) == ["overdispersion"]
 
 
+@pytest.mark.slow
 def test_large_counts_get_all_the_detail_that_they_show(monkeypatch):
     """Until the basis is large enough, these look overdispersed too."""
     data = drawn(3000, lambda rng, x, u: rng.poisson(np.exp(6 + np.sin(14 * x * u) + np.sin(25 * x) / 3)))

@@ -168,6 +168,7 @@ def test_rounding_makes_no_spikes():
     assert_allclose(ratings.pdf(np.linspace(0.5, 5.5, 21)), 0.2, atol=0.04)
 
 
+@pytest.mark.slow
 def test_no_mass_hides_between_the_nodes():
     """Two thirds of this sample are zeros, and the rest are heaped. GML's own fit has a spike unseen."""
     x = fair.load_pandas().data.affairs

@@ -35,6 +35,7 @@ def test_on_a_circle_it_is_the_trapezoid_rule():
 
 
 @pytest.mark.parametrize("case", ["cubic spline, noisy", "thin plate"])
+@pytest.mark.slow
 def test_designed_points_beat_random_ones(case):
     designed, random = EXAMPLE["against_random_designs"](case, 20)
     assert np.mean(designed < random) > 0.95

@@ -298,6 +298,7 @@ def test_values_are_ssanova():
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+@pytest.mark.slow
 def test_abel_and_fujita_are_near_the_best_smoothing_or_say_so():
     table = example("integral_equations")["comparison"](20)
     assert table.ratio.max() < 2
@@ -308,6 +309,7 @@ def test_abel_and_fujita_are_near_the_best_smoothing_or_say_so():
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+@pytest.mark.slow
 def test_positivity_sharpens_a_deconvolution():
     table = example("deconvolution")["comparison"](100)
     assert table.median_error["positive"] < table.median_error["free"]

@@ -241,6 +241,7 @@ def test_a_saved_fit_needs_no_forward_model(fit, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+@pytest.mark.slow
 def test_the_partial_spline_recovers_its_parameters():
     table = EXAMPLE["partial_spline"](60)
     assert (abs(table["mean"] - table.truth) < 3 * table.sd / np.sqrt(60)).all()

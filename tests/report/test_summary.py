@@ -114,6 +114,7 @@ def test_notebook_tables_keep_names_as_text():
         assert "<b>x" not in fragment
 
 
+@pytest.mark.slow
 def test_a_summary_does_not_import_matplotlib():
     code = (
         "import sys, gss_py; from simulate import without_tests, curve;"

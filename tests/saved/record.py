@@ -48,6 +48,8 @@ MODELS = {
         'y ~ g + s(a, k=5) + ti(a, g) + s(b, period=1, k=4) + s(lat, lon, kind="sphere", k=4)',
         {"weights": "w", "average": "data"},
     ),
+    "clustered": ("y ~ s(a, k=6) + z", {"clusters": "day"}),
+    "shares": ("I(1 / (1 + exp(-y))) ~ s(a, k=6)", {"family": "beta"}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])

@@ -115,6 +115,7 @@ def test_units_and_the_order_of_rows_do_not_matter(margin):
 
 
 @pytest.mark.parametrize("margin", ["s(x1, x2)", "s(lat, lon, kind='sphere', m=3)", "s(x1, period=1)"])
+@pytest.mark.slow
 def test_more_sites_than_are_kept_whole(margin):
     """Beyond 8,192 distinct sites, the eigenfunctions come from pooled cells."""
     data = surface(9000, noise=1.0)

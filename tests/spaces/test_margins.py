@@ -183,6 +183,7 @@ def test_a_coarse_basis_finds_the_leading_eigenvalues_and_never_exceeds_the_kern
 
 
 @smooth_margins
+@pytest.mark.slow
 def test_derivatives_match_finite_differences(case):
     margin, sites = case.margin, case.points[:40]
     # The highest derivative breaks at the data, so no difference may straddle one of them.

@@ -62,6 +62,7 @@ def test_notes_keep_their_codes_and_their_options(path):
     assert first.on_command_line == "Give --method gcv."
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_summary_tests_intervals_and_report(path):
     data = record.sample(200).assign(z=lambda d: d.z.mask(d.a < 0.05))
     with pytest.warns(gss.GssWarning, match="distinct values"):

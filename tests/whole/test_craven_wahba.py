@@ -7,6 +7,7 @@ import pytest
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+@pytest.mark.slow
 def test_gcv_is_efficient_and_beats_discrepancy():
     example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "craven_wahba.py"))
     medians = example["median_inefficiencies"](7)

@@ -32,6 +32,7 @@ def test_visit_counts_are_overdispersed(tmp_path, monkeypatch, capsys):
 
 
 @pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+@pytest.mark.slow
 def test_the_seasonal_swing_of_carbon_dioxide_has_grown(tmp_path, monkeypatch, capsys):
     run("co2.py", monkeypatch, tmp_path / "co2.html")
     swings = [float(found) for found in re.findall(r"\d{4}: ([\d.]+) ppm", capsys.readouterr().out)]

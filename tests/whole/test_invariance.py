@@ -54,6 +54,7 @@ def test_units_and_origin(column, unit, origin):
     order=st.permutations(range(len(DATA))),
     method=st.sampled_from(["gml", "gcv"]),
 )
+@pytest.mark.slow
 def test_everything_at_once(powers, shift, order, method):
     units = dict(zip(["x1", "x2", "y", "w"], 10.0 ** np.array(powers), strict=True))
     changed = DATA.assign(**{name: (DATA[name] + shift * (name != "w")) * u for name, u in units.items()})

@@ -134,6 +134,7 @@ def test_many_rows_never_make_a_whole_design_matrix():
     assert rms(fitted - data.truth) < 2e-3
 
 
+@pytest.mark.slow
 def test_importing_loads_no_heavy_library():
     code = "import sys, gss_py; print(*{'matplotlib', 'statsmodels', 'sklearn', 'dask'} & set(sys.modules))"
     home = Path(gss.__file__).parents[1]

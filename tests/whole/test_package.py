@@ -95,6 +95,7 @@ def test_the_reference_lists_every_public_member_and_argument():
     assert not re.search(r"`: *$", written, re.MULTILINE), "A member has no docstring."
 
 
+@pytest.mark.slow
 def test_importing_and_fitting_load_no_heavy_library():
     script = """
 import sys, gss_py, gss_py.cli

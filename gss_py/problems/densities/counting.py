@@ -198,7 +198,7 @@ def fit_counts(
     """The model of η, with smoothing by GML, and the pass with its last problem."""
     layout = lay_out(formula, schema, nodes.rows, {})
     counts, free = CellCounts(nodes, layout.design.null_size), np.full(len(layout.design.subspaces), np.nan)
-    smoother = Smoother(counts, Options(df=df, solver="lowrank", family=_POISSON), free)
+    smoother = Smoother(counts, Options(df=df, solver="lowrank", family=_POISSON, average="domain"), free)
     solved = solve_low_rank(smoother, RankPlanner(layout, nodes.rows, counts.budget))
     observed = Observed(Dropped(counts.n, 0, 0, {}), nodes.rows.total_weight, True, None)
     return model_of(smoother, solved, observed, layout.notes), counts, solved.estimate.working
