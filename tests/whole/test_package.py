@@ -11,6 +11,8 @@ from collections import Counter
 from importlib.metadata import EntryPoint
 from pathlib import Path
 
+import pytest
+
 import gss_py as gss
 import gss_py.sklearn
 from gss_py.cli import main
