@@ -262,8 +262,9 @@ def _unit_penalty_splines(
         areas = (knots[order:] - knots[:-order]) / order
         start = 0 if origin is None else max(int(knots.searchsorted(origin)) - order // 2, 0)
         below, above = np.split(coefficients * areas[:, None], [start])
-        zeros = np.zeros(above.shape[1])
-        coefficients = np.vstack([-np.cumsum(below[::-1], axis=0)[::-1], zeros, np.cumsum(above, axis=0)])
+        coefficients = np.zeros((len(areas) + 1, above.shape[1]), order="F")
+        coefficients[:start] = -np.cumsum(below[::-1], axis=0)[::-1]
+        coefficients[start + 1 :] = np.cumsum(above, axis=0)
         knots = np.concatenate([[0.0], knots, [1.0]])
         if origin is None:
             coefficients -= (knots[order + 1 :] - knots[: -order - 1]) / (order + 1) @ coefficients
