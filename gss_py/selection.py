@@ -173,7 +173,7 @@ def select(
             f"{either('robust=False', '--no-robust')} has no part in {option('rule', rule)}. Use "
             f"{option('rule', 'test')}, or leave it out."
         )
-    if any(term.shapes for term in parsed.terms):
+    if parsed.shapes:
         raise FitError(_UNCONSTRAINED)
     selector = Selector(
         parsed,

@@ -223,7 +223,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
-        if len(classes) > 2 and any(term.shapes for term in self._parsed(list(data)).terms):
+        if len(classes) > 2 and self._parsed(list(data)).shapes:
             raise FormulaError(
                 f"shape= would hold for each of the {len(classes)} classes against the rest, and their "
                 "probabilities cannot all have one shape. Fit two classes, or drop it."

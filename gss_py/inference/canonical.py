@@ -46,13 +46,17 @@ class NullScores:
             squares = self._rows(block, 0, count, lambda rng, shape: np.square(rng.standard_normal(shape)))
             yield squares, 2 * np.random.default_rng([self.seed, block, 1]).standard_gamma(spare_df / 2, size)
 
-    def signs_and_normals(self, signs: int, normals: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """So many rows of each for every block, in single precision."""
-        for block in range(len(self._sizes)):
-            yield (
-                self._rows(block, 2, signs, lambda rng, shape: np.copysign(1, rng.random(shape, "f4") - 0.5)),
-                self._rows(block, 3, normals, lambda rng, shape: rng.standard_normal(shape, "f4")),
-            )
+    def signs_and_normals(self, places: np.ndarray, normals: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """For every block, in single precision: those rows of a table of signs, and so many of normals."""
+
+        def random_bytes(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+            return rng.integers(2**64, size=(shape[0], shape[1] // 64 + 1), dtype="<u8").view(np.uint8)
+
+        for block, size in enumerate(self._sizes):
+            table = self._rows(block, 2, int(places.max(initial=-1)) + 1, random_bytes)
+            signs = np.unpackbits(table[places], axis=1, count=size).astype(np.float32)
+            noise = self._rows(block, 3, normals, lambda rng, shape: rng.standard_normal(shape, "f4"))
+            yield 2 * signs - 1, noise
 
     def _rows(self, block: int, stream: int, count: int, make: Callable[..., np.ndarray]) -> np.ndarray:
         rng, size = np.random.default_rng([self.seed, block, stream]), self._sizes[block]

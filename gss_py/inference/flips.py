@@ -20,7 +20,7 @@ from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores
 from gss_py.inference.canonical import Canonical, NullScores, chance_above
 
-_FLIPPED_UNITS = 160
+_FLIPPED_UNITS, _PLACES = 160, 4096
 # Draws that would leave less than this share of the expected remainder get that much.
 _LEAST_REMAINDER = 0.25
 
@@ -34,11 +34,15 @@ def _lower_root(covariance: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Flips:
-    """z*/σ̂ = `heavy`·s + `normal`·ξ, with (k, m) and (k, j) matrices, for a `canonical` problem."""
+    """z*/σ̂ = `heavy`·s + `normal`·ξ, with (k, m) and (k, j) matrices, for a `canonical` problem.
+
+    The m units take their signs from these `places` in a table.
+    """
 
     canonical: Canonical
     heavy: np.ndarray
     normal: np.ndarray
+    places: np.ndarray
 
     @classmethod
     def of(
@@ -62,7 +66,10 @@ class Flips:
         )[1]
         axes *= np.where(scores.values @ axes < 0, -1.0, 1.0)
         normal = axes @ _lower_root(axes.T @ covariance @ axes)
-        return cls(canonical, units[order[:_FLIPPED_UNITS]].T, normal)
+        # A unit's place goes by its responses, so that a small change in θ or the basis leaves its signs.
+        sizes = np.sqrt(scatter.sums(scatter.rows[:, -1] ** 2))[order[:_PLACES]]
+        places = np.argsort(np.argsort((sizes / sizes.max(initial=1e-300)).astype(np.float32), kind="stable"))
+        return cls(canonical, units[order[:_FLIPPED_UNITS]].T, normal, places[:_FLIPPED_UNITS])
 
     def blocks(self, draws: NullScores) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Squared scores, (k, draws in the block), and their remainders. Signs do not change the total."""
@@ -70,7 +77,7 @@ class Flips:
         heavy, normal = self.heavy.astype(np.float32), self.normal.astype(np.float32)
         variance = (canonical.squares.sum() + canonical.remainder) / canonical.size
         least = min(canonical.remainder / variance, _LEAST_REMAINDER * canonical.spare_df)
-        for signs, noise in draws.signs_and_normals(heavy.shape[1], normal.shape[1]):
+        for signs, noise in draws.signs_and_normals(self.places, normal.shape[1]):
             squares = heavy @ signs
             squares += normal @ noise
             squares *= squares

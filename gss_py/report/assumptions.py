@@ -187,7 +187,7 @@ def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
         return "Rows with a single outcome each cannot show it, since their mean fixes their variance."
     remedy = code(family.words.wider[0])
     if found.p_value <= LEVEL and found.ratio >= _HIGH:
-        verdict = f"The data vary too much, so tests and intervals are too bold: use the {remedy} family"
+        verdict = f"The data vary too much, so intervals are too narrow: use the {remedy} family"
     elif found.p_value <= LEVEL:
         verdict = "There is evidence of extra variation, but too little of it to change the intervals much"
     elif found.ratio < _LOW and found.p_value > 1 - LEVEL:

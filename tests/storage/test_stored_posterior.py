@@ -65,7 +65,7 @@ def test_terms_slopes_and_guarded_limits_need_no_solving(formula, options, rows,
 
     fit = gss.ssanova(formula, record.sample(), **options)
     assert bool(fit._model.guarded_sigma) == (options.get("df") == 28)
-    fit.save(tmp_path / "fit.gss")
+    fit.save(tmp_path / "fit.gss", rows=rows)
     expected = answers(fit)
     break_the_solvers(monkeypatch)
     gss.load(tmp_path / "fit.gss").save(tmp_path / "again.gss", rows=rows)

@@ -107,6 +107,6 @@ def overdispersion_note(model: Model) -> Note | None:
     return Note(
         "overdispersion",
         f"Overdispersion: {model.design.formula.response.text} varies about {found.ratio:.3g} times as much "
-        f"as family {model.likelihood.name} allows, so the fit is too rough, and tests and intervals are too "
-        f"bold. Use {_wider_families(model)}.",
+        f"as family {model.likelihood.name} allows, so the fit is too rough, and intervals are too "
+        f"narrow. Use {_wider_families(model)}.",
     )
