@@ -117,7 +117,8 @@ class Tester:
     def __init__(self, model: Model, draws: int = 9999, seed: int = 0, robust: bool | None = None) -> None:
         """Unless `robust` says otherwise, the null is the model's default."""
         self.model, self.scores = for_testing(model), NullScores(draws, seed)
-        self._given, self.robust = model, model.robust_tests if robust is None else robust
+        self._given, self.robust = model, not model.is_version_1 if robust is None else robust
+        self._sigma = None if model.is_version_1 and robust is None else model.options.sigma
         self._absent: dict[tuple[int, ...], Outcome] = {}
         if model.options.clusters and not self.robust:
             raise FitError(
@@ -166,7 +167,7 @@ class Tester:
         model = self.model
         known = model.likelihood.known_sigma
         if not self.robust or known is None:
-            return known or self._given.options.sigma
+            return known or self._sigma
         # One event at a tiny mean can make Pearson's χ² huge, but not the deviance.
         misfit = min(model.posterior.rss, model.deviance)
         return max(known, (misfit / max(model.posterior.residual_df, 1.0)) ** 0.5)
@@ -217,7 +218,7 @@ class Tester:
             known_sigma=self.known_sigma,
             information=information,
             scatter=scatter,
-            sigma_is_given=self._given.options.sigma is not None,
+            sigma_is_given=self._sigma is not None,
         )
 
     def _under_null(self, null: list[int], kept: list[int]) -> tuple[Problem, np.ndarray, Scatter | None]:

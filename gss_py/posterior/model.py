@@ -88,7 +88,8 @@ class Deviances:
 class Model:
     """`likelihood` has its estimated parameters, and `options.family` is the one that was asked for.
 
-    `robust_tests` is the default of the tests. A file of format version 1 keeps the textbook's.
+    A model that `is_version_1` came from a file of that format, and keeps the answers that it gave: its tests
+    are the textbook's by default, and its norms are not centred.
     """
 
     posterior: Posterior
@@ -102,7 +103,7 @@ class Model:
     imposed: Imposed = field(default_factory=Imposed)
     notes: tuple[Note, ...] = ()
     budget: Budget = field(default_factory=Budget)
-    robust_tests: bool = True
+    is_version_1: bool = False
 
     @property
     def design(self) -> Design:

@@ -143,11 +143,12 @@ def sources(overview: Overview) -> ReportTable | None:
 
 
 def terms(overview: Overview) -> ReportTable:
+    size = "root mean square" if overview.model.is_version_1 else "standard deviation"
     columns = [
         TableColumn(
             "edf", "edf", fixed, "effective degrees of freedom: 1 for a straight line, more for a curve"
         ),
-        TableColumn("norm", "Norm", number, "the term's standard deviation over the data"),
+        TableColumn("norm", "Norm", number, f"the term's {size} over the data"),
         TableColumn("share", "Share", percent, "its part of the terms' summed variances"),
         TableColumn("concurvity", "Concurvity", fixed, "from 0 to 1, how well other terms could mimic it"),
     ]

@@ -152,7 +152,7 @@ SCHEMA: dict[str, Kind] = {
     "model": Kind(
         Model, posterior=Posterior, likelihood=Likelihood, options=Options, search=Search, observed=Observed,
         sigma=float, score=float, deviances=Deviances, imposed=Imposed, notes=_NOTES,
-        guarded_sigma=_GUARDED_SIGMA, robust_tests=Key(bool, False),
+        guarded_sigma=_GUARDED_SIGMA, is_version_1=Key(bool, True),
     ),
     "options": Kind(
         Options,

@@ -132,3 +132,14 @@ def test_a_small_old_file_cannot_ask_for_a_huge_factor():
     problem = version1_solver.Reduced(np.ones((2, 10**5 + 1)), 0, [10**5], 2)
     with pytest.raises(Damaged, match="impossibly large"):
         version1_solver.by_features(problem, np.ones(1))
+
+
+@pytest.mark.parametrize("name", ["curve", "exact-curve", "pair", "factors"])
+def test_version_1_keeps_its_uncentred_norms_and_its_textbook_tests(name):
+    fit = gss.load(record.PRESENT.with_name("version-1") / f"{name}.gss")
+    expected = [np.sqrt(np.mean(fit.predict(terms=term) ** 2)) for term in fit.terms]
+    np.testing.assert_allclose(fit.components().norm, expected, rtol=1e-7)
+    default, textbook, robust = (
+        fit.anova(draws=199, **how) for how in ({}, {"robust": False}, {"robust": True})
+    )
+    assert default.equals(textbook) and not default.equals(robust)
