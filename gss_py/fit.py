@@ -18,7 +18,7 @@ from gss_py.errors import FitError, listing
 from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
-from gss_py.fitting.scattering import with_sandwich
+from gss_py.fitting.sandwiches import with_sandwich
 from gss_py.inference import components
 from gss_py.inference.checks import diagnose
 from gss_py.inference.constrained import refuse_test

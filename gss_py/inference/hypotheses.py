@@ -27,7 +27,8 @@ from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores, alternative, set_apart
 from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
-from gss_py.fitting.scattering import FEW_CLUSTERS, WorkingRows, scatter_of
+from gss_py.fitting.sandwiches import FEW_CLUSTERS
+from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.flips import Flips

@@ -205,3 +205,17 @@ def test_files_and_pickles_keep_the_sandwich(rows, tmp_path):
         assert_close(other.coefficients, fit.coefficients, 1e-12)
         assert_close(other.interval(DATA), fit.interval(DATA), 1e-12)
         assert "13 clusters" in str(other.summary())
+
+
+@pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+@pytest.mark.parametrize(
+    ("term", "is_named"), [("site", True), ("s(site)", True), ("arm", False), ("visit", False)]
+)
+def test_a_factor_whose_levels_are_the_clusters_is_named(term, is_named):
+    rng, site = np.random.default_rng(0), np.repeat(np.arange(32), 32)
+    data = {"site": [f"s{k}" for k in site], "arm": site % 2 == 0, "visit": [f"v{k}" for k in range(32)] * 32}
+    data["y"] = rng.normal(size=32)[site] + rng.normal(size=len(site))
+    fit = gss.ssanova(f"y ~ {term}", data, clusters="site")
+    assert ("term_is_clusters" in [note.code for note in fit.notes]) == is_named
+    if is_named:
+        assert gss.ssanova(f"y ~ {term}", data).test(term, draws=999).p_value.GML == 0.001
