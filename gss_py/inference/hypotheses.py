@@ -38,6 +38,7 @@ from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
 _MIXED = 0.25
+_OVERDISPERSED = 1.1
 # For a product of curves: the trace of its unpenalised columns, and the powers of its spectrum. LMP weighs
 # each score by its eigenvalue, so a steep spectrum blinds it most. Side conditions over the data make the
 # spectrum steeper, and take the plain product out of the penalised parts.
@@ -161,7 +162,7 @@ class Tester:
 
     @cached_property
     def known_sigma(self) -> float | None:
-        """The user's, or the family's. For a robust null that grows with any overdispersion.
+        """The user's, or the family's. A robust null estimates it if the rows are overdispersed.
 
         Otherwise the null model would follow the noise, and the alternative would look for the roughest.
         """
@@ -171,7 +172,7 @@ class Tester:
             return known or self._sigma
         # One event at a tiny mean can make Pearson's χ² huge, but not the deviance.
         misfit = min(model.posterior.rss, model.deviance)
-        return max(known, (misfit / max(model.posterior.residual_df, 1.0)) ** 0.5)
+        return None if misfit > _OVERDISPERSED * known**2 * model.posterior.residual_df else known
 
     def hypothesis(self, terms: Sequence[int], null: str, among: Iterable[int] | None = None) -> Hypothesis:
         """That `terms` are absent, or no more than parametric, in the model of the terms `among`."""
