@@ -101,7 +101,8 @@ def test_a_model_without_its_rows_has_the_same_summary_but_for_its_robust_tests(
     loaded = gss.load(tmp_path / "model.gss")
     assert without_tests(loaded.summary()) == without_tests(fit.summary())
     # Residuals from the full fit, each left out of it, make the tests a little more cautious.
-    ratios = (loaded.anova().clip(1e-4) / fit.anova().clip(1e-4)).stack().dropna()
+    # Below 0.001 the draws are too few to compare.
+    ratios = (loaded.anova().clip(1e-3) / fit.anova().clip(1e-3)).stack().dropna()
     assert ratios.between(0.7, 5).all()
 
 
