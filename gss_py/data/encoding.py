@@ -27,16 +27,16 @@ _CONVERT = either(
 )
 
 
-def infer_scale(column: Column) -> tuple[np.ndarray, Scale]:
+def infer_scale(column: Column, most_levels: int = MOST_LEVELS) -> tuple[np.ndarray, Scale]:
     """A training column's floats and what they stand for."""
     kind = _infer_kind(column) if column.storage == "labels" else column.storage
-    return as_factor(column) if kind == "factor" else _quantities(column, kind)
+    return as_factor(column, None, most_levels) if kind == "factor" else _quantities(column, kind)
 
 
-def as_factor(column: Column, order: Sequence[object] | None = None) -> tuple[np.ndarray, Scale]:
+def as_factor(column: Column, order: Sequence[object] | None = None, most: int = MOST_LEVELS) -> tuple[np.ndarray, Scale]:
     """A training column of any kind as a factor."""
     _require_finite(column)
-    return make_factor(column, order)
+    return make_factor(column, order, most)
 
 
 def apply_scale(column: Column, scale: Scale, allow_unseen: bool) -> np.ndarray:
@@ -136,7 +136,7 @@ def _unsure_times(column: Column, unsure: np.ndarray, question: str) -> DataErro
 def _readable(column: Column, reader: Callable[[object], Any]) -> np.ndarray:
     """Which labels the reader accepts."""
     labels = column.labels
-    # Too many words for a factor are refused anyway, so a million identifiers need not all be tried.
+    # So many words can only be a factor, so a million identifiers need not all be tried.
     if len(labels) > MOST_LEVELS and all(reader(label) is None for label in labels[: MOST_LEVELS + 1]):
         return np.zeros(len(labels), dtype=bool)
     return np.array([reader(label) is not None for label in labels], dtype=bool)

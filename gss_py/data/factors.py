@@ -11,18 +11,25 @@ from gss_py.data.scale import Scale
 from gss_py.data.times import read_duration
 from gss_py.errors import DataError, either, listing, suggestion
 
-MOST_LEVELS = 2_000
+# Of a factor with fixed effects, and of one with random effects.
+MOST_LEVELS, MOST_GROUPS = 2_000, 2_000_000
 
 
-def make_factor(column: Column, order: Sequence[object] | None = None) -> tuple[np.ndarray, Scale]:
+def too_many_levels(title: str, count: int, most: int) -> DataError:
+    grouping = " If it names subjects or sites, write (1 | g) for their random effects." * (most < MOST_GROUPS)
+    return DataError(
+        f"{title} has {count:,} levels, and a factor may have at most {most:,}. Merge rare levels, convert it "
+        f"to numbers if it is a quantity, or leave it out if it only identifies rows.{grouping}"
+    )
+
+
+def make_factor(
+    column: Column, order: Sequence[object] | None = None, most: int = MOST_LEVELS
+) -> tuple[np.ndarray, Scale]:
     """Each row's level, and the levels in use: in the given or declared order, or else sorted."""
     codes, distinct = _distinct(column)
-    if len(distinct) > MOST_LEVELS:
-        raise DataError(
-            f"{column.title} has {len(distinct):,} levels, and a factor may have at most {MOST_LEVELS:,}. "
-            "Merge rare levels, convert it to numbers if it is a quantity, or leave it out if it only "
-            "identifies rows."
-        )
+    if len(distinct) > most:
+        raise too_many_levels(column.title, len(distinct), most)
     labels = [plain_label(value) for value in distinct]
     if order is not None:
         levels = _listed_levels(column, codes, labels, order)

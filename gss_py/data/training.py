@@ -11,6 +11,7 @@ import pandas as pd
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale, as_factor, as_numbers, infer_scale
+from gss_py.data.factors import MOST_GROUPS, MOST_LEVELS
 from gss_py.data.files.wanted import Wanted
 from gss_py.data.prediction import encode_variable
 from gss_py.data.response import REAL, Range, read_response
@@ -90,7 +91,7 @@ class Recipe:
     @property
     def wanted(self) -> Wanted:
         formula, structure = self.formula, self.structure
-        inside_c = [x.inner.column for x in (formula.response, *formula.variables) if x.is_factor]
+        inside_c = [name for x in (formula.response, *formula.variables) for name in x.factor_columns]
         factors = filter(None, [*inside_c, structure.groups, structure.variance_by, structure.clusters])
         return Wanted(self.names, dict.fromkeys(factors, ()))
 
@@ -132,7 +133,8 @@ class Recipe:
             columns = _encode_columns(formula, raw, index)
             values, scales = {}, {}
             for variable in formula.variables:
-                values[variable.text], scales[variable.text] = _encode_variable(variable, raw, columns)
+                most = MOST_GROUPS if variable in formula.groupings else MOST_LEVELS
+                values[variable.text], scales[variable.text] = _encode_variable(variable, raw, columns, most)
         else:
             floats = {name: apply_scale(raw[name], scale, False) for name, scale in known.columns.items()}
             columns, scales = Encoded(floats, known.columns, index), dict(known.variables)
@@ -226,7 +228,7 @@ def no_rows_left(dropped: Dropped) -> DataError:
 
 def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index) -> Encoded:
     """Every raw column but one that is only the bare response."""
-    factors = [variable for variable in formula.variables if variable.is_factor and variable.inner.column]
+    factors = [variable for variable in formula.variables if variable.factor_columns]
     others = [variable for variable in formula.variables if variable not in factors]
     if formula.response.column is None:
         others.append(formula.response)
@@ -234,25 +236,25 @@ def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index
         if offset.column is not None:
             as_numbers(raw[offset.column], "an offset")
     floats, scales = {}, {}
+    most = dict.fromkeys(raw, MOST_LEVELS) | dict.fromkeys(columns_read(formula.groupings), MOST_GROUPS)
     for name in columns_read([*others, *formula.offsets]):
-        floats[name], scales[name] = infer_scale(raw[name])
+        floats[name], scales[name] = infer_scale(raw[name], most[name])
     for variable in factors:
-        [name] = variable.columns
-        if name not in floats:
-            floats[name], scales[name] = as_factor(raw[name], variable.levels)
+        for name in (name for name in variable.columns if name not in floats):
+            floats[name], scales[name] = as_factor(raw[name], variable.levels, most[name])
     return Encoded(floats, scales, index)
 
 
 def _encode_variable(
-    variable: Expression, raw: Mapping[str, Column], columns: Encoded
+    variable: Expression, raw: Mapping[str, Column], columns: Encoded, most: int
 ) -> tuple[np.ndarray, Scale]:
     name = variable.inner.column
     if name is None:
         column = columns.compute(variable.inner)
         is_number = column.storage == "number" and not variable.is_factor
-        return (column.values, NUMBER) if is_number else as_factor(column, variable.levels)
+        return (column.values, NUMBER) if is_number else as_factor(column, variable.levels, most)
     if variable.is_factor and (variable.levels is not None or columns.scales[name].kind != "factor"):
-        values, scale = as_factor(raw[name], variable.levels)
+        values, scale = as_factor(raw[name], variable.levels, most)
         if scale != columns.scales[name]:
             return values, scale
     return columns.columns[name], columns.scales[name]

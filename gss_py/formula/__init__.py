@@ -6,6 +6,6 @@ terms). `calls` gives s(), ti() and their kin a meaning, and `checker` admits on
 
 from gss_py.formula.expression import Expression
 from gss_py.formula.formula import Formula, parse
-from gss_py.formula.terms import Parametric, Smooth, Term
+from gss_py.formula.terms import Parametric, Random, Smooth, Term
 
-__all__ = ["Expression", "Formula", "Parametric", "Smooth", "Term", "parse"]
+__all__ = ["Expression", "Formula", "Parametric", "Random", "Smooth", "Term", "parse"]

@@ -4,16 +4,16 @@ formulaic parses the operators, but its own expansion of a power lists every tup
 tell that ti(b, a) is s(a):s(b).
 """
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 from itertools import combinations, zip_longest
 
 from gss_py.errors import suggestion
 from gss_py.formula.calls import Draft, Reader
 from gss_py.formula.expression import Expression
-from gss_py.formula.grammar import Operation
-from gss_py.formula.syntax import Syntax
-from gss_py.formula.terms import Term, is_by
+from gss_py.formula.grammar import Operation, postfix
+from gss_py.formula.syntax import Cursor, Syntax
+from gss_py.formula.terms import Parametric, Random, Term, is_by
 from gss_py.formula.tokens import Span
 
 MAX_TERMS = 2_000
@@ -72,6 +72,8 @@ class Algebra:
                     "Put arithmetic inside I(), or a column's name in backticks."
                 )
             result.intercept = operand.value == 1
+        elif operand.kind in ("|", "||"):
+            self._include(result, self._random(operand))
         elif operand.calls("offset"):
             result.offsets[self._reader.offset(operand)] = operand.span
         elif operand.calls("te"):
@@ -85,6 +87,26 @@ class Algebra:
         else:
             self._include(result, [self._reader.margins(operand)])
         return result
+
+    def _random(self, bar: Syntax) -> Iterator[Product]:
+        """A term for each grouping, of which (1 | a/b) has two: a, and the cells of a and b."""
+        effects, groups = (self.expand(postfix(Cursor(side))) for side in bar.value)
+        if effects.offsets or not (effects.products or effects.intercept):
+            raise bar.span.error("Before the bar stand the effects that vary, as in (1 | g) or (1 + x | g).")
+        for draft in (draft for product in effects.products.values() for draft in product):
+            if isinstance(draft.margin, Random) or is_by(draft.margin) or "shape" in draft.margin.options:
+                raise draft.span.error("A random effect cannot hold another, nor by= or shape=. Remove it.")
+        remedy = "After the bar stands a column of groups, as in (1 | g), (1 | a:b) or (1 | a/b)."
+        if groups.offsets or groups.intercept is not None or not groups.products:
+            raise groups.span.error(remedy)
+        terms = tuple(sorted(map(term_of, effects.products.values()), key=lambda term: len(term.margins)))
+        for product in groups.products.values():
+            margins = [draft.margin for draft in product]
+            if not all(isinstance(m, Parametric) and not (m.transform or m.options) for m in margins):
+                raise groups.span.error(remedy)
+            group = Expression.of_groups([margin.variables[0] for margin in margins])
+            random = Random(group, terms, effects.intercept is not False, bar.kind == "|" and bool(terms))
+            yield (Draft(random, random.key, bar.span, "fixed"),)
 
     def _add(self, left: Sum, right: Sum) -> Sum:
         self._include(left, right.products.values())
@@ -182,6 +204,8 @@ def _factors(operand: Sum) -> list[Product]:
     """The terms of one side of a product."""
     for span in operand.offsets.values():
         raise span.error("An offset cannot be part of an interaction. Add it on its own, with '+'.")
+    for draft in (own[0] for own in operand.products.values() if isinstance(own[0].margin, Random)):
+        raise draft.span.error("A random effect cannot be part of an interaction. Write (1 + x | g).")
     if operand.intercept is not None:
         raise operand.span.error(
             "1 and 0 cannot be part of an interaction. Put them outside it, as in a*b - 1."

@@ -1,9 +1,11 @@
 """Compute a checked tree on columns. Values are float64 arrays, or object arrays of labels."""
 
 from collections.abc import Mapping
+from functools import reduce
 from numbers import Real
 
 import numpy as np
+import pandas as pd
 
 from gss_py.errors import DataError, suggestion
 from gss_py.formula.functions import FUNCTIONS, OPERATORS, PREFIXES
@@ -26,6 +28,8 @@ def _value(node: Node, columns: Mapping[str, np.ndarray]) -> np.ndarray:
     values = [_value(argument, columns) for argument in node.arguments]
     if node.kind == "supplied":
         return _call_supplied(node, values)
+    if node.kind == "cells":
+        return reduce(lambda first, second: first + ":" + second, map(_spelt, values))
     if node.value in ("==", "!="):
         _check_comparable(node, values)
     else:
@@ -35,6 +39,13 @@ def _value(node: Node, columns: Mapping[str, np.ndarray]) -> np.ndarray:
     if node.kind == "function":
         return _numbers_or_labels(FUNCTIONS[node.value].compute(*values))
     return _numbers_or_labels((PREFIXES if node.kind == "prefix" else OPERATORS)[node.value](*values))
+
+
+def _spelt(values: np.ndarray) -> np.ndarray:
+    """As text that is the same for 7 and 7.0, and in which a colon cannot pass for the one between labels."""
+    codes, labels = pd.factorize(values)
+    words = (str(int(own) if isinstance(own, float) and own.is_integer() else own) for own in labels.tolist())
+    return np.array([word.replace(":", "\\:") for word in words], dtype=object)[codes]
 
 
 def _numbers_or_labels(values: object) -> np.ndarray:

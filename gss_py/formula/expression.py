@@ -1,6 +1,6 @@
 """A quantity computed from the columns of a row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,12 @@ class Expression:
         return cls(tree.function("cbind", successes._numeric(), failures._numeric()))
 
     @classmethod
+    def of_groups(cls, factors: Sequence["Expression"]) -> "Expression":
+        """The factor with a level for each combination of these that occurs."""
+        nodes = [factor._node for factor in factors]
+        return cls(tree.cells(*nodes) if nodes[1:] else nodes[0], is_factor=True)
+
+    @classmethod
     def constant(cls, value: float) -> "Expression":
         return cls(tree.constant(value))
 
@@ -47,6 +53,12 @@ class Expression:
     def column(self) -> str | None:
         """The name, if this is a bare column."""
         return self._node.value if self._node.kind == "column" and not self.is_factor else None
+
+    @property
+    def factor_columns(self) -> tuple[str, ...]:
+        """The columns, if it reads them as labels whatever they hold."""
+        nodes = self._node.arguments if self._node.kind == "cells" else (self._node,)
+        return self.columns if self.is_factor and all(node.kind == "column" for node in nodes) else ()
 
     @property
     def inner(self) -> "Expression":

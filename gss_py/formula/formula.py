@@ -14,7 +14,7 @@ from gss_py.formula.grammar import postfix
 from gss_py.formula.kinds import check_together
 from gss_py.formula.options import FrozenMapping
 from gss_py.formula.syntax import Cursor, Syntax
-from gss_py.formula.terms import Margin, Parametric, Smooth, Term, is_by, spell_variable
+from gss_py.formula.terms import Margin, Parametric, Random, Smooth, Term, is_by, spell_variable
 from gss_py.formula.tokens import Span, tokenize
 
 _TWO_CYCLES = (
@@ -45,7 +45,14 @@ class Formula:
     @property
     def margins(self) -> list[Margin]:
         """Those of each term in turn, so that one may come several times."""
-        return [margin for term in self.terms for margin in term.margins]
+        within = (own for term in self.terms if term.bar for own in term.bar.effects)
+        return [margin for term in (*self.terms, *within) for margin in term.margins]
+
+    @cached_property
+    def groupings(self) -> set[Expression]:
+        """The variables that have random effects, or would if they were factors."""
+        alone = (margin for margin in self.smooths if len(margin.variables) == 1)
+        return {term.bar.group for term in self.terms if term.bar} | {own.variables[0] for own in alone}
 
     @property
     def smooths(self) -> list[Smooth]:
@@ -167,6 +174,12 @@ def _resolved_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple
 
     def resolved(draft: Draft) -> Margin:
         margin = draft.margin
+        if isinstance(margin, Random):
+            effects = (
+                Term.of(tuple(resolved(Draft(own, own.key, draft.span, "bare")) for own in term.margins))
+                for term in margin.effects
+            )
+            return replace(margin, group=reader.with_levels(margin.group), effects=tuple(effects))
         if isinstance(margin, Parametric):
             if _is_jump(margin) and "at" not in margin.options:
                 raise draft.span.error("jump() needs the place of the break, as in jump(x, at=3).")

@@ -18,7 +18,7 @@ _RESOLVER = DefaultOperatorResolver()
 _SIGNS = ("+", "-")
 _OPERATORS = (*_SIGNS, "*", ":", "/", "**")
 _MISPLACED = {
-    "|": "'|' is not supported between terms. Write s(g) for random intercepts, or s(g):x for slopes.",
+    "|": "A random effect stands in brackets, with one group after its bar, as in (1 + x | g).",
     "~": "A formula has one '~', between the response and the terms.",
     ",": "Terms are joined with '+', not with commas.",
     "=": "An option belongs inside its term, as in s(x, m=3).",
@@ -55,14 +55,14 @@ def postfix(cursor: Cursor) -> list[Syntax | Operation]:
 def _placeholders(cursor: Cursor, atoms: list[Syntax]) -> list[Token]:
     tokens: list[Token] = []
     while True:
-        while cursor.next.kind in ("(", *_SIGNS):
+        while (bar := cursor.barred()) is None and cursor.next.kind in ("(", *_SIGNS):
             _open(cursor, tokens)
-        if cursor.next.kind not in ("name", "quoted", "number", "string"):
+        if bar is None and cursor.next.kind not in ("name", "quoted", "number", "string"):
             raise cursor.next.span.error(
                 "A term is missing here, such as s(x), or 1 for the intercept alone."
             )
         tokens.append(Token(str(len(atoms)), kind=Token.Kind.NAME))
-        atoms.append(cursor.atom())
+        atoms.append(bar or cursor.atom())
         while cursor.next.kind == ")":
             tokens.append(Token(cursor.take().kind, kind=Token.Kind.CONTEXT))
         if cursor.next.kind == "end":

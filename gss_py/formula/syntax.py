@@ -34,7 +34,7 @@ _WORDS = {
 class Syntax:
     """What was written, before any name is looked up."""
 
-    kind: str  # literal, name, quoted, call, operator or sequence
+    kind: str  # literal, name, quoted, call, operator, sequence, or the bars of a random effect
     value: Any  # the literal's value, the name, or the operator's symbol
     span: Span
     arguments: tuple["Syntax", ...] = ()
@@ -100,6 +100,25 @@ class Cursor:
         if token.kind == "name" and token.value in BOOLEANS:
             return Syntax("literal", BOOLEANS[token.value], token.span)
         return Syntax(token.kind, token.value, token.span)
+
+    def barred(self) -> Syntax | None:
+        """Take (effects | groups) or (effects || groups), if that is next. The value is each side's tokens."""
+        tokens, first, depth, bars = self._tokens, self._position, 0, []
+        if self.next.kind != "(":
+            return None
+        for last in range(first, len(tokens)):
+            depth += (tokens[last].kind in ("(", "[")) - (tokens[last].kind in (")", "]"))
+            bars += [last] * (depth == 1 and tokens[last].kind == "|")
+            if not depth:
+                break
+        if not bars:
+            return None
+        bars, self._position = bars[: 1 + (bars[0] + 1 in bars)], last + 1
+        sides = (
+            [*tokens[start + 1 : end], Token("end", "", tokens[end].span)]
+            for start, end in ((first, bars[0]), (bars[-1], last))
+        )
+        return Syntax("|" * len(bars), tuple(sides), tokens[first].span.through(tokens[last].span))
 
     def unexpected(self, remedy: str) -> FormulaError:
         """The error for a next token that cannot follow the complete expression before it."""

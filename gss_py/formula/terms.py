@@ -86,7 +86,42 @@ class Parametric:
         return f"lin({text})" if self.label.startswith("lin(") else text
 
 
-Margin = Smooth | Parametric
+@dataclass(frozen=True)
+class Random:
+    """(1 + x | g): each level of the `group` has its own coefficients of the `effects` and `intercept`."""
+
+    group: Expression
+    effects: tuple["Term", ...]
+    intercept: bool
+    correlated: bool
+    options: Mapping[str, Any] = field(default_factory=FrozenMapping)
+
+    @property
+    def variables(self) -> tuple[Expression, ...]:
+        return (self.group, *(variable for term in self.effects for variable in term.variables))
+
+    @property
+    def key(self) -> Hashable:
+        effects = frozenset(term.key for term in self.effects)
+        return ("|", self.group.text, effects, self.intercept, self.correlated)
+
+    @property
+    def label(self) -> str:
+        return self._written([term.label for term in self.effects], self.group.inner.text)
+
+    @property
+    def spelling(self) -> str:
+        group = self.group.inner.text if self.group.levels is None else spell_variable(self.group)
+        return self._written([term.spell(set()) for term in self.effects], group)
+
+    def _written(self, effects: list[str], group: str) -> str:
+        words = effects if effects and self.intercept else [str(int(self.intercept)), *effects]
+        if self.intercept and self.correlated and effects and not _has_smooth(self.effects):
+            words = ["1", *words]
+        return f"({' + '.join(words)} {'|' if self.correlated or not effects else '||'} {group})"
+
+
+Margin = Smooth | Parametric | Random
 
 
 @dataclass(frozen=True)
@@ -111,6 +146,11 @@ class Term:
     def by(self) -> Parametric | None:
         last = self.margins[-1]
         return last if isinstance(last, Parametric) and is_by(last) else None
+
+    @property
+    def bar(self) -> Random | None:
+        """What it stands for, if it was written with a bar."""
+        return self.margins[0] if isinstance(self.margins[0], Random) else None
 
     @property
     def key(self) -> frozenset[Hashable]:
@@ -138,6 +178,10 @@ class Term:
             words.append(word)
         text = f"ti({', '.join(words)})" if pure else ":".join(words)
         return f"{text[:-1]}, by={spell_variable(self.by.variable)})" if self.by else text
+
+
+def _has_smooth(terms: tuple[Term, ...]) -> bool:
+    return any(isinstance(margin, Smooth) for term in terms for margin in term.margins)
 
 
 def is_by(margin: Margin) -> bool:

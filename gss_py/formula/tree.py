@@ -13,7 +13,7 @@ from gss_py.formula.tokens import spell_name, spell_value
 class Node:
     """Arithmetic on nodes drops zeros and ones; the functions below keep what the user wrote."""
 
-    kind: str  # constant, column, prefix, operator, function, or supplied for a function of the context
+    kind: str  # constant, column, prefix, operator, function, cells, or supplied for a function of the context
     value: Any  # the constant, the column's name, the symbol, or the function's name
     text: str
     precedence: int = ATOM
@@ -97,6 +97,11 @@ def operator(symbol: str, left: Node, right: Node) -> Node:
 def function(name: str, *arguments: Node) -> Node:
     text = f"{name}({', '.join(argument.text for argument in arguments)})"
     return Node("function", name, text, ATOM, arguments, _columns(*arguments))
+
+
+def cells(*factors: Node) -> Node:
+    text = ":".join(f"I({node.text})" if node.precedence < ATOM else node.text for node in factors)
+    return Node("cells", ":", text, ATOM, factors, _columns(*factors))
 
 
 def supplied(name: str, compute: Callable[..., Any], unnamed: list[Node], named: dict[str, Node]) -> Node:

@@ -60,3 +60,23 @@ class LevelBasis(Eigenbasis):
 
     def pieces(self) -> Pieces:
         return Pieces.of_levels(len(self.table))
+
+
+@dataclass(frozen=True, eq=False)
+class Levels(Nominal):
+    """Random effects, which are independent draws from a population: R(g, g′) = 1[g = g′]."""
+
+    @property
+    def dimension(self) -> int:
+        return self.count
+
+    def covariance(self, points: np.ndarray, orders: Orders, sites: np.ndarray) -> np.ndarray:
+        return (points == sites.T) * self.span(points, orders)
+
+    def own_covariance(self, points: np.ndarray, left: Orders, right: Orders) -> np.ndarray:
+        return self.span(points, left)[:, 0]
+
+    def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
+        mass = np.bincount(measure.sites[:, 0].astype(int), measure.mass, self.count)
+        order = np.argsort(-mass, kind="stable")
+        return LevelBasis(mass[order], self.count, np.eye(self.count)[:, order])

@@ -21,7 +21,7 @@ _EXTREMES = 16
 _STRETCHES = 256
 
 # A trace is a number for each row. It goes by its name and by what the sample must hold of it.
-Need = Literal["levels", "cells", "values", "range"]
+Need = Literal["levels", "groups", "cells", "values", "range"]
 Traces = Mapping[tuple[str, Need], np.ndarray]
 
 
@@ -67,10 +67,10 @@ class Sample:
         return bool(counts @ counts > 1.9 * len(self.keys))
 
 
-def label_trace(labels: Sequence[object], codes: np.ndarray) -> np.ndarray:
-    """A number for each row's label, which is the same in every block."""
+def label_trace(labels: Sequence[object], codes: np.ndarray, bits: int = 44) -> np.ndarray:
+    """A number of so many bits for each row's label, which is the same in every block."""
     hashes = pd.util.hash_array(np.array([ascii(str(label)) for label in labels], dtype=object))
-    return (hashes >> np.uint64(20)).astype(np.float64)[codes.astype(np.intp)]
+    return (hashes >> np.uint64(64 - bits)).astype(np.float64)[codes.astype(np.intp)]
 
 
 def _keys(traces: Traces, number: int, by_place: bool) -> np.ndarray:
@@ -104,7 +104,10 @@ def _choose(keys: np.ndarray, traces: Traces, size: int) -> np.ndarray:
     chosen = np.zeros(len(keys), dtype=bool)
     chosen[head] = True
     for (_, need), values in traces.items():
-        if need != "range":
+        if need == "groups":
+            order = np.argsort(keys)
+            chosen[order[np.unique(values[order], return_index=True)[1]]] = True
+        elif need != "range":
             chosen[_of_each_value(values, keys, head, _ROWS_OF_A_LEVEL if need == "levels" else 1)] = True
         if need == "values":
             chosen[_of_each_value(_stretches(values), keys, head, 1)] = True

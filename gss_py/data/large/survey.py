@@ -117,6 +117,8 @@ def _traces(recipe: Recipe, cleaned: Cleaned) -> Traces:
         traces.pop((f"column {variable.column}", "range"), None)
         traces.pop((f"column {variable.column}", "levels"), None)
         add(variable.text, rows.values[variable.text], schema.variables[variable.text], "values")
+        if variable in formula.groupings and (levels := schema.variables[variable.text].levels):
+            traces[variable.text, "groups"] = label_trace(levels, rows.values[variable.text], 53)
     for term in formula.terms:
         factors = [traces[v.text, "levels"] for v in term.variables if (v.text, "levels") in traces]
         if len(factors) > 1:

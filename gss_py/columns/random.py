@@ -1,0 +1,73 @@
+"""Terms with random effects: functions of the other variables, with coefficients of each level's own."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.products import Derivative, Locations, Subspace
+
+
+@dataclass(frozen=True, eq=False)
+class RandomTerm:
+    """The term at position `term` is the margin `grouping` times each of the `effects`.
+
+    An effect is a product of parts of other margins. The empty one is the intercept, and the unpenalised ones
+    come first. Each has `names`, one for each unpenalised function or one for a curve; a label, as a subspace
+    has; and a size, which is a curve's root mean square for θ = 1, or 1.
+
+    Few independent effects are ordinary `subspaces`. Others are eliminated, and have a `basis` instead. Its
+    `correlated` functions are made orthonormal by `mixing`, and `held` is θ where the user gave it.
+    """
+
+    term: int
+    grouping: int
+    effects: tuple[Subspace, ...]
+    names: tuple[tuple[str, ...], ...]
+    labels: tuple[str, ...]
+    sizes: tuple[float, ...]
+    correlated: bool
+    subspaces: tuple[int, ...]
+    basis: EigenProducts | None = None
+    mixing: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    held: tuple[float, ...] = ()
+
+    @cached_property
+    def unpenalised(self) -> list[int]:
+        return [k for k, effect in enumerate(self.effects) if not any(part.penalised for part in effect)]
+
+    @cached_property
+    def batches(self) -> list[list[int]]:
+        """The effects in sets, each with a covariance matrix if it `is_joint`, or else with one variance."""
+        joint = self.unpenalised if self.correlated else []
+        return [joint] * bool(joint) + [[k] for k in range(len(joint), len(self.effects))]
+
+    def is_joint(self, batch: Sequence[int]) -> bool:
+        return self.correlated and batch[0] == 0
+
+    def functions(self, at: Locations, derivative: Derivative) -> np.ndarray:
+        """Those of an eliminated term, (n, q)."""
+        basis, moving = self.basis, {j for j, orders in derivative.items() if any(orders)}
+        assert basis is not None
+        values, start = np.zeros((at.size, sum(basis.ranks)), order="F"), 0
+        for k, (effect, rank) in enumerate(zip(self.effects, basis.ranks, strict=True)):
+            own = values[:, start : (start := start + rank)]
+            if moving <= {part.margin for part in effect}:
+                own[:] = 1.0
+                basis.write(k, at, derivative, own)
+        values[:, : len(self.mixing)] = values[:, : len(self.mixing)] @ self.mixing
+        return values
+
+    def kernels(self, at: Locations, batch: Sequence[int]) -> np.ndarray:
+        """K, (n, s, s), such that a batch with the covariance Σ gives each row the variance tr ΣK."""
+        if not self.is_joint(batch):
+            return at.variance(self.effects[batch[0]], {}, {}, {})[:, None, None]
+        values = self.joint_functions(at)
+        return values[:, :, None] * values[:, None, :]
+
+    def joint_functions(self, at: Locations) -> np.ndarray:
+        """The unpenalised ones as they were written, (n, s)."""
+        members = ([part.margin for part in self.effects[k]] for k in self.unpenalised)
+        return np.hstack([at.null_product(own, {}) if own else np.ones((at.size, 1)) for own in members])
