@@ -41,6 +41,12 @@ class Budget:
     curve_rows: int = 600_000
     dense_curve_rows: int = 500
 
+    # Random effects are eliminated beyond so many, or so many cells of their columns. Their cross-products
+    # with themselves and with the other columns may then have `effect_cells`.
+    dense_effects: int = 300
+    dense_effect_cells: int = 3_000_000
+    effect_cells: int = 120_000_000
+
     # Passes: the cells of [T Z] that are kept between them, and that cross-validation may hold.
     kept_cells: int = 12_000_000
     validation_cells: int = 60_000_000

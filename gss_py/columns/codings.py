@@ -1,16 +1,20 @@
 """Which products of margins span each term, once what earlier terms span is left out."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from itertools import combinations
 
 from gss_py.data import Schema
-from gss_py.formula import Formula, Parametric, Smooth, Term
+from gss_py.formula import Formula, Parametric, Random, Smooth, Term
+from gss_py.formula.terms import Margin
 
-# A margin, and for a factor whether it gets an indicator for every level in place of contrasts.
+# A margin, and for a factor whether it gets an indicator for every level in place of contrasts. A
+# smooth factor that does has random effects.
 Coded = tuple[Smooth | Parametric, bool]
 # A piece of the model: its margins other than unpenalised factors, and those factors, coded by contrasts.
 _Piece = tuple[frozenset[str], frozenset[str]]
 _SMOOTH = "smooth "
+_CONSTANT: _Piece = frozenset(), frozenset()
 
 
 @dataclass
@@ -20,7 +24,7 @@ class _Spanned:
     schema: Schema
     pieces: set[_Piece]
 
-    def is_factor(self, spec: Smooth | Parametric) -> bool:
+    def is_factor(self, spec: Margin) -> bool:
         return self.schema.variables[spec.variables[0].text].kind == "factor"
 
     def new_products(
@@ -70,24 +74,49 @@ class _Spanned:
         elif all(_has_linear_part(spec) and len(spec.variables) == 1 for spec in term.margins):
             self.pieces.add((frozenset(variable.text for variable in term.variables), frozenset()))
 
-    def of_term(self, term: Term) -> list[list[Coded]]:
+    def of_bar(self, bar: Random) -> list[list[Coded]]:
+        """Its effects are coded among themselves, as a formula of their own would be."""
+        within = _Spanned(self.schema, {_CONSTANT} if bar.intercept else set())
+        effects = [[]] * bar.intercept + [own for term in bar.effects for own in within.of_term(term)]
+        if bar.intercept:
+            self.pieces.add((frozenset([_SMOOTH]), frozenset([bar.group.inner.text])))
+        return [[*own, (Smooth.of((bar.group,), {}), True)] for own in effects]
+
+    def of_term(self, term: Term, random: Collection[Margin] = ()) -> list[list[Coded]]:
+        """The margins in `random` are factors with random effects."""
+        if term.bar:
+            return self.of_bar(term.bar)
         products = []
-        if term.by and len(term.margins) == 2:
+        is_slope = term.by and term.margins[0] in random and not self.is_factor(term.by)
+        if term.by and len(term.margins) == 2 and not is_slope:
             # A varying coefficient, or a level's curve, has a mean, unless another term supplies it.
             shrunken = (frozenset([_SMOOTH]), frozenset([_identity(term.by)])) in self.pieces
             products = [] if shrunken else self.new_products((term.by,), optional=True)
-        products += self.new_products(term.margins)
+        products += self.new_products(tuple(own for own in term.margins if not isinstance(own, Random)))
         self.add_implied(term)
-        return products
+        return [[(spec, every or spec in random) for spec, every in own] for own in products]
 
 
-def codings(formula: Formula, schema: Schema) -> list[list[list[Coded]]]:
-    """For each term, the products that span it once."""
-    spanned = _Spanned(schema, {(frozenset(), frozenset())} if formula.intercept else set())
-    return [spanned.of_term(term) for term in formula.terms]
+def codings(formula: Formula, schema: Schema, random: bool = False) -> list[list[list[Coded]]]:
+    """For each term, the products that span it once.
+
+    With `random`, a smooth factor without an order has random effects. In an interaction it has not if its
+    main effect is fixed.
+    """
+    spanned = _Spanned(schema, {_CONSTANT} if formula.intercept else set())
+    mains = (term.margins[0] for term in formula.terms if len(term.margins) == 1)
+    fixed = {spec.variable.inner for spec in mains if isinstance(spec, Parametric)}
+
+    def factors(term: Term) -> list[Margin]:
+        smooths = [spec for spec in term.margins if isinstance(spec, Smooth)]
+        scales = ((spec, schema.variables[spec.variables[0].text]) for spec in smooths)
+        nominal = (spec for spec, scale in scales if scale.kind == "factor" and not scale.ordered)
+        return [spec for spec in nominal if len(smooths) == 1 or spec.variables[0].inner not in fixed]
+
+    return [spanned.of_term(term, factors(term) if random else ()) for term in formula.terms]
 
 
-def _has_linear_part(spec: Smooth | Parametric) -> bool:
+def _has_linear_part(spec: Margin) -> bool:
     if not isinstance(spec, Smooth) or spec.kind in ("periodic", "sphere"):
         return False
     if spec.kind == "lspline":

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.columns.margins import points_of
+from gss_py.columns.random import RandomTerm
 from gss_py.data import Rows, Schema
 from gss_py.formula import Expression, Formula, Smooth
 from gss_py.spaces.capped import uncapped
@@ -59,6 +60,16 @@ class Design:
     subspace_labels: tuple[str, ...]
     centre: np.ndarray
     response_centre: float
+    random: tuple[RandomTerm, ...] = ()
+
+    @property
+    def eliminated(self) -> list[int]:
+        """The terms whose effects are no columns of [T Z]: all the random ones, or none."""
+        return [item.term for item in self.random if not item.subspaces]
+
+    @property
+    def penalised_margins(self) -> set[int]:
+        return {part.margin for subspace in self.subspaces for part in subspace if part.penalised}
 
     @property
     def null_size(self) -> int:

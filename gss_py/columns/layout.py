@@ -12,8 +12,10 @@ from gss_py.columns.codings import codings
 from gss_py.columns.design import Component, Design
 from gss_py.columns.margins import Built, level_margins, parametric_margin, points_of
 from gss_py.columns.means import without_spanned_means
+from gss_py.columns.random import RandomTerm, random_term
 from gss_py.columns.smooths import Chosen, smooth_margin
 from gss_py.data import Rows, Schema
+from gss_py.data.factors import MOST_LEVELS, too_many_levels
 from gss_py.data.source import Source
 from gss_py.errors import FitError, either, listing
 from gss_py.formula import Formula, Parametric, Smooth, Term
@@ -39,11 +41,8 @@ class Layout:
     @classmethod
     def of(cls, design: Design, rows: Rows) -> "Layout":
         """The layout of a design that already exists."""
-        points = design.locations(rows).points
-        margins = (
-            (j, margin) for j, margin in enumerate(design.margins) if isinstance(margin, PenalisedMargin)
-        )
-        return cls(design, {j: margin.measure(points[j], rows.weights) for j, margin in margins})
+        at, margins = design.locations(rows), sorted(design.penalised_margins)
+        return cls(design, {j: at.penalised(j).measure(at.points[j], rows.weights) for j in margins})
 
 
 def lay_out(
@@ -58,8 +57,11 @@ def lay_out(
     """If `rows` are a sample, the `whole` sets what users see of parametric terms, such as a mean.
 
     Where the whole is not in memory, its `source` settles which means of by= terms are spanned already.
-    `over` are the rows under the user's weights, if terms are to average to zero over the data.
+    `over` are the rows under the user's weights, if terms are to average to zero over the data. Only a
+    regression gives the `whole`, and only it can have terms with a bar.
     """
+    for term in (term for term in formula.terms if term.bar and whole is None):
+        raise FitError(f"{term.label} is a random effect, which only ssanova fits. Remove it, or write s(g).")
     _refuse_too_many_products(formula, schema)
     built: list[Built] = []
     positions: dict[Hashable, int] = {}
@@ -68,8 +70,11 @@ def lay_out(
         key = spec.label, spec.key, repr(sorted(spec.options.items())), every_level
         if key not in positions:
             positions[key] = len(built)
+            count = len(schema.variables[spec.variables[0].text].levels)
+            if count > MOST_LEVELS and not (isinstance(spec, Smooth) and every_level):
+                raise too_many_levels(f"Column {spec.variables[0].inner.text!r}", count, MOST_LEVELS)
             if isinstance(spec, Smooth):
-                built.append(smooth_margin(spec, rows, schema, chosen))
+                built.append(smooth_margin(spec, rows, schema, chosen, every_level))
             else:
                 built.append(parametric_margin(spec, whole or rows, schema, every_level))
         return positions[key]
@@ -77,8 +82,9 @@ def lay_out(
     components: list[Component] = []
     subspaces: list[Subspace] = []
     labels: list[str] = []
+    random: list[RandomTerm] = []
     width = int(formula.intercept)
-    for term, coded in zip(formula.terms, codings(formula, schema), strict=True):
+    for term, coded in zip(formula.terms, codings(formula, schema, over is not None), strict=True):
         products = [tuple(position(spec, every) for spec, every in coding) for coding in coded]
         # Each level of a by= factor has subspaces of its own, and so its own smoothness.
         levels = _by_level(term, products[-1], rows, built, schema)
@@ -93,6 +99,8 @@ def lay_out(
                 f"{MOST_COLUMNS:,}. Merge rare levels, or drop the term."
             )
         own = [subspace for members in penalised for subspace in subspaces_of(margins, members)]
+        # Unpenalised effects come first, since they may be correlated.
+        own.sort(key=lambda parts: sum(part.penalised for part in parts) if term.bar else 0)
         parametric = all(isinstance(spec, Parametric) for spec in term.margins)
         components.append(
             Component(
@@ -106,7 +114,10 @@ def lay_out(
                 indicators=indicators,
             )
         )
-        labels += _subspace_labels(term, own, built, indicators)
+        own_labels = _subspace_labels(term, own, built, indicators)
+        if item := random_term(len(components) - 1, term, components[-1].subspaces, own, own_labels, built):
+            random.append(item)
+        labels += item.labels if item else own_labels
         subspaces += own
         width += size
 
@@ -122,6 +133,8 @@ def lay_out(
         centre=np.zeros(width),
         response_centre=0.0,
     )
+    some = design.locations(rows.take(slice(None, None, 1 + len(rows) // 1000))) if random else None
+    design = replace(design, random=tuple(item.measured(some) for item in random) if some else ())
     design = without_spanned_means(design, whole or rows, source)
     _refuse_too_few_rows(len(rows), design.null_size, design.components)
     return Layout(
@@ -189,7 +202,7 @@ def _refuse_too_many_products(formula: Formula, schema: Schema) -> None:
     factors = {text for text, scale in schema.variables.items() if scale.kind == "factor"}
     counts = {
         term.label: 2
-        ** sum(isinstance(spec, Smooth) or spec.variable.text in factors for spec in term.margins)
+        ** sum(isinstance(spec, Smooth) or spec.variables[0].text in factors for spec in term.margins)
         - 1
         for term in formula.terms
     }

@@ -6,11 +6,13 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gss_py.columns.derivatives import checked_derivative, expand, refuse_too_rough
 from gss_py.columns.design import Design
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows
+from gss_py.engine.grouped import Sparse
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError
@@ -61,11 +63,13 @@ class Functionals:
     """The wanted values are `matrix`·(d, b) + `known`.
 
     `left_out`, (k, q), is the prior variance, for θ = 1, that each subspace's basis misses there.
+    `loadings`, (k, Q), are on the errors of any random effects that were eliminated.
     """
 
     matrix: np.ndarray
     known: np.ndarray
     left_out: np.ndarray
+    loadings: Sparse | None = None
 
     def at(self, coefficients: np.ndarray) -> np.ndarray:
         return self.matrix @ coefficients + self.known
@@ -73,6 +77,12 @@ class Functionals:
     def variance(self, solution: Solution, theta: np.ndarray) -> np.ndarray:
         """The posterior variance over σ², with what the basis misses at this θ, (k,)."""
         return solution.variance(self.matrix) + self.left_out @ theta
+
+
+def summed_loadings(*parts: tuple[np.ndarray | float, Functionals]) -> Sparse | None:
+    """Those of a sum of functionals, each times a number or a column, (k, 1)."""
+    found = [csr_array(part.loadings.multiply(weight)) for weight, part in parts if part.loadings is not None]
+    return sum(found[1:], found[0]) if found else None
 
 
 def factor_at(design: Design, query: Query, factor: Expression, rows: Rows) -> np.ndarray:

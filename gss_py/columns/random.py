@@ -1,12 +1,16 @@
 """Terms with random effects: functions of the other variables, with coefficients of each level's own."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
+from gss_py.columns.margins import Built
+from gss_py.formula import Term
 from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.nominal import Levels
 from gss_py.spaces.products import Derivative, Locations, Subspace
 
 
@@ -47,6 +51,11 @@ class RandomTerm:
     def is_joint(self, batch: Sequence[int]) -> bool:
         return self.correlated and batch[0] == 0
 
+    def measured(self, at: Locations) -> "RandomTerm":
+        """With the `sizes` that its curves have at these places."""
+        sizes = (float(at.variance(effect, {}, {}, {}).mean()) ** 0.5 for effect in self.effects)
+        return replace(self, sizes=tuple(1.0 if k in self.unpenalised else x for k, x in enumerate(sizes)))
+
     def functions(self, at: Locations, derivative: Derivative) -> np.ndarray:
         """Those of an eliminated term, (n, q)."""
         basis, moving = self.basis, {j for j, orders in derivative.items() if any(orders)}
@@ -71,3 +80,38 @@ class RandomTerm:
         """The unpenalised ones as they were written, (n, s)."""
         members = ([part.margin for part in self.effects[k]] for k in self.unpenalised)
         return np.hstack([at.null_product(own, {}) if own else np.ones((at.size, 1)) for own in members])
+
+
+def random_term(
+    position: int,
+    term: Term,
+    places: tuple[int, ...],
+    subspaces: list[Subspace],
+    labels: list[str],
+    built: list[Built],
+) -> RandomTerm | None:
+    """The term, whose `subspaces` have these `places` in the design, if a margin of it has random effects."""
+    margins = {part.margin: built[part.margin].margin for own in subspaces for part in own}
+    counts = {j: margin.count for j, margin in margins.items() if isinstance(margin, Levels)}
+    if not counts:
+        return None
+    grouping = max(counts, key=counts.__getitem__)
+    effects = tuple(tuple(part for part in own if part.margin != grouping) for own in subspaces)
+    names = tuple(_names(effect, built) for effect in effects)
+    if term.bar and len(effects) > 1:
+        labels = [f"{term.label}[{', '.join(own)}]" for own in names]
+    count = sum(len(own) for own, effect in zip(names, effects, strict=True) if not any(p.penalised for p in effect))
+    correlated = bool(term.bar and term.bar.correlated and count > 1)
+    return RandomTerm(position, grouping, effects, names, tuple(labels), (), correlated, places)
+
+
+def _names(effect: Subspace, built: list[Built]) -> tuple[str, ...]:
+    """A smooth's unpenalised part is named as that, since it is not in the variable's units."""
+    words = []
+    for part in effect:
+        item = built[part.margin]
+        smooth, count = f"s({', '.join(variable.text for variable in item.variables)})", item.margin.null_size
+        unnamed = [f"{smooth}[linear]"] if count == 1 else [f"{smooth}[{k + 1}]" for k in range(count)]
+        words.append([smooth] if part.penalised else list(item.names) or unnamed)
+    names = tuple(":".join(own[::-1]) or "Intercept" for own in product(*words[::-1]))
+    return (", ".join(names),) if any(part.penalised for part in effect) else names

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gss_py.data import Rows, Schema
+from gss_py.data.factors import MOST_LEVELS
 from gss_py.engine.threads import side_by_side
 
 _CHUNK_CELLS = 320_000
@@ -75,7 +76,8 @@ def extremes(values: np.ndarray) -> np.ndarray:
 def with_every_level(rows: Rows, schema: Schema, chosen: np.ndarray) -> np.ndarray:
     """The sorted positions `chosen`, and a few rows of each level of a factor that has hardly any there."""
     for name, scale in schema.variables.items():
-        if scale.kind == "factor":
+        # More levels than these have random effects, which need no rows to be laid out.
+        if 0 < len(scale.levels) <= MOST_LEVELS:
             levels = rows.values[name]
             rare = np.bincount(levels[chosen].astype(np.intp), minlength=len(scale.levels)) < _EXTREMES // 2
             if rare.any():

@@ -17,7 +17,7 @@ from gss_py.spaces.interval import Interval, Polynomials
 from gss_py.spaces.lspline import LSpline
 from gss_py.spaces.margin import Measure, PenalisedMargin
 from gss_py.spaces.matern import Matern
-from gss_py.spaces.nominal import Nominal
+from gss_py.spaces.nominal import Levels, Nominal
 from gss_py.spaces.ordinal import Ordinal
 from gss_py.spaces.periodic import Periodic
 from gss_py.spaces.projected import WIDENING, Frame, Projected
@@ -47,7 +47,8 @@ def choice_key(spec: Smooth) -> str:
     return f"range of {spec.label}" if spec.kind == "matern" else spec.label
 
 
-def smooth_margin(spec: Smooth, rows: Rows, schema: Schema, chosen: Chosen) -> Built:
+def smooth_margin(spec: Smooth, rows: Rows, schema: Schema, chosen: Chosen, random: bool = False) -> Built:
+    """A factor has `random` effects, or else effects that sum to zero."""
     scales = [schema.variables[variable.text] for variable in spec.variables]
     given = _Given(
         spec, points_of(rows, spec.variables), rows.weights, scales[0], chosen.get(choice_key(spec))
@@ -61,10 +62,10 @@ def smooth_margin(spec: Smooth, rows: Rows, schema: Schema, chosen: Chosen) -> B
             )
         if spec.kind != "sphere" and (spec.kind != "thinplate" or len(scales) > 2):
             refuse_constant(spec.label, variable, x, scale)
-    built = _factor(given) if given.scale.kind == "factor" else _BUILDERS[spec.kind](given)
+    built = _factor(given, random) if given.scale.kind == "factor" else _BUILDERS[spec.kind](given)
     if built.measure is not None and spec.options.get("k", 0) > _LARGEST_K:
         raise FormulaError(f"k={spec.options['k']} in {spec.label} is above {_LARGEST_K}. Leave k out.")
-    return replace(built, averages="domain" not in spec.options, k=spec.options.get("k"))
+    return replace(built, averages=not random and "domain" not in spec.options, k=spec.options.get("k"))
 
 
 def refuse_off_the_globe(variables: tuple[Expression, ...], points: np.ndarray) -> None:
@@ -105,13 +106,13 @@ class _Given:
         return Built(margin, self.spec.variables, margin.measure(self.points, self.weights), note=note)
 
 
-def _factor(given: _Given) -> Built:
+def _factor(given: _Given, random: bool) -> Built:
     if given.spec.lent:
         raise FormulaError(
             f"{given.spec.label} is a factor's effect, where {next(iter(given.spec.lent))}= has no "
             "meaning. Remove the option, or make the column numeric."
         )
-    return given.built((Ordinal if given.scale.ordered else Nominal)(len(given.scale.levels)))
+    return given.built((Levels if random else Ordinal if given.scale.ordered else Nominal)(len(given.scale.levels)))
 
 
 def _polynomial(given: _Given) -> Built:

@@ -7,6 +7,7 @@ ordinary minimum.
 """
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -56,6 +57,11 @@ class EffectsPosterior:
         shared = np.einsum("kip,kjp->kij", self.shared[positions], self.slopes[positions])
         return np.eye(positions.shape[1]) - own - shared
 
+    def edf(self) -> list[float]:
+        """Each eliminated batch's part of tr A."""
+        assert self.elimination is not None
+        return [max(np.einsum("kii", self.influences(own.positions)).sum(), 0.0) for own in self.elimination.batches]
+
     def information(self, changes: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         """cᵢ′Ecⱼ and cᵢ′u, for changes that are each a batch's positions and a dM."""
         columns = np.zeros((len(self.mean), len(changes)))
@@ -72,6 +78,18 @@ class GroupedFit:
     solution: Solution
     value: float
     converged: bool = True
+
+
+def with_effects(elimination: Elimination, solution: Solution, edf: Sequence[float] | None = None) -> Solution:
+    """A copy with the sums of the whole model, in which u is fitted too, and takes these `edf`."""
+    whole, mean = copy(solution), elimination.scaled(solution.coefficients)
+    vars(whole).update(
+        rss=max(solution.rss - float(mean @ mean), 1e-16 * solution.rss),
+        penalised_rss=solution.penalised_rss,
+        log_det=solution.log_det + elimination.log_det,
+        residual_df=solution.residual_df - sum(edf or EffectsPosterior.of(elimination, solution).edf()),
+    )
+    return whole
 
 
 def unit_change(size: int, i: int, j: int) -> np.ndarray:
@@ -105,9 +123,9 @@ class VarianceSearch:
         solution = Tuning(criterion, self.fixed).local(problem, theta).solution
         return GroupedFit(elimination, solution, criterion.value(solution) + constant)
 
-    def descend(self, start: Elimination, theta: np.ndarray | None, is_far: bool = False) -> GroupedFit:
-        """From a start that `is_far`, the first steps are those of Fellner and Schall's fixed point."""
-        free, weights = np.flatnonzero(self.free).tolist(), level_weights(start)
+    def descend(self, fit: GroupedFit, is_far: bool = False) -> GroupedFit:
+        """From a fit that `is_far`, the first steps are those of Fellner and Schall's fixed point."""
+        free, weights = np.flatnonzero(self.free).tolist(), level_weights(fit.elimination)
 
         def moved(fit: GroupedFit, factors: list[np.ndarray]) -> GroupedFit:
             roots = list(fit.elimination.roots)
@@ -116,7 +134,6 @@ class VarianceSearch:
                 roots[k] = axes * np.sqrt((sizes**2 * weights[k]).clip(LEAST_RATIO, _LARGEST_RATIO) / weights[k])
             return self.at(replace(fit.elimination, roots=tuple(roots)), fit.solution.theta)
 
-        fit = self.at(start, theta)
         for count in range(_MOST_STEPS * bool(free)):
             promised, ratios, factors = self._step(fit, free, weights)
             if promised < self.tolerance:

@@ -15,10 +15,8 @@ from gss_py.engine.solution import Solution
 from gss_py.likelihoods import Likelihood
 
 
-def laplace_correction(
-    likelihood: Likelihood, rows: Rows, eta: np.ndarray, block: np.ndarray, fit: Callable[[], Solution]
-) -> np.ndarray | None:
-    """Its gradient in (d, b), (M + p,), from η, (n, K), and X, (Kn, M + p). None if W is constant."""
+def information_slopes(likelihood: Likelihood, rows: Rows, eta: np.ndarray) -> np.ndarray:
+    """∂Wᵢ/∂ηᵢₖ, (K, n, K, K)."""
     (n, count), step = eta.shape, likelihood.link.step(eta)
     slopes = np.empty((count, n, count, count))
     for k, move in enumerate(np.eye(count)[:, None] * step):
@@ -26,6 +24,14 @@ def laplace_correction(
         slopes[k] = np.where(np.abs(ahead - behind) > 1e-14 * ahead, ahead - behind, 0.0) / (
             2 * step[:, k, None, None]
         )
+    return slopes
+
+
+def laplace_correction(
+    likelihood: Likelihood, rows: Rows, eta: np.ndarray, block: np.ndarray, fit: Callable[[], Solution]
+) -> np.ndarray | None:
+    """Its gradient in (d, b), (M + p,), from η, (n, K), and X, (Kn, M + p). None if W is constant."""
+    (n, count), slopes = eta.shape, information_slopes(likelihood, rows, eta)
     if not slopes.any():
         return None
     variance, parts, covariance = fit().variance, np.split(block, count), np.empty((n, count, count))

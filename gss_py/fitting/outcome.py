@@ -15,11 +15,11 @@ from gss_py.errors import FitError, listing, option
 from gss_py.fitting import safeguards
 from gss_py.fitting.adaptation import Solved
 from gss_py.fitting.pirls import Estimate
+from gss_py.fitting.random_terms import posterior_from
 from gss_py.fitting.smoother import Smoother
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model, Observed, Search
-from gss_py.posterior.state_space import posterior_of
 from gss_py.spaces.capped import Capped
 
 
@@ -61,7 +61,7 @@ def model_of(
         safeguards=safeguards.acted(working, solution, criterion, solved.halted),
     )
     model = Model(
-        posterior=posterior_of(columns.design, columns.basis, solution),
+        posterior=posterior_from(estimate, rows),
         likelihood=working.likelihood,
         options=options,
         search=search,
@@ -77,11 +77,10 @@ def model_of(
 
 def refitted(model: Model, smoother: Smoother, estimate: Estimate) -> Model:
     """The model with another estimate in place of its own, on the same rows."""
-    working, columns, rows = estimate.working, estimate.columns, smoother.rows
-    assert isinstance(columns, DesignColumns)
+    working, rows = estimate.working, smoother.rows
     return replace(
         model,
-        posterior=posterior_of(columns.design, columns.basis, estimate.solution),
+        posterior=posterior_from(estimate, rows),
         likelihood=working.likelihood,
         search=replace(model.search, weight=rows.weight(working.likelihood)),
         observed=replace(model.observed, reduced=None),
@@ -133,7 +132,7 @@ def _refuse_inaccurate(design: Design, solution: Solution, options: Options) -> 
 
 def _refuse_redundant(design: Design, problem: Problem) -> None:
     for index, component in enumerate(design.components):
-        if not component.null and not problem.traces[list(component.subspaces)].any():
+        if component.subspaces and not component.null and not problem.traces[list(component.subspaces)].any():
             own = {name for variable in design.variables([index]) for name in variable.columns}
             others = [(k, other.label) for k, other in enumerate(design.components) if other.null]
             related = [

@@ -70,7 +70,7 @@ class Estimate:
 
     @property
     def converged(self) -> bool:
-        return self.choice.optimum.converged and self.pirls_converged
+        return self.choice.optimum.converged and self.pirls_converged and self.working.converged
 
     @property
     def start(self) -> Start:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gss_py.budget import Budget
 from gss_py.columns.design import Design
+from gss_py.columns.grouped import GroupedColumns
 from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.moments import with_exact_moments
 from gss_py.columns.sampling import bounded_sample, canonical_order
@@ -30,8 +31,11 @@ from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
 from gss_py.fitting.passes.base import RowPass, working_rows
 from gss_py.fitting.passes.direct import InBlocks, InMemory
+from gss_py.fitting.passes.grouped import Grouped
+from gss_py.fitting.passes.grouped_errors import GroupedErrors
 from gss_py.fitting.passes.sketched import Sketched
 from gss_py.fitting.passes.whitened import Whitened, first_errors
+from gss_py.fitting.random_terms import settled
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.safeguards import SeparationGuard
 from gss_py.fitting.smoother import Smoother
@@ -98,7 +102,7 @@ def fit_model(
     fit = partial(_free_fit, formula, training, budget)
     orders = choose_orders(formula, options, partial(fit, rows))
     chosen = with_ranges(formula, rows, orders, options, fit, budget)
-    smoother, layout = _set_up(formula, training, budget, rows, options, chosen)
+    smoother, layout = _set_up(formula, training, budget, rows, options, chosen, bool(constraints))
     solved = _solve(smoother, layout)
     # Constraints lower tr A, so their fit may have a GCV score where alpha leaves the free one none.
     may_regain = options.alpha > 1 and solved.estimate.solution.residual_df > 1
@@ -120,7 +124,10 @@ def smoother_for(
 ) -> Smoother:
     """With the pass that suits the errors and the rows. With a `source`, `rows` are a sample of it."""
     row_pass: RowPass
-    if not likelihood.errors.is_independent:
+    if design.eliminated:
+        kind = Grouped if likelihood.errors.is_independent else GroupedErrors
+        row_pass = kind(rows, likelihood, budget, source, GroupedColumns(design), fixed, options)
+    elif not likelihood.errors.is_independent:
         row_pass = Whitened(rows, likelihood, budget, fixed, options.ar1 == "estimate")
     else:
         row_pass = (
@@ -140,9 +147,9 @@ def _free_fit(
 
 
 def _set_up(
-    formula: Formula, training: Training, budget: Budget, rows: Rows, options: Options, chosen: Chosen
+    formula: Formula, training: Training, budget: Budget, rows: Rows, options: Options, chosen: Chosen, listed: bool = False
 ) -> tuple[Smoother, Layout]:
-    """Everything that can be refused without a fit is refused here."""
+    """Everything that can be refused without a fit is refused here. `listed` says that there are constraints."""
     _refuse_overflow(formula, rows)
     schema, source = training.schema, training.source if len(rows) == len(training.rows) else None
     whole, n = (
@@ -153,7 +160,8 @@ def _set_up(
     over = rows if options.average == "data" else None
     layout = lay_out(formula, schema, working_rows(likelihood, rows), chosen, whole, source, over)
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
-    design, fixed = layout.design, fixed_theta(layout.design, rows, options, n)
+    layout, fixed = settled(layout, rows, n, fixed_theta(layout.design, rows, options, n), options, budget, listed)
+    design = layout.design
     refuse_too_many_cells(options, n, design.null_size, budget)
     refuse_unreachable(design, options, fixed, n)
     shapes_and_bounds(design, options, rows)

@@ -7,7 +7,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from gss_py.columns.points import PointValues
 from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
 from gss_py.data.structure import CLUSTER
@@ -35,9 +34,7 @@ class WorkingRows:
 
     @classmethod
     def at_fit(cls, model: Model) -> "WorkingRows":
-        return cls(
-            model.likelihood, Point(PointValues(model.design, model.basis), model.posterior.coefficients)
-        )
+        return cls(model.likelihood, Point(model.posterior.columns, model.posterior.coefficients))
 
     def total(
         self, model: Model, work: Callable[[Scatter], Total], join: Callable[[Total, Total], Total]

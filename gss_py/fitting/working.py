@@ -51,6 +51,8 @@ class WorkingProblem:
     # In standard errors, how far the unknowns other than (d, b) may still move; see also `WithShape`.
     drift: float = 0.0
     bias: float = 0.0
+    # Whether the pass's own search for such unknowns converged.
+    converged: bool = True
     # The problem that this one was cut from, if it was.
     wider: "WorkingProblem | None" = None
 

@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gss_py.columns.design import Design
-from gss_py.columns.points import WORTH_TABLES, sum_of_terms
+from gss_py.columns.points import WORTH_TABLES, PointValues, sum_of_terms
 from gss_py.columns.queries import Functionals, Query, known_part, on_basis, over_rows
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows
+from gss_py.engine.grouped import Sparse
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
@@ -52,14 +53,24 @@ class Posterior:
         return self.solution.problem.width
 
     @property
+    def columns(self) -> PointValues:
+        """Those whose working rows the reduced problem stands for."""
+        return PointValues(self.design, self.basis)
+
+    @property
+    def sums(self) -> Solution:
+        """The solution, with the four sums of the whole model."""
+        return self.solution
+
+    @property
     def rss(self) -> float:
         """The residual sum of squares of the whitened or working problem."""
-        return self.solution.rss
+        return self.sums.rss
 
     @property
     def residual_df(self) -> float:
         """n − tr A."""
-        return self.solution.residual_df
+        return self.sums.residual_df
 
     @cached_property
     def subspace_edf(self) -> np.ndarray:
@@ -87,6 +98,14 @@ class Posterior:
 
     def variance(self, matrix: np.ndarray) -> np.ndarray:
         return self.solution.variance(matrix)
+
+    def level_variance(self, loadings: Sparse | None) -> np.ndarray | float:
+        """What eliminated random effects add to `variance`, for the `loadings` of some functionals."""
+        return 0.0
+
+    def draw_level_errors(self, loadings: Sparse | None, rng: np.random.Generator, draws: int) -> np.ndarray | float:
+        """What they add to matrix·`draw_errors`, (k, draws)."""
+        return 0.0
 
     def least_variance(self, matrix: np.ndarray) -> np.ndarray:
         """A second variance that limits must allow for, if `variance` may be too small."""
@@ -138,10 +157,12 @@ class Posterior:
 
     def leverage_at(self, rows: Rows) -> np.ndarray:
         """The diagonal of A at some training rows, each over its weight, (n,)."""
-        whole = Query.of(self.design)
-        return over_rows(
-            lambda some: self.leverage(self.functionals(whole, some, False).matrix), rows, self.width
-        )
+
+        def of_some(some: Rows) -> np.ndarray:
+            part = self.functionals(Query.of(self.design), some, False)
+            return self.leverage(part.matrix) + self.level_variance(part.loadings)
+
+        return over_rows(of_some, rows, self.width)
 
     @property
     def intercept_row(self) -> np.ndarray:
@@ -173,7 +194,11 @@ class Posterior:
 
     def term_squares(self, data: Problem, term: int) -> float:
         """The weighted sum of squares of `terms_at`, for one term."""
-        return float(np.sum(self.terms_at(data, [term]) ** 2))
+        return float(np.sum(self.terms_at(data, [term]) ** 2)) + self.eliminated_squares([term])
+
+    def eliminated_squares(self, terms: Sequence[int]) -> float:
+        """The same, added up over those of the terms that `terms_at` lacks because they were eliminated."""
+        return 0.0
 
     def subspace_squares(self, data: Problem) -> np.ndarray:
         """The same of each subspace, not centred (Wahba 10.1.10), (q,)."""

@@ -27,6 +27,7 @@ from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.imposed import Imposed
+from gss_py.posterior.variances import Variances
 from gss_py.spaces.basis import Basis
 
 _SUMMED_ROWS = 200_000
@@ -168,10 +169,15 @@ class Model:
         """Whether another pass over all the rows is possible."""
         return self.observed.source is not None or (self.rows is not None and not self.is_sampled)
 
+    @property
+    def is_unwhitened(self) -> bool:
+        """Whether `problem` reduces the rows under the user's weights alone."""
+        return self.options.is_plain and not self.design.eliminated
+
     @cached_property
     def at_data(self) -> Problem:
         """The rows reduced under the user's weights alone, for sums over the data."""
-        if self.options.is_plain or self.observed.reduced is not None:
+        if self.is_unwhitened or self.observed.reduced is not None:
             return self.observed.reduced or self.problem
         rows = self.training_rows("sums over the data")
         rows = rows.take(spread(len(rows), _SUMMED_ROWS))
@@ -193,7 +199,7 @@ class Model:
     @property
     def restricted_deviance(self) -> float:
         """Minus twice the log marginal (REML) likelihood, up to what fits with the same y and T share."""
-        solution, problem, known = self.posterior.solution, self.problem, self.likelihood.scale
+        solution, problem, known = self.posterior.sums, self.problem, self.likelihood.scale
         misfit = solution.penalised_rss + self.deviances.excess
         if known is None:
             value = (self.n - problem.null_size) * np.log(misfit)
@@ -253,6 +259,16 @@ class Model:
         """As `error_df`, for limits, which may rest on `guarded_sigma`."""
         return min(max(self.error_df, least_df(self.n, self.guarded_sigma)), self.posterior.variance_df)
 
+    @cached_property
+    def variances(self) -> Variances:
+        return Variances(self.posterior, self.search.fixed, self.options.known_sigma)
+
+    def degrees(self, matrix: np.ndarray, variance: np.ndarray, slopes: np.ndarray | float = 0.0) -> np.ndarray:
+        """`limit_df` for each row of the matrix, (k,). Random effects lower it: see `Variances.degrees`."""
+        if not self.design.random or self.interpolates or self.options.vcov == "robust":
+            return np.full(len(matrix), self.limit_df)
+        return np.minimum(self.variances.degrees(matrix, variance, slopes), self.limit_df)
+
     @property
     def rounding(self) -> float:
         """The length below which residuals are only the rounding of the response."""
@@ -264,7 +280,7 @@ class Model:
 
     def scored(self) -> "Model":
         """With the σ̂ and the score that its criterion gives its posterior."""
-        criterion, solution = self.criterion, self.posterior.solution
+        criterion, solution = self.criterion, self.posterior.sums
         return replace(self, sigma=criterion.sigma(solution), score=criterion.score(solution))
 
     def with_notes(self, notes: Iterable[Note]) -> "Model":
@@ -276,7 +292,7 @@ class Model:
 
     def without_rows(self) -> "Model":
         """With nothing that is as long as the data."""
-        bare = self.observing(rows=None, source=None, reduced=None if self.options.is_plain else self.at_data)
+        bare = self.observing(rows=None, source=None, reduced=None if self.is_unwhitened else self.at_data)
         return replace(bare, likelihood=replace(self.likelihood, errors=replace(self.errors, root=None)))
 
     def training_rows(self, purpose: str) -> Rows:
@@ -288,4 +304,4 @@ class Model:
         return self.rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "gml_solution"}
+        return {name: value for name, value in vars(self).items() if name not in ("gml_solution", "variances")}

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.columns.derivatives import expand
-from gss_py.columns.queries import KERNEL_ROUNDING, Functionals, Query, factor_at, on_basis, over_rows
+from gss_py.columns.queries import KERNEL_ROUNDING, Functionals, Query, factor_at, on_basis, over_rows, summed_loadings
 from gss_py.columns.smooths import refuse_off_the_globe
 from gss_py.data import NewRows, Rows, Schema, prediction_rows
 from gss_py.data.prediction import PairedRows
@@ -95,7 +95,12 @@ def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = Fa
         return part
     baseline = functionals(model, query, rows.baseline)
     left_out = _left_out_of_difference(model, query, rows, part) if with_variance else part.left_out
-    return Functionals(part.matrix - baseline.matrix, part.known - baseline.known, left_out)
+    return _difference(part, baseline, left_out)
+
+
+def _difference(here: Functionals, there: Functionals, left_out: np.ndarray) -> Functionals:
+    loadings = summed_loadings((1.0, here), (-1.0, there))
+    return Functionals(here.matrix - there.matrix, here.known - there.known, left_out, loadings)
 
 
 def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: bool) -> Functionals:
@@ -115,12 +120,13 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
             left_out = (left_out + there.left_out - scale * shared).clip(0) * (
                 here.matrix != there.matrix
             ).any(axis=1)[:, None]
-        return Functionals(here.matrix - there.matrix, here.known - there.known, left_out)
+        return _difference(here, there, left_out)
     level = functionals(model, Query.of(model.design), rows, with_variance)
     eta = level.matrix @ coefficients + level.known
     slope = family.slope(eta)[:, None]
     if not query.derivative:
         value, matrix, left_out = means(model, eta), slope * level.matrix, slope**2 * level.left_out
+        loadings = summed_loadings((slope, level))
     else:
         part = functionals(model, replace(query, on_response=False), rows, with_variance)
         change = part.matrix @ coefficients + part.known
@@ -129,7 +135,8 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
             slope * part.matrix + bend * level.matrix,
             slope**2 * part.left_out,
         )
-    return Functionals(matrix, value - matrix @ coefficients, left_out)
+        loadings = summed_loadings((slope, part), (bend, level))
+    return Functionals(matrix, value - matrix @ coefficients, left_out, loadings)
 
 
 def means(model: Model, eta: np.ndarray) -> np.ndarray:

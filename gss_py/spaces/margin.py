@@ -113,6 +113,11 @@ class PenalisedMargin(Margin):
         return 0
 
     @property
+    def dimension(self) -> int:
+        """The number of a factor's effects, which sum to zero unless they are random."""
+        return self.levels - 1
+
+    @property
     @abstractmethod
     def differentiable(self) -> tuple[float, float]:
         """The highest order of derivative that a fit has, and the highest with a finite variance."""

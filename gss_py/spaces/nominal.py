@@ -1,4 +1,4 @@
-"""Shrunken effects of a factor's levels: R(g, g′) = 1[g = g′] − 1/levels.
+"""Shrunken effects of a factor's levels: R(g, g′) = 1[g = g′] − 1/levels, or random effects.
 
 A point is a level's position. Position −1 stands for the population, where every effect is zero.
 """

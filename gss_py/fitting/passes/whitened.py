@@ -253,24 +253,24 @@ class Whitened(RowPass):
             found[ar1] = value, solution.theta
             return value
 
-        centre, reach = _position(present, regular), 0.3
+        centre, reach = position_of(present, regular), 0.3
         if self._scanned is None or (tuning is not None and self._scanned is not columns):
             # A trend and a high correlation explain the same thing, and each has its own valley.
             guesses = _FIRST_GUESSES if regular else (*_SHORT_MEMORIES, *(r for r in _FIRST_GUESSES if r > 0))
             best = min(guesses, key=lambda guess: deviance(guess, afresh=True))
-            centre, reach, self._scanned = _position(best, regular), 0.7, columns
-        lowest, highest = _position(-LARGEST_AR1, regular), _position(LARGEST_AR1, regular)
+            centre, reach, self._scanned = position_of(best, regular), 0.7, columns
+        lowest, highest = position_of(-LARGEST_AR1, regular), position_of(LARGEST_AR1, regular)
         for _ in range(20):
             low, high = max(centre - reach, lowest), min(centre + reach, highest)
             centre = minimize_scalar(
-                lambda position: deviance(_correlation(position, regular)),
+                lambda position: deviance(ar1_at(position, regular)),
                 bounds=(low, high),
                 method="bounded",
                 options={"xatol": tolerance},
             ).x
             if not (lowest < low > centre - 0.05 or highest > high < centre + 0.05):
                 break
-        best = _correlation(centre, regular)
+        best = ar1_at(centre, regular)
         # Independence is then no limit of the search, and the likelihood can be level on the way there.
         for rival in () if regular else dict.fromkeys([present, 0.0]):
             if deviance(rival) < found[best][0] + _NO_BETTER:
@@ -299,10 +299,10 @@ class Whitened(RowPass):
         return replace(errors, variances=np.exp(logs - np.average(logs, weights=counts)))
 
 
-def _position(ar1: float, regular: bool) -> float:
+def position_of(ar1: float, regular: bool) -> float:
     """The scale of the search: artanh ρ, or at irregular times half the log of the time that errors last."""
     return float(np.arctanh(ar1) if regular else -np.log(-np.log(max(ar1, _SHORT_MEMORIES[0]))) / 2)
 
 
-def _correlation(position: float, regular: bool) -> float:
+def ar1_at(position: float, regular: bool) -> float:
     return float(np.tanh(position) if regular else np.exp(-np.exp(-2 * position)))

@@ -1,0 +1,144 @@
+"""Whether a model's random effects are eliminated, what is refused then, and the posterior that results.
+
+Few independent effects cost little as ordinary subspaces, where every option reaches them.
+"""
+
+import operator
+from dataclasses import replace
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from gss_py.budget import Budget
+from gss_py.columns.base import DesignColumns
+from gss_py.columns.design import Design
+from gss_py.columns.grouped import GroupedColumns, eliminating
+from gss_py.columns.layout import MOST_COLUMNS, Layout
+from gss_py.columns.queries import Query
+from gss_py.columns.random import RandomTerm
+from gss_py.data import Rows
+from gss_py.errors import FitError, keyword, listing, option
+from gss_py.fitting.passes.base import RowPass
+from gss_py.fitting.passes.grouped import GroupedWorking
+from gss_py.fitting.pirls import Estimate
+from gss_py.options import Options
+from gss_py.posterior.base import Posterior
+from gss_py.posterior.grouped import GroupedPosterior
+from gss_py.posterior.state_space import posterior_of
+from gss_py.spaces.nominal import Nominal
+
+# About so many functions of each level's curve are enough for a dense fit.
+_CURVE_COLUMNS = 8
+
+
+def settled(
+    layout: Layout, rows: Rows, n: int, fixed: np.ndarray, options: Options, budget: Budget, listed: bool
+) -> tuple[Layout, np.ndarray]:
+    """The layout and the `fixed` θ, with the random effects eliminated if that is needed or cheaper.
+
+    `listed` is whether constraints= was given.
+    """
+    design = layout.design
+    if not design.random:
+        return layout, fixed
+    _refuse_unidentified(design, n, options)
+    count, labels = sum(_columns(design, item) for item in design.random), _labels(design, design.random)
+    correlated = [item for item in design.random if item.correlated]
+    needed, obstacle = bool(correlated) or count > MOST_COLUMNS // 2, _obstacle(options, listed)
+    if needed and obstacle:
+        cause = (
+            f"the correlated effects of {_labels(design, correlated)}. Write || for independent ones"
+            if correlated
+            else f"the {count:,} effects of {labels}; the limit is {MOST_COLUMNS // 2:,}. Merge levels"
+        )
+        raise FitError(f"{obstacle} is not available with {cause}, or leave it out.")
+    costly = count > budget.dense_effects or n * count > budget.dense_effect_cells
+    if not needed and (obstacle or design.formula.shapes or not costly):
+        return layout, fixed
+    if isinstance(options.smoothing, dict):
+        for item in (own for own in correlated if not np.isnan(fixed[own.subspaces[0]])):
+            raise FitError(
+                f"{keyword('smoothing')} cannot hold the correlated effects of {_labels(design, [item])}. Write "
+                "|| for independent ones, or leave that term out of it."
+            )
+    layout, fixed = eliminating(layout, rows, n, fixed)
+    shapes = GroupedColumns(layout.design).shapes
+    if sum(levels * width * (width + design.null_size + 20) for levels, width in shapes) > budget.effect_cells:
+        raise FitError(
+            f"{labels} has {sum(map(prod, shapes)):,} effects, too many to hold in memory beside these terms. "
+            "Give a curve fewer functions, as in (s(t, k=5) | g), or drop a random slope."
+        )
+    return layout, fixed
+
+
+def _labels(design: Design, items: "list[RandomTerm] | tuple[RandomTerm, ...]") -> str:
+    return listing(design.components[item.term].label for item in items)
+
+
+def _columns(design: Design, item: RandomTerm) -> int:
+    def size(which: int, penalised: bool) -> int:
+        margin = design.margins[which]
+        return margin.null_size if not penalised else margin.count if isinstance(margin, Nominal) else _CURVE_COLUMNS
+
+    each = sum(prod(size(part.margin, part.penalised) for part in effect) for effect in item.effects)
+    return size(item.grouping, True) * each
+
+
+def _obstacle(options: Options, listed: bool) -> str | None:
+    """An option that needs every effect as a column of the reduced problem."""
+    given = {
+        option("method", options.method): options.leaves_rows_out or options.method == "discrepancy",
+        option("smoothing", 0): options.interpolates,
+        option("df"): options.df is not None,
+        options.robustness: options.vcov == "robust",
+        option("covariance"): options.covariance,
+        option("bounds"): options.bounds is not None,
+        "constraints=": listed,
+        f"Family {options.family.name}": options.family.predictors > 1,
+    }
+    return next((name for name, is_given in given.items() if is_given), None)
+
+
+def _refuse_unidentified(design: Design, n: int, options: Options) -> None:
+    seen: dict[tuple[str, tuple[str, ...]], RandomTerm] = {}
+    for item in design.random:
+        group = design.inputs[item.grouping][0]
+        for names in item.names:
+            if (other := seen.setdefault((group.inner.text, names), item)) is not item:
+                raise FitError(
+                    f"{_labels(design, [other, item])} both have the effect {listing(names)} of "
+                    f"{group.inner.text}, so their variances cannot be told apart. Keep it in one; 0 + removes "
+                    "an intercept, as in (0 + x | g)."
+                )
+        alone = len(design.schema.variables[group.text].levels) == n and () in item.effects
+        if alone and options.known_sigma is None and design.formula.terms[item.term].bar:
+            raise FitError(
+                f"Each level of {group.inner.text} has one row, so the effects of {_labels(design, [item])} "
+                "cannot be told from the errors. Remove the term."
+            )
+
+
+def posterior_from(estimate: Estimate, rows: RowPass) -> Posterior:
+    columns, working = estimate.columns, estimate.working
+    assert isinstance(columns, DesignColumns)
+    if not isinstance(working, GroupedWorking):
+        return posterior_of(columns.design, columns.basis, estimate.solution)
+    elimination = working.fit.elimination
+    posterior = GroupedPosterior(
+        columns.design, columns.basis, estimate.solution, elimination.products, elimination.roots
+    )
+    vars(posterior)["elimination"] = elimination
+    sums = rows.source.total(partial(_sums, posterior, not working.likelihood.errors.is_independent), operator.add)
+    squares = (sums[0] - sums[1] ** 2 / rows.source.total_weight).clip(0)
+    posterior = replace(posterior, squares=tuple(squares[:-1].tolist()), misfit=float(sums[0, -1]))
+    vars(posterior)["elimination"] = elimination
+    return posterior
+
+
+def _sums(posterior: Posterior, with_misfit: bool, rows: Rows) -> np.ndarray:
+    """Σwv² and Σwv, for v each random term and then the residual."""
+    design = posterior.design
+    values = [posterior.values(Query((item.term,)), rows) for item in design.random]
+    values.append(rows.y - posterior.values(Query.of(design), rows) if with_misfit else np.zeros(len(rows)))
+    return np.array([np.square(values) @ rows.all_weights, values @ rows.all_weights])
