@@ -61,6 +61,10 @@ class Budget:
     sketch_ratio: float = 3.0
     sketch_cost: float = 1.0
 
+    # Averages of predictions: the most rows, and the cells of [T Z] that give their standard errors.
+    averaged_rows: int = 250_000
+    averaged_cells: int = 20_000_000
+
     # The most rows on which a family is refitted: under a null hypothesis, and for each simulated data set.
     null_refit_rows: int = 50_000
     simulated_rows: int = 5000

@@ -24,9 +24,10 @@ def _copy(series: pd.Series) -> pd.Series:
 
 class Estimates(Result[Model]):
     _stream: Stream | None  # the rows fitted, if they are read in blocks
+    _table: Any  # the data, if they are in memory, for their other columns; neither saved nor pickled
 
-    def __init__(self, model: Model, stream: Stream | None = None) -> None:
-        vars(self).update(_record=model, _stream=stream)
+    def __init__(self, model: Model, stream: Stream | None = None, table: Any = None) -> None:
+        vars(self).update(_record=model, _stream=stream, _table=table)
 
     @property
     def _model(self) -> Model:

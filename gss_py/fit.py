@@ -9,13 +9,14 @@ import pandas as pd
 from scipy.interpolate import PPoly
 
 from gss_py import rowwise, storage
+from gss_py.analysis import Analysis
 from gss_py.arguments import choice, entry_point, flag, number
 from gss_py.columns.queries import Query
 from gss_py.data import Training
+from gss_py.data.beside import snapshot
 from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
 from gss_py.errors import FitError, listing
-from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.fitting.sandwiches import with_sandwich
@@ -120,17 +121,18 @@ def ssanova(
         average=average,
         missing=missing,
     )
-    return checked_fit(fit_model(parsed, training, options, checked_constraints(constraints)), training)
+    model = fit_model(parsed, training, options, checked_constraints(constraints))
+    return checked_fit(model, training, data)
 
 
-def checked_fit(model: Model, training: Training | None = None) -> "Fit":
+def checked_fit(model: Model, training: Training | None = None, data: Any = None) -> "Fit":
     """Give a new model the covariance asked for, run its diagnostics, and raise its notes as warnings."""
     stream = training.stream if training and isinstance(training.stream, Stream) else None
     model = with_sandwich(model)
-    return Fit(model.with_notes(diagnose(model)), stream)._announced()
+    return Fit(model.with_notes(diagnose(model)), stream, snapshot(data))._announced()
 
 
-class Fit(Estimates, record=Model):
+class Fit(Analysis, record=Model):
     """A fitted model, made by `ssanova` or `load`. It is immutable, and its results keep the data's index."""
 
     _template = "fit.html"
@@ -166,18 +168,20 @@ class Fit(Estimates, record=Model):
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
-        versus: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | pd.DataFrame | None = None,
     ) -> pd.Series:
         """One value for each row of `data`, or of the rows fitted; NaN where an input is missing.
 
-        A Dask frame gives a lazy Dask series.
+        One row may come as a Series or a dict of single values, and several as a list of such dicts. A Dask
+        frame gives a lazy Dask series.
 
         Args:
             terms: Labels of terms, "Intercept" or offsets, to give their sum alone from their own columns.
             scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
-            versus: Subtract the prediction with these values in place, such as {"group": "control"}.
+            versus: Subtract the prediction with these values in place, such as {"group": "control"}, or
+                with those of a frame that has a row for each row.
         """
         query = self._query(terms, scale, derivative, unseen)
         return rowwise.predictions(self._model, self._stream, data, query, unseen, versus)
@@ -193,7 +197,7 @@ class Fit(Estimates, record=Model):
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
-        versus: Mapping[str, Any] | None = None,
+        versus: Mapping[str, Any] | pd.DataFrame | None = None,
         weights: Any = None,
         unconditional: bool = False,
         with_mean: bool = True,

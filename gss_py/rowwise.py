@@ -13,13 +13,15 @@ import numpy as np
 import pandas as pd
 
 from gss_py.columns.queries import Query
-from gss_py.data import NewRows
+from gss_py.data import NewRows, Rows
 from gss_py.data.large import Blocks, Stream, open_blocks
-from gss_py.data.prediction import wanted_to_predict
-from gss_py.data.table import columns_read
+from gss_py.data.prediction import has_column, is_frame, wanted_to_predict
+from gss_py.data.structure import Structure
+from gss_py.data.table import column_names, columns_read, open_table
 from gss_py.data.trials import count_columns, trials_in
 from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
+from gss_py.inference import parameters
 from gss_py.inference.intervals import Request, intervals
 from gss_py.posterior import prediction, residuals
 from gss_py.posterior.model import Model
@@ -58,18 +60,21 @@ def fitted_means(model: Model) -> np.ndarray:
 def residuals_of(kind: str, seed: int, model: Model) -> np.ndarray:
     if model.is_sampled and kind == "quantile":
         assert model.rows is not None
-        # Each block needs random numbers of its own.
-        content = np.array(
-            [x.sum() for x in (model.rows.response, *model.rows.values.values()) if x is not None]
-        )
-        seed = seed << 32 | zlib.crc32(content.tobytes())
+        seed = _seed_of_block(seed, model.rows)
     return residuals.residuals(model, kind, seed=seed)
+
+
+def _seed_of_block(seed: int, rows: Rows) -> int:
+    """Each block needs random numbers of its own."""
+    content = np.array([x.sum() for x in (rows.response, *rows.values.values()) if x is not None])
+    return seed << 32 | zlib.crc32(content.tobytes())
 
 
 def predictions(
     model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any
 ) -> Any:
     compute, example = partial(_predictions, query, unseen, versus), pd.Series([], dtype=float, name="fit")
+    _refuse_unmatched(versus, data, stream)
     if data is None:
         return at_rows_fitted(compute, model, stream, example)
     if (blocks := open_blocks(data)) is None:
@@ -87,6 +92,7 @@ def limits(
     request: Request,
     weights: Any,
 ) -> Any:
+    _refuse_unmatched(versus, data, stream)
     counts = _counts_to_read(model, data, request, weights)
     compute = partial(_limits, query, unseen, versus, request, weights, bool(counts))
     blocks = open_blocks(data)
@@ -111,6 +117,99 @@ def limits(
     return _in_blocks(
         compute, with_rows(model, sent), blocks, [*_names(model, query), *filter(None, observed)]
     )
+
+
+def table_of(
+    values: Callable[[Model, Rows], np.ndarray],
+    columns: Any,
+    model: Model,
+    stream: Stream | None,
+    data: Any,
+    query: Query | None = None,
+) -> Any:
+    """A frame of `values(model, rows)`, (n, columns), for rows that have all that the `query` reads."""
+    query = query or Query.of(model.design)
+    compute = partial(_table, values, columns, partial(_rows_for, query))
+    return _tabulated(compute, columns, model, stream, data, _names(model, query))
+
+
+def simulations(model: Model, stream: Stream | None, data: Any, count: int, seed: int) -> Any:
+    columns, options = pd.RangeIndex(count, name="draw"), model.options
+    in_blocks = stream is not None if data is None else open_blocks(data) is not None
+    if data is not None and (options.covariance or (in_blocks and options.ar1 is not None)):
+        raise FitError(
+            f"Under {options.structure_names[0]}, the errors' covariance between these rows is not known. "
+            "Simulate the rows fitted, by leaving out data."
+        )
+    compute = partial(_table, partial(_responses, count, seed, in_blocks), columns, _rows_with_errors)
+    names = _names(model, Query.of(model.design))
+    if in_blocks and data is not None:
+        weights = [options.weights] if options.weights in column_names(data) else []
+        names += filter(
+            None, [*weights, options.variance_by, *count_columns(model.design.formula.response, data)]
+        )
+    return _tabulated(compute, columns, model, stream, data, names)
+
+
+def observations(model: Model, data: Any) -> NewRows:
+    """Rows that are weighted as those fitted were, as far as `data` has the columns for it."""
+    name, response = model.options.weights, model.design.formula.response
+    weights = name if data is not None and name and has_column(data, name) else None
+    new = rows_to_predict(model, Query.of(model.design), data, weights=weights)
+    return _with_trials(model, new, data) if data is not None and count_columns(response, data) else new
+
+
+def _refuse_unmatched(versus: Any, data: Any, stream: Stream | None) -> None:
+    if is_frame(versus) and (stream if data is None else open_blocks(data)) is not None:
+        raise FitError(
+            "versus= as a frame cannot be matched to rows that are read in blocks. Give data in memory."
+        )
+
+
+def _tabulated(
+    compute: Compute, columns: Any, model: Model, stream: Stream | None, data: Any, names: list[str]
+) -> Any:
+    if data is None:
+        return at_rows_fitted(compute, model, stream, pd.DataFrame(columns=columns, dtype=float))
+    blocks = open_blocks(data)
+    return (
+        compute(model, data) if blocks is None else _in_blocks(compute, with_rows(model, None), blocks, names)
+    )
+
+
+def _table(
+    values: Callable[[Model, Rows], np.ndarray], columns: Any, read: Compute, model: Model, data: Any
+) -> pd.DataFrame:
+    new = read(model, data)
+    return pd.DataFrame(_scattered(values(model, new.rows), new), new.index.copy(), columns)
+
+
+def _rows_for(query: Query, model: Model, data: Any) -> NewRows:
+    return rows_to_predict(model, query, data)
+
+
+def _responses(count: int, seed: int, in_blocks: bool, model: Model, rows: Rows) -> np.ndarray:
+    return parameters.responses(count, _seed_of_block(seed, rows) if in_blocks else seed, model, rows)
+
+
+def _rows_with_errors(model: Model, data: Any) -> NewRows:
+    """With what the errors' covariance reads of them."""
+    new, options = observations(model, data), model.options
+    if data is not None and options.variance_by:
+        new = with_sources(model, new, data)
+    if data is None or options.ar1 is None:
+        return new
+    structure = Structure(True, options.order, options.groups)
+    table = open_table(data, structure.names)
+    rows, kept = new.rows.take(table.complete()[new.complete]), new.complete & table.complete()
+    raw = {name: column.select(*table.locate(kept)) for name, column in table.columns.items()}
+    places = structure.read(table, raw, kept)[0]
+    return NewRows(replace(rows, structure={**rows.structure, **places}), kept, new.index)
+
+
+def _with_trials(model: Model, new: NewRows, data: Any) -> NewRows:
+    trials = trials_in(model.design.formula.response, data)[new.complete]
+    return new._replace(rows=replace(new.rows, weights=new.rows.all_weights * trials))
 
 
 def _counts_to_read(model: Model, data: Any, request: Request, weights: Any) -> list[str]:
@@ -150,9 +249,7 @@ def _limits(
     new = rows_to_predict(model, query, data, unseen, weights, versus)
     if request.kind == "observation" and data is not None and model.options.variance_by:
         new = with_sources(model, new, data)
-    if by_trials:
-        trials = trials_in(model.design.formula.response, data)[new.complete]
-        new = new._replace(rows=replace(new.rows, weights=new.rows.all_weights * trials))
+    new = _with_trials(model, new, data) if by_trials else new
     return pd.DataFrame(_scattered(intervals(model, query, new.rows, request), new), new.index, _LIMITS)
 
 

@@ -185,7 +185,7 @@ def select(
         whole_number("seed", seed, 0),
         robust,
     )
-    fit = checked_fit(selector.run(), training)
+    fit = checked_fit(selector.run(), training, data)
     return Selection(
         fit,
         parsed.text,

@@ -143,6 +143,18 @@ class Trial:
         total = sum(self.fit.predict(self.rows, terms=label) for label in labels)
         assert_allclose(total, self.band.fit, rtol=1e-6, atol=1e-6)
 
+    def check_averages(self):
+        fit, some, ends = self.fit, self.rows.head(20), self.rows.a.quantile([0.2, 0.7]).tolist()
+        assert_allclose(fit.explain(self.rows).sum(axis=1), self.band.fit, rtol=1e-6, atol=1e-6)
+        weights = some[self.case.options["weights"]] if "weights" in self.case.options else None
+        means = [np.average(fit.predict(some.assign(a=end)), weights=weights) for end in ends]
+        effect, change = fit.effect("a", ends, data=some), fit.contrast("a", *ends, data=some)
+        assert_allclose(effect.estimate, means, rtol=1e-6, atol=1e-6)
+        assert_allclose(change.estimate, means[1] - means[0], rtol=1e-6, atol=1e-6)
+        assert _finite(effect)
+        assert _finite(change.drop(columns="p_value"))
+        assert _finite(fit.draws(some, 2))
+
     def check_intervals(self):
         new = self.rows.head(15)
         requests = [

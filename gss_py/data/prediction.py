@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from gss_py.data import polars_frames
 from gss_py.data.column import Column
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale
@@ -49,7 +50,7 @@ def prediction_rows(
 ) -> NewRows:
     """The rows that have all that these expressions read. With unseen="population", a new level is −1.
 
-    `versus` maps columns to the values that they take in the baseline of `PairedRows`.
+    `versus` maps columns to the values that they take in the baseline of `PairedRows`, or is a frame of them.
     """
     if unseen not in ("raise", "population"):
         hint = suggestion(unseen, ["raise", "population"])
@@ -59,7 +60,10 @@ def prediction_rows(
     table = open_table(data, wanted_to_predict(schema, [*names, *weight_names(weights)]))
     weighting = weight_column(table, weights)
 
-    complete = table.complete()
+    baseline = {} if versus is None else _baseline(table, names, versus)
+    complete = (
+        table.complete() & replace(table, columns=baseline).complete() if baseline else table.complete()
+    )
     if weighting is not None and weighting.gaps is not None:
         complete &= ~weighting.gaps
     positions, index = table.locate(complete)
@@ -84,8 +88,22 @@ def prediction_rows(
 
     rows = encoded(table.columns)
     if versus is not None:
-        rows = PairedRows(**vars(rows), baseline=encoded(table.columns | _baseline(table, names, versus)))
+        rows = PairedRows(**vars(rows), baseline=encoded(table.columns | baseline))
     return NewRows(rows, complete, table.locate(None)[1])
+
+
+def with_value(rows: Rows, schema: Schema, variables: Sequence[Expression], name: str, value: Any) -> Rows:
+    """The rows with one column set to a `value` as the user writes it, and these variables computed again."""
+    single = open_table({name: [value]}, [name]).columns[name]
+    raw = {name: replace(single, index=rows.index, values=single.values.repeat(len(rows)))}
+    floats = {**rows.columns, name: apply_scale(single, schema.columns[name], False).repeat(len(rows))}
+    columns = Encoded(floats, schema.columns, rows.index, rows.new_labels)
+    changed = {
+        variable.text: encode_variable(variable, schema.variables[variable.text], raw, columns, False)
+        for variable in variables
+        if name in variable.columns
+    }
+    return replace(rows, values={**rows.values, **changed}, columns=floats)
 
 
 def wanted_to_predict(schema: Schema, names: Sequence[str]) -> Wanted:
@@ -100,10 +118,20 @@ def has_column(data: Any, name: str) -> bool:
     return name in names
 
 
+def is_frame(data: Any) -> bool:
+    return isinstance(data, pd.DataFrame) or polars_frames.is_polars(data, "DataFrame")
+
+
 def _baseline(table: Table, names: list[str], versus: Any) -> dict[str, Column]:
+    if is_frame(versus):
+        given = {str(key): versus[key] for key in versus.columns if str(key) in names}
+        if not given:
+            raise DataError(f"versus has none of the columns of these terms: {listing(names, 10) or 'none'}.")
+        return {name: table.beside(f"versus[{name!r}]", values) for name, values in given.items()}
     if not isinstance(versus, Mapping) or not versus:
         raise DataError(
-            f"versus={versus!r} will not do: map columns to values, as in versus={{'g': 'control'}}."
+            f"versus={versus!r} will not do: map columns to values, as in versus={{'g': 'control'}}, or give "
+            "a frame with a row for each row."
         )
     for name, value in versus.items():
         if name not in names:
@@ -112,7 +140,10 @@ def _baseline(table: Table, names: list[str], versus: Any) -> dict[str, Column]:
                 f"columns are {listing(names, 10) or 'none'}."
             )
         if np.ndim(value) or pd.isna(value):
-            raise DataError(f"versus gives {value!r} for {name!r}. Give one value, which is not missing.")
+            raise DataError(
+                f"versus gives {value!r} for {name!r}. Give one value, which is not missing, or a frame with "
+                "a row for each row."
+            )
     return {name: table.beside(f"versus[{name!r}]", value) for name, value in versus.items()}
 
 

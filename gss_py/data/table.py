@@ -66,13 +66,19 @@ def open_table(data: Any, columns: Wanted | Iterable[str]) -> Table:
         return replace(table, names=[str(key) for key in data.columns])
     if isinstance(data, Mapping):
         return _from_mapping(data, wanted)
+    if isinstance(data, pd.Series):
+        return _from_series(data, wanted)
+    if isinstance(data, list | tuple) and all(isinstance(record, Mapping) for record in data):
+        # A record that lacks a key has a gap there.
+        keys = dict.fromkeys(key for record in data for key in record) if data else wanted
+        return _from_mapping({key: [record.get(key) for record in data] for key in keys}, wanted)
     if polars_frames.is_polars(data, "DataFrame", "LazyFrame"):
         return _from_polars(data, wanted)
     if is_dask(data):
         raise DataError("This needs all the rows in memory, not a Dask frame. Pass data.compute().")
     raise DataError(
-        "data must be a pandas, polars or Dask data frame, a mapping of column names to arrays, or the "
-        f"path of a file, not {type(data).__name__}. For arrays, write {{'x': x, 'y': y}}."
+        "data must be a pandas, polars or Dask data frame, a mapping of column names to arrays, a list of "
+        f"records, or the path of a file, not {type(data).__name__}. For arrays, write {{'x': x, 'y': y}}."
     )
 
 
@@ -161,6 +167,16 @@ def _from_mapping(mapping: Mapping[Any, Any], wanted: list[str]) -> Table:
             return _assemble(entries, names, values.index, labelled=True)
     count = lengths.pop() if lengths else min(len(keys), 1)
     return _assemble(entries, names, pd.RangeIndex(count), labelled=False)
+
+
+def _from_series(series: pd.Series, wanted: list[str]) -> Table:
+    """The one column that is wanted, if the series has its name. Otherwise one row, labelled by its name."""
+    keys = [] if wanted == [str(series.name)] and wanted[0] not in series.index else series.index.tolist()
+    if not keys:
+        return _from_pandas(series.to_frame(), wanted, loose=False)
+    names, values = [str(key) for key in keys], series.tolist()
+    index = pd.RangeIndex(1) if series.name is None else pd.Index([series.name])
+    return _assemble({name: values[_find(name, names)] for name in wanted}, names, index, labelled=True)
 
 
 def _arrays(entries: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:

@@ -78,6 +78,11 @@ class ConstrainedSolution(ByFeatures):
     def variance(self, rows: np.ndarray) -> np.ndarray:
         return _outside(whitened(self.free, rows), self._pinned)
 
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        rest = whitened(self.free, rows)
+        rest -= rest @ self._pinned @ self._pinned.T
+        return rest @ rest.T
+
     def sampling_variance(self, rows: np.ndarray) -> np.ndarray:
         return np.minimum(self.free.sampling_variance(rows), self.variance(rows))
 

@@ -80,6 +80,10 @@ class Solution(ABC):
         null = rows[:, : self.problem.null_size] @ self.problem.null_inverse
         return np.einsum("ij,ij->i", null, null) + self._penalised_variance(self.adjusted(rows))
 
+    def covariance(self, rows: np.ndarray) -> np.ndarray:
+        """The matrix of which `variance` is the diagonal, (k, k)."""
+        return rows @ self.covariance_times(rows)
+
     def leverage(self, rows: np.ndarray) -> np.ndarray:
         """The diagonal of A at some whitened rows of the data."""
         return self.variance(rows)

@@ -61,7 +61,7 @@ def variation(model: Model, terms: Sequence[int]) -> float:
     return float(np.sum(model.posterior.terms_at(model.at_data, terms) ** 2))
 
 
-def _mean(model: Model, term: int) -> float:
+def term_mean(model: Model, term: int) -> float:
     """The term's weighted mean over the data."""
     posterior = model.posterior
     query, mean, level = posterior.centred(model.at_data, (term,))
@@ -74,7 +74,7 @@ def component_table(model: Model) -> pd.DataFrame:
     terms, penalties = range(len(components)), model.posterior.penalties
     spreads = np.array([model.posterior.term_squares(model.at_data, term) for term in terms])
     uncentred = model.is_version_1 and model.design.formula.intercept
-    means = np.array([_mean(model, term) if uncentred else 0.0 for term in terms])
+    means = np.array([term_mean(model, term) if uncentred else 0.0 for term in terms])
     columns = {
         "edf": model.posterior.term_edf,
         "norm": np.sqrt(spreads / model.observed.weight + means**2),

@@ -40,13 +40,16 @@ def within_constraints(model: Model, query: Query, rows: Rows, table: np.ndarray
     """Columns fit, se, lower and upper, with the limits cut back to values that the constraints allow."""
     if not model.imposed or isinstance(rows, PairedRows | IndirectRows):
         return table
-    least, most = model.imposed.limits if query == Query.of(model.design) else _signs(model, query)
-    # Beyond the domain the fit itself may be out of bounds, and then says nothing of them.
-    inside = (least <= table[:, :1]) & (table[:, :1] <= most)
-    return np.hstack([table[:, :2], np.where(inside, table[:, 2:].clip(least, most), table[:, 2:])])
+    least, most = model.imposed.limits if query == Query.of(model.design) else signs(model, query)
+    return np.hstack([table[:, :2], cut_back(table[:, :1], table[:, 2:], least, most)])
 
 
-def _signs(model: Model, query: Query) -> tuple[float, float]:
+def cut_back(fit: np.ndarray, limits: np.ndarray, least: float, most: float) -> np.ndarray:
+    """Beyond the domain the `fit` itself, (n, 1), may be out of bounds, and then says nothing of them."""
+    return np.where((least <= fit) & (fit <= most), limits.clip(least, most), limits)
+
+
+def signs(model: Model, query: Query) -> tuple[float, float]:
     """The range of a derivative that is one shaped curve's alone."""
     columns, formula = set(query.derivative), model.design.formula
     terms = [formula.terms[term] for term in query.terms]

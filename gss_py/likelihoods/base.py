@@ -18,6 +18,7 @@ from gss_py.errors import DataError, FitError
 from gss_py.likelihoods.covariance import Errors
 from gss_py.likelihoods.expansion import Expansion
 from gss_py.likelihoods.links import Link
+from gss_py.likelihoods.ranking import area_under_curve
 
 # A working residual beyond this is shortened and its weight raised in step, which keeps the score.
 _LONGEST_RESIDUAL = 1e4
@@ -303,6 +304,21 @@ class Likelihood(ABC):
         variance = scale * self.variance(mean, weights) + se**2
         limits = self._limits(mean, variance, weights, ndtr(np.array([[-reach], [reach]])))
         return np.vstack([np.sqrt(variance), limits])
+
+    def scores(self, rows: Rows, eta: np.ndarray, scale: float, every: Rows) -> dict[str, float]:
+        """How well η predicts some held-out rows. Which scores there are depends on `every` row alone."""
+        mean, weights = self.mean(eta[:, 0]), rows.all_weights
+        scores = {
+            "rmse": np.average((rows.y - mean) ** 2, weights=weights) ** 0.5,
+            "mae": np.average(np.abs(rows.y - mean), weights=weights),
+        }
+        if self.has_law(every.weights):
+            scores["log_loss"] = -self.log_density(rows, eta, scale).mean()
+        else:
+            scores["deviance"] = self.deviances(rows.y, mean, weights).mean()
+        if len(self.edges) == 2 and np.isin(every.y, self.edges).all():
+            scores["auc"] = area_under_curve(mean, rows.y * weights, (1 - rows.y) * weights)
+        return scores
 
     # Checks, and words for reports.
 

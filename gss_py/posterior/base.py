@@ -88,6 +88,10 @@ class Posterior:
     def variance(self, matrix: np.ndarray) -> np.ndarray:
         return self.solution.variance(matrix)
 
+    def covariance(self, matrix: np.ndarray) -> np.ndarray:
+        """The matrix of which `variance` is the diagonal, (k, k)."""
+        return self.solution.covariance(matrix)
+
     def least_variance(self, matrix: np.ndarray) -> np.ndarray:
         """A second variance that limits must allow for, if `variance` may be too small."""
         return np.zeros(len(matrix))

@@ -32,16 +32,21 @@ class SandwichPosterior(Posterior):
         return float(np.sum((self.meat[:, 0] * super().mean_variance) ** 2))
 
     def variance(self, matrix: np.ndarray) -> np.ndarray:
-        return self._around(self.meat, matrix)
+        return np.square(self._around(self.meat, matrix)).sum(axis=0)
+
+    def covariance(self, matrix: np.ndarray) -> np.ndarray:
+        root = self._around(self.meat, matrix)
+        return root.T @ root
 
     def least_variance(self, matrix: np.ndarray) -> np.ndarray:
-        return self._around(self.jackknife, matrix)
+        return np.square(self._around(self.jackknife, matrix)).sum(axis=0)
 
     def draw_errors(self, rng: np.random.Generator, draws: int) -> np.ndarray:
         noise = rng.standard_normal((draws, len(self.meat))) @ self.meat
         return self.solution.covariance_times(noise, rng.standard_normal((len(self.solution.scale), draws)))
 
     def _around(self, root: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """A root of the covariance of matrix·(d, b), with a column for each of its rows."""
         weights, scale = self.solution.covariance_times(matrix), self.solution.scale
         bias = weights[self.design.null_size :] / np.where(scale > 0, scale, np.inf)[:, None]
-        return np.square(root @ weights).sum(axis=0) + np.square(bias).sum(axis=0)
+        return np.vstack([root @ weights, bias])

@@ -107,3 +107,30 @@ def test_speckman_equals_its_formula_on_the_smoother_matrix():
     assert_allclose(table.se, fit.sigma * np.sqrt(np.diag(weights @ residuals @ weights.T)), rtol=1e-6)
     with pytest.raises(gss.FitError, match="parametric term"):
         gss.ssanova("y ~ s(x)", data).speckman()
+
+
+def test_a_frame_gives_each_row_its_own_baseline():
+    data = groups().set_axis(np.arange(120)[::-1])
+    fit, other = gss.ssanova("y ~ s(x, by=g) + z", data), data.assign(x=data.x / 2, g="a")
+    other.loc[5, "x"] = np.nan
+    expected = fit.fitted - fit.predict(other)
+    assert_allclose(fit.predict(versus=other[["x", "g"]].sort_index()), expected, atol=1e-10)
+    band = fit.interval(data.head(3), versus=other)
+    assert_allclose(band.head(1), fit.interval(data.head(1), versus={"x": other.x.iloc[0], "g": "a"}))
+    for versus, message in ((other[["y"]], "none of the columns"), (other.head(3), "cannot be matched")):
+        with pytest.raises(gss.DataError, match=message):
+            fit.predict(data, versus=versus)
+
+
+def test_a_row_may_be_a_series_a_dict_or_a_record():
+    data = groups().set_axis(range(100, 220))
+    fit, records = gss.ssanova("y ~ s(x) + g", data), data.head(3).to_dict("records")
+    pd.testing.assert_series_equal(fit.predict(data.loc[102]), fit.predict(data.loc[[102]]))
+    assert_allclose(fit.predict(records[1]), fit.fitted[101])
+    assert_allclose(fit.interval(records), fit.interval(data.head(3)))
+    assert fit.predict([records[0], {"x": 0.5}]).isna().tolist() == [False, True]
+    assert fit.predict([]).empty
+    curve = gss.ssanova("y ~ s(x)", data)
+    assert_allclose(curve.predict(data.x), curve.fitted)
+    with pytest.raises(gss.DataError, match="no column 'g'"):
+        fit.predict(data.loc[102, ["x"]])

@@ -1,0 +1,94 @@
+"""The tables of `effect`, `contrast` and `slope`: averages with their limits."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gss_py.columns.queries import Query
+from gss_py.errors import FitError
+from gss_py.inference.components import estimate_table
+from gss_py.inference.constrained import cut_back, signs
+from gss_py.inference.effects.averages import Averager, Expanded
+from gss_py.inference.effects.cohorts import Cohort
+from gss_py.inference.parameters import on_a_basis
+from gss_py.posterior.model import Model
+
+_LIMITS = ["lower", "upper"]
+_GRID, _TAIL = 30, 0.01
+
+
+def grid(values: np.ndarray) -> np.ndarray:
+    """The distinct values if they are few. Otherwise some of the middle 98%, closer where they crowd."""
+    distinct, counts = np.unique(values, return_counts=True)
+    if len(distinct) <= _GRID:
+        return distinct
+    below = np.cumsum(counts) / len(values)
+    first, last = below.searchsorted([_TAIL, 1 - _TAIL])
+    kept = slice(first, last + 1) if last - first >= _GRID else slice(None)
+    distinct, below = distinct[kept], below[kept]
+    place = (distinct - distinct[0]) / np.ptp(distinct) + (below - below[0]) / np.ptp(below)
+    nearest = np.interp(np.linspace(0, 2, _GRID), place, np.arange(len(place))).round()
+    return distinct[np.unique(nearest).astype(np.intp)]
+
+
+def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_response: bool) -> pd.DataFrame:
+    """Limits are set on the link scale, as those of one prediction are, so they stay within range."""
+    averager, family = Averager(model, cohort, x, on_response), model.likelihood
+    table = _table(model, averager.effects(at)).drop(columns="p_value")
+    centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
+    if averager.on_response:
+        with np.errstate(divide="ignore"):
+            eta = family.link.clipped(family.link(centre))
+        centre, limits = eta, eta + (limits - centre) / family.slope(eta)
+    limits = cut_back(centre, limits, *model.imposed.limits)
+    table[_LIMITS] = np.sort(family.mean(limits), axis=1) if averager.on_response else limits
+    return table
+
+
+def contrast_table(
+    model: Model, cohort: Cohort, x: str, start: Any, end: Any, on_response: bool, ratio: bool = False
+) -> pd.DataFrame:
+    """A ratio has the limits and the p-value of its logarithm."""
+    averager = Averager(on_a_basis(model, "contrast()"), cohort, x, on_response)
+    found = averager.contrast(start, end, ratio)
+    if not np.isfinite(found.estimate).all():
+        raise FitError(
+            f"The average predictions at {x} = {start!r} and at {end!r} are not of one sign, so their ratio "
+            "has no limits. Leave out ratio= for their difference."
+        )
+    scale = model.design.schema.columns[x]
+    direction = 0.0 if scale.kind == "factor" or ratio else scale.encode(end) - scale.encode(start)
+    table = _changes(averager, found, direction)
+    if ratio:
+        with np.errstate(over="ignore"):
+            table[["estimate", *_LIMITS]] = np.exp(table[["estimate", *_LIMITS]])
+        table["se"] *= table["estimate"]
+    return table
+
+
+def slope_table(model: Model, cohort: Cohort, x: str, on_response: bool) -> pd.DataFrame:
+    averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response)
+    return _changes(averager, averager.slope(), 1.0)
+
+
+def _table(model: Model, found: Expanded) -> pd.DataFrame:
+    variance = model.posterior.variance(found.matrix) + found.beyond / max(model.sigma**2, 1e-300)
+    least = model.least_variance(found.matrix)
+    table = estimate_table(model, [""] * len(variance), found.estimate, variance.clip(0), least)
+    return table.reset_index(drop=True)
+
+
+def _changes(averager: Averager, found: Expanded, direction: float) -> pd.DataFrame:
+    """No change is on the edge of a constraint, so it is not tested. `direction` is that of the column."""
+    model, moving = averager.model, averager.moving
+    table = _table(model, found)
+    if {*moving.terms} & {*model.imposed.terms}:
+        table["p_value"] = np.nan
+        if direction:
+            falls = (direction < 0) != (averager.on_response and model.likelihood.link.is_decreasing)
+            least, most = signs(model, Query(moving.terms, False, moving.offsets, (averager.column,)))
+            allowed = (-most, -least) if falls else (least, most)
+            table[_LIMITS] = cut_back(found.estimate[:, None], table[_LIMITS].to_numpy(), *allowed)
+    return table

@@ -1,0 +1,108 @@
+"""The coefficients as users see them, each term's part in a prediction, and draws.
+
+`params` go with the columns [1 T Z] as the formula gives them. The engine's T is centred, which changes the
+intercept alone.
+"""
+
+import numpy as np
+import pandas as pd
+
+from gss_py.columns.queries import INTERCEPT, Functionals, Query
+from gss_py.data import Rows
+from gss_py.errors import FitError
+from gss_py.fitting.refits import on_full_basis
+from gss_py.inference.components import term_mean
+from gss_py.inference.resampling import refuse_beyond_basis
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import means, over_chunks, predict
+
+
+def on_a_basis(model: Model, task: str) -> Model:
+    """The same fit, with a finite basis that holds its detail."""
+    model = on_full_basis(model)
+    refuse_beyond_basis(model, task)
+    return model
+
+
+def parameter_names(model: Model) -> pd.Index:
+    """Those of `coefficients`. Other columns are numbered within their term, or their subspace."""
+    design = model.design
+    names = [INTERCEPT] * design.formula.intercept
+    for item in design.components:
+        names += item.names or [f"{item.label}[null {k + 1}]" for k in range(len(item.null))]
+    for label, rank in zip(design.subspace_labels, model.basis.ranks, strict=True):
+        names += [f"{label}[{k + 1}]" for k in range(rank)]
+    return pd.Index(names, name="parameter")
+
+
+def parameters(model: Model) -> pd.Series:
+    values = model.posterior.coefficients.copy()
+    if model.design.formula.intercept:
+        values[0] = model.posterior.intercept_row @ values + model.design.response_centre
+    return pd.Series(values, parameter_names(model), name="estimate")
+
+
+def covariance(model: Model) -> pd.DataFrame:
+    rows, names = np.eye(model.posterior.width), parameter_names(model)
+    if model.design.formula.intercept:
+        rows[0] = model.posterior.intercept_row
+    matrix = model.sigma**2 * model.posterior.covariance(rows)
+    return pd.DataFrame((matrix + matrix.T) / 2, names, names.copy())
+
+
+def design_rows(model: Model, rows: Rows) -> np.ndarray:
+    """[1 T Z], (n, M + p)."""
+    matrix = over_chunks(model, Query(Query.of(model.design).terms), rows, lambda part: part.matrix)
+    matrix[:, : int(model.design.formula.intercept)] = 1.0
+    return matrix
+
+
+def part_names(model: Model) -> list[str]:
+    design = model.design
+    offsets = [f"offset({offset.text})" for offset in design.formula.offsets]
+    return [INTERCEPT] * design.formula.intercept + [item.label for item in design.components] + offsets
+
+
+def term_means(model: Model) -> np.ndarray:
+    """Over the rows fitted. They stay in their terms if there is no intercept to take them."""
+    terms = range(len(model.design.components))
+    return np.array([term_mean(model, term) if model.design.formula.intercept else 0.0 for term in terms])
+
+
+def parts(centres: np.ndarray, model: Model, rows: Rows) -> np.ndarray:
+    """The average row's η, each term less its mean in `centres`, and each offset: (n, parts)."""
+    formula = model.design.formula
+    columns = [predict(model, Query((), True), rows) + centres.sum()] if formula.intercept else []
+    columns += [predict(model, Query((term,)), rows) - centre for term, centre in enumerate(centres)]
+    columns += [predict(model, Query((), offsets=(offset,)), rows) for offset in formula.offsets]
+    return np.column_stack(columns)
+
+
+def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
+    """Posterior draws of μ, (n, count). A seed gives the same functions at any rows.
+
+    What the basis leaves out widens each row's draws about their mean, so that they keep their smoothness.
+    """
+    posterior = model.posterior
+    errors = model.sigma * posterior.draw_errors(np.random.default_rng(seed), count)
+
+    def drawn(part: Functionals) -> np.ndarray:
+        widening = 1 + part.left_out @ model.theta / posterior.variance(part.matrix).clip(1e-300)
+        spread = np.sqrt(widening.clip(0))[:, None] * (part.matrix @ errors)
+        return means(model, part.at(posterior.coefficients)[:, None] + spread)
+
+    return over_chunks(model, Query.of(model.design), rows, drawn, with_variance=True)
+
+
+def responses(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
+    """Draws from the fitted law of the response, (n, count)."""
+    family, rng = model.likelihood, np.random.default_rng(seed)
+    if not family.has_law(rows.weights):
+        raise FitError(
+            f"simulate() needs a whole distribution, and family {family.name} with these weights gives only "
+            "a mean and a variance. Use draws() for the mean, or fit a family that has a distribution."
+        )
+    if not len(rows):
+        return np.empty((0, count))
+    eta = predict(model, Query.of(model.design), rows)[:, None]
+    return np.column_stack([family.draw(rng, rows, eta, model.sigma**2) for _ in range(count)])
