@@ -1,6 +1,6 @@
 """Values that are given beside a fitted model: settings of one of its columns, and columns that it lacks."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -22,7 +22,7 @@ def snapshot(data: Any) -> Any:
 
 def checked_values(schema: Schema, column: str, role: str, given: Any) -> list[Any]:
     """One value of a column or several, as the fit spells them."""
-    several = isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1)
+    several = not isinstance(given, str) and np.iterable(given)
     levels = schema.factors().get(column)
     scale = Scale("factor", levels) if levels else schema.columns[column]
     try:

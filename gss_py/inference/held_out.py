@@ -79,13 +79,12 @@ def _split(model: Model, rows: Rows, out: np.ndarray) -> tuple[Training, Rows]:
             seen = np.isin(np.arange(len(scale.levels)), codes[~out])
             values[text] = np.where(seen, np.cumsum(seen) - 1.0, -1.0)[codes]
             scales[text] = replace(scale, levels=tuple(np.array(scale.levels, dtype=object)[seen]))
-    rows, root = replace(rows, values=values), model.errors.root
+    rows = replace(rows, values=values)
     kept, held = rows.take(~out), rows.take(out)
-    if root is not None:
-        part = root[kept.structure[PLACE].astype(np.intp)]
-        root = np.linalg.cholesky(part @ part.T)
+    if (root := model.errors.root_at(kept)) is not None:
         kept = replace(kept, structure={**kept.structure, PLACE: np.arange(len(kept), dtype=float)})
-        held = replace(held, structure={}, weights=model.errors.new_variance / model.errors.variance(held))
+        mean_variance = np.vdot(root, root) / len(root)
+        held = replace(held, structure={}, weights=mean_variance / model.errors.variance(held))
     if SOURCE in rows.structure and not np.isin(held.structure[SOURCE], kept.structure[SOURCE]).all():
         raise FitError(
             f"A fold holds every row of a level of {model.options.variance_by}, whose variance the other "

@@ -59,6 +59,13 @@ class Errors:
             return variance * np.square(self.root[rows.structure[PLACE].astype(np.intp)]).sum(axis=1)
         return variance * self.new_variance
 
+    def root_at(self, rows: Rows) -> np.ndarray | None:
+        """The Cholesky factor of a given covariance among some of its rows."""
+        if self.root is None:
+            return None
+        part = self.root[rows.structure[PLACE].astype(np.intp)]
+        return np.linalg.cholesky(part @ part.T)
+
     def whitening(self, rows: Rows) -> Callable[[Callable[[np.ndarray], np.ndarray], np.ndarray], np.ndarray]:
         """A function of `values` and `chosen` that gives the whitened values at those of all the `rows`.
 
