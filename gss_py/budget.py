@@ -53,6 +53,8 @@ class Budget:
     # The rows that give a likelihood's own parameter, and the Laplace correction.
     shape_rows: int = 20_000
     laplace_rows: int = 3000
+    # Beyond this many event times × columns, a hazard's part in the information is worked out on fewer times.
+    baseline_cells: int = 2_000_000
 
     # A sketch has so many rows for each column, and at least so many. It is used where the data have
     # `sketch_ratio` times as many, and where its passes cost under `sketch_cost` times a plain one.

@@ -78,7 +78,7 @@ class Estimates(Result[Model]):
 
     @property
     def outcomes(self) -> tuple[Any, ...]:
-        """The labels of failure and success, if a binomial response had labels."""
+        """The labels of the classes in order, if the response had labels: of two, failure and success."""
         return self._model.design.schema.outcomes
 
     @property

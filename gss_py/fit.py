@@ -14,8 +14,8 @@ from gss_py.columns.queries import Query
 from gss_py.data import Training
 from gss_py.data.large import Stream
 from gss_py.data.prediction import has_column
+from gss_py.distributions import Distributions
 from gss_py.errors import FitError, listing
-from gss_py.estimates import Estimates
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.fitting.sandwiches import with_sandwich
@@ -73,7 +73,7 @@ def ssanova(
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
-            "quasibinomial", "quasipoisson", or one of statsmodels' families with its link.
+            "quasibinomial", "quasipoisson", "ordinal", or one of statsmodels' families with its link.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
         sigma: The known error standard deviation, for "ubr" and "discrepancy". The tests use it too.
@@ -130,7 +130,7 @@ def checked_fit(model: Model, training: Training | None = None) -> "Fit":
     return Fit(model.with_notes(diagnose(model)), stream)._announced()
 
 
-class Fit(Estimates, record=Model):
+class Fit(Distributions, record=Model):
     """A fitted model, made by `ssanova` or `load`. It is immutable, and its results keep the data's index."""
 
     _template = "fit.html"
@@ -297,9 +297,8 @@ class Fit(Estimates, record=Model):
             remedy = f"Name one of {listing(self.terms, 10)}" if self.terms else "This model has none"
             raise FitError(f"spline() takes one term. {remedy}.")
         whole = term is None and self._model.design.formula.intercept
-        return piecewise_polynomial(
-            self._model, found[0], self.coefficients["estimate"].iloc[0] if whole else 0.0
-        )
+        intercept = self._model.posterior.intercept[0] + self._model.design.response_centre if whole else 0.0
+        return piecewise_polynomial(self._model, found[0], intercept)
 
     @entry_point
     def save(self, path: PathLike, *, rows: bool = True) -> None:

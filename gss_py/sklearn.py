@@ -163,8 +163,9 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
         data, values = self._training(X, y)
         # An array would lose the order of categories, which says which of two outcomes is the success.
-        is_binomial = likelihood_of(self.family).responses.outcomes
-        self.fit_ = self._fitted(data, _own_column(y, values) if is_binomial else values, sample_weight)
+        allowed = likelihood_of(self.family).responses
+        has_classes = allowed.outcomes or allowed.ordered
+        self.fit_ = self._fitted(data, _own_column(y, values) if has_classes else values, sample_weight)
         return self
 
     def predict(self, X: Any) -> np.ndarray:

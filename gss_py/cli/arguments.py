@@ -152,6 +152,16 @@ INTERVALS: Options = {
     "draws": {"type": int, "metavar": "N", "help": "the number of draws, for simultaneous and bootstraps"},
     "seed": {"type": int, "metavar": "N", "help": "for those draws (default 0)"},
 }
+# Each gives a column for each class or level, in place of the mean.
+LAWS: Options = {
+    "probabilities": {"action": "store_true", "default": None, "help": "give the chance of each class"},
+    "quantiles": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "P",
+        "help": "give these quantiles of the response",
+    },
+}
 READING: Options = {
     "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1252"},
     "delimiter": {"metavar": "MARK", "help": "one character, tab or space"},
@@ -267,7 +277,7 @@ def _add_predicting(parser: argparse.ArgumentParser) -> None:
     output.add_argument("-o", "--output", metavar="FILE", help="write here instead of to standard output")
     output.add_argument("--json", action="store_true", help="write JSON instead of CSV")
     output.add_argument("--interval", action="store_true", help="add the columns se, lower and upper")
-    _add_group(parser, "predicting", {**PREDICTING, **INTERVALS})
+    _add_group(parser, "predicting", {**PREDICTING, **INTERVALS, **LAWS})
     _add_reading(parser)
 
 

@@ -12,7 +12,17 @@ import pandas as pd
 
 from gss_py import selection, storage
 from gss_py.cli import console, tables
-from gss_py.cli.arguments import COLUMNS, FITTING, FIXING, INTERVALS, PREDICTING, READING, SELECTING, given
+from gss_py.cli.arguments import (
+    COLUMNS,
+    FITTING,
+    FIXING,
+    INTERVALS,
+    LAWS,
+    PREDICTING,
+    READING,
+    SELECTING,
+    given,
+)
 from gss_py.data.files import read_numbered
 from gss_py.data.files.blocks import TableFiles, is_large
 from gss_py.data.files.options import ReadingOptions
@@ -106,9 +116,21 @@ def select(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     for name in given(arguments, INTERVALS):
         _require_beside(as_flag(name), "--interval", arguments.interval)
+    if laws := list(given(arguments, LAWS)):
+        others = [
+            *laws[1:],
+            *["interval"] * arguments.interval,
+            *given(arguments, PREDICTING).keys() & {"terms", "scale"},
+        ]
+        for other in others:
+            raise GssError(f"{as_flag(laws[0])} does not go with {as_flag(other)}. Run them one at a time.")
     output = None if arguments.output in (None, "-") else _prediction_file(arguments)
     model = storage.load(arguments.model)
-    observed = [model.options.weights, model.options.variance_by] if arguments.kind == "observation" else []
+    observed = (
+        [model.options.weights, model.options.variance_by]
+        if arguments.kind == "observation" or arguments.quantiles
+        else []
+    )
     wanted = wanted_to_predict(model.design.schema, [*model.design.schema.columns, *filter(None, observed)])
     data = _Data(arguments, replace(wanted, copy="json" if arguments.json else "csv"))
     if data.is_large and arguments.kind == "simultaneous":
@@ -133,7 +155,9 @@ def _predicted(arguments: Namespace, fit: Fit, data: _Data) -> Iterator[pd.DataF
     tally = Tally()
     for frame, lines in data.to_copy():
         with tally.block(len(frame)):
-            if arguments.interval:
+            if given(arguments, LAWS):
+                results = _law(arguments, fit, data.by_line(frame, lines))
+            elif arguments.interval:
                 results = fit.interval(data.by_line(frame, lines), **given(arguments, PREDICTING, INTERVALS))
             else:
                 results = fit.predict(data.by_line(frame, lines), **given(arguments, PREDICTING)).to_frame()
@@ -143,6 +167,13 @@ def _predicted(arguments: Namespace, fit: Fit, data: _Data) -> Iterator[pd.DataF
         yield table
     if data.is_large:
         tally.warn()
+
+
+def _law(arguments: Namespace, fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
+    options = given(arguments, PREDICTING)
+    if arguments.probabilities:
+        return fit.probabilities(rows, **options).add_prefix("probability_")
+    return fit.quantiles(rows, arguments.quantiles, **options).add_prefix("quantile_")
 
 
 def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:

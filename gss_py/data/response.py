@@ -11,7 +11,7 @@ from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale, as_factor, as_numbers
 from gss_py.data.labels import Label, is_boolean, read_number
 from gss_py.data.scale import Scale
-from gss_py.errors import DataError, FormulaError, listing, option
+from gss_py.errors import DataError, FormulaError, either, listing, option
 from gss_py.formula import Expression
 
 
@@ -20,6 +20,7 @@ class Range:
     """The responses that a family allows: from `low` to `high`, with those ends if `closed`.
 
     A response outside it breaks the `rule`. With `outcomes`, it may also be two labels, or counts in cbind().
+    If `ordered`, it may be any number of labels that have an order.
     """
 
     low: float
@@ -28,6 +29,7 @@ class Range:
     rule: str = ""
     remedy: str = ""
     outcomes: bool = False
+    ordered: bool = False
 
     def allows(self, values: Any) -> Any:
         """A gap passes."""
@@ -89,12 +91,12 @@ def read_response(
         successes, failures = (_count(part, raw, columns) for part in response.counts)
         trials = successes + failures
         return Response(successes / np.where(trials > 0, trials, 1.0), trials)
-    if allowed.outcomes:
+    if allowed.outcomes or allowed.ordered:
         column = raw[response.inner.column] if response.inner.column else columns.compute(response.inner)
         if outcomes:
             return Response(apply_scale(column, Scale("factor", outcomes), False), None, outcomes)
         if response.is_factor or _holds_labels(column):
-            return _two_outcomes(response, column)
+            return (_ordered_classes if allowed.ordered else _two_outcomes)(response, column)
     values = _numbers(response, raw, columns, "the response")
     if allowed != REAL:
         _refuse(response, values, ~allowed.allows(values), columns, allowed.rule, allowed.remedy)
@@ -128,6 +130,20 @@ def _holds_labels(column: Column) -> bool:
     return column.declared or any(read_number(label) is None for label in column.labels)
 
 
+def _ordered_classes(response: Expression, column: Column) -> Response:
+    values, scale = as_factor(column, response.levels)
+    numbers = [read_number(level) for level in scale.levels]
+    is_counted = None not in numbers and bool(np.all(np.diff(np.array(numbers, dtype=float)) > 0))
+    if not (response.levels or scale.ordered or is_counted or len(scale.levels) < 3):
+        name = response.inner.text
+        raise DataError(
+            f"{name} has the labels {listing(map(repr, scale.levels), 10)}, but does not say in what order "
+            f"they come. List them from lowest to highest, as in C({name}, levels={list(scale.levels[:10])}) "
+            f"~ …{either(', or make the column an ordered categorical', '')}."
+        )
+    return Response(values, None, scale.levels)
+
+
 def _two_outcomes(response: Expression, column: Column) -> Response:
     """The later level, in declared or else sorted order, is the success."""
     values, scale = as_factor(column, response.levels)
@@ -136,6 +152,6 @@ def _two_outcomes(response: Expression, column: Column) -> Response:
         raise DataError(
             f"{name} has {len(scale.levels):,} outcomes ({listing(map(repr, scale.levels))}), and the "
             f"binomial family takes two. Merge them, or model one against the rest, as in ({name} == "
-            f"{last!r}) ~ …"
+            f"{last!r}) ~ … Classes that have an order can take {option('family', 'ordinal')}."
         )
     return Response(values, None, scale.levels)

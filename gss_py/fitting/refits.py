@@ -37,7 +37,8 @@ class Refitter:
             rows = model.training_rows("cross-validation")
             rows = rows.take(canonical_order(rows))
         self.model, self.rows, self.columns = model, rows, PointValues(model.design, model.basis)
-        first = replace(model.options.family, average=model.likelihood.average, errors=model.errors)
+        found = {name: getattr(model.likelihood, name) for name in ("average", "parameters", "arrays")}
+        first = replace(model.options.family, **found, errors=model.errors)
         self.smoother = smoother_for(
             model.design, rows, first, model.options, model.search.fixed, model.budget, model.observed.source
         )

@@ -30,6 +30,7 @@ from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
 from gss_py.fitting.passes.base import RowPass, working_rows
 from gss_py.fitting.passes.direct import InBlocks, InMemory
+from gss_py.fitting.passes.profiled import Profiled, with_final_baseline
 from gss_py.fitting.passes.sketched import Sketched
 from gss_py.fitting.passes.whitened import Whitened, first_errors
 from gss_py.fitting.ranks import RankPlanner
@@ -39,6 +40,7 @@ from gss_py.fitting.solvers import most_exact_rows, solve_exact, solve_low_rank
 from gss_py.fitting.validation import refuse_too_many_cells
 from gss_py.formula import Formula, parse
 from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods.baseline import WithBaseline
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 
@@ -84,8 +86,11 @@ def fit_model(
         )
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
+    if not options.family.has_intercept:
+        _refuse_beside_baseline(formula, options, constraints)
     needs_all = (
         options.structure_names
+        or options.family.needs_all_rows
         or options.leaves_rows_out
         or options.solver == "exact"
         or options.interpolates
@@ -106,7 +111,7 @@ def fit_model(
     model = constrain(free, smoother, solved.estimate, constraints, layout, smoother.rows.planning_rows)[0]
     if may_regain and not model.is_constrained:
         refuse_unscored(smoother, solved.estimate)
-    return model
+    return with_final_baseline(model, rows)
 
 
 def smoother_for(
@@ -122,6 +127,8 @@ def smoother_for(
     row_pass: RowPass
     if not likelihood.errors.is_independent:
         row_pass = Whitened(rows, likelihood, budget, fixed, options.ar1 == "estimate")
+    elif isinstance(likelihood, WithBaseline):
+        row_pass = Profiled(rows, likelihood, budget)
     else:
         row_pass = (
             InMemory(rows, likelihood, budget)
@@ -183,6 +190,7 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
         option("method", options.method): (options.leaves_rows_out, f"Use {option('method', 'gcv')}"),
         option("smoothing", 0): (options.interpolates, "Give a positive smoothing"),
         option("clusters"): (bool(options.clusters), f"For independent rows use {option('vcov', 'robust')}"),
+        option("family", options.family.name): (options.family.needs_all_rows, "Fit a sample of them"),
         "weights= as an array": (
             weights is not None and not options.weights,
             "Make it a column and give its name",
@@ -195,6 +203,20 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
                 f"{setting} needs all the rows in memory, but {blocks.title} is read in blocks. {remedy}, or "
                 f"load the rows with {blocks.loader} if they fit."
             )
+
+
+def _refuse_beside_baseline(formula: Formula, options: Options, constraints: Sequence[Constraint]) -> None:
+    family = option("family", options.family.name)
+    if not formula.intercept:
+        raise FormulaError(
+            f"With {family} a baseline takes the place of the intercept, so there is none to remove. Drop "
+            "the 0 or the -1."
+        )
+    if options.bounds or constraints:
+        raise FitError(
+            f"{keyword('bounds' if options.bounds else 'constraints')} is not available with {family}, whose "
+            "baseline takes up the level of the prediction. Give a term a shape= instead."
+        )
 
 
 def _refuse_overflow(formula: Formula, rows: Rows) -> None:

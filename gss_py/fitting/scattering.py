@@ -16,8 +16,10 @@ from gss_py.engine.scatter import Scatter, root_of
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import shares, side_by_side
 from gss_py.errors import FitError
+from gss_py.fitting.passes.profiled import efficient_rows
 from gss_py.fitting.working import Point
 from gss_py.likelihoods import Expansion, Likelihood
+from gss_py.likelihoods.baseline import WithBaseline
 from gss_py.posterior.model import Model
 
 Total = TypeVar("Total")
@@ -28,10 +30,11 @@ _CHUNK_CELLS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class WorkingRows:
-    """The whitened rows of the working problem about a point."""
+    """The whitened rows of the working problem about a point. For `counted`, see `efficient_rows`."""
 
     likelihood: Likelihood
     point: Point
+    counted: bool = False
 
     @classmethod
     def at_fit(cls, model: Model) -> "WorkingRows":
@@ -43,7 +46,8 @@ class WorkingRows:
         self, model: Model, work: Callable[[Scatter], Total], join: Callable[[Total, Total], Total]
     ) -> Total:
         """`work` on a few whole units at a time, with the results joined. Both can be pickled."""
-        of_block, source = partial(self._of_block, work, join), model.observed.source
+        own = replace(self, counted=model.options.vcov == "model")
+        of_block, source = partial(own._of_block, work, join), model.observed.source
         if model.is_sampled and source is not None:
             return source.total(of_block, join)
         rows = model.training_rows("resampling the residuals")
@@ -77,6 +81,8 @@ class WorkingRows:
 
     def _builder(self, rows: Rows) -> Callable[[np.ndarray], np.ndarray]:
         columns, likelihood = self.point.columns, self.likelihood
+        if isinstance(likelihood, WithBaseline):
+            return efficient_rows(likelihood, self.point, rows, self.counted)
 
         def build(weighted: bool, positions: np.ndarray) -> np.ndarray:
             some = rows.take(positions)

@@ -63,8 +63,7 @@ def aic(model: Model) -> float:
     likelihood, errors = model.likelihood, model.errors
     if not likelihood.is_least_squares:
         misfit = model.n if likelihood.scale is None else model.deviance / likelihood.scale
-        estimated = likelihood.scale is None or likelihood.estimated
-        return float(misfit - 2 * model.deviances.saturated + 2 * (model.edf + estimated))
+        return float(misfit - 2 * model.deviances.saturated + 2 * (model.edf + likelihood.free_parameters))
     log_det = errors.log_det - _totals(model).log_weights
     count = (
         model.edf

@@ -16,6 +16,7 @@ from gss_py.engine.solution import Solution, solve
 from gss_py.inference.constrained import held_columns, refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.variables import columns_by_term
+from gss_py.likelihoods.baseline import WithBaseline
 from gss_py.posterior.model import Model
 
 # When asking what other terms could mimic, each of their subspaces gets at least this θτ: a few edf.
@@ -35,7 +36,19 @@ def coefficient_table(model: Model) -> pd.DataFrame:
     table = estimate_table(model, [name for name, _ in named], estimate, variance, model.least_variance(rows))
     held = held_columns(model)
     table.loc[[column in held for _, column in named], "p_value"] = np.nan
-    return table
+    return _with_cut_points(model, table.iloc[1:]) if isinstance(model.likelihood, WithBaseline) else table
+
+
+def _with_cut_points(model: Model, table: pd.DataFrame) -> pd.DataFrame:
+    """They are measured from the intercept, whose uncertainty is theirs."""
+    assert isinstance(model.likelihood, WithBaseline)
+    names, estimate, slopes, variance = model.likelihood.cut_points(model.design.schema.outcomes)
+    if not names:
+        return table
+    rows = slopes - model.posterior.intercept_row
+    variance, least = variance + model.posterior.variance(rows), variance + model.least_variance(rows)
+    cuts = estimate_table(model, names, estimate, variance, least)
+    return pd.concat([table, cuts]) if len(table) else cuts
 
 
 def parametric_columns(model: Model) -> list[tuple[str, int]]:

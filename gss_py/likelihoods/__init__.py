@@ -6,6 +6,7 @@ import gss_py.likelihoods.gamma
 import gss_py.likelihoods.gaussian
 import gss_py.likelihoods.inverse_gaussian
 import gss_py.likelihoods.negative_binomial
+import gss_py.likelihoods.ordinal
 import gss_py.likelihoods.poisson
 import gss_py.likelihoods.tweedie  # noqa: F401
 from gss_py.likelihoods.base import KINDS, Likelihood

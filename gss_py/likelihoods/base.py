@@ -6,6 +6,7 @@ A row of weight w is the average of w observations. Methods that take `rows` and
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -33,7 +34,8 @@ class Words:
     and `observed` label the means of the response {}. `wider` are the
     families that allow more variance, the last without a fixed scale. `fractions` is the remedy for responses
     that are no counts, and `other_weights` for weights that belong elsewhere.
-    `on_edge` says of the response `name` that it lies on a bound in a region, `where`.
+    `on_edge` says of the response `name` that it lies on a bound in a region, `where`. `event` is what the
+    effects on the response {} are about, and `assumed` stands in for the sentence on the variance.
     """
 
     title: str
@@ -46,6 +48,8 @@ class Words:
     wider: tuple[str, ...] = ()
     fractions: str = ""
     other_weights: str = ""
+    event: str = "{}"
+    assumed: str = ""
     on_edge: str = (
         "{name} is zero in every row {where}, so the data cannot say how near zero its mean is there. Trust "
         "the means, but not the size or the standard error of effects on the link scale. Merge rare levels, "
@@ -68,6 +72,7 @@ class Likelihood(ABC):
     `scale` is the dispersion φ if the family fixes it, and `shape` any parameter of its own, which is
     `estimated` or given. `average` is the mean response, and `errors` the covariance between rows.
     A positive `floor` sets a barrier against means that run to a bound: see `_barrier`.
+    `parameters` and `arrays` hold whatever else the family estimates.
     """
 
     link: Link
@@ -77,6 +82,8 @@ class Likelihood(ABC):
     average: float = field(default=0.0, compare=False)
     floor: float = 0.0
     errors: Errors = field(default_factory=Errors, compare=False)
+    parameters: tuple[float, ...] = ()
+    arrays: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False)
 
     name: ClassVar[str]
     words: ClassVar[Words]
@@ -91,6 +98,11 @@ class Likelihood(ABC):
     is_discrete: ClassVar[bool] = False
     is_quasi: ClassVar[bool] = False
     has_additive_errors: ClassVar[bool] = False
+    # Whether a fit cannot go block by block, and whether the intercept is a coefficient of its own.
+    needs_all_rows: ClassVar[bool] = False
+    has_intercept: ClassVar[bool] = True
+    # The codes of the notes whose checks do not apply to it.
+    excused: ClassVar[tuple[str, ...]] = ()
     # Whether its name is enough to ask for it. Its class in statsmodels, and its shape's keyword and limits.
     is_named: ClassVar[bool] = True
     statsmodels: ClassVar[str] = ""
@@ -152,6 +164,10 @@ class Likelihood(ABC):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         """μ = g⁻¹(η), held within its bounds."""
         return np.clip(self.link.inverse(self.link.clipped(eta)), *self.bounds)
+
+    def predictor(self, mean: Any) -> np.ndarray:
+        """The η that has this `mean`."""
+        return self.link(mean)
 
     def slope(self, eta: np.ndarray) -> np.ndarray:
         """μ′(η)."""
@@ -273,6 +289,27 @@ class Likelihood(ABC):
         """A new response for each row, (n,)."""
         return self._draw(rng, self.mean(eta[:, 0]), rows.all_weights, scale)
 
+    def refuse_quantiles(self, levels: np.ndarray) -> None:
+        if not self.has_law(None):
+            raise FitError(
+                f"Quantiles need a whole distribution, and this fit of family {self.name} gives only a mean "
+                "and a variance. Use interval(kind='observation'), or fit a family that has one."
+            )
+
+    def quantiles(self, rows: Rows, eta: np.ndarray, scale: float, levels: np.ndarray) -> np.ndarray:
+        """Of each row's response, (n, levels)."""
+        found = self._law(self.mean(eta[:, 0]), rows.all_weights, scale).ppf(levels[:, None])
+        return (found / (rows.all_weights if self.is_discrete else 1.0)).T
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """If the response is one of a few classes, their names where the data gave them no labels."""
+        return ()
+
+    def probabilities(self, eta: np.ndarray) -> np.ndarray:
+        """The chance of each of the `classes`, (n, classes)."""
+        raise NotImplementedError
+
     def tails(self, rows: Rows, eta: np.ndarray, scale: float, uniform: np.ndarray) -> np.ndarray:
         """The chances below and above each response, (2, n). `uniform` shares each atom between them."""
         if not self.has_law(rows.weights):
@@ -335,6 +372,11 @@ class Likelihood(ABC):
         if self.scale is not None:
             return None
         return Dispersion(sigma**2, f"φ in the variance φ{self.variance_function}", not given)
+
+    @property
+    def free_parameters(self) -> int:
+        """How many it estimates beside the coefficients."""
+        return int(self.scale is None or self.estimated)
 
     @property
     def title(self) -> str:

@@ -35,6 +35,14 @@ class QuasiBinomial(Likelihood):
         ),
     )
 
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        return 0, 1
+
+    def probabilities(self, eta: np.ndarray) -> np.ndarray:
+        success = self.mean(eta[:, 0])
+        return np.column_stack([1 - success, success])
+
     def variance(self, mean: np.ndarray, weights: Any = 1.0) -> np.ndarray:
         return mean * np.maximum(1 - mean, _EPSILON) / weights
 
@@ -82,6 +90,10 @@ class Binomial(QuasiBinomial):
 
     def has_law(self, weights: np.ndarray | None) -> bool:
         return weights is None or bool(np.allclose(weights, np.round(weights), rtol=1e-9, atol=0))
+
+    def quantiles(self, rows: Rows, eta: np.ndarray, scale: float, levels: np.ndarray) -> np.ndarray:
+        trials = np.maximum(np.round(rows.all_weights), 1.0)
+        return super().quantiles(replace(rows, weights=trials), eta, scale, levels)
 
     def _saturated(self, response: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
         return stirling(weights) - stirling(weights * response) - stirling(weights * (1 - response))

@@ -67,6 +67,9 @@ class Gaussian(Likelihood):
     def draw(self, rng: np.random.Generator, rows: Rows, eta: np.ndarray, scale: float) -> np.ndarray:
         return self.mean(eta[:, 0]) + scale**0.5 * self.errors.draw(rng, rows)
 
+    def quantiles(self, rows: Rows, eta: np.ndarray, scale: float, levels: np.ndarray) -> np.ndarray:
+        return self.mean(eta[:, :1]) + np.outer(np.sqrt(scale * self.errors.variance(rows)), ndtri(levels))
+
     def normal_scores(self, rows: Rows, eta: np.ndarray, scale: float, uniform: np.ndarray) -> np.ndarray:
         return (rows.y - self.mean(eta[:, 0])) * np.sqrt(rows.all_weights / scale)
 

@@ -1,5 +1,6 @@
 """What a model assumes of its errors, and whether the data bear that out, in words."""
 
+from gss_py.errors import listing
 from gss_py.inference.checks import is_binary, overdispersion
 from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
 from gss_py.inference.overview.checks import residual_kind
@@ -7,7 +8,7 @@ from gss_py.inference.overview.tables import LEVEL
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import p_phrase, percent, rough
 from gss_py.report.prose import code, var
-from gss_py.report.scales import step_name
+from gss_py.report.scales import step_name, success_and_failure
 from gss_py.report.wording import Wording
 
 # Pearson's ratios between these change a standard error by about a tenth at most.
@@ -29,9 +30,12 @@ def headlines(wording: Wording) -> list[str]:
     """For the head of a summary. Independent Gaussian errors go without saying."""
     model, options = wording.model, wording.model.options
     if not model.likelihood.is_least_squares:
-        outcomes = model.design.schema.outcomes
-        success = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}" if outcomes else ""
-        return [f"Family: {short_name(model)}{success}"]
+        outcomes, classes = model.design.schema.outcomes, ""
+        if success_and_failure(model):
+            classes = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}"
+        elif outcomes:
+            classes = f"; the classes are {listing(map(repr, outcomes), 10)}"
+        return [f"Family: {short_name(model)}{classes}"]
     parts = [f"AR(1), with {_serial(model)}"] if options.ar1 is not None else []
     parts += ["a covariance that is known up to a factor"] * options.covariance
     parts += [f"a variance for each level of {var(options.variance_by or '')}"] * bool(options.variance_by)
@@ -78,16 +82,18 @@ def distribution(wording: Wording) -> str:
     if model.likelihood.is_least_squares:
         return ""
     text = f"The family is {model.likelihood.title}, and the terms add up to {wording.predictor}."
-    if outcomes := model.design.schema.outcomes:
-        return f"{text} The success is {var(str(outcomes[1]))}, and the failure {var(str(outcomes[0]))}."
+    if outcomes := success_and_failure(model):
+        return f"{text} The success is {var(str(outcomes[0]))}, and the failure {var(str(outcomes[1]))}."
     if response.counts:
         successes, failures = (code(part.text) for part in response.counts)
         return f"{text} {successes} counts the successes, and {failures} the failures."
-    return text + " The success is 1, or true." * is_binary(model)
+    return text + " The success is 1, or true." * (is_binary(model) and model.likelihood.responses.outcomes)
 
 
 def errors(wording: Wording) -> str:
     model, family, options = wording.model, wording.model.likelihood, wording.model.options
+    if family.words.assumed:
+        return family.words.assumed
     if not family.has_additive_errors:
         law = "" if family.is_quasi else f" and {family.title}"
         return (
@@ -168,7 +174,7 @@ def under_constraints(model: Model) -> str:
 def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
     """For counts and proportions; empty otherwise."""
     model, family = wording.model, wording.model.likelihood
-    if not family.is_discrete:
+    if not family.is_discrete or family.words.assumed:
         return ""
     zeros = ""
     if groups is not None and groups.zeros is not None and max(groups.zeros) > 0.005:

@@ -11,6 +11,7 @@ from gss_py.posterior.model import Model
 from gss_py.report import assumptions, tables
 from gss_py.report.numbers import fixed, number, percent
 from gss_py.report.outline import Outline
+from gss_py.report.scales import success_and_failure
 from gss_py.report.wording import Wording
 
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
@@ -95,7 +96,7 @@ def _values(overview: Overview) -> dict[str, Any]:
         "formula": model.design.formula.text,
         "family": family.name,
         "link": family.link.name,
-        "success": _label(model.design.schema.outcomes[-1]) if model.design.schema.outcomes else None,
+        "success": _label(labels[0]) if (labels := success_and_failure(model)) else None,
         "method": model.scoring.method,
         "constraints": list(model.imposed.statements),
         "constraints_bind": model.is_constrained,

@@ -11,6 +11,7 @@ from gss_py.report import assumptions, method, pictures, tables
 from gss_py.report.captions import NO_RANGE
 from gss_py.report.findings import BADGES, Narrative
 from gss_py.report.fit_outline import rows_used
+from gss_py.report.outlook import outlook_pictures
 from gss_py.report.wording import Wording
 
 
@@ -68,6 +69,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "has_contrasts": any("[T." in name for name in overview.coefficients.index),
         "subspaces": tables.subspaces(overview),
         "figures": figures,
+        "outlook": outlook_pictures(overview, wording),
         "no_range": NO_RANGE,
         "diagnostics": [] if model.interpolates else checks + pictures.criterion_pictures(wording),
         "nulls": pictures.null_histograms(overview),

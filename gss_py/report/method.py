@@ -18,7 +18,7 @@ from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import NOTHING, position
 from gss_py.report.prose import code
-from gss_py.report.scales import response_name
+from gss_py.report.scales import response_name, success_and_failure
 from gss_py.report.tables import ReportTable, TableColumn
 
 
@@ -36,7 +36,8 @@ def variables(model: Model) -> ReportTable:
             )
         is_response = not names and model.rows is not None
         if is_response and (outcomes := model.design.schema.outcomes):
-            values, median = f"{outcomes[0]} (failure) and {outcomes[1]} (success)", np.nan
+            two = f"{outcomes[0]} (failure) and {outcomes[1]} (success)"
+            values, median = two if success_and_failure(model) else listing(outcomes, 10), np.nan
         names.append(response_name(model) if is_response else axis.name)
         records.append(
             (

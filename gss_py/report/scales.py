@@ -1,6 +1,7 @@
 """What a family and its link are called, and how the size of an effect is put into words under them."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 from gss_py.data.structure import TIME
 from gss_py.inference.effects.axes import name_of
@@ -19,8 +20,13 @@ def response_name(model: Model) -> str:
 def event_name(model: Model) -> str:
     """What a probability is of; for other families, the response."""
     response, outcomes = model.design.formula.response, model.design.schema.outcomes
-    name = name_of(response.counts[0] if response.counts else response)
-    return f"{name} = {outcomes[-1]}" if outcomes else name
+    name = model.likelihood.words.event.format(name_of(response.counts[0] if response.counts else response))
+    return f"{name} = {outcomes[-1]}" if success_and_failure(model) else name
+
+
+def success_and_failure(model: Model) -> tuple[Any, ...]:
+    """Their labels, if the response is one of two and has labels."""
+    return model.design.schema.outcomes[::-1] if model.likelihood.responses.outcomes else ()
 
 
 def step_name(model: Model) -> str:

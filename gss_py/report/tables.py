@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gss_py.inference.canonical import TESTS
+from gss_py.inference.components import parametric_columns
 from gss_py.inference.overview.tables import Overview
 from gss_py.report.numbers import fixed, number, p_value, percent, ratio, rough, whole
 from gss_py.report.prose import capital
@@ -107,10 +108,13 @@ def coefficients(overview: Overview) -> ReportTable:
             "p_value", "p-value", p_value, f"from a {test} test that it is zero, not adjusted for other tests"
         ),
     ]
-    intercepts = int(model.design.formula.intercept)
-    if measure.ratio and len(frame) > intercepts:
+    first, count = (
+        int(model.design.formula.intercept and model.likelihood.has_intercept),
+        len(parametric_columns(model)),
+    )
+    if measure.ratio and count:
         sources = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
-        logarithms = frame.iloc[intercepts:]
+        logarithms = frame.iloc[first : first + count]
         with np.errstate(over="ignore"):
             frame = frame.assign(**{key: np.exp(logarithms[source]) for key, source in sources.items()})
         columns += [

@@ -9,7 +9,7 @@ from gss_py.inference.overview.tables import Overview
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import fixed, number, percent, rough
 from gss_py.report.prose import capital, var
-from gss_py.report.scales import EffectScale, event_name, response_name, step_name
+from gss_py.report.scales import EffectScale, event_name, response_name, step_name, success_and_failure
 
 LOG_SCALE = " (log\N{NO-BREAK SPACE}scale)"
 
@@ -82,7 +82,7 @@ class Wording:
 
     @property
     def fitted(self) -> str:
-        return self.model.likelihood.words.fitted.format(event_name(self.model))
+        return self.model.likelihood.words.fitted.format(event_name(self.model), self.response)
 
     @property
     def observed(self) -> str:
@@ -167,7 +167,7 @@ class Wording:
         """What is left over, in a sentence or two."""
         model, family, sigmas = self.model, self.model.likelihood, overview.sigmas
         if not family.has_additive_errors:
-            success = f", and the success is {var(event_name(model))}" * bool(model.design.schema.outcomes)
+            success = f", and the success is {var(event_name(model))}" * bool(success_and_failure(model))
             link = f" with the {family.link.name.replace('_', ' ')} link"
             return f"The family is {family.title}{link}{success}."
         text = f"The {self.sigma} is {rough(model.sigma)}"

@@ -178,7 +178,8 @@ SCHEMA: dict[str, Kind] = {
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,
-        average=float, floor=float, errors=Errors,
+        average=float, floor=float, errors=Errors, parameters=Key([float], ()),
+        arrays=Key({str: ndarray}, {}),
     ),
     "link": Kind(Link, _link, name=str, power=float | None),
     "errors": Kind(

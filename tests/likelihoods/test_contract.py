@@ -87,7 +87,8 @@ WHOLE = [name for name in ENTRIES if built(name).has_law(WEIGHTS)]
 
 
 def test_every_likelihood_has_an_entry():
-    assert set(ENTRIES) == set(KINDS)
+    # These have no response that is an average, and each has a file of its own.
+    assert {*ENTRIES, "ordinal"} == set(KINDS)
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -181,3 +182,33 @@ def test_a_smooth_fit_is_tested_reported_and_saved(name, tmp_path):
     again = gss.load(tmp_path / "fit.gss")
     pd.testing.assert_frame_equal(again.interval(data), bands)
     assert str(again.summary()) == str(fit.summary())
+
+
+@pytest.mark.parametrize("name", WHOLE)
+def test_quantiles_invert_the_distribution_function(name):
+    likelihood, levels = built(name), np.array([0.2, 0.5, 0.9])
+    scale = likelihood.scale or SCALE
+    found = likelihood.quantiles(rows_of(np.zeros(3), WEIGHTS), ETA, scale, levels)
+    for level, values in zip(levels, found.T, strict=True):
+        short, reached = (
+            likelihood.tails(rows_of(values, WEIGHTS), ETA, scale, np.full(3, u))[0] for u in (0, 1)
+        )
+        assert (short < level + 1e-6).all()
+        assert (reached > level - 1e-6).all()
+
+
+def test_quantiles_follow_the_weights_and_the_sources_of_new_rows():
+    data = simulated("gaussian", 300, lambda rows: rows.x).assign(
+        w=np.resize([1, 4.0, 2], 300), g=["a", "b"] * 150
+    )
+    fit = gss.ssanova("y ~ x", data, weights="w", variance_by="g")
+    found = fit.quantiles(data.assign(x=data.x.where(data.index > 0)), [0.5, stats.norm.cdf(1)])
+    assert found.iloc[0].isna().all()
+    spread = fit.sigmas[data.g].to_numpy() / np.sqrt(data.w)
+    assert (found.iloc[1:, 1] - found.iloc[1:, 0]).to_numpy() == pytest.approx(spread[1:])
+    with pytest.raises(gss.FitError, match="between 0 and 1"):
+        fit.quantiles(data, [90])
+    with pytest.raises(gss.FitError, match="has no classes"):
+        fit.probabilities(data)
+    with pytest.raises(gss.FitError, match="only a mean and a variance"):
+        gss.ssanova("I(y**2) ~ x", data, family="quasipoisson").quantiles(data, 0.5)

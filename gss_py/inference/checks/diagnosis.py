@@ -21,7 +21,7 @@ from gss_py.posterior.model import Model
 
 
 def diagnose(model: Model) -> list[Note]:
-    return [note for note in _findings(model) if note]
+    return [note for note in _findings(model) if note and note.code not in model.likelihood.excused]
 
 
 def _findings(model: Model) -> Iterator[Note | None]:
@@ -33,13 +33,16 @@ def _findings(model: Model) -> Iterator[Note | None]:
         return
     residuals, fit = sample_residuals(model), model.gml_solution
     codes, noisy = missing_codes(model, residuals.rows), fit.rss**0.5 > 1e4 * model.rounding
-    outliers = find_outliers(model, residuals) if noisy or model.edf > model.problem.null_size + 1 else None
+    excused, is_smoothed = model.likelihood.excused, model.edf > model.problem.null_size + 1
+    outliers = (
+        find_outliers(model, residuals) if (noisy or is_smoothed) and "outliers" not in excused else None
+    )
     if outliers:
         yield outliers.note
     yield from (code.note for code in codes if not (outliers and outliers.accounts_for(code)))
 
     separation = separation_note(model)
-    if weights := weights_note(model):
+    if weights := None if "survey_weights" in excused else weights_note(model):
         yield weights
         yield separation if separation and not follows_runs(model) else None
     if weights or (outliers and outliers.spoil_fit):

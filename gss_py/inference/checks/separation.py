@@ -42,7 +42,7 @@ def separation_note(model: Model) -> Note | None:
     flagged, trials = np.zeros(len(rows), dtype=bool), mass * (1.0 if rows.weights is None else rows.weights)
     # A steep logistic curve is ordinary, and also has tails with one outcome.
     unsure = 2.0 if len(sides) > 1 else 0.6
-    lost = (se > np.maximum(_LOST_SE, np.abs(eta - family.link(typical)))) & family.link.is_unitless
+    lost = (se > np.maximum(_LOST_SE, np.abs(eta - family.predictor(typical)))) & family.link.is_unitless
     for on_bound, distance, usual in sides:
         depth = np.log(usual / distance.clip(1e-300))
         # The deepest rows, for as long as every one of them is on the bound.

@@ -85,7 +85,7 @@ class Effects:
     def _means(self, values: EffectValues, curve: np.ndarray) -> np.ndarray | None:
         """None without a family or rows, or if the link would take some row out of the family's range."""
         model, family = self.model, self.model.likelihood
-        if family.is_least_squares or model.rows is None:
+        if family.is_least_squares or model.rows is None or not family.has_intercept:
             return None
         chosen = spread(len(model.rows), _AVERAGED_ROWS)
         rows = model.rows.take(chosen)

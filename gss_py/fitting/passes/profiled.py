@@ -1,0 +1,202 @@
+"""The pass for a likelihood whose baseline is profiled out.
+
+The information H = X′WX − lost is no sum over rows, so the reduced problem is built from H and the score g:
+R′R = H, and the response is Rc + R′⁻¹g about the coefficients c. H says nothing of the level of η, which the
+baseline can take up. One more row says that: the mean of X, with the precision of the level.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+from scipy.linalg.lapack import dpotrf
+from scipy.sparse import csc_array
+
+from gss_py.budget import Budget
+from gss_py.columns.base import Columns, part_of
+from gss_py.columns.points import PointValues
+from gss_py.data import Rows
+from gss_py.engine.problem import Problem, triangle
+from gss_py.engine.scatter import root_of
+from gss_py.engine.solution import Solution
+from gss_py.fitting.passes.base import RowPass, Trial
+from gss_py.fitting.passes.direct import InMemory
+from gss_py.fitting.working import Point, Start, WorkingProblem
+from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods.baseline import Coupling, WithBaseline
+from gss_py.posterior.model import Deviances, Model
+
+# H is a difference, so this share of each column's sum of squares is its rounding.
+_ROUNDING = 1e-12
+# Where η is measured from its mean, that mean is held this many times more firmly than the data would.
+_FIRMNESS = 1e6
+_LEAST_RESIDUAL = 0.5
+
+Blocks = Iterable[tuple[slice, np.ndarray]]
+
+
+class Profiled(InMemory):
+    def visit(self, columns: Columns, start: Start, trial: Trial | None = None) -> WorkingProblem | None:
+        rows, before = self.rows, _own(start.likelihood)
+        eta = before.start(rows) if start.point is None else self.predictors(start.point, slice(None))
+        with np.errstate(all="ignore"):
+            likelihood = before.profiled(rows, eta)
+        expansion = likelihood.expand(rows, eta)
+        if np.isinf(expansion.deviance) or (trial and not trial.accepts(expansion.deviance)):
+            return None
+        coupling = likelihood.coupling(rows, eta, self.budget.baseline_cells // columns.width)
+        weights = coupling.weights[: len(rows)] + likelihood.barrier(rows, eta)[1]
+        mass = rows.all_weights if likelihood.is_relative else weights
+        # The last column is the present η, which on other columns need not be a combination of these.
+        present, size = (eta - columns.known(rows))[:, 0], columns.width + 1
+        gram, products = np.zeros((size, size)), np.zeros((2, size))
+
+        def blocks() -> Iterator[tuple[slice, np.ndarray]]:
+            for part, block in self._blocks(columns):
+                block[:, -1] = present[part]
+                whitened = block * np.sqrt(weights[part])[:, None]
+                gram[:] += whitened.T @ whitened
+                products[:] += np.array([expansion.scores[part, 0], mass[part] / mass.sum()]) @ block
+                yield part, block
+
+        lost = coupling.lost(gathered(coupling, blocks(), size))
+        firmness = weights.sum() * (_FIRMNESS if likelihood.is_relative else 1.0)
+        root = self._root(columns, gram, lost, products[1], firmness, start.point is None)
+        pull = solve_triangular(root[:-1, :-1], products[0, :-1], trans="T", check_finite=False)
+        # Pearson's χ² of the working rows has no mean here, so what no column fits is given its due.
+        root[:, -1] = np.append(root[:-1, -1] + pull, np.sqrt(max(self.n - pull @ pull, 0.01 * self.n)))
+        problem = Problem(root, columns.null_size, columns.ranks, self.n)
+        return self._working(
+            columns, replace(start, likelihood=likelihood), (problem, True), expansion.deviance
+        )
+
+    def _root(
+        self,
+        columns: Columns,
+        gram: np.ndarray,
+        lost: np.ndarray,
+        mean: np.ndarray,
+        firmness: float,
+        first: bool,
+    ) -> np.ndarray:
+        """R for [X η], whose first row is the level's. On the `first` pass T is checked."""
+        centring, squares = np.vstack([-mean[1:], np.eye(len(mean) - 1)]), gram.diagonal()[1:] + 1e-200
+        information = centring.T @ (gram - lost) @ centring + np.diag(_ROUNDING * squares)
+        information[-1, -1] += squares[-1] + 1.0
+        upper, failed = dpotrf(information)
+        if failed:
+            upper = triangle(np.vstack([root_of(information), np.diag(np.sqrt(_ROUNDING * squares))]))
+        root = np.vstack([firmness**0.5 * mean, np.column_stack([np.zeros(len(upper)), upper])])
+        if first:
+            checked, weak = root.copy(), 1 + np.flatnonzero(upper.diagonal() ** 2 < 30 * _ROUNDING * squares)
+            checked[0, 1:], checked[weak, weak] = 0.0, 0.0
+            columns.refuse_collinear(Problem(checked, columns.null_size, columns.ranks, self.n), 0.0)
+        return root
+
+    def _blocks(self, columns: Columns) -> Iterator[tuple[slice, np.ndarray]]:
+        if self._kept is None or self._kept[0] is not columns:
+            self._kept = columns, {}
+        kept = self._kept[1]
+        for k, part in enumerate(columns.chunks(self.rows)):
+            block = kept[k] if k in kept else columns.block(part_of(self.rows, part), 1)
+            if self.n * columns.width <= self.budget.kept_cells:
+                kept[k] = block
+            yield part, block
+
+    def pilot(self, chosen: np.ndarray) -> RowPass:
+        return Profiled(self.rows.take(chosen), self.likelihood, self.budget)
+
+    def refuge(self, working: WorkingProblem) -> tuple[Point, float]:
+        likelihood, columns = _own(working.likelihood), working.columns
+        eta, coefficients = likelihood.start(self.rows), np.zeros(columns.width)
+        coefficients[0] = likelihood.parameters[0] - columns.origin
+        return Point(columns, coefficients), likelihood.profiled(self.rows, eta).expand(
+            self.rows, eta
+        ).deviance
+
+    def laplace_correction(self, working: WorkingProblem, fit: Callable[[], Solution]) -> np.ndarray | None:
+        correction = super().laplace_correction(working, fit)
+        if correction is None or not _own(working.likelihood).is_relative:
+            return correction
+        # The baseline undoes any move of η that the weighted rows share.
+        assert working.here is not None
+        rows, block = self._spread(working.here.columns, np.arange(0, self.n, 1 + self.n // 3000))
+        eta = (block @ working.here.coefficients)[:, None] + working.here.columns.known(rows)
+        weights = working.likelihood.information(rows, eta)[:, 0, 0]
+        return correction - correction[0] * (weights @ block) / max(weights.sum(), 1e-300)
+
+    def deviances(self, working: WorkingProblem, fit: Solution) -> Deviances:
+        rows, real = self.rows, replace(_own(working.likelihood), floor=0.0)
+        eta, null = self.predictors(Point(working.columns, fit.coefficients), slice(None)), real.at_null(rows)
+        return Deviances(
+            real.profiled(rows, eta).expand(rows, eta).deviance - fit.rss,
+            null.expand(rows, null.start(rows)).deviance,
+            real.saturated(rows, 1.0),
+        )
+
+
+def gathered(coupling: Coupling, blocks: Blocks, width: int) -> np.ndarray:
+    """The coupling's sums, (k, width). Each block touches only those that its rows have a part in."""
+    gather = coupling.gather
+    sums = np.zeros((gather.shape[0], width))
+    for part, block in blocks:
+        own = gather[:, (first := part.start or 0) : first + len(block)]
+        touched, places = np.unique(own.indices, return_inverse=True)
+        sums[touched] += csc_array((own.data, places, own.indptr), (len(touched), len(block))) @ block
+    return sums
+
+
+def coupled(
+    likelihood: WithBaseline, point: Point, rows: Rows, budget: Budget
+) -> tuple[WithBaseline, Coupling, Callable[[], np.ndarray]]:
+    """The likelihood profiled at a point, its coupling there, and a function for the sums of X."""
+    columns, eta = point.columns, point.columns.times(point.coefficients, rows)
+    likelihood = likelihood.profiled(rows, eta)
+    coupling = likelihood.coupling(rows, eta, budget.baseline_cells // columns.width)
+    blocks = ((part, columns.block(part_of(rows, part))) for part in columns.chunks(rows))
+    return likelihood, coupling, lambda: gathered(coupling, blocks, columns.width)
+
+
+def efficient_rows(
+    likelihood: WithBaseline, point: Point, rows: Rows, counted: bool
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Working rows for robust inference, by position. Each one times its residual is its efficient score.
+
+    If whole weights are `counted`, a row stands for so many independent ones, as in a table of frequencies.
+    """
+    copies = rows.all_weights if counted and not (rows.all_weights % 1).any() else np.ones(len(rows))
+    _, coupling, sums = coupled(likelihood, point, rows, Budget())
+    spent, columns = coupling.spent(sums()), point.columns
+    residuals = coupling.scores / np.sqrt(coupling.weights.clip(1e-100))
+    # A row whose residual is near zero still has a score, through the baseline.
+    residuals = np.copysign(np.maximum(np.abs(residuals), _LEAST_RESIDUAL), residuals)
+
+    def build(positions: np.ndarray) -> np.ndarray:
+        scores = coupling.scores[positions, None] * columns.block(rows.take(positions)) - spent(positions)
+        matrix = scores / (residuals[positions] * np.sqrt(copies[positions]))[:, None]
+        return np.column_stack([matrix, matrix @ point.coefficients + residuals[positions]])
+
+    return build
+
+
+def with_final_baseline(model: Model, rows: Rows) -> Model:
+    """With η moved to its conventional origin: a mean of zero if it is relative, and else no intercept."""
+    likelihood, posterior, design = model.likelihood, model.posterior, model.design
+    if not isinstance(likelihood, WithBaseline):
+        return model
+    level = model.problem.means[:-1] if likelihood.is_relative else posterior.intercept_row
+    shift = float(level @ posterior.coefficients) + design.response_centre
+    point = Point(PointValues(design, model.basis), posterior.coefficients)
+    likelihood, coupling, sums = coupled(likelihood, point, rows, model.budget)
+    design = replace(design, response_centre=design.response_centre - shift)
+    return replace(
+        model,
+        likelihood=likelihood.finished(shift, coupling, sums),
+        posterior=replace(posterior, design=design),
+    )
+
+
+def _own(likelihood: Likelihood) -> WithBaseline:
+    assert isinstance(likelihood, WithBaseline)
+    return likelihood

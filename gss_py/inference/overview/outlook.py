@@ -1,0 +1,62 @@
+"""The whole law of the response as one column changes, with the other columns at typical values."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gss_py.columns.queries import Query
+from gss_py.columns.sampling import spread
+from gss_py.data import Rows
+from gss_py.errors import DataError, collected_warnings
+from gss_py.inference.effects.axes import Axis
+from gss_py.inference.overview.checks import MOST_POINTS
+from gss_py.inference.overview.tables import Overview
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import rows_to_predict
+
+_MOST_COLUMNS, _MOST_LEVELS, _GRID = 4, 12, 120
+
+
+@dataclass(frozen=True, eq=False)
+class Transect:
+    """`rows` have the values of `grid` along the `axis`. `seen` are a few rows' x and y, if x is all."""
+
+    axis: Axis
+    grid: np.ndarray
+    rows: Rows
+    seen: tuple[np.ndarray, np.ndarray] | None
+
+
+def transects(overview: Overview, few: bool = False) -> Iterator[Transect]:
+    """For the most important columns. With `few`, a number takes only a low, a middle and a high value."""
+    model = overview.model
+    if model.rows is None:
+        return
+    scales, rows = model.design.schema.columns, model.rows.take(spread(len(model.rows), MOST_POINTS))
+    typical = {
+        name: np.bincount(x.astype(np.intp)).argmax()
+        if scales[name].kind == "factor"
+        else np.sort(x)[len(x) // 2]
+        for name, x in rows.columns.items()
+    }
+    for name in overview.variables.index[:_MOST_COLUMNS]:
+        x = rows.columns[name]
+        axis = Axis(name, name, scales[name], float(x.min()), float(x.max()), x)
+        grid = axis.picks(3, 6) if few else axis.grid(_GRID, _MOST_LEVELS)
+        if not few and not axis.is_factor and len(np.unique(x)) <= _MOST_LEVELS:
+            grid = np.unique(x)
+        columns = {other: np.full(len(grid), value) for other, value in typical.items()} | {name: grid}
+        if (at := _rows_at(model, columns)) is not None:
+            yield Transect(axis, grid, at, (x, rows.y) if len(scales) == 1 else None)
+
+
+def _rows_at(model: Model, columns: dict[str, np.ndarray]) -> Rows | None:
+    """None if an expression has no value there, or no level that was fitted."""
+    frame = pd.DataFrame({name: model.design.schema.columns[name].decode(x) for name, x in columns.items()})
+    try:
+        with collected_warnings():
+            return rows_to_predict(model, Query.of(model.design), frame).rows
+    except DataError:
+        return None

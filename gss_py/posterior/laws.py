@@ -1,0 +1,29 @@
+"""The law of a new response at the fit: its quantiles, and the chance of each class."""
+
+from typing import Any
+
+import numpy as np
+
+from gss_py.columns.queries import Query
+from gss_py.data import Rows
+from gss_py.posterior.model import Model
+from gss_py.posterior.prediction import predict
+
+
+def class_labels(model: Model) -> tuple[Any, ...]:
+    """Empty unless the response is one of a few classes."""
+    return model.design.schema.outcomes or model.likelihood.classes
+
+
+def probabilities(model: Model, rows: Rows) -> np.ndarray:
+    """(n, classes)."""
+    return model.likelihood.probabilities(_predictors(model, rows))
+
+
+def quantiles(levels: np.ndarray, model: Model, rows: Rows) -> np.ndarray:
+    """(n, levels)."""
+    return model.likelihood.quantiles(rows, _predictors(model, rows), model.sigma**2, levels)
+
+
+def _predictors(model: Model, rows: Rows) -> np.ndarray:
+    return predict(model, Query.of(model.design), rows)[:, None]
