@@ -40,7 +40,7 @@ def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_res
     centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
     if averager.on_response:
         with np.errstate(divide="ignore"):
-            eta = family.link.clipped(family.link(centre))
+            eta = family.link.clipped(family.predictor(centre))
         centre, limits = eta, eta + (limits - centre) / family.slope(eta)
     limits = cut_back(centre, limits, *model.imposed.limits)
     table[_LIMITS] = np.sort(family.mean(limits), axis=1) if averager.on_response else limits
