@@ -24,9 +24,10 @@ def _copy(series: pd.Series) -> pd.Series:
 
 class Estimates(Result[Model]):
     _stream: Stream | None  # the rows fitted, if they are read in blocks
+    _table: Any  # the data, if they are in memory, for their other columns; neither saved nor pickled
 
-    def __init__(self, model: Model, stream: Stream | None = None) -> None:
-        vars(self).update(_record=model, _stream=stream)
+    def __init__(self, model: Model, stream: Stream | None = None, table: Any = None) -> None:
+        vars(self).update(_record=model, _stream=stream, _table=table)
 
     @property
     def _model(self) -> Model:
@@ -78,7 +79,7 @@ class Estimates(Result[Model]):
 
     @property
     def outcomes(self) -> tuple[Any, ...]:
-        """The labels of failure and success, if a binomial response had labels."""
+        """The labels of the classes in order, if the response had labels: of two, failure and success."""
         return self._model.design.schema.outcomes
 
     @property

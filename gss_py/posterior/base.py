@@ -107,6 +107,10 @@ class Posterior:
         """What they add to matrix·`draw_errors`, (k, draws)."""
         return 0.0
 
+    def covariance(self, matrix: np.ndarray) -> np.ndarray:
+        """The matrix of which `variance` is the diagonal, (k, k)."""
+        return self.solution.covariance(matrix)
+
     def least_variance(self, matrix: np.ndarray) -> np.ndarray:
         """A second variance that limits must allow for, if `variance` may be too small."""
         return np.zeros(len(matrix))
