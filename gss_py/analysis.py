@@ -20,6 +20,7 @@ from gss_py.inference import held_out, parameters
 from gss_py.inference.effects import marginal
 from gss_py.inference.effects.axes import Axes
 from gss_py.inference.effects.cohorts import Cohort
+from gss_py.inference.random_effects import level_table, variance_table
 from gss_py.inference.variables import terms_by_column
 from gss_py.posterior.prediction import rows_to_predict
 from gss_py.report.plotted import EffectTable, Explanation
@@ -172,6 +173,24 @@ class Analysis(Estimates):
             labels = pd.RangeIndex(whole_number("folds", folds, 2, held_out.MOST_FOLDS), name="fold")
             which = held_out.dealt(rows, len(labels), seed)
         return held_out.cross_validation(self._model, rows, which, labels)
+
+    @entry_point
+    def variance_components(self) -> pd.DataFrame:
+        """The random effects' standard deviations and correlations, and last those of the errors.
+
+        The columns are `group`, `name`, `estimate`, and 95% `lower` and `upper`. A curve's standard deviation
+        is its root mean square over the data. A family whose mean sets its variance has no `Residual` row.
+        """
+        return variance_table(self._model).drop(columns="term")
+
+    @entry_point
+    def random_effects(self, g: str) -> pd.DataFrame:
+        """The predicted intercepts and slopes of the levels of `g`, as departures from the population's.
+
+        A row for each `level` and `name` has the `estimate`, its `se`, and 95% `lower` and `upper`. For a
+        level's whole curve, give its term to `predict`.
+        """
+        return level_table(self._model, g)
 
     def _on_response(self, x: Any, scale: str) -> bool:
         known = list(self._model.design.schema.columns)

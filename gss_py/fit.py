@@ -181,6 +181,7 @@ class Fit(Analysis, Distributions, record=Model):
             scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+                An interval for an "observation" then includes the variation between levels.
             versus: Subtract the prediction with these values in place, such as {"group": "control"}, or
                 with those of a frame that has a row for each row.
         """

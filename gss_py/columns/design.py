@@ -63,6 +63,10 @@ class Design:
     random: tuple[RandomTerm, ...] = ()
 
     @property
+    def random_terms(self) -> list[int]:
+        return [item.term for item in self.random]
+
+    @property
     def eliminated(self) -> list[int]:
         """The terms whose effects are no columns of [T Z]: all the random ones, or none."""
         return [item.term for item in self.random if not item.subspaces]

@@ -59,7 +59,9 @@ def _with_basis(item: RandomTerm, layout: Layout, rows: Rows, n: int, fixed: np.
                 moments.append(np.ones(design.margins[part.margin].null_size))
                 continue
             if part.margin not in eigenbases:
-                eigenbases[part.margin] = at.penalised(part.margin).eigenbasis(layout.measures[part.margin], 48)
+                eigenbases[part.margin] = at.penalised(part.margin).eigenbasis(
+                    layout.measures[part.margin], 48
+                )
             eigenvalues = eigenbases[part.margin].eigenvalues
             moments.append(eigenvalues[: np.count_nonzero(eigenvalues > 1e-14 * eigenvalues[0])])
         # Levels, and functions that k= asks for, are all kept.
@@ -70,7 +72,9 @@ def _with_basis(item: RandomTerm, layout: Layout, rows: Rows, n: int, fixed: np.
         ]
         most = prod(len(own) for own, stays in zip(moments, whole, strict=True) if stays)
         most *= rank * whole.count(False) or 1
-        choices = np.array([own[::-1] for own in product(*(range(len(own)) for own in moments[::-1]))], dtype=int).T
+        choices = np.array(
+            [own[::-1] for own in product(*(range(len(own)) for own in moments[::-1]))], dtype=int
+        ).T
         sizes = np.prod([own[pick] for own, pick in zip(moments, choices, strict=True)], axis=0)
         picks.append(choices[:, np.argsort(-np.atleast_1d(sizes), kind="stable")[:most]])
     mixing = item.mixing
@@ -119,8 +123,12 @@ class GroupedColumns:
             (levels, width), ranks = self.shapes[group], _ranks(item)
             for batch in item.batches:
                 count = sum(ranks[k] for k in batch)
-                positions = first + sum(ranks[: batch[0]]) + np.add.outer(width * np.arange(levels), range(count))
-                found.append(Batch(group, count, positions if item.is_joint(batch) else positions.reshape(-1, 1)))
+                positions = (
+                    first + sum(ranks[: batch[0]]) + np.add.outer(width * np.arange(levels), range(count))
+                )
+                found.append(
+                    Batch(group, count, positions if item.is_joint(batch) else positions.reshape(-1, 1))
+                )
         return tuple(found)
 
     @property

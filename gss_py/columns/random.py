@@ -100,7 +100,9 @@ def random_term(
     names = tuple(_names(effect, built) for effect in effects)
     if term.bar and len(effects) > 1:
         labels = [f"{term.label}[{', '.join(own)}]" for own in names]
-    count = sum(len(own) for own, effect in zip(names, effects, strict=True) if not any(p.penalised for p in effect))
+    count = sum(
+        len(own) for own, effect in zip(names, effects, strict=True) if not any(p.penalised for p in effect)
+    )
     correlated = bool(term.bar and term.bar.correlated and count > 1)
     return RandomTerm(position, grouping, effects, names, tuple(labels), (), correlated, places)
 

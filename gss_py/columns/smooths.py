@@ -112,7 +112,9 @@ def _factor(given: _Given, random: bool) -> Built:
             f"{given.spec.label} is a factor's effect, where {next(iter(given.spec.lent))}= has no "
             "meaning. Remove the option, or make the column numeric."
         )
-    return given.built((Levels if random else Ordinal if given.scale.ordered else Nominal)(len(given.scale.levels)))
+    return given.built(
+        (Levels if random else Ordinal if given.scale.ordered else Nominal)(len(given.scale.levels))
+    )
 
 
 def _polynomial(given: _Given) -> Built:

@@ -33,7 +33,9 @@ def infer_scale(column: Column, most_levels: int = MOST_LEVELS) -> tuple[np.ndar
     return as_factor(column, None, most_levels) if kind == "factor" else _quantities(column, kind)
 
 
-def as_factor(column: Column, order: Sequence[object] | None = None, most: int = MOST_LEVELS) -> tuple[np.ndarray, Scale]:
+def as_factor(
+    column: Column, order: Sequence[object] | None = None, most: int = MOST_LEVELS
+) -> tuple[np.ndarray, Scale]:
     """A training column of any kind as a factor."""
     _require_finite(column)
     return make_factor(column, order, most)

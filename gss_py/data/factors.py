@@ -16,7 +16,9 @@ MOST_LEVELS, MOST_GROUPS = 2_000, 2_000_000
 
 
 def too_many_levels(title: str, count: int, most: int) -> DataError:
-    grouping = " If it names subjects or sites, write (1 | g) for their random effects." * (most < MOST_GROUPS)
+    grouping = " If it names subjects or sites, write (1 | g) for their random effects." * (
+        most < MOST_GROUPS
+    )
     return DataError(
         f"{title} has {count:,} levels, and a factor may have at most {most:,}. Merge rare levels, convert it "
         f"to numbers if it is a quantity, or leave it out if it only identifies rows.{grouping}"

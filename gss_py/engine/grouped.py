@@ -98,7 +98,9 @@ class GroupedProducts:
         # Λ mixes the effects of one level, even those that no row has.
         widths = np.concatenate([np.full(*shape) for shape in self.shapes])
         level, pairs = np.repeat(np.arange(len(widths)), widths), self.effects.tocoo()
-        graph = sparse.coo_array((np.ones(pairs.nnz), (level[pairs.row], level[pairs.col])), [len(widths)] * 2)
+        graph = sparse.coo_array(
+            (np.ones(pairs.nnz), (level[pairs.row], level[pairs.col])), [len(widths)] * 2
+        )
         labels = connected_components(graph, directed=False)[1][level[self.leading :]]
         sizes, order = np.bincount(labels)[labels], np.argsort(labels, kind="stable")
         return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
@@ -171,7 +173,9 @@ class Elimination:
     def penalty(self, effects: np.ndarray) -> float:
         """‖u‖² for b = `effects`."""
         pairs = zip(self.batches, self.roots, strict=True)
-        return float(sum(np.sum((effects[own.positions] @ np.linalg.pinv(root).T) ** 2) for own, root in pairs))
+        return float(
+            sum(np.sum((effects[own.positions] @ np.linalg.pinv(root).T) ** 2) for own, root in pairs)
+        )
 
     def solved(self, columns: np.ndarray) -> np.ndarray:
         """H⁻¹·columns, (Q, k)."""
@@ -238,7 +242,9 @@ class Elimination:
         count, sets = self.products.leading, self.products.linked
         columns = (self.scale.T @ (self.products.effects @ self.scale[:, count:])).tocsr()
         size = columns.shape[1]
-        through = sparse.csr_array(sparse.vstack([-self._leading_inverse @ columns[:count], sparse.identity(size)]))
+        through = sparse.csr_array(
+            sparse.vstack([-self._leading_inverse @ columns[:count], sparse.identity(size)])
+        )
         left = (columns.T @ through).tocsr()
         if 2 * sets[-1].shape[1] > size:
             factor = dpotrf(left.toarray() + np.eye(size))[0]

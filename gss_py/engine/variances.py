@@ -60,7 +60,10 @@ class EffectsPosterior:
     def edf(self) -> list[float]:
         """Each eliminated batch's part of tr A."""
         assert self.elimination is not None
-        return [max(np.einsum("kii", self.influences(own.positions)).sum(), 0.0) for own in self.elimination.batches]
+        return [
+            max(np.einsum("kii", self.influences(own.positions)).sum(), 0.0)
+            for own in self.elimination.batches
+        ]
 
     def information(self, changes: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, np.ndarray]:
         """cᵢ′Ecⱼ and cᵢ′u, for changes that are each a batch's positions and a dM."""
@@ -80,7 +83,9 @@ class GroupedFit:
     converged: bool = True
 
 
-def with_effects(elimination: Elimination, solution: Solution, edf: Sequence[float] | None = None) -> Solution:
+def with_effects(
+    elimination: Elimination, solution: Solution, edf: Sequence[float] | None = None
+) -> Solution:
     """A copy with the sums of the whole model, in which u is fitted too, and takes these `edf`."""
     whole, mean = copy(solution), elimination.scaled(solution.coefficients)
     vars(whole).update(
@@ -131,7 +136,9 @@ class VarianceSearch:
             roots = list(fit.elimination.roots)
             for k, factor in zip(free, factors, strict=True):
                 axes, sizes, _ = np.linalg.svd(roots[k] @ factor)
-                roots[k] = axes * np.sqrt((sizes**2 * weights[k]).clip(LEAST_RATIO, _LARGEST_RATIO) / weights[k])
+                roots[k] = axes * np.sqrt(
+                    (sizes**2 * weights[k]).clip(LEAST_RATIO, _LARGEST_RATIO) / weights[k]
+                )
             return self.at(replace(fit.elimination, roots=tuple(roots)), fit.solution.theta)
 
         for count in range(_MOST_STEPS * bool(free)):
@@ -141,7 +148,9 @@ class VarianceSearch:
             trials = [factors(length) for length in 0.3 ** np.arange(6)]
             if is_far and count < _FIRST_STEPS:
                 trials.insert(0, [np.diag(np.sqrt(own.clip(1e-2, 1e4))) for own in ratios])
-            better = next((own for own in (moved(fit, trial) for trial in trials) if own.value < fit.value), None)
+            better = next(
+                (own for own in (moved(fit, trial) for trial in trials) if own.value < fit.value), None
+            )
             if better is None:
                 # No decrease shows above rounding. That is convergence only if little was promised.
                 return replace(fit, converged=promised < 1e-2)

@@ -64,7 +64,10 @@ def settled(
             )
     layout, fixed = eliminating(layout, rows, n, fixed)
     shapes = GroupedColumns(layout.design).shapes
-    if sum(levels * width * (width + design.null_size + 20) for levels, width in shapes) > budget.effect_cells:
+    if (
+        sum(levels * width * (width + design.null_size + 20) for levels, width in shapes)
+        > budget.effect_cells
+    ):
         raise FitError(
             f"{labels} has {sum(map(prod, shapes)):,} effects, too many to hold in memory beside these terms. "
             "Give a curve fewer functions, as in (s(t, k=5) | g), or drop a random slope."
@@ -79,7 +82,13 @@ def _labels(design: Design, items: "list[RandomTerm] | tuple[RandomTerm, ...]") 
 def _columns(design: Design, item: RandomTerm) -> int:
     def size(which: int, penalised: bool) -> int:
         margin = design.margins[which]
-        return margin.null_size if not penalised else margin.count if isinstance(margin, Nominal) else _CURVE_COLUMNS
+        return (
+            margin.null_size
+            if not penalised
+            else margin.count
+            if isinstance(margin, Nominal)
+            else _CURVE_COLUMNS
+        )
 
     each = sum(prod(size(part.margin, part.penalised) for part in effect) for effect in item.effects)
     return size(item.grouping, True) * each
@@ -95,7 +104,7 @@ def _obstacle(options: Options, listed: bool) -> str | None:
         option("covariance"): options.covariance,
         option("bounds"): options.bounds is not None,
         "constraints=": listed,
-        f"Family {options.family.name}": options.family.predictors > 1,
+        f"Family {options.family.name}": options.family.predictors > 1 or not options.family.has_intercept,
     }
     return next((name for name, is_given in given.items() if is_given), None)
 
@@ -129,9 +138,14 @@ def posterior_from(estimate: Estimate, rows: RowPass) -> Posterior:
         columns.design, columns.basis, estimate.solution, elimination.products, elimination.roots
     )
     vars(posterior)["elimination"] = elimination
-    sums = rows.source.total(partial(_sums, posterior, not working.likelihood.errors.is_independent), operator.add)
-    squares = (sums[0] - sums[1] ** 2 / rows.source.total_weight).clip(0)
-    posterior = replace(posterior, squares=tuple(squares[:-1].tolist()), misfit=float(sums[0, -1]))
+    sums = rows.source.total(
+        partial(_sums, posterior, not working.likelihood.errors.is_independent), operator.add
+    )
+    means = sums[1, :-1] / rows.source.total_weight
+    squares = (sums[0, :-1] - sums[1, :-1] * means).clip(0)
+    posterior = replace(
+        posterior, means=tuple(means.tolist()), squares=tuple(squares.tolist()), misfit=float(sums[0, -1])
+    )
     vars(posterior)["elimination"] = elimination
     return posterior
 

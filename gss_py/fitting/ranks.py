@@ -168,7 +168,13 @@ class RankPlanner:
             levels = self._at.penalised(part.margin).levels if part.penalised else 0
             surface |= part.penalised and len(self.design.inputs[part.margin]) > 1
             curved += part.penalised and not levels
-            width *= self._at.penalised(part.margin).dimension if levels else 1 if part.penalised else margin.null_size
+            width *= (
+                self._at.penalised(part.margin).dimension
+                if levels
+                else 1
+                if part.penalised
+                else margin.null_size
+            )
         if curved == 0:
             return width
         if len(subspace) == 1:

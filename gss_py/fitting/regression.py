@@ -154,7 +154,13 @@ def _free_fit(
 
 
 def _set_up(
-    formula: Formula, training: Training, budget: Budget, rows: Rows, options: Options, chosen: Chosen, listed: bool = False
+    formula: Formula,
+    training: Training,
+    budget: Budget,
+    rows: Rows,
+    options: Options,
+    chosen: Chosen,
+    listed: bool = False,
 ) -> tuple[Smoother, Layout]:
     """Everything that can be refused without a fit is refused here. `listed` says that there are constraints."""
     _refuse_overflow(formula, rows)
@@ -167,7 +173,9 @@ def _set_up(
     over = rows if options.average == "data" else None
     layout = lay_out(formula, schema, working_rows(likelihood, rows), chosen, whole, source, over)
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
-    layout, fixed = settled(layout, rows, n, fixed_theta(layout.design, rows, options, n), options, budget, listed)
+    layout, fixed = settled(
+        layout, rows, n, fixed_theta(layout.design, rows, options, n), options, budget, listed
+    )
     design = layout.design
     refuse_too_many_cells(options, n, design.null_size, budget)
     refuse_unreachable(design, options, fixed, n)

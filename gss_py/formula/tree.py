@@ -13,7 +13,9 @@ from gss_py.formula.tokens import spell_name, spell_value
 class Node:
     """Arithmetic on nodes drops zeros and ones; the functions below keep what the user wrote."""
 
-    kind: str  # constant, column, prefix, operator, function, cells, or supplied for a function of the context
+    kind: (
+        str  # constant, column, prefix, operator, function, cells, or supplied for a function of the context
+    )
     value: Any  # the constant, the column's name, the symbol, or the function's name
     text: str
     precedence: int = ATOM

@@ -13,6 +13,7 @@ from scipy.special import stdtr
 from gss_py.columns.queries import INTERCEPT
 from gss_py.data.structure import SOURCE
 from gss_py.engine.solution import Solution, solve
+from gss_py.errors import FitError
 from gss_py.inference.constrained import held_columns, refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.variables import columns_by_term
@@ -33,7 +34,9 @@ def coefficient_table(model: Model) -> pd.DataFrame:
     if design.formula.intercept:
         rows[0], (estimate[0], variance[0]) = posterior.intercept_row, posterior.intercept
         estimate[0] += design.response_centre
-    table = estimate_table(model, [name for name, _ in named], estimate, variance, model.least_variance(rows))
+    table = estimate_table(
+        model, [name for name, _ in named], estimate, variance, model.least_variance(rows), rows
+    )
     held = held_columns(model)
     table.loc[[column in held for _, column in named], "p_value"] = np.nan
     return _with_cut_points(model, table.iloc[1:]) if isinstance(model.likelihood, WithBaseline) else table
@@ -47,7 +50,7 @@ def _with_cut_points(model: Model, table: pd.DataFrame) -> pd.DataFrame:
         return table
     rows = slopes - model.posterior.intercept_row
     variance, least = variance + model.posterior.variance(rows), variance + model.least_variance(rows)
-    cuts = estimate_table(model, names, estimate, variance, least)
+    cuts = estimate_table(model, names, estimate, variance, least, rows)
     return pd.concat([table, cuts]) if len(table) else cuts
 
 
@@ -58,20 +61,31 @@ def parametric_columns(model: Model) -> list[tuple[str, int]]:
 
 
 def estimate_table(
-    model: Model, names: list[str], estimate: np.ndarray, variance: np.ndarray, least: np.ndarray
+    model: Model,
+    names: list[str],
+    estimate: np.ndarray,
+    variance: np.ndarray,
+    least: np.ndarray,
+    matrix: np.ndarray | None = None,
 ) -> pd.DataFrame:
-    """Standard errors from the variances over σ²; 95% limits and p-values, which also allow for `least`."""
+    """Standard errors from the variances over σ²; 95% limits and p-values, which also allow for `least`.
+
+    The `matrix` of the functionals gives each its own degrees of freedom beside random effects.
+    """
+    df = model.limit_df if matrix is None else model.degrees(matrix, variance)
     se = model.sigma * np.sqrt(variance)
     spread = np.maximum(se, np.sqrt(least)).clip(1e-150)
-    reach = t_quantile(0.95, model.limit_df) * spread
-    p_value = np.maximum(2 * stdtr(min(model.limit_df, 1e12), -np.abs(estimate) / spread), 1e-300)
+    reach = t_quantile(0.95, df) * spread
+    p_value = np.maximum(2 * stdtr(np.minimum(df, 1e12), -np.abs(estimate) / spread), 1e-300)
     columns = {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
     return pd.DataFrame({**columns, "p_value": p_value}, index=pd.Index(names, name="term"))
 
 
 def variation(model: Model, terms: Sequence[int]) -> float:
     """The weighted sum of squares over the data of some terms together, about their mean."""
-    return float(np.sum(model.posterior.terms_at(model.at_data, terms) ** 2))
+    return float(
+        np.sum(model.posterior.terms_at(model.at_data, terms) ** 2)
+    ) + model.posterior.eliminated_squares(terms)
 
 
 def term_mean(model: Model, term: int) -> float:
@@ -116,11 +130,17 @@ def subspace_table(model: Model) -> pd.DataFrame:
 
 def smoothing_series(model: Model, spent: int = 0) -> pd.Series:
     """λ/θ. `spent` counts the rows that other unknowns took from the model."""
-    n = model.n + spent
-    ratios = np.divide(1, n * model.theta, out=np.full(len(model.theta), np.inf), where=model.theta > 0)
+    n, design = model.n + spent, model.design
+    eliminated = {
+        own.item.labels[own.batch[0]]: own.matrix.item()
+        for own in (model.variances.covariances if design.eliminated else ())
+        if not own.item.is_joint(own.batch)
+    }
+    theta, labels = np.append(model.theta, list(eliminated.values())), [*design.subspace_labels, *eliminated]
+    ratios = np.divide(1, n * theta, out=np.full(len(theta), np.inf), where=theta > 0)
     if model.interpolates:
-        ratios[model.theta > 0] = 0.0
-    return pd.Series(ratios, index=pd.Index(model.design.subspace_labels, name="subspace"), name="smoothing")
+        ratios[theta > 0] = 0.0
+    return pd.Series(ratios, index=pd.Index(labels, name="subspace"), name="smoothing")
 
 
 def sigma_series(model: Model) -> pd.Series | None:
@@ -142,7 +162,7 @@ def r_squared(model: Model) -> tuple[float, float]:
         misfit, whole, constant = model.deviance, model.deviances.null, 1
     else:
         data, independent = model.at_data, model.errors.is_independent
-        misfit = model.deviance if independent else data.squares_at(model.posterior.coefficients)
+        misfit = model.deviance if independent else model.posterior.squares_left(data)
         whole = data.cross_products(np.array([-1]), bool(constant)).item()
     unexplained = min(misfit / max(whole, 1e-300), 1.0)
     spare = model.error_df if model.interpolates else model.posterior.residual_df
@@ -150,11 +170,16 @@ def r_squared(model: Model) -> tuple[float, float]:
 
 
 def rivals(model: Model, term: int) -> list[int]:
-    """The terms that might mimic this one: those of no higher order that it is not built on."""
+    """The terms that might mimic this one: those of no higher order that it is not built on.
+
+    Random effects are no rivals. That subjects could mimic their arms is the design, and the limits allow for it.
+    """
     design = model.design
     columns = columns_by_term(design)
 
     def is_rival(other: int) -> bool:
+        if {term, other} & {*design.random_terms}:
+            return False
         if columns[other] == columns[term]:
             return other != term and all(design.components[k].subspaces for k in (term, other))
         order = [len(design.formula.terms[k].margins) for k in (other, term)]
@@ -178,6 +203,11 @@ def projection(model: Model, kept: Sequence[int]) -> pd.Series:
     """The Kullback–Leibler projection on the `kept` terms, which may take up the others at the fit's θ."""
     refuse_constrained(model, "project()")
     terms = range(len(model.design.components))
+    for term in (term for term in model.design.eliminated if term not in kept):
+        raise FitError(
+            f"project() compares the other terms beside {model.design.components[term].label}, which is part of "
+            "the errors' covariance there. Add it to the terms kept."
+        )
     dropped = model.posterior.terms_at(model.problem, [term for term in terms if term not in kept])
     lost = _smooth(model, dropped, kept, 0.0).rss
     whole = np.sum(model.posterior.terms_at(model.problem, terms) ** 2)

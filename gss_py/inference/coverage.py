@@ -13,7 +13,7 @@ from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained
 from gss_py.inference.intervals import t_quantile
-from gss_py.inference.resampling import refits
+from gss_py.inference.resampling import refits, refuse_eliminated
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
 from gss_py.terminal import printable
@@ -56,6 +56,7 @@ class Coverage(float):
 
 def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     refuse_constrained(model, "coverage()")
+    refuse_eliminated(model, "coverage()", "Use cross_validate(), which scores intervals on rows left out")
     if model.options.vcov == "robust":
         raise FitError(
             "coverage() simulates even, independent errors, so it cannot judge the limits of a sandwich. Fit "

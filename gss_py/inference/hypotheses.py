@@ -29,9 +29,11 @@ from gss_py.errors import FitError, listing, option, warn
 from gss_py.fitting.refits import Refitter, for_testing
 from gss_py.fitting.sandwiches import FEW_CLUSTERS
 from gss_py.fitting.scattering import WorkingRows, scatter_of
+from gss_py.fitting.variance_refits import VarianceRefitter
 from gss_py.inference.canonical import TESTS, Canonical, NullScores, monte_carlo
 from gss_py.inference.constrained import refuse_test
 from gss_py.inference.flips import Flips
+from gss_py.inference.random_effects import likelihood_ratio
 from gss_py.inference.resampling import flipped_responses, responses
 from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
@@ -226,6 +228,8 @@ class Tester:
     def _under_null(self, null: list[int], kept: list[int]) -> tuple[Problem, np.ndarray, Scatter | None]:
         """The problem to test on, a start for the null model's θ, and the scatter for a robust null."""
         model = self.model
+        if model.design.eliminated:
+            return VarianceRefitter(model, self.known_sigma).under_null(null, kept, self.robust)
         if self._refitter is None:
             return model.problem, model.gml_solution.theta[kept], self.scatter if self.robust else None
         estimate, scatter = self._refitter.under_null(null, kept, self.known_sigma), None
@@ -246,6 +250,8 @@ class Tester:
         return Refitter(model) if in_range and model.n <= model.budget.null_refit_rows else None
 
     def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
+        if {*terms} & {*self.model.design.eliminated}:
+            return self._of_variances(terms, null, among)
         hypothesis = self.hypothesis(terms, null, among)
         null_fit = hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
         if (scores := hypothesis.scores(null_fit)) is None:
@@ -264,8 +270,25 @@ class Tester:
             p_values[0], errors[0] = bound, 0.0
         return self._outcome(canonical.statistics(), p_values, errors, simulated)
 
+    def _of_variances(self, terms: Sequence[int], null: str, among: Iterable[int] | None) -> Outcome:
+        """Eliminated terms have only the GML test. Any others are tested apart, and joined by Bonferroni."""
+        design = self.model.design
+        among = list(range(len(design.components)) if among is None else among)
+        random, fixed = ([k for k in terms if (k in design.eliminated) == own] for own in (True, False))
+        refitter = VarianceRefitter(self.model, self.known_sigma)
+        drop, p = likelihood_ratio(refitter, random, [k for k in among if k not in random])
+        if fixed and (null == "absent" or design.parts(fixed)[1]):
+            p = min(2 * p, 2 * self.test(fixed, null, among).p_values[2], 1.0)
+        statistics, p_values, errors = np.full((3, 3), np.nan)
+        statistics[2], p_values[2], errors[2] = np.exp(-drop / (self.model.n - design.null_size)), p, 0.0
+        return Outcome(statistics, p_values, errors, np.empty((3, 0)))
+
     def bootstrap(self, terms: Sequence[int], null: str) -> Outcome:
         """Simulate from the null fit, by flipped or Gaussian errors, and repeat the whole test each time."""
+        if {*terms} & {*self.model.design.eliminated}:
+            raise FitError(
+                "The test of these random effects estimates the null model already. Leave out refit=."
+            )
         given, draws, seed = self.hypothesis(terms, null), self.scores.draws, self.scores.seed
         hypothesis = replace(given, joint=given.joint.with_spare_row())
         problem = hypothesis.null_problem

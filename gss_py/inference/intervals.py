@@ -1,13 +1,14 @@
 """Bayesian intervals (Wahba 5.1), simultaneous bands, and the bootstrap (Wahba 5.2)."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import stdtrit
 
 from gss_py.arguments import choice, flag, number, whole_number
-from gss_py.columns.queries import Functionals, Query
+from gss_py.columns.queries import Functionals, Query, over_rows
 from gss_py.columns.sampling import canonical_order, chunks, with_extremes
 from gss_py.data import Rows
 from gss_py.data.prediction import PairedRows
@@ -16,7 +17,7 @@ from gss_py.engine.solution import solve
 from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained, within_constraints
-from gss_py.inference.resampling import refits, refuse_beyond_basis, residual_refits
+from gss_py.inference.resampling import redrawn_effects, refits, refuse_beyond_basis, residual_refits
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals, means, over_chunks
@@ -66,12 +67,17 @@ def checked_simulation(draws: Any, seed: Any) -> tuple[int, int]:
     return whole_number("draws", draws, 2, _MOST_DRAWS), whole_number("seed", seed, 0)
 
 
-def t_quantile(level: float, df: float) -> float:
-    return float(stdtrit(min(df, 1e12), (1 + level) / 2))
+def t_quantile(level: float, df: Any) -> Any:
+    """For one number of degrees of freedom, or an array in which many may be the same."""
+    distinct, which = np.unique(np.minimum(df, 1e12), return_inverse=True)
+    return stdtrit(distinct, (1 + level) / 2)[which].reshape(np.shape(df))[()]
 
 
-def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.ndarray:
-    """Columns fit, se, lower and upper, (n, 4)."""
+def intervals(model: Model, query: Query, rows: Rows, request: Request, drawn: bool = False) -> np.ndarray:
+    """Columns fit, se, lower and upper, (n, 4).
+
+    A new level stands for the population, unless its effects are `drawn` from that, as an observation's are.
+    """
     draws = request.draws or _DEFAULT_DRAWS.get(request.kind, 0)
     if draws and draws * (1 - request.level) < 2:
         raise FitError(
@@ -100,22 +106,17 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     if paired or request.unconditional:
         refuse_beyond_basis(model, "versus=" if paired else "unconditional=True")
     neighbours = _neighbours(model) if request.unconditional else []
-    fit, variance, least = over_chunks(
-        model, query, rows, lambda part: _moments(model, neighbours, part), True
-    ).T
-    if request.kind == "observation":
-        noise = model.errors.variance(rows)
-        variance, least = variance + model.sigma**2 * noise, least + model.guarded_sigma**2 * noise
+    moments = partial(_moments, model, query, neighbours, request.kind == "observation", drawn)
+    fit, variance, least, df = over_rows(moments, rows, model.posterior.width).T
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
     mean_variance = model.posterior.mean_variance if centred and request.with_mean and not paired else 0.0
-    multiplier = t_quantile(request.level, model.limit_df)
+    multiplier = t_quantile(request.level, df)
     if request.kind == "simultaneous" and len(rows):
-        matrix = functionals(model, query, _band_rows(rows)).matrix
-        multiplier = band_multiplier(
-            model, matrix, len(rows), mean_variance, request.level, draws, request.seed
-        )
+        part = functionals(model, query, _band_rows(rows))
+        whole = band_multiplier(model, part, len(rows), mean_variance, request.level, draws, request.seed)
+        multiplier = np.maximum(multiplier, whole)
     reach = multiplier * np.sqrt(np.maximum(variance, least) + model.sigma**2 * mean_variance)
     table = np.column_stack([fit, np.sqrt(variance), fit - reach, fit + reach])
     return table if request.kind == "observation" else within_constraints(model, query, rows, table)
@@ -125,7 +126,7 @@ def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
     """Limits pass through the link, and se follows by the delta method."""
     family, observed = model.likelihood, request.kind == "observation"
     on_link = intervals(
-        model, Query.of(model.design), rows, replace(request, kind="mean") if observed else request
+        model, Query.of(model.design), rows, replace(request, kind="mean") if observed else request, observed
     )
     mean, se = means(model, on_link[:, 0]), np.abs(family.slope(on_link[:, 0])) * on_link[:, 1]
     if not observed:
@@ -136,8 +137,14 @@ def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
     )
 
 
-def _moments(model: Model, neighbours: list[Posterior], part: Functionals) -> np.ndarray:
-    """The posterior mean and variance, and `least_variance`, (k, 3). `neighbours` average it over θ."""
+def _moments(
+    model: Model, query: Query, neighbours: list[Posterior], observed: bool, drawn: bool, rows: Rows
+) -> np.ndarray:
+    """The mean, the variance, `least_variance` and the degrees of freedom, (k, 4).
+
+    `neighbours` average the variance over θ. It includes an error's if the rows are `observed`.
+    """
+    part = functionals(model, query, rows, True)
 
     def given(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         variance = (posterior.variance(part.matrix) + part.left_out @ model.theta).clip(0)
@@ -147,8 +154,16 @@ def _moments(model: Model, neighbours: list[Posterior], part: Functionals) -> np
     extra = np.zeros_like(variance)
     for other_mean, other_variance in map(given, neighbours):
         extra += _NODE_WEIGHT * (other_variance - variance + (other_mean - mean) ** 2)
-    least = model.least_variance(part.matrix)
-    return np.column_stack([mean + part.known, variance + extra.clip(0), least])
+    noise = model.errors.variance(rows) if observed else 0.0
+    between, slopes = (
+        model.variances.between_levels(rows) if model.design.random and (observed or drawn) else (0.0, 0.0)
+    )
+    variance += extra.clip(0) + model.sigma**2 * (
+        model.posterior.level_variance(part.loadings) + between + noise
+    )
+    least = model.least_variance(part.matrix) + model.guarded_sigma**2 * noise
+    df = model.degrees(part.matrix, variance / max(model.sigma**2, 1e-300), slopes)
+    return np.column_stack([mean + part.known, variance, least, df])
 
 
 def _neighbours(model: Model) -> list[Posterior]:
@@ -185,31 +200,36 @@ def _band_rows(rows: Rows) -> Rows:
 
 
 def band_multiplier(
-    model: Model, matrix: np.ndarray, places: int, mean_variance: float, level: float, draws: int, seed: int
+    model: Model, part: Functionals, places: int, mean_variance: float, level: float, draws: int, seed: int
 ) -> float:
-    """The standard errors that a band needs to hold all `places` at once; `matrix` is a sample of them."""
+    """The standard errors that a band needs to hold all `places` at once; `part` is a sample of them."""
     if model.posterior.outruns_basis:
         # Šidák's bound holds whatever the correlations.
         return t_quantile(level ** (1 / places), model.limit_df)
-    maxima = _largest_errors(model, matrix, mean_variance, draws, seed)
+    maxima = _largest_errors(model, part, mean_variance, draws, seed)
     return max(t_quantile(level, model.limit_df), float(np.quantile(maxima, level)))
 
 
 def _largest_errors(
-    model: Model, matrix: np.ndarray, mean_variance: float, draws: int, seed: int
+    model: Model, part: Functionals, mean_variance: float, draws: int, seed: int
 ) -> np.ndarray:
-    """Posterior draws of the largest standardised error of matrix·(d, b), (draws,)."""
-    spread = np.sqrt(model.posterior.variance(matrix) + mean_variance)
+    """Posterior draws of the largest standardised error of some functionals, (draws,)."""
+    matrix, posterior = part.matrix, model.posterior
+    variance = posterior.variance(matrix) + posterior.level_variance(part.loadings)
+    spread, df = (
+        np.sqrt(variance + mean_variance),
+        min(float(np.median(model.degrees(matrix, variance))), 1e12),
+    )
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 0)[:, None]
     used = np.flatnonzero(matrix.any(axis=0))
     width = max(matrix.shape)
     matrix, rng, maxima = matrix[:, used] * scale, np.random.default_rng(seed), []
-    for part in chunks(draws, width):
-        count = len(range(draws)[part])
-        errors = matrix @ model.posterior.draw_errors(rng, count)[used]
+    for some in chunks(draws, width):
+        count = len(range(draws)[some])
+        errors = matrix @ posterior.draw_errors(rng, count)[used]
+        errors += scale * posterior.draw_level_errors(part.loadings, rng, count)
         errors += scale * (np.sqrt(mean_variance) * rng.standard_normal(count))
         maxima.append(np.abs(errors).max(axis=0))
-    df = min(model.limit_df, 1e12)
     return np.concatenate(maxima) / np.sqrt(rng.chisquare(df, draws) / df)
 
 
@@ -225,10 +245,14 @@ def _bootstrap(model: Model, query: Query, rows: Rows, request: Request, draws: 
     coefficients = np.column_stack(
         [fit.coefficients for fit, _ in simulate(model, draws, request.seed, "Bootstrap")]
     )
+    coefficients += redrawn_effects(model, draws, request.seed)
     tails = [(1 - request.level) / 2, (1 + request.level) / 2]
 
     def percentiles(part: Functionals) -> np.ndarray:
-        values = part.matrix @ coefficients
+        rng = np.random.default_rng([request.seed, 1])
+        values = part.matrix @ coefficients + model.sigma * model.posterior.draw_level_errors(
+            part.loadings, rng, draws
+        )
         limits = np.quantile(values, tails, axis=1, method="weibull") + part.known
         return np.column_stack(
             [part.matrix @ model.posterior.coefficients + part.known, values.std(axis=1, ddof=1), *limits]

@@ -84,6 +84,24 @@ def resampled_responses(
         yield mean + _reduced(problem, errors @ scatter.rows[:, :-1], errors @ errors)
 
 
+def redrawn_effects(model: Model, draws: int, seed: int) -> np.ndarray | float:
+    """What other levels would add to the coefficients of refits, which all have these levels' effects."""
+    subspaces = [b for item in model.design.random for b in item.subspaces]
+    if not subspaces:
+        return 0.0
+    problem, rng = model.problem, np.random.default_rng([seed, 1])
+    pulls = rng.standard_normal((len(problem.owner), draws)) * np.isin(problem.owner, subspaces)[:, None]
+    return model.sigma * model.posterior.solution.covariance_times(np.zeros((draws, problem.width)), pulls)
+
+
+def refuse_eliminated(model: Model, task: str, remedy: str) -> None:
+    for term in model.design.eliminated:
+        raise FitError(
+            f"{task} is not available beside {model.design.components[term].label}, whose effects are many or "
+            f"correlated. {remedy}."
+        )
+
+
 def refuse_beyond_basis(model: Model, task: str) -> None:
     if model.posterior.outruns_basis:
         raise FitError(
@@ -108,6 +126,7 @@ def residual_refits(model: Model, draws: int, seed: int, task: str) -> Iterator[
     On many rows the sums of drawn residuals are normal, and are drawn as such.
     """
     _refuse_to_simulate(model, task)
+    refuse_eliminated(model, "Resampling the residuals", f"Use {option('kind', 'bootstrap')}")
     fit, problem = model.posterior.solution, model.problem.with_spare_row()
     alike = model.options.vcov == "model"
     if alike and model.n > model.budget.flipped_rows:
@@ -129,6 +148,8 @@ def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Sol
     _refuse_to_simulate(model, task)
     rows, likelihood = model.rows, model.likelihood
     few = rows is not None and model.n <= model.budget.simulated_rows and not model.is_sampled
+    # The reduced problem's errors include new effects for every level, if those were eliminated.
+    few &= not model.design.eliminated
     if few and rows and not model.options.has_known_errors and likelihood.has_law(rows.weights):
         refitter, rng = Refitter(model), np.random.default_rng(seed)
         eta = predict(model, Query.of(model.design), refitter.rows)[:, None]

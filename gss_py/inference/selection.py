@@ -83,7 +83,7 @@ class Selector:
         self.formula, self.training, self.options = formula, training, options
         self.rule, self.level, self.seed, self.robust = rule, level, seed, robust
         self.asked = {term.label for term in keep}
-        self.fixed = self._with_parents(keep)
+        self.fixed = self._with_parents([*keep, *(term for term in formula.terms if term.bar)])
         self.candidates = [term for term in formula.terms if _is_interaction(term) and term not in self.fixed]
         self.pair_level = level / max(len(self.candidates), 1)
         # Enough draws that about twenty of them lie beyond the strictest limit.
@@ -169,6 +169,7 @@ class Selector:
         rule = RULES[self.rule](model, Tester(model, self.draws, self.seed, self.robust))
         position = {component.label: k for k, component in enumerate(model.design.components)}
         terms, verdicts = list(terms), dict[str, Verdict]()
+        self.fixed += [model.design.formula.terms[k] for k in model.design.eliminated]
         for _ in progress(range(len(terms) + 1), "Eliminating"):
             among = [position[term.label] for term in terms]
             free = [term for term in terms if term in family and self._is_free(term, terms)]
@@ -206,6 +207,8 @@ class Selector:
         if term.label in self.asked:
             return "it is listed in keep"
         needing = self._needing(term, terms)
+        if term in self.fixed and not needing:
+            return "random effects describe how the data were collected"
         return (
             f"{needing[0].label} is built on it" if needing else "a model without an intercept needs a term"
         )

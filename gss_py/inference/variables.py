@@ -16,7 +16,14 @@ def columns_by_term(design: Design) -> list[set[str]]:
 
 
 def terms_by_column(design: Design) -> dict[str, tuple[int, ...]]:
-    columns = columns_by_term(design)
+    """A term with a bar counts for its groups alone."""
+    written = zip(design.formula.terms, columns_by_term(design), strict=True)
+    columns = [set(term.bar.group.columns) if term.bar else own for term, own in written]
+    for name in set.union(set(), *columns_by_term(design)) - set.union(set(), *columns):
+        # A slope that has no mean is in no other term.
+        columns = [
+            own | ({name} & whole) for own, whole in zip(columns, columns_by_term(design), strict=True)
+        ]
     names = dict.fromkeys(name for own in columns for name in sorted(own))
     return {name: tuple(k for k, own in enumerate(columns) if name in own) for name in names}
 
@@ -49,4 +56,4 @@ def _variation(model: Model, terms: tuple[int, ...]) -> float:
         own = design.parts(alone, intercept=False)[0]
         values = values + data.beyond(posterior.terms_at(data, joint), design.parts(parents)[0], own)
         values = data.centred(values) if design.formula.intercept else values
-    return float(values @ values)
+    return float(values @ values) + posterior.eliminated_squares(terms)

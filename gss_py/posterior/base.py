@@ -103,7 +103,9 @@ class Posterior:
         """What eliminated random effects add to `variance`, for the `loadings` of some functionals."""
         return 0.0
 
-    def draw_level_errors(self, loadings: Sparse | None, rng: np.random.Generator, draws: int) -> np.ndarray | float:
+    def draw_level_errors(
+        self, loadings: Sparse | None, rng: np.random.Generator, draws: int
+    ) -> np.ndarray | float:
         """What they add to matrix·`draw_errors`, (k, draws)."""
         return 0.0
 
@@ -203,6 +205,10 @@ class Posterior:
     def eliminated_squares(self, terms: Sequence[int]) -> float:
         """The same, added up over those of the terms that `terms_at` lacks because they were eliminated."""
         return 0.0
+
+    def squares_left(self, data: Problem) -> float:
+        """The weighted sum of squares of the residuals, not whitened."""
+        return data.squares_at(self.coefficients)
 
     def subspace_squares(self, data: Problem) -> np.ndarray:
         """The same of each subspace, not centred (Wahba 10.1.10), (q,)."""

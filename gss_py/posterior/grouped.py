@@ -15,21 +15,25 @@ from gss_py.columns.points import PointValues
 from gss_py.columns.queries import Functionals, Query, over_rows
 from gss_py.data import Rows
 from gss_py.engine.grouped import Elimination, GroupedProducts, Sparse
+from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution
 from gss_py.engine.variances import EffectsPosterior, with_effects
-from gss_py.posterior.base import Posterior
+from gss_py.posterior.base import Centred, Posterior
+
+_DRAWN_CELLS = 4_000_000
 
 
 @dataclass(frozen=True, eq=False)
 class GroupedPosterior(Posterior):
     """`roots` are those of the batches' covariances.
 
-    Over the data, `squares` has each random term's weighted sum of squares about its mean, and `misfit` is the
-    weighted sum of squares of the response less η.
+    Each random term has its weighted mean over the data in `means`, and its sum of squares about that in
+    `squares`. Under correlated errors, `misfit` is the weighted sum of squares of the response less η.
     """
 
     products: GroupedProducts
     roots: tuple[np.ndarray, ...]
+    means: tuple[float, ...] = ()
     squares: tuple[float, ...] = ()
     misfit: float = 0.0
 
@@ -80,14 +84,31 @@ class GroupedPosterior(Posterior):
     def level_variance(self, loadings: Sparse | None) -> np.ndarray | float:
         return 0.0 if loadings is None else self.elimination.variance(loadings)
 
-    def draw_level_errors(self, loadings: Sparse | None, rng: np.random.Generator, draws: int) -> np.ndarray | float:
-        return 0.0 if loadings is None else loadings @ self.elimination.draw_errors(rng, draws)
+    def draw_level_errors(
+        self, loadings: Sparse | None, rng: np.random.Generator, draws: int
+    ) -> np.ndarray | float:
+        if loadings is None:
+            return 0.0
+        step = max(_DRAWN_CELLS // self.grouped.size, 1)
+        counts = (min(step, draws - start) for start in range(0, draws, step))
+        return np.hstack([loadings @ self.elimination.draw_errors(rng, count) for count in counts])
 
     def values(self, query: Query, rows: Rows) -> np.ndarray:
-        random = {item.term for item in self.design.random}
+        random = self.design.random_terms
         values = super().values(replace(query, terms=tuple(k for k in query.terms if k not in random)), rows)
         width = sum(width for _, width in self.grouped.shapes)
         return values + over_rows(lambda some: self.grouped.at(some, query) @ self.effects, rows, width)
 
     def eliminated_squares(self, terms: Sequence[int]) -> float:
-        return sum(own for item, own in zip(self.design.random, self.squares, strict=True) if item.term in terms)
+        return sum(
+            own for item, own in zip(self.design.random, self.squares, strict=True) if item.term in terms
+        )
+
+    def centred(self, data: Problem, terms: tuple[int, ...]) -> Centred:
+        level = sum(
+            own for term, own in zip(self.design.eliminated, self.means, strict=True) if term in terms
+        )
+        return super().centred(data, terms)._replace(level=level)
+
+    def squares_left(self, data: Problem) -> float:
+        return self.misfit

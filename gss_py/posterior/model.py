@@ -263,7 +263,9 @@ class Model:
     def variances(self) -> Variances:
         return Variances(self.posterior, self.search.fixed, self.options.known_sigma)
 
-    def degrees(self, matrix: np.ndarray, variance: np.ndarray, slopes: np.ndarray | float = 0.0) -> np.ndarray:
+    def degrees(
+        self, matrix: np.ndarray, variance: np.ndarray, slopes: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """`limit_df` for each row of the matrix, (k,). Random effects lower it: see `Variances.degrees`."""
         if not self.design.random or self.interpolates or self.options.vcov == "robust":
             return np.full(len(matrix), self.limit_df)
@@ -304,4 +306,6 @@ class Model:
         return self.rows
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name not in ("gml_solution", "variances")}
+        return {
+            name: value for name, value in vars(self).items() if name not in ("gml_solution", "variances")
+        }

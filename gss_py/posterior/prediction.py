@@ -10,7 +10,15 @@ import numpy as np
 import pandas as pd
 
 from gss_py.columns.derivatives import expand
-from gss_py.columns.queries import KERNEL_ROUNDING, Functionals, Query, factor_at, on_basis, over_rows, summed_loadings
+from gss_py.columns.queries import (
+    KERNEL_ROUNDING,
+    Functionals,
+    Query,
+    factor_at,
+    on_basis,
+    over_rows,
+    summed_loadings,
+)
 from gss_py.columns.smooths import refuse_off_the_globe
 from gss_py.data import NewRows, Rows, Schema, prediction_rows
 from gss_py.data.prediction import PairedRows

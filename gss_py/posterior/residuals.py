@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gss_py.columns.queries import Query
 from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
 from gss_py.likelihoods import Expansion
 from gss_py.posterior import prediction
+from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
 
@@ -70,6 +72,10 @@ def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
         positions, whitened = np.arange(len(rows))[chosen], _whitener(model)
         parts = [ALL] if model.errors.is_given else chunks(len(positions), posterior.width)
         values = np.concatenate([posterior.leverage(whitened(positions[part])) for part in parts])
+        if isinstance(posterior, GroupedPosterior):
+            whiten, scale = model.errors.whitening(rows), posterior.elimination.scale
+            effects = whiten(lambda some: posterior.grouped.at(rows.take(some)), positions)
+            values += posterior.level_variance(csr_array(effects) @ scale)
     # At interpolation, rounding in the features is magnified.
     return np.minimum(values, 1.0)
 

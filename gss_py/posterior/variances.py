@@ -81,8 +81,13 @@ class Variances:
             for k, b in enumerate(item.subspaces):
                 positions = np.arange(count, count := count + problem.ranks[b])[:, None]
                 weight = np.array([max(problem.raw_traces[b] / problem.ranks[b], 1e-200)])
-                theta, is_free = np.maximum(posterior.solution.theta[b], LEAST_RATIO / weight), np.isnan(self.fixed[b])
-                found.append(Covariance(item, [k], positions, theta[None] ** 0.5, theta * weight, weight, is_free))
+                theta, is_free = (
+                    np.maximum(posterior.solution.theta[b], LEAST_RATIO / weight),
+                    np.isnan(self.fixed[b]),
+                )
+                found.append(
+                    Covariance(item, [k], positions, theta[None] ** 0.5, theta * weight, weight, is_free)
+                )
         return found
 
     @cached_property
@@ -129,7 +134,9 @@ class Variances:
             slopes[own] = kernels * (2 - np.eye(len(own.scale)))
         return variance, np.array([slopes[own][:, i, j] for own, i, j in self.parameters]).T
 
-    def degrees(self, matrix: np.ndarray, variance: np.ndarray, slopes: np.ndarray | float = 0.0) -> np.ndarray:
+    def degrees(
+        self, matrix: np.ndarray, variance: np.ndarray, slopes: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """Those of a `variance` over σ², (k,): that of matrix·(d, b), and more with these `slopes` in ψ."""
         if not self.parameters:
             return np.full(len(matrix), np.inf)

@@ -157,7 +157,7 @@ def null_histograms(overview: Overview) -> list[tuple[str, str, list[Histogram]]
             ],
         )
         for (term, null), outcome in overview.outcomes.items()
-        if null == "absent" or outcome is not overview.outcomes[term, "absent"]
+        if outcome.null.size and (null == "absent" or outcome is not overview.outcomes[term, "absent"])
     ]
 
 

@@ -14,6 +14,7 @@ from gss_py.engine.kalman import Curve
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import ByRows, Solution
 from gss_py.options import METHODS
+from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.sandwich import SandwichPosterior
 from gss_py.spaces.basis import EigenProducts
@@ -58,6 +59,7 @@ def _check_model(model: Model) -> None:
     _check_design(model.design)
     _check_terms(model)
     _check_scatter(model)
+    _check_random(model)
     if model.rows is not None:
         _check_rows(model.rows, model)
     _try_basis(model)
@@ -75,6 +77,31 @@ def _check_scatter(model: Model) -> None:
     matching = all(root.shape[1:] == (posterior.width,) for root in roots)
     require(matching, "its residuals do not match its terms")
     _require_finite(*roots)
+
+
+def _check_random(model: Model) -> None:
+    posterior, design = model.posterior, model.design
+    for item in design.random:
+        own, sizes = design.components[item.term], {len(item.names), len(item.labels), len(item.sizes)}
+        whole = (
+            sizes == {len(item.effects), len(item.subspaces or item.held)} and item.grouping in own.members
+        )
+        require(whole and item.subspaces == own.subspaces, f"its random effects do not match {own.label}")
+    matching = design.eliminated == design.random_terms * isinstance(posterior, GroupedPosterior)
+    if matching and isinstance(posterior, GroupedPosterior):
+        products, grouped, width = posterior.products, posterior.grouped, posterior.width
+        shapes = [array.shape for array in (products.border, products.gram, products.pulls)]
+        matching = (
+            products.shapes == grouped.shapes
+            and shapes == [(grouped.size, width + 1), (width + 1, width + 1), (grouped.size + width,)]
+            and [root.shape for root in posterior.roots]
+            == [own.positions.shape[1:] * 2 for own in grouped.batches]
+            and len(posterior.means) == len(posterior.squares) == len(design.random)
+        )
+        _require_finite(
+            products.effects.data, products.border, products.gram, products.pulls, *posterior.roots
+        )
+    require(matching, "its random effects do not match its terms")
 
 
 def _require_finite(*values: Any) -> None:
@@ -135,7 +162,7 @@ def _check_curve(curve: Curve) -> None:
 
 
 def _check_spaces(model: Model) -> None:
-    for part in _parts([model.design.margins, model.design.centre, model.basis]):
+    for part in _parts([model.design.margins, model.design.centre, model.design.random, model.basis]):
         if isinstance(part, np.ndarray):
             _require_finite(part)
         for order in (getattr(part, name, 0) for name in ("m", "order")):

@@ -13,13 +13,16 @@ from typing import Any, TypeVar
 
 from numpy import ndarray
 from pandas import DataFrame, Index, Series
+from scipy.sparse import csr_array
 
 from gss_py.columns.design import Component, Design
+from gss_py.columns.random import RandomTerm
 from gss_py.data import Dropped, Rows, Scale, Schema
 from gss_py.data.source import Totals
 from gss_py.engine import restoring
 from gss_py.engine.constrained import ConstrainedSolution
 from gss_py.engine.curve_solution import CurveSolution
+from gss_py.engine.grouped import GroupedProducts
 from gss_py.engine.kalman import Curve
 from gss_py.engine.problem import Problem
 from gss_py.engine.scatter import Scatter
@@ -32,6 +35,7 @@ from gss_py.likelihoods.links import LINKS, Link
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
+from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Deviances, Model, Observed, Search
 from gss_py.posterior.sandwich import SandwichPosterior
@@ -42,7 +46,7 @@ from gss_py.spaces.interval import Interval, Polynomials, SplineBasis
 from gss_py.spaces.lspline import LSpline
 from gss_py.spaces.margin import Eigenbasis, Margin, Measure, PenalisedMargin
 from gss_py.spaces.matern import Matern
-from gss_py.spaces.nominal import LevelBasis, Nominal
+from gss_py.spaces.nominal import LevelBasis, Levels, Nominal
 from gss_py.spaces.ordinal import Ordinal
 from gss_py.spaces.parametric import Coding, Jump, Powers
 from gss_py.spaces.periodic import Periodic
@@ -96,6 +100,13 @@ def _curve(**attributes: Any) -> Curve:
         "the arrays of its Curve do not match",
     )
     return restoring.smoothed(curve, **found)
+
+
+def _grouped_products(data: ndarray, indices: ndarray, indptr: ndarray, **attributes: Any) -> GroupedProducts:
+    """Z′Z is stored by compressed rows, whose indices SciPy would otherwise take on trust."""
+    effects = csr_array((data, indices, indptr), (len(attributes["border"]),) * 2)
+    effects.check_format()
+    return GroupedProducts(effects, **attributes)
 
 
 def _notes(part: Any) -> list[Note]:
@@ -207,6 +218,16 @@ SCHEMA: dict[str, Kind] = {
         SandwichPosterior, design=Design, basis=Basis, meat=ndarray, jackknife=ndarray, units=int,
         solution=OneOf("solution/by-features", "solution/by-rows"),
     ),
+    "posterior/grouped": Kind(
+        GroupedPosterior, design=Design, basis=Basis, products=GroupedProducts, roots=[ndarray], means=[float],
+        squares=[float], misfit=float,
+        solution=OneOf("solution/by-features", "solution/by-rows", "solution/constrained"),
+    ),
+    "grouped-products": Kind(
+        GroupedProducts, _grouped_products, border=ndarray, gram=ndarray, pulls=ndarray, shapes=[(int, int)],
+        null_size=int, ranks=[int], n=int,
+        **{name: Key(ndarray, get=attrgetter(f"effects.{name}")) for name in ("data", "indices", "indptr")},
+    ),
     "problem": Kind(Problem, root=ndarray, null_size=int, ranks=[int], n=int),
     "solution/by-features": Kind(ByFeatures, partial(restoring.solution, ByFeatures), **_FACTORISED),
     "solution/by-rows": Kind(ByRows, partial(restoring.solution, ByRows), **_FACTORISED),
@@ -249,7 +270,11 @@ SCHEMA: dict[str, Kind] = {
     "design": Kind(
         Design, formula=Formula, schema=Schema, margins=[Margin], inputs=[[Expression]],
         components=[Component], subspaces=[[Part]], subspace_labels=[str], centre=ndarray,
-        response_centre=float,
+        response_centre=float, random=Key([RandomTerm], ()),
+    ),
+    "random-term": Kind(
+        RandomTerm, term=int, grouping=int, effects=[[Part]], names=[[str]], labels=[str], sizes=[float],
+        correlated=bool, subspaces=[int], basis=EigenProducts | None, mixing=ndarray, held=[float],
     ),
     "component": Kind(
         Component, label=str, products=[[int]], null=[int], subspaces=[int], names=[str],
@@ -264,6 +289,7 @@ SCHEMA: dict[str, Kind] = {
     "margin/interval": Kind(Interval, lower=float, upper=float, m=int, anchors=_ANCHORS),
     "margin/jump": Kind(Jump, at=float, order=int),
     "margin/l-spline": Kind(LSpline, **_PROJECTED, coefficients=[float]),
+    "margin/levels": Kind(Levels, count=int),
     "margin/matern": Kind(Matern, **_PROJECTED, m=int, nu=float, range=float),
     "margin/nominal": Kind(Nominal, count=int, anchors=_ANCHORS),
     "margin/ordinal": Kind(Ordinal, count=int, anchors=_ANCHORS),

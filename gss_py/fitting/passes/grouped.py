@@ -166,7 +166,9 @@ class Grouped(RowPass):
         elimination = elimination_of(working)
         return elimination.correction[0] if elimination.products.pulls.any() else None
 
-    def residuals(self, working: WorkingProblem, fit: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
+    def residuals(
+        self, working: WorkingProblem, fit: Solution, chosen: np.ndarray
+    ) -> tuple[Rows, np.ndarray]:
         columns = adjusted(working.columns, elimination_of(working))
         return super().residuals(replace(working, columns=columns), fit, chosen)
 
@@ -176,7 +178,9 @@ class Grouped(RowPass):
         elimination = elimination_of(working)
         columns = adjusted(working.columns, elimination)
         point = working.point and replace(working.point, columns=columns)
-        return super().deviances(replace(working, columns=columns, point=point), with_effects(elimination, fit))
+        return super().deviances(
+            replace(working, columns=columns, point=point), with_effects(elimination, fit)
+        )
 
     def _products(self, reducer: _Reducer) -> tuple[GroupedProducts, np.ndarray]:
         """With the deviances of an `Expander`. Those of least squares serve again."""
@@ -267,4 +271,6 @@ def cut(products: GroupedProducts, columns: Columns) -> GroupedProducts:
         return products
     starts = products.null_size + np.cumsum([0, *products.ranks])
     features = (start + np.arange(rank) for start, rank in zip(starts, columns.ranks, strict=False))
-    return products.on(np.concatenate([np.arange(products.null_size), *features]), columns.null_size, columns.ranks)
+    return products.on(
+        np.concatenate([np.arange(products.null_size), *features]), columns.null_size, columns.ranks
+    )

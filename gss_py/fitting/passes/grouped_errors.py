@@ -50,12 +50,16 @@ class GroupedErrors(Grouped):
             blocks = (whiten(lambda some: _weighted(moved, rows.take(some)), part) for part in parts)
             return reduce(joined_roots, map(triangle, blocks))
 
-        return self._left(columns, replace(start, likelihood=replace(self.likelihood, errors=errors)), fit, root)
+        return self._left(
+            columns, replace(start, likelihood=replace(self.likelihood, errors=errors)), fit, root
+        )
 
     def weight(self, likelihood: Likelihood) -> float:
         return self._whitened.weight(likelihood)
 
-    def residuals(self, working: WorkingProblem, fit: Solution, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:
+    def residuals(
+        self, working: WorkingProblem, fit: Solution, chosen: np.ndarray
+    ) -> tuple[Rows, np.ndarray]:
         columns = adjusted(working.columns, elimination_of(working))
         return self._whitened.residuals(replace(working, columns=columns), fit, chosen)
 
@@ -108,7 +112,9 @@ class GroupedErrors(Grouped):
         def by_sets(errors: Errors) -> GroupedProducts:
             c, precisions = factors(errors, firsts)
             shares = np.column_stack([1 - c**2, (c**2 + c) / 2, (c**2 - c) / 2]) * precisions[:, None]
-            pairs = (zip(table, own, strict=False) for table, own in zip(tables, shares.tolist(), strict=True))
+            pairs = (
+                zip(table, own, strict=False) for table, own in zip(tables, shares.tolist(), strict=True)
+            )
             return reduce(operator.add, (sums * share for pair in pairs for sums, share in pair))
 
         return by_sets
@@ -148,9 +154,15 @@ class GroupedErrors(Grouped):
             return value, np.array(slopes)
 
         if start:
-            limits = {"gtol": max(3 * self._search(None).tolerance ** 0.5, 5e-3), "ftol": 1e-14, "maxfun": 100}
+            limits = {
+                "gtol": max(3 * self._search(None).tolerance ** 0.5, 5e-3),
+                "ftol": 1e-14,
+                "maxfun": 100,
+            }
             scaled = np.array(bounds) * unit
-            minimize(profile, np.array(start) * unit, jac=True, method="L-BFGS-B", bounds=scaled, options=limits)
+            minimize(
+                profile, np.array(start) * unit, jac=True, method="L-BFGS-B", bounds=scaled, options=limits
+            )
         else:
             profile(np.empty(0))
         self.roots = best[0][2].elimination.roots

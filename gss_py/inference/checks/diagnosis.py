@@ -7,6 +7,7 @@ from gss_py.inference.checks.clock import time_zone_note
 from gss_py.inference.checks.codes import missing_codes
 from gss_py.inference.checks.covariance import covariance_notes
 from gss_py.inference.checks.dispersion import fractions_note, overdispersion_note
+from gss_py.inference.checks.groups import group_notes, identifier_notes
 from gss_py.inference.checks.jagged import jagged_notes
 from gss_py.inference.checks.leverage import leverage_note
 from gss_py.inference.checks.outliers import find_outliers
@@ -59,6 +60,7 @@ def _findings(model: Model) -> Iterator[Note | None]:
         yield from jagged_notes(model)
         return
     yield from covariance_notes(model)
+    yield from (*identifier_notes(model), *group_notes(model))
     yield from () if codes else crowding_notes(model)
     yield from () if rough else (*jagged_notes(model), concurvity_note(model))
 

@@ -9,9 +9,8 @@ from gss_py.posterior.model import Model
 
 
 def leverage_note(model: Model, residuals: Residuals) -> Note | None:
-    high = np.flatnonzero(
-        residuals.leverage > max(0.97, 4 * (model.n - model.gml_solution.residual_df) / model.n)
-    )
+    edf = model.edf if model.design.eliminated else model.n - model.gml_solution.residual_df
+    high = np.flatnonzero(residuals.leverage > max(0.97, 4 * edf / model.n))
     if len(high) and model.errors.ar1:
         # As ρ nears 1 the whitened rows are differences, and the first of a series alone holds its level.
         lags = model.errors.links(model.training_rows("diagnostics"))[1]

@@ -116,7 +116,7 @@ def find_outliers(model: Model, residuals: Residuals) -> Outliers | None:
     is_open = len(suspects) and set(suspects.tolist()) != set(strays.tolist())
     if is_open and (found := _without(model, residuals, np.union1d(suspects, strays))):
         return found
-    total = model.gml_solution.rss
+    total = _squares(model)
     if not model.errors.is_independent:
         total = np.sum(plain[~residuals.typical] ** 2) + model.n * np.mean(plain[residuals.typical] ** 2)
     elif len(rows) < model.n and _needs_every_row(model, misfits, residuals.typical):
@@ -127,6 +127,11 @@ def find_outliers(model: Model, residuals: Residuals) -> Outliers | None:
         if len(strays) and table["size"].min() < misfits.sizes[strays].min() / 2:
             strays = strays[:0]
     return _verdict(model, misfits, strays, total) if misfits.sizes.max() > FAR else None
+
+
+def _squares(model: Model) -> float:
+    """Of all the residuals. The reduced problem's would include eliminated effects."""
+    return model.posterior.rss if model.design.eliminated else model.gml_solution.rss
 
 
 def _suspects(model: Model, misfits: _Misfits) -> np.ndarray:
@@ -157,7 +162,7 @@ def _needs_every_row(model: Model, misfits: _Misfits, typical: np.ndarray) -> bo
         return True
     ordinary = typical.copy()
     ordinary[strays] = False
-    return bool(model.gml_solution.rss - squares[strays].sum() > 2 * model.n * squares[ordinary].mean())
+    return bool(_squares(model) - squares[strays].sum() > 2 * model.n * squares[ordinary].mean())
 
 
 def _verdict(model: Model, misfits: _Misfits, strays: np.ndarray, total: float) -> Outliers | None:
@@ -223,7 +228,10 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
         return None
     eta = part.at(clean.posterior.coefficients)
     information = clean.likelihood.information(rows, eta[:, None])[:, 0, 0]
-    relative = information * part.variance(clean.posterior.solution, clean.theta).clip(0)
+    variance = part.variance(clean.posterior.solution, clean.theta) + clean.posterior.level_variance(
+        part.loadings
+    )
+    relative = information * variance.clip(0)
     leverage = np.where(left_out, relative / (1 + relative), relative).clip(0, 1 - 1e-9)
     variance = np.where(left_out, 1 + relative, 1 - leverage)
     misfits = _Misfits.of(clean, rows, eta, _pearson(clean, rows, eta), variance, leverage)

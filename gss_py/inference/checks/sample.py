@@ -9,7 +9,7 @@ from gss_py.columns.sampling import extremes, with_extremes
 from gss_py.data import Rows
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
-from gss_py.posterior.residuals import predictor, residuals, whitened_columns
+from gss_py.posterior.residuals import leverage, predictor, residuals, whitened_columns
 
 # The level of a check's test. A fit meets several, and should pass them all.
 FALSE_ALARM = 5e-4
@@ -57,4 +57,5 @@ def sample_residuals(model: Model) -> Residuals:
     else:
         matrix, values = whitened_columns(model, positions), residuals(model, "pearson", positions)
         fitted = predictor(model, positions)
-    return Residuals(rows, positions, matrix, fitted, values, solution.variance(matrix), follows, typical)
+    leverages = leverage(model, positions) if model.design.eliminated else solution.variance(matrix)
+    return Residuals(rows, positions, matrix, fitted, values, leverages, follows, typical)

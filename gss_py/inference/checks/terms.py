@@ -35,6 +35,7 @@ def crowding_notes(model: Model) -> list[Note]:
 def concurvity_note(model: Model) -> Note | None:
     design = model.design
     mains = [term for term, written in enumerate(design.formula.terms) if len(written.margins) == 1]
+    mains = [term for term in mains if term not in design.random_terms]
     values = {term: concurvity(model, term) for term in _nearly_spanned(model, mains)}
     high = [term for term, value in values.items() if value > 0.9]
     if not high:

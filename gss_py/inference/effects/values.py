@@ -1,6 +1,7 @@
 """The values of a sum of terms, with their 95% limits, at places that are not rows of the data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -80,21 +81,24 @@ class EffectValues:
     def widening(self, rows: Rows) -> float:
         """How much wider than the pointwise band one must be to hold the whole curve."""
         some = rows.take(slice(None, None, 1 + len(rows) // _BAND_PLACES))
-        matrix = functionals(self.model, self.query, some).matrix - self._mean
-        whole = band_multiplier(self.model, matrix, len(rows), self._mean_variance, _LEVEL, _BAND_DRAWS, 0)
-        return whole / t_quantile(_LEVEL, self.model.limit_df)
+        model, part = self.model, functionals(self.model, self.query, some)
+        part = replace(part, matrix=part.matrix - self._mean)
+        whole = band_multiplier(model, part, len(rows), self._mean_variance, _LEVEL, _BAND_DRAWS, 0)
+        df = np.median(model.degrees(part.matrix, model.posterior.variance(part.matrix)))
+        return max(whole / t_quantile(_LEVEL, df), 1.0)
 
     def _moments(
         self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float
     ) -> np.ndarray:
         model, posterior = self.model, self.model.posterior
         variance = model.sigma**2 * (posterior.variance(matrix) + left_out @ model.theta)
+        df = model.degrees(matrix, variance / max(model.sigma**2, 1e-300))
         variance = np.maximum(variance, model.least_variance(matrix))
         variance += model.sigma**2 * extra
-        return np.column_stack([matrix @ posterior.coefficients + known, variance])
+        return np.column_stack([matrix @ posterior.coefficients + known, variance, df])
 
     def _limits(self, moments: np.ndarray) -> np.ndarray:
-        reach = t_quantile(_LEVEL, self.model.limit_df) * np.sqrt(moments[:, 1])
+        reach = t_quantile(_LEVEL, moments[:, 2]) * np.sqrt(moments[:, 1])
         return moments[:, 0] + np.outer([0, -1, 1], reach)
 
     @property

@@ -106,7 +106,7 @@ class Overview:
     @cached_property
     def subspaces(self) -> pd.DataFrame:
         return components.subspace_table(self.model).assign(
-            smoothing=components.smoothing_series(self.model).to_numpy()
+            smoothing=components.smoothing_series(self.model).to_numpy()[: len(self.model.theta)]
         )
 
     @cached_property
