@@ -65,7 +65,7 @@ class Estimates(Result[Model]):
     @property
     def sigma(self) -> float:
         """The error standard deviation at weight 1. For a family, the root of its dispersion, or 1."""
-        return self._model.sigma
+        return self._model.likelihood.sigma(self._model.sigma)
 
     @property
     def family(self) -> str:

@@ -75,7 +75,8 @@ def ssanova(
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
-            "quasibinomial", "quasipoisson", "ordinal", or one of statsmodels' families with its link.
+            "quasibinomial", "quasipoisson", "student_t", "tweedie", "ordinal", or one of statsmodels'
+            families with its link.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
         sigma: The known error standard deviation, for "ubr" and "discrepancy". The tests use it too.

@@ -61,8 +61,8 @@ POSITIVE = Range(
     closed=False,
     rule="must be above zero for this family",
     remedy=(
-        f"Correct those values or make them missing. Real zeros need {option('family', 'poisson')} or a "
-        "Tweedie family."
+        f"Correct those values or make them missing. Real zeros need {option('family', 'poisson')} or "
+        f"{option('family', 'tweedie')}."
     ),
 )
 

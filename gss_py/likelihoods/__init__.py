@@ -8,6 +8,7 @@ import gss_py.likelihoods.inverse_gaussian
 import gss_py.likelihoods.negative_binomial
 import gss_py.likelihoods.ordinal
 import gss_py.likelihoods.poisson
+import gss_py.likelihoods.student_t
 import gss_py.likelihoods.tweedie  # noqa: F401
 from gss_py.likelihoods.base import KINDS, Likelihood
 from gss_py.likelihoods.expansion import Expansion

@@ -104,8 +104,7 @@ class Likelihood(ABC):
     has_intercept: ClassVar[bool] = True
     # The codes of the notes whose checks do not apply to it.
     excused: ClassVar[tuple[str, ...]] = ()
-    # Whether its name is enough to ask for it. Its class in statsmodels, and its shape's keyword and limits.
-    is_named: ClassVar[bool] = True
+    # Its class in statsmodels, and its shape's keyword and limits.
     statsmodels: ClassVar[str] = ""
     shape_keyword: ClassVar[str] = ""
     shape_limits: ClassVar[tuple[float, float]]
@@ -118,6 +117,10 @@ class Likelihood(ABC):
     def usual(cls) -> Self:
         """What the family's name alone stands for."""
         return cls(Link.named(cls.usual_link), cls.usual_scale)
+
+    def holding(self, shape: float) -> Self:
+        """With a shape that the user gave."""
+        return replace(self, shape=shape, estimated=False)
 
     # What a family must supply.
 
@@ -393,6 +396,15 @@ class Likelihood(ABC):
     def free_parameters(self) -> int:
         """How many it estimates beside the coefficients."""
         return int(self.scale is None or self.estimated)
+
+    @property
+    def own_values(self) -> dict[str, float]:
+        """By name, the parameters that its `title` shows."""
+        return {}
+
+    def sigma(self, working: float) -> float:
+        """What users are given as σ, where that of the working problem is this."""
+        return working
 
     @property
     def title(self) -> str:

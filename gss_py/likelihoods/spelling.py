@@ -18,7 +18,7 @@ _OTHER_NAMES = {
 
 
 def family_names() -> list[str]:
-    return sorted(name for name, kind in KINDS.items() if kind.is_named)
+    return sorted(KINDS)
 
 
 def likelihood_of(given: Any) -> Likelihood:
@@ -45,7 +45,7 @@ def likelihood_of(given: Any) -> Likelihood:
             raise FitError(
                 f"The family's {keyword}={value!r} will not do: give one from {low:g} to {high:g}."
             )
-        likelihood = replace(likelihood, shape=float(value), estimated=False)
+        likelihood = likelihood.holding(float(value))
     means = np.array([0.2, 0.7])
     if not np.allclose(given.variance(means), likelihood.variance(means)):
         raise FitError(
@@ -65,7 +65,7 @@ def with_link(likelihood: Likelihood, link: Link) -> Likelihood:
 
 def is_usual(likelihood: Likelihood) -> bool:
     """Whether its name alone gives it."""
-    return likelihood.is_named and likelihood == likelihood.usual()
+    return likelihood == likelihood.usual()
 
 
 def spelt(likelihood: Likelihood) -> str:

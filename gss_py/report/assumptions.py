@@ -172,14 +172,15 @@ def under_constraints(model: Model) -> str:
 
 
 def dispersion_check(wording: Wording, groups: Calibration | None) -> str:
-    """For counts and proportions; empty otherwise."""
+    """For counts, proportions and amounts with zeros; empty otherwise."""
     model, family = wording.model, wording.model.likelihood
-    if not family.is_discrete or family.words.assumed:
-        return ""
     zeros = ""
     if groups is not None and groups.zeros is not None and max(groups.zeros) > 0.005:
         seen, expected = map(percent, groups.zeros)
-        zeros = f" Of the counts, {seen} are zero, where the model expects {expected}."
+        what = "counts" if family.is_discrete else "responses"
+        zeros = f" Of the {what}, {seen} are zero, where the model expects {expected}."
+    if not family.is_discrete or family.words.assumed:
+        return zeros.strip()
     if wording.spread():
         [(_, value, meaning)] = wording.spread()
         left = ""

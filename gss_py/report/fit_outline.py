@@ -111,6 +111,7 @@ def _values(overview: Overview) -> dict[str, Any]:
         "null_deviance": model.deviances.null if by_deviance else None,
         "deviance_explained": overview.r_squared[0] if by_deviance else None,
         "dispersion": model.dispersion,
+        **family.own_values,
         "ar1": errors.ar1,
         "ar1_step": None if errors.ar1 is None else errors.step,
         "sigmas": overview.sigmas,

@@ -15,7 +15,7 @@ from gss_py.columns.sampling import with_every_level
 from gss_py.data import Rows, Training
 from gss_py.data.column import cite_rows
 from gss_py.data.source import Resident
-from gss_py.errors import GssError, collected_warnings, listing
+from gss_py.errors import GssError, collected_warnings, listing, option
 from gss_py.fitting.regression import fit_model
 from gss_py.inference.checks.codes import CODES, MissingCode
 from gss_py.inference.checks.sample import Residuals
@@ -284,7 +284,15 @@ def _named(
     if codes := [f"{value:g}" for value in np.unique(responses).tolist() if value in CODES]:
         text += f" {listing(codes)} often {'stands' if len(codes) == 1 else 'stand'} for a missing value."
     text += " Correct what is wrong or make it missing, and fit again."
+    options = model.options
+    if options.is_plain and options.method in ("gml", "gcv") and not _is_mostly_tied(model):
+        text += f" If the values are real, {option('family', 'student_t')} gives such rows little weight."
     return Outliers(Note("outliers", text), responses, spoil)
+
+
+def _is_mostly_tied(model: Model) -> bool:
+    y = model.training_rows("diagnostics").y
+    return bool(np.mean(y == middle(y)) > 0.5)
 
 
 def _influential(model: Model, rows: Rows) -> Outliers:
