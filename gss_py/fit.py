@@ -30,6 +30,7 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
+from gss_py.posterior.remote import with_footprint
 from gss_py.report.fit_outline import fit_outline
 from gss_py.report.outline import Drawing, Outline
 from gss_py.report.wording import Wording
@@ -126,7 +127,7 @@ def ssanova(
 def checked_fit(model: Model, training: Training | None = None) -> "Fit":
     """Give a new model the covariance asked for, run its diagnostics, and raise its notes as warnings."""
     stream = training.stream if training and isinstance(training.stream, Stream) else None
-    model = with_sandwich(model)
+    model = with_footprint(with_sandwich(model))
     return Fit(model.with_notes(diagnose(model)), stream)._announced()
 
 
@@ -166,6 +167,7 @@ class Fit(Estimates, record=Model):
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
+        outside: str = "extend",
         versus: Mapping[str, Any] | None = None,
     ) -> pd.Series:
         """One value for each row of `data`, or of the rows fitted; NaN where an input is missing.
@@ -177,10 +179,12 @@ class Fit(Estimates, record=Model):
             scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+            outside: Beyond a predictor's range in the data, "extend" the fit, "clamp" it at the edge, give
+                "nan", or "raise" an error.
             versus: Subtract the prediction with these values in place, such as {"group": "control"}.
         """
         query = self._query(terms, scale, derivative, unseen)
-        return rowwise.predictions(self._model, self._stream, data, query, unseen, versus)
+        return rowwise.predictions(self._model, self._stream, data, query, unseen, versus, outside)
 
     @entry_point
     def interval(
@@ -193,6 +197,7 @@ class Fit(Estimates, record=Model):
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
+        outside: str = "extend",
         versus: Mapping[str, Any] | None = None,
         weights: Any = None,
         unconditional: bool = False,
@@ -221,7 +226,7 @@ class Fit(Estimates, record=Model):
             )
         if kind == "observation" and weights is None and data is not None and model.options.weights:
             weights = model.options.weights if has_column(data, model.options.weights) else None
-        return rowwise.limits(model, self._stream, data, query, unseen, versus, request, weights)
+        return rowwise.limits(model, self._stream, data, query, unseen, versus, outside, request, weights)
 
     @entry_point
     def coverage(self, level: float = 0.95, draws: int = 200, seed: int = 0) -> Coverage:

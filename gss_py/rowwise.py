@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import choice
 from gss_py.columns.queries import Query
 from gss_py.data import NewRows
 from gss_py.data.large import Blocks, Stream, open_blocks
@@ -24,6 +25,7 @@ from gss_py.inference.intervals import Request, intervals
 from gss_py.posterior import prediction, residuals
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import rows_to_predict, with_sources
+from gss_py.posterior.remote import OUTSIDES
 from gss_py.posterior.streaming import over_blocks, over_stream, with_rows
 
 Compute = Callable[[Model, Any], Any]
@@ -67,9 +69,10 @@ def residuals_of(kind: str, seed: int, model: Model) -> np.ndarray:
 
 
 def predictions(
-    model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any
+    model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any, outside: str
 ) -> Any:
-    compute, example = partial(_predictions, query, unseen, versus), pd.Series([], dtype=float, name="fit")
+    compute = partial(_predictions, query, unseen, versus, choice("outside", outside, OUTSIDES))
+    example = pd.Series([], dtype=float, name="fit")
     if data is None:
         return at_rows_fitted(compute, model, stream, example)
     if (blocks := open_blocks(data)) is None:
@@ -84,11 +87,12 @@ def limits(
     query: Query,
     unseen: str,
     versus: Any,
+    outside: str,
     request: Request,
     weights: Any,
 ) -> Any:
-    counts = _counts_to_read(model, data, request, weights)
-    compute = partial(_limits, query, unseen, versus, request, weights, bool(counts))
+    counts, outside = _counts_to_read(model, data, request, weights), choice("outside", outside, OUTSIDES)
+    compute = partial(_limits, query, unseen, versus, outside, request, weights, bool(counts))
     blocks = open_blocks(data)
     if blocks is None and (data is not None or stream is None):
         return compute(model, data) if data is not None else at_rows_fitted(compute, model, None, None)
@@ -132,8 +136,8 @@ def _in_blocks(compute: Compute, model: Model, blocks: Blocks, names: list[str])
     return over_blocks(compute, model, blocks, compute(model, pd.DataFrame(columns=names, dtype=float)))
 
 
-def _predictions(query: Query, unseen: str, versus: Any, model: Model, data: Any) -> pd.Series:
-    new = rows_to_predict(model, query, data, unseen, versus=versus)
+def _predictions(query: Query, unseen: str, versus: Any, outside: str, model: Model, data: Any) -> pd.Series:
+    new = rows_to_predict(model, query, data, unseen, versus=versus, outside=outside)
     return pd.Series(_scattered(prediction.predict(model, query, new.rows), new), new.index, name="fit")
 
 
@@ -141,13 +145,14 @@ def _limits(
     query: Query,
     unseen: str,
     versus: Any,
+    outside: str,
     request: Request,
     weights: Any,
     by_trials: bool,
     model: Model,
     data: Any,
 ) -> pd.DataFrame:
-    new = rows_to_predict(model, query, data, unseen, weights, versus)
+    new = rows_to_predict(model, query, data, unseen, weights, versus, outside)
     if request.kind == "observation" and data is not None and model.options.variance_by:
         new = with_sources(model, new, data)
     if by_trials:

@@ -18,6 +18,7 @@ from gss_py.likelihoods import family_names, likelihood_of
 from gss_py.likelihoods.links import LINKS, Link
 from gss_py.likelihoods.spelling import with_link
 from gss_py.options import AVERAGES, METHODS, SOLVERS, VCOVS
+from gss_py.posterior.remote import OUTSIDES
 
 Options = dict[str, dict[str, Any]]
 
@@ -145,6 +146,7 @@ PREDICTING: Options = {
     },
     "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
+    "outside": _one_of(OUTSIDES, "what a value beyond the range fitted gets (default extend)"),
 }
 INTERVALS: Options = {
     "kind": _one_of(KINDS, "the kind of interval (default mean)"),

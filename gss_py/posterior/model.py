@@ -26,6 +26,7 @@ from gss_py.likelihoods.covariance import Errors
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
+from gss_py.posterior.footprint import Footprint
 from gss_py.posterior.imposed import Imposed
 from gss_py.spaces.basis import Basis
 
@@ -56,6 +57,7 @@ class Observed:
     `rows` are in the data's order, and are None in a model saved without them; `reduced` then keeps
     `Model.at_data`. Where they are a sample, `totals` are over all the rows, and `source` has those until
     the model is saved or pickled. A file that lacks rows has their `scatter`, for robust tests.
+    The `footprint` says where the rows lie, and outlives them.
     """
 
     dropped: Dropped
@@ -66,6 +68,7 @@ class Observed:
     source: Source | None = None
     totals: Totals | None = None
     scatter: Scatter | None = None
+    footprint: Footprint | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}

@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -11,17 +10,14 @@ import pandas as pd
 
 from gss_py.columns.derivatives import expand
 from gss_py.columns.queries import KERNEL_ROUNDING, Functionals, Query, factor_at, on_basis, over_rows
-from gss_py.columns.smooths import refuse_off_the_globe
 from gss_py.data import NewRows, Rows, Schema, prediction_rows
 from gss_py.data.prediction import PairedRows
 from gss_py.data.structure import SOURCE
-from gss_py.errors import FitError, listing, option, warn
+from gss_py.errors import FitError, option, warn
 from gss_py.formula import Expression
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
-from gss_py.spaces.capped import uncapped
-from gss_py.spaces.interval import Polynomials
-from gss_py.spaces.sphere import Sphere
+from gss_py.posterior.remote import placed
 
 
 class IndirectRows(Rows, ABC):
@@ -32,9 +28,15 @@ class IndirectRows(Rows, ABC):
 
 
 def rows_to_predict(
-    model: Model, query: Query, data: Any, unseen: str = "raise", weights: Any = None, versus: Any = None
+    model: Model,
+    query: Query,
+    data: Any,
+    unseen: str = "raise",
+    weights: Any = None,
+    versus: Any = None,
+    outside: str = "extend",
 ) -> NewRows:
-    """The new data's rows, or the training rows, with one warning if any lie outside a domain."""
+    """The new data's rows, or the training rows, with a warning if any lie away from the data."""
     design = model.design
     if data is None:
         rows = model.training_rows("predicting at the data fitted")
@@ -50,29 +52,7 @@ def rows_to_predict(
         raise FitError(
             f"On the response scale, only a first derivative is given. Add {option('scale', 'link')}."
         )
-    members = {j for term in query.terms for j in design.components[term].members}
-    sides = [new.rows, new.rows.baseline] if isinstance(new.rows, PairedRows) else [new.rows]
-    located = [design.locations(side).points for side in sides]
-    points = {j: np.concatenate([side[j] for side in located]) for j in members}
-    for j in members:
-        if isinstance(uncapped(design.margins[j]), Sphere):
-            refuse_off_the_globe(design.inputs[j], points[j])
-    outside = {
-        j: design.margins[j].outside(points[j]).reshape(len(sides), -1).any(axis=0) for j in sorted(members)
-    }
-    names = dict.fromkeys(v.text for j, beyond in outside.items() if beyond.any() for v in design.inputs[j])
-    if names:
-        count = int(reduce(np.logical_or, outside.values()).sum())
-        margins = [uncapped(design.margins[j]) for j, beyond in outside.items() if beyond.any()]
-        how = " as a polynomial (a straight line for m=2)" * all(isinstance(m, Polynomials) for m in margins)
-        warn(
-            Note(
-                "extrapolated",
-                f"{count:,} of {len(new.index):,} rows lie outside the domain of {listing(names)}. The fit "
-                f"is extrapolated there{how}, which the data cannot check.",
-            )
-        )
-    return new
+    return placed(model, query, new, outside)
 
 
 def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:

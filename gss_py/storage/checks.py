@@ -58,6 +58,8 @@ def _check_model(model: Model) -> None:
     _check_design(model.design)
     _check_terms(model)
     _check_scatter(model)
+    if footprint := model.observed.footprint:
+        require(footprint.suits(model.design), "the record of where its data lie does not match its terms")
     if model.rows is not None:
         _check_rows(model.rows, model)
     _try_basis(model)

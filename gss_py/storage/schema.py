@@ -32,6 +32,7 @@ from gss_py.likelihoods.links import LINKS, Link
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
+from gss_py.posterior.footprint import Footprint, Occupancy
 from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Deviances, Model, Observed, Search
 from gss_py.posterior.sandwich import SandwichPosterior
@@ -226,7 +227,10 @@ SCHEMA: dict[str, Kind] = {
     "observed": Kind(
         Observed, dropped=Dropped, weight=float, weighted=bool, rows=Rows | None, reduced=Problem | None,
         totals=Totals | None, scatter=Key(Scatter | None, None),
+        footprint=Key(Footprint | None, None),
     ),
+    "footprint": Kind(Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float),
+    "footprint/line": Kind(Occupancy, cuts=ndarray, is_empty=ndarray, band=ndarray),
     "scatter": Kind(Scatter, rows=ndarray, sizes=ndarray, rest=ndarray),
     "rows": Kind(
         Rows, values={str: ndarray}, columns={str: ndarray}, response=ndarray | None, weights=ndarray | None,
