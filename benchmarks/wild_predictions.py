@@ -33,7 +33,7 @@ def warned_rows(fit, data, code):
 
 
 def held_out(data, seed):
-    """A row for each held-out row inside the domain."""
+    """A row for each held-out row inside the domain. Errors are in standard deviations of the response."""
     test = np.random.default_rng(seed).permutation(len(data)) < len(data) // 4
     fit, new = gss.ssanova(FORMULA, data[~test]), data[test]
     new = new[~warned_rows(fit, new, "extrapolated")]
@@ -41,37 +41,30 @@ def held_out(data, seed):
     rows = pd.DataFrame(
         {
             "warned": warned_rows(fit, new, "wild_prediction"),
-            "se_ratio": band.se / fit.interval().se.max(),
-            "error": (new.y - band["fit"]).abs() / fit.sigma,
+            "large": band.se > max(3 * fit.interval().se.max(), 0.1 * fit.fitted.std()),
+            "error": (new.y - band["fit"]).abs() / data.y.std(),
         }
     )
     if rows.warned.any():
         mended = gss.ssanova(TRANSFORMED, data[~test])
         rows["still_warned"] = warned_rows(mended, new, "wild_prediction")
-        rows["mended_error"] = (new.y - mended.predict(new)).abs() / fit.sigma
+        rows["mended_error"] = (new.y - mended.predict(new)).abs() / data.y.std()
     return rows
 
 
 def report(splits):
     rows = pd.concat(splits)
-    warned, quiet, large = rows[rows.warned], rows[~rows.warned], rows[rows.se_ratio > 3]
+    warned, quiet, large = rows[rows.warned], rows[~rows.warned], rows[rows.large]
     print(f"{len(rows):,} rows in {len(splits)} splits; {sum(s.warned.any() for s in splits)} splits warned")
-    print(
-        f"{len(large)} rows have an se over 3 times the data's largest; {large.warned.sum()} were warned of"
-    )
-    for name, some in (("warned", warned), ("others", quiet)):
-        print(
-            f"{name}: {len(some):,} rows, median error {some.error.median():.2f} sigma, "
-            f"{(some.error > 3).mean():.1%} over 3 sigma, {(some.error > 10).sum()} over 10 sigma"
-        )
-    print(
-        f"after arcsinh: {warned.still_warned.sum()} still warned, median error "
-        f"{warned.mended_error.median():.2f} sigma, {(warned.mended_error > 10).sum()} over 10 sigma"
-    )
+    print(f"{len(large)} rows have a wild standard error, and {large.warned.sum()} of them were warned of")
+    for name, errors in (("warned", warned.error), ("others", quiet.error), ("mended", warned.mended_error)):
+        counts = f"{(errors > 1).sum()} over 1, {(errors > 5).sum()} over 5"
+        print(f"{name}: {len(errors):,} rows, median error {errors.median():.2f}, {counts}")
+    print(f"{warned.still_warned.sum()} of the mended are still warned of")
 
 
 def cost():
-    data = make("card", 1_000_000)
+    data = make("card", 1_000_100, 0)
     fit = gss.ssanova("y ~ s(x1) + s(x2) + s(x3) + ti(x1, x2)", data[:10_000])
     unchecked = type(fit)(fit._model.observing(footprint=None))
     for size, repeats in ((1, 200), (1000, 50), (1_000_000, 3)):
@@ -86,5 +79,5 @@ def cost():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", gss.GssWarning)
-    report([held_out(data, seed) for data in real_tables() for seed in range(3)])
+    report([held_out(data, seed) for data in real_tables() for seed in range(2)])
     cost()

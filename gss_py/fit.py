@@ -61,7 +61,7 @@ def ssanova(
     constraints: Constraint | Sequence[Constraint] | None = None,
     smoothing: float | Mapping[str, float] | pd.Series | None = None,
     df: float | None = None,
-    folds: int | None = None,
+    folds: int | str | None = None,
     solver: str = "auto",
     average: str = "data",
     missing: str = "drop",
@@ -75,9 +75,11 @@ def ssanova(
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
             "quasibinomial", "quasipoisson", or one of statsmodels' families with its link.
-        method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
+        method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "hall_titterington",
+            "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
-        sigma: The known error standard deviation, for "ubr" and "discrepancy". The tests use it too.
+        sigma: The known error standard deviation, for "ubr", "discrepancy" and "hall_titterington". The
+            tests use it too.
         weights: Precisions, as a column's name or an array; a proportion's trials. A zero drops the row.
         ar1: The correlation between consecutive errors, or "estimate".
         order, groups: For `ar1`, the column of times, and the column that tells independent series apart.
@@ -90,7 +92,7 @@ def ssanova(
         smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
             0 interpolates.
         df: A target for tr A, the intercept included.
-        folds: The number of folds for "kfold"; 10 if not given.
+        folds: For "kfold", the number of folds (10 if not given), or a column that gives each row's fold.
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.

@@ -10,14 +10,25 @@ import numpy as np
 import pandas as pd
 
 from gss_py.arguments import choice, number, whole_number
-from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, KnownScaleGml, UnbiasedRisk
+from gss_py.engine.criteria import (
+    Criterion,
+    Discrepancy,
+    Gcv,
+    Gml,
+    HallTitterington,
+    KnownScaleGml,
+    UnbiasedRisk,
+)
 from gss_py.errors import FitError, either, keyword, option
 from gss_py.likelihoods import Likelihood, likelihood_of
 
-METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
+METHODS = ("gml", "gcv", "ubr", "discrepancy", "hall_titterington", "loocv", "kfold")
+# The methods that need σ. The last two smooth until the residuals match it.
+_BY_SIGMA = {"ubr": UnbiasedRisk, "discrepancy": Discrepancy, "hall_titterington": HallTitterington}
 SOLVERS = ("auto", "exact", "lowrank")
 VCOVS = ("model", "robust")
 AVERAGES = ("data", "domain")
+MOST_FOLDS = 100
 GAUSSIAN = likelihood_of("gaussian")
 
 
@@ -34,7 +45,7 @@ class Options:
     smoothing: float | Mapping[str, float] | None = None
     df: float | None = None
     solver: str = "auto"
-    folds: int | None = None
+    folds: int | str | None = None
     weights: str | None = None
     missing: str = "drop"
     family: Likelihood = GAUSSIAN
@@ -69,12 +80,12 @@ class Options:
                 f"Family {family.name} has no {keyword('sigma')} to give: its mean sets its variance. Leave "
                 "it out."
             )
-        if raw.sigma is None and family.scale is None and method in ("ubr", "discrepancy"):
+        if raw.sigma is None and family.scale is None and method in _BY_SIGMA:
             raise FitError(
                 f"{option('method', method)} needs the errors' known standard deviation: give "
                 f"{option('sigma')}."
             )
-        if raw.sigma is not None and method not in ("ubr", "discrepancy"):
+        if raw.sigma is not None and method not in _BY_SIGMA:
             raise FitError(
                 f"{option('method', method)} estimates sigma itself. For a known sigma use "
                 f"{option('method', 'ubr')}."
@@ -84,7 +95,7 @@ class Options:
                 f"{option('folds', raw.folds)} has no part in {option('method', method)}. Use "
                 f"{option('method', 'kfold')}."
             )
-        if raw.df is not None and method == "discrepancy":
+        if raw.df is not None and raw.matches_sigma:
             raise FitError(
                 f"{option('df')} and {option('method', method)} each set the overall smoothing. Give only "
                 "one."
@@ -96,7 +107,9 @@ class Options:
             smoothing=_smoothing(raw.smoothing),
             df=None if raw.df is None else number("df", raw.df, 0),
             solver=choice("solver", raw.solver, SOLVERS),
-            folds=None if raw.folds is None else whole_number("folds", raw.folds, 2, 100),
+            folds=raw.folds
+            if isinstance(raw.folds, str | None)
+            else whole_number("folds", raw.folds, 2, MOST_FOLDS),
             weights=raw.weights if isinstance(raw.weights, str) else None,
             missing=raw.missing,
             family=family,
@@ -147,7 +160,7 @@ class Options:
         if self.is_plain:
             return
         cause = structure[0] if structure else f"family {family.name}"
-        if self.leaves_rows_out or (self.method == "discrepancy" and not self.has_known_errors):
+        if self.leaves_rows_out or (self.matches_sigma and not self.has_known_errors):
             raise FitError(
                 f"{option('method', self.method)} is not available with {cause}. Use 'gml' or 'gcv'."
             )
@@ -203,7 +216,7 @@ class Options:
     @property
     def under_constraints(self) -> "Options":
         """With a method that has a constrained form. GML has none, and leaving rows out would be too slow."""
-        if self.method in ("gcv", "ubr", "discrepancy"):
+        if self.method in ("gcv", *_BY_SIGMA):
             return self
         return replace(self, method="gcv" if self.known_sigma is None else "ubr", folds=None)
 
@@ -218,7 +231,11 @@ class Options:
 
     @property
     def has_target(self) -> bool:
-        return self.df is not None or self.method == "discrepancy"
+        return self.df is not None or self.matches_sigma
+
+    @property
+    def matches_sigma(self) -> bool:
+        return issubclass(_BY_SIGMA.get(self.method, Criterion), Discrepancy)
 
     def criterion(self, shift: float = 0.0) -> Criterion:
         """The criterion on the reduced problem. There GCV stands in for the two that need rows.
@@ -228,8 +245,8 @@ class Options:
         known = self.known_sigma
         if self.method == "gml":
             return Gml() if known is None else KnownScaleGml(known, shift)
-        if known is not None and self.method in ("ubr", "discrepancy"):
-            return (Discrepancy if self.method == "discrepancy" else UnbiasedRisk)(known, self.alpha, shift)
+        if known is not None and self.method in _BY_SIGMA:
+            return _BY_SIGMA[self.method](known, self.alpha, shift)
         return Gcv(self.alpha, known)
 
 

@@ -130,7 +130,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         constraints: Constraint | Sequence[Constraint] | None = None,
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
-        folds: int | None = None,
+        folds: int | str | None = None,
         solver: str = "auto",
         average: str = "data",
         missing: str = "drop",

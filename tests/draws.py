@@ -146,7 +146,9 @@ def draw(seed):
         options["weights"] = "w"
     if chance(0.45):
         method = pick(["gcv", "gcv", "gcv", "ubr", "discrepancy", "loocv", "kfold"])
-        options["method"] = method
+        options["method"] = "hall_titterington" if method == "discrepancy" and seed % 3 == 0 else method
+        if method == "kfold" and seed % 3 == 0:
+            options["folds"] = "t"
         if method in ("ubr", "discrepancy") and options.get("family") not in FAMILIES[:2] + FAMILIES[4:5]:
             options["sigma"] = 0.45
         if method in ("gcv", "ubr") and chance(0.4):

@@ -39,6 +39,10 @@ def _correlation(text: str) -> float | str:
         return text
 
 
+def _folds(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"[-+]?[0-9]+", text) else _as_typed(text)
+
+
 def _limit(text: str) -> float | None:
     try:
         return None if text.lower() == "none" else float(text)
@@ -85,9 +89,13 @@ FITTING: Options = {
     "sigma": {
         "type": float,
         "metavar": "S",
-        "help": "the known error standard deviation, for ubr and discrepancy",
+        "help": "the known error standard deviation, for ubr, discrepancy and hall_titterington",
     },
-    "folds": {"type": int, "metavar": "K", "help": "the number of folds for kfold (default 10)"},
+    "folds": {
+        "type": _folds,
+        "metavar": "K|COLUMN",
+        "help": "for kfold, the number of folds (default 10), or the column that gives each row's",
+    },
     "weights": {"metavar": "COLUMN", "help": "the rows' precisions, or a proportion's trials"},
     "ar1": {
         "type": _correlation,

@@ -159,6 +159,8 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
         raise GssError("The data come first, and then the formula. Swap the two.")
     Options.checked(**options)
     structure = Structure(**{name: options[name] for name in (options.keys() & COLUMNS) - {"weights"}})
+    if isinstance(options.get("folds"), str):
+        structure = replace(structure, folds=options["folds"])
     return _Data(
         arguments, Recipe(parse(arguments.formula), options.get("weights"), structure=structure).wanted
     )

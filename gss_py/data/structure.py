@@ -16,6 +16,7 @@ from gss_py.errors import DataError, option
 
 # The keys of `Rows.structure`.
 TIME, SERIES, SOURCE, PLACE, CLUSTER = "time", "series", "source", "place", "cluster"
+FOLD = "fold"
 _LARGEST_COVARIANCE = 15_000
 
 
@@ -24,7 +25,7 @@ class Structure:
     """Errors are `serial` along the column `order` within `groups`, or have a known `covariance`.
 
     `variance_by` names a column whose levels have variances of their own, and `clusters` one within whose
-    levels errors may be correlated in any way.
+    levels errors may be correlated in any way. `folds` names one whose levels cross-validation leaves out.
     """
 
     serial: bool = False
@@ -33,11 +34,14 @@ class Structure:
     variance_by: str | None = None
     covariance: Any = None
     clusters: str | None = None
+    folds: str | None = None
 
     @property
     def names(self) -> list[str]:
         return [
-            name for name in (self.order, self.groups, self.variance_by, self.clusters) if name is not None
+            name
+            for name in (self.order, self.groups, self.variance_by, self.clusters, self.folds)
+            if name is not None
         ]
 
     def read(
@@ -56,6 +60,8 @@ class Structure:
                     f"{raw[self.clusters].title} has one value, and {option('clusters')} needs several to "
                     "compare. Name the column that tells independent groups of rows apart."
                 )
+        if self.folds is not None:
+            values[FOLD] = _folds(raw[self.folds])
         if self.order is not None:
             values[TIME], scales[TIME] = _times(raw[self.order], values.get(SERIES), self.groups)
         elif self.serial:
@@ -93,6 +99,20 @@ class Structure:
                 "Add a little to its diagonal, or drop repeated rows."
             )
         return root
+
+
+def _folds(column: Column) -> np.ndarray:
+    """Numbered in the order of their labels, which the order of rows cannot change."""
+    if column.storage == "labels":
+        folds = pd.factorize(np.array(list(map(str, column.labels))), sort=True)[0][column.values]
+    else:
+        folds = pd.factorize(column.values, sort=True)[0]
+    if not folds.any():
+        raise DataError(
+            f"{column.title} has one value, and {option('folds')} needs several, to leave each out in turn. "
+            "Name the column of days or subjects, or give a number of folds."
+        )
+    return folds.astype(np.float64)
 
 
 def _times(column: Column, series: np.ndarray | None, groups: str | None) -> tuple[np.ndarray, Scale]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import exp, inf, isnan, sqrt
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -158,5 +158,17 @@ class UnbiasedRisk(Criterion):
 class Discrepancy(UnbiasedRisk):
     """RSS/n, which the overall λ sets to σ² (Wahba 4.7.2). Unbiased risk sets the θ's proportions."""
 
+    is_monotone: ClassVar[bool] = True
+
     def score(self, solution: Solution) -> float:
         return solution.rss / solution.problem.n
+
+
+@dataclass(frozen=True)
+class HallTitterington(Discrepancy):
+    """RSS/(n − tr A) in its place (Wahba 4.7), which smooths less, and can rise again as λ falls."""
+
+    is_monotone = False
+
+    def score(self, solution: Solution) -> float:
+        return solution.rss / max(solution.residual_df, LEAST_SPARE_DF)

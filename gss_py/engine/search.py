@@ -109,7 +109,7 @@ class Tuning:
         """How far the fit is from its target. It falls as θ grows."""
         if self.df is not None:
             return solution.residual_df - (solution.problem.n - self.df)
-        return solution.rss / self.criterion.sigma(solution) ** 2 - solution.problem.n
+        return (self.criterion.score(solution) / self.criterion.sigma(solution) ** 2 - 1) * solution.problem.n
 
     def _even(self, problem: Problem) -> np.ndarray:
         """θ that gives every free subspace the same trace (Wahba 11.3)."""
@@ -182,6 +182,9 @@ class Tuning:
         held, highest = self.held, np.log(largest or ceiling(problem))
         if self.shortfall(solver(problem, held)) <= 1e-9:
             return held
+        # Where the shortfall can rise again, short steps find its first zero, or else its least value.
+        is_monotone = not isinstance(self.criterion, Discrepancy) or self.criterion.is_monotone
+        nearest = np.inf, np.zeros_like(held)
         for shape in (theta - held, theta - held + self._even(problem)):
             if not shape.any():
                 continue
@@ -191,9 +194,10 @@ class Tuning:
                 return self.shortfall(solver(problem, held + np.exp(log_size) * shape))
 
             # Rough fits are the costly ones, so the bracket rises by steps.
-            low, high = -40.0, 15.0
+            low, high, stride = (-40.0, 15.0, 10.0) if is_monotone else (-40.0, 0.0, 0.5)
             while (short := gap(high)) > 0 and high < highest:
-                low, high = high, min(high + 10, highest)
+                nearest = (short, np.exp(high) * shape) if short < nearest[0] - _WORTH_A_JUMP else nearest
+                low, high = high, min(high + stride, highest)
             if short <= 0:
                 return held + np.exp(brentq(gap, low, high, xtol=1e-11)) * shape
-        return held + np.exp(highest) * shape
+        return held + (np.exp(highest) * shape if is_monotone else nearest[1])

@@ -163,7 +163,7 @@ def _solver_notes(model: Model, solved: Solved) -> Iterator[Note]:
     if shortfall > 1e-4 and np.isnan(model.search.fixed).any():
         yield Note(
             "sigma_out_of_reach",
-            f"No smoothing brings the residuals down to {option('sigma', model.sigma, 'g')}; the roughest "
+            f"No smoothing brings the residuals down to {option('sigma', model.sigma, 'g')}; the nearest "
             f"fit leaves {model.score**0.5:.4g}. Check sigma, or use {option('method', 'gml')}.",
         )
     short = np.flatnonzero(solved.capped & (solved.left_out > 1)).tolist()

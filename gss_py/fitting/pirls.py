@@ -19,6 +19,7 @@ from gss_py.fitting.damping import Damper
 from gss_py.fitting.passes.base import SMALL_STEP, RowPass, Trial
 from gss_py.fitting.working import ROUGH, Point, Start, WorkingProblem
 from gss_py.likelihoods import Likelihood
+from gss_py.progress import count_step
 
 _MOST_STEPS = 120
 _MOST_HALVINGS, _FEW_HALVINGS = 40, 6
@@ -101,6 +102,7 @@ def pirls(
     """Iterate from `working` until a step is below `precision`, in squared standard errors."""
     theta, steps, damper, first = working.theta, 0, Damper(), True
     for count in range(_MOST_STEPS):
+        count_step(working.problem.n, working.problem.width)
         choice = choose(working, theta)
         theta, steps, solution = choice.theta, steps + choice.optimum.steps, choice.optimum.solution
         tolerance = rows.tolerance(working, precision)

@@ -41,6 +41,7 @@ from gss_py.formula import Formula, parse
 from gss_py.likelihoods import Likelihood
 from gss_py.options import Options
 from gss_py.posterior.model import Model
+from gss_py.progress import activity
 
 
 def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
@@ -57,6 +58,7 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
         options.variance_by,
         given.get("covariance"),
         options.clusters,
+        folds=options.folds if isinstance(options.folds, str) else None,
     )
     training = training_rows(
         parsed,
@@ -69,6 +71,7 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
     return parsed, training, options
 
 
+@activity("Fitting")
 def fit_model(
     formula: Formula,
     training: Training,

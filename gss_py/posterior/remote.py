@@ -50,7 +50,8 @@ def placed(model: Model, query: Query, new: NewRows, outside: str) -> NewRows:
     if outside != "extend":
         new = _within_range(model, query, new, outside)
     beyond = _warn_beyond_domain(model, query, new)
-    if model.observed.footprint and replace(query, on_response=False) == Query.of(model.design):
+    is_whole = len(query.terms) == len(model.design.components) and not query.derivative
+    if model.observed.footprint and is_whole and not isinstance(new.rows, PairedRows):
         _warn_wild(model, model.observed.footprint, new, beyond)
     return new
 
@@ -142,42 +143,39 @@ def _warn_wild(model: Model, footprint: Footprint, new: NewRows, reported: np.nd
 
     Where those are many, they are taken the most remote first, for as long as wild ones turn up.
     """
-    wild, whole = np.zeros(len(new.rows), dtype=bool), Query.of(model.design)
-    for side in _sides(new.rows):
-        if not (queues := list(footprint.remote(side))):
-            continue
-        # The population level of a factor is uncertain by the user's own choice.
-        unseen = [
-            side.values[name] < 0 for name, scale in model.design.schema.variables.items() if scale.levels
-        ]
-        skipped = reduce(np.logical_or, unseen, reported)
-        queues, start = [found[~skipped[found]] for found in queues], 0
-        while len(some := reduce(np.union1d, [found[start : 2 * start + _ROWS_AT_ONCE] for found in queues])):
-            some = some[_standard_errors(model, whole, side.take(some)) > footprint.limit]
-            if not len(some):
-                break
-            if not wild.any():
-                example = side.take(some[:_ROWS_AT_ONCE])
-            wild[some], start = True, 2 * start + _ROWS_AT_ONCE
-    if not wild.any():
+    if not (queues := list(footprint.remote(new.rows))):
         return
+    rows, whole, scales = new.rows, Query.of(model.design), model.design.schema.variables
+    # The population level of a factor is uncertain by the user's own choice.
+    skipped = reduce(
+        np.logical_or, [rows.values[name] < 0 for name in scales if scales[name].levels], reported
+    )
+    queues, start, wild = [found[~skipped[found]] for found in queues], 0, np.empty(0, dtype=int)
+    while len(some := reduce(np.union1d, [found[start : 2 * start + _ROWS_AT_ONCE] for found in queues])):
+        some = some[_standard_errors(model, whole, rows.take(some)) > footprint.limit]
+        if not len(some):
+            break
+        wild, start = np.union1d(wild, some), 2 * start + _ROWS_AT_ONCE
+    if not len(wild):
+        return
+    example = rows.take(wild[:_ROWS_AT_ONCE])
     parts = [_standard_errors(model, Query((term,)), example) for term in whole.terms]
     labels = [model.design.components[term].label for term in np.unique(np.argmax(parts, axis=0))]
     warn(
         Note(
             "wild_prediction",
-            f"{wild.sum():,} of {len(new.index):,} rows lie where the data are too sparse for "
+            f"{len(wild):,} of {len(new.index):,} rows lie where the data are too sparse for "
             f"{listing(labels)}, and their standard errors are far beyond those in the data. "
             f"Do not trust those predictions; {either('fit.interval', '--interval')} shows which they are. "
             "Refit with a skewed predictor inside log() or arcsinh(), without its far values, or without the "
-            "interaction.",
+            f"interaction. Beyond the data's range, give {option('outside', 'clamp')}.",
         )
     )
 
 
 def _standard_errors(model: Model, query: Query, rows: Rows) -> np.ndarray:
     """On the link scale and over σ, (n,)."""
-    posterior, rows = model.posterior, Rows(**{k: v for k, v in vars(rows).items() if k != "baseline"})
+    posterior = model.posterior
 
     def of_chunk(some: Rows) -> np.ndarray:
         part = posterior.functionals(query, some, True)

@@ -18,6 +18,7 @@ _CRITERIA = {
     "gcv": ("GCV", "generalised cross-validation (GCV)"),
     "ubr": ("UBR", "the unbiased estimate of risk (UBR)"),
     "discrepancy": ("Discrepancy", "the discrepancy principle"),
+    "hall_titterington": ("Hall–Titterington", "the criterion of Hall and Titterington"),
     "loocv": ("Leave-one-out", "leave-one-out cross-validation"),
     "kfold": ("K-fold", "k-fold cross-validation"),
 }

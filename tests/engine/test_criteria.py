@@ -7,6 +7,7 @@ from scipy import stats
 from simulate import CARD, SOLVERS, assert_close, card, curve, ignore_notes, observed, predictors, rms
 
 import gss_py as gss
+from gss_py.cli import main
 
 pytestmark = ignore_notes
 
@@ -174,3 +175,64 @@ def test_craven_and_wahbas_inefficiencies(mixture, sigma):
         inefficiencies.append([(rms(fit.fitted - truth) / least) ** 2 for fit in fits])
     gcv, discrepancy = np.median(inefficiencies, axis=0)
     assert 1 <= gcv < min(1.5, discrepancy)
+
+
+@every_solver
+@pytest.mark.parametrize("sigma", [0.8, 0.9, 1.5])
+def test_hall_titterington_matches_the_unbiased_variance_to_sigma(sigma, solver):
+    options = {"sigma": sigma, "weights": "w", "solver": solver}
+    fit = gss.ssanova(ADDITIVE, DATA, method="hall_titterington", **options)
+    variance = np.sum(DATA.w * fit.residuals**2) / (len(DATA) - fit.leverage.sum())
+    assert (variance, fit.score) == pytest.approx((sigma**2, sigma**2), rel=1e-5)
+    assert fit.edf < gss.ssanova(ADDITIVE, DATA, df=60).edf
+    assert fit.edf >= gss.ssanova(ADDITIVE, DATA, method="discrepancy", **options).edf
+
+
+def test_hall_titterington_takes_the_smoothest_solution_or_the_nearest_fit():
+    data = curve(200, seed=1).round({"x1": 2})
+    fits = [gss.ssanova("y ~ s(x1)", data, df=df) for df in range(6, 80, 3)]
+    variances = np.array([fit.deviance / (200 - fit.edf) for fit in fits])
+    assert variances[-1] > 1.02 * variances.min()
+    sigma = (1.01 * variances.min()) ** 0.5
+    fit = gss.ssanova("y ~ s(x1)", data, method="hall_titterington", sigma=sigma)
+    assert fit.score == pytest.approx(sigma**2)
+    assert fit.edf < fits[variances.argmin()].edf
+    with pytest.warns(gss.GssWarning, match="No smoothing brings"):
+        nearest = gss.ssanova("y ~ s(x1)", data, method="hall_titterington", sigma=0.1)
+    assert nearest.score == pytest.approx(variances.min(), rel=2e-3)
+
+
+def subjects(count, seed=0):
+    """Five rows of each, which share their x1 and most of their error."""
+    data = curve(count, seed).rename_axis("subject").reset_index().loc[lambda d: d.index.repeat(5)]
+    rng = np.random.default_rng(seed)
+    return data.assign(y=data.y + rng.normal(0, 0.02, len(data))).reset_index(drop=True)
+
+
+def test_folds_from_a_column_are_refitting_without_each_level():
+    data, formula = subjects(12), "y ~ s(x1, domain=(0, 1))"
+    fit = gss.ssanova(formula, data, method="kfold", folds="subject")
+    errors = [
+        own.y - gss.ssanova(formula, data.drop(own.index), smoothing=fit.smoothing * 12 / 11).predict(own)
+        for _, own in data.groupby("subject")
+    ]
+    assert fit.score == pytest.approx(np.mean(np.square(errors)), rel=1e-3)
+
+
+@pytest.mark.parametrize("count", [60, 150])
+def test_leaving_out_whole_subjects_does_not_fit_their_noise(count, tmp_path):
+    data = subjects(count).assign(subject=lambda d: "s" + d.subject.astype(str))
+    fit = gss.ssanova("y ~ s(x1)", data, method="kfold", folds="subject")
+    assert rms(fit.fitted - data.truth) < 0.6 * rms(gss.ssanova("y ~ s(x1)", data).fitted - data.truth)
+    shuffled = gss.ssanova("y ~ s(x1)", data.sample(frac=1, random_state=0), method="kfold", folds="subject")
+    assert shuffled.score == pytest.approx(fit.score)
+    data.to_csv(table := tmp_path / "data.csv", index=False)
+    flags = ["--method", "kfold", "--folds", "subject", "--save", str(tmp_path / "model.gss")]
+    assert main(["fit", str(table), "y ~ s(x1)", *flags]) == 0
+    assert gss.load(tmp_path / "model.gss").score == pytest.approx(fit.score)
+
+
+@pytest.mark.parametrize(("folds", "words"), [("one", "has one value"), ("subjcet", "Did you mean")])
+def test_a_column_of_folds_is_checked(folds, words):
+    with pytest.raises(gss.DataError, match=words):
+        gss.ssanova("y ~ s(x1)", subjects(12).assign(one=1), method="kfold", folds=folds)

@@ -91,10 +91,11 @@ def test_the_gaps_of_a_lognormal_predictor_are_caught_and_the_remedy_works():
     table = pd.DataFrame({"x": x, "y": np.sin(2 * np.log(x)) + rng.normal(0, 0.3, len(x))})
     old, new = table[:500], table[500:].loc[lambda new: new.x.between(x[:500].min(), x[:500].max())]
     fit = quietly("y ~ s(x)", old)
-    with warns_of("wild_prediction") as caught:
+    with warns_of("wild_prediction"):
         band = fit.interval(new)
     wild = band.se > 3 * fit.interval().se.max()
-    assert str(caught[0].message).startswith(f"{wild.sum():,} of")
+    with warns_of("wild_prediction", f"^{wild.sum():,} of"):
+        fit.predict(new)
     mended = quietly("y ~ s(log(x))", old).predict(new)
     assert (mended - new.y)[wild].abs().mean() < 0.5 * (band["fit"] - new.y)[wild].abs().mean()
 

@@ -50,6 +50,7 @@ MODELS = {
     ),
     "clustered": ("y ~ s(a, k=6) + z", {"clusters": "day"}),
     "shares": ("I(1 / (1 + exp(-y))) ~ s(a, k=6)", {"family": "beta"}),
+    "folded": ("y ~ s(a, k=5) + a:z", {"method": "kfold", "folds": "g"}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])

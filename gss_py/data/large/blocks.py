@@ -19,6 +19,7 @@ from gss_py.data.files.wanted import Wanted
 from gss_py.data.large.tally import Tally
 from gss_py.data.table import column_names, is_dask, require_columns, with_index_columns
 from gss_py.errors import DataError, marked
+from gss_py.progress import activity
 
 Result = TypeVar("Result")
 Labelled = TypeVar("Labelled", pd.Series, pd.DataFrame)
@@ -171,7 +172,8 @@ class Partitions(Blocks):
     def fold(
         self, work: Callable[[Block], Result], combine: Callable[[Result, Result], Result], description: str
     ) -> Result:
-        return self.lazy_fold(work, combine, description).compute()
+        with activity(description):
+            return self.lazy_fold(work, combine, description).compute()
 
     def lazy_fold(
         self, work: Callable[[Block], Result], combine: Callable[[Result, Result], Result], description: str

@@ -246,7 +246,7 @@ def _no_interpolant(asked: str) -> FitError:
 
 
 def _missed_target(model: Model) -> Iterator[Note]:
-    df, left = model.options.df, (model.deviance / model.n) ** 0.5
+    df = model.options.df
     if df is not None and abs(model.edf - df) >= _ON_TARGET * df:
         nearest = f"the nearest that the constrained fit comes to {option('df', df, 'g')} is {model.edf:.4g}"
         if abs(model.edf - df) > _LARGEST_JUMP:
@@ -254,10 +254,10 @@ def _missed_target(model: Model) -> Iterator[Note]:
                 f"{option('df')} is out of reach: {nearest}. Give a df within that, or {option('smoothing')}."
             )
         yield Note("df_missed", f"Degrees of freedom jump as constraints start to bind, and {nearest}.")
-    if model.options.method == "discrepancy" and _criterion_chose(model) and left > 1.001 * model.sigma:
+    if model.options.matches_sigma and _criterion_chose(model) and model.score**0.5 > 1.001 * model.sigma:
         yield Note(
             "sigma_out_of_reach",
-            f"Under the constraints the residuals come down only to {left:.4g}, not to "
+            f"Under the constraints the residuals come down only to {model.score**0.5:.4g}, not to "
             f"{option('sigma', model.sigma, 'g')}. Check sigma and the constraints, or use "
             f"{option('method', 'gcv')}.",
         )
