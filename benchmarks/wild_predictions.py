@@ -65,7 +65,7 @@ def report(splits):
 
 def cost():
     data = make("card", 1_000_100, 0)
-    fit = gss.ssanova("y ~ s(x1) + s(x2) + s(x3) + ti(x1, x2)", data[:10_000])
+    fit = gss.ssanova("y ~ s(x1) + s(x2) + ti(x1, x2) + z", data[:10_000])
     unchecked = type(fit)(fit._model.observing(footprint=None))
     for size, repeats in ((1, 200), (1000, 50), (1_000_000, 3)):
         times = []

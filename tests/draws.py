@@ -146,7 +146,9 @@ def draw(seed):
         options["weights"] = "w"
     if chance(0.45):
         method = pick(["gcv", "gcv", "gcv", "ubr", "discrepancy", "loocv", "kfold"])
-        options["method"] = "hall_titterington" if method == "discrepancy" and seed % 3 == 0 else method
+        options["method"] = method
+        if method == "discrepancy" and gaussian and seed % 3 == 1:
+            options["method"] = "hall_titterington"
         if method == "kfold" and seed % 3 == 0:
             options["folds"] = "t"
         if method in ("ubr", "discrepancy") and options.get("family") not in FAMILIES[:2] + FAMILIES[4:5]:

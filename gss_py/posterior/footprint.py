@@ -15,6 +15,7 @@ _WIDEST_GAPS = 32
 # The shares of the rows at which a variable's bands end. They narrow in the tails, where pairs run out.
 _BANDS = np.array([1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 15 / 16, 63 / 64, 255 / 256])
 _MOST_LEVELS = 100
+_EMPTY, _CACHED = 128, 2**15
 _FEW_ROWS = 4
 _CORRELATED = 0.7
 
@@ -50,9 +51,21 @@ class Occupancy:
     def cells(self) -> Cells:
         return Cells(self.cuts)
 
-    def depth(self, x: np.ndarray, cell: np.ndarray) -> np.ndarray:
+    def marks(self, x: np.ndarray) -> np.ndarray:
+        """The band of each value, plus `_EMPTY` if its cell is."""
+        marks = np.empty(len(x), dtype=np.int16)
+        for start in range(0, len(x), _CACHED):
+            part = slice(start, start + _CACHED)
+            self._marks.take(self.cells.find(x[part]), out=marks[part], mode="clip")
+        return marks
+
+    @cached_property
+    def _marks(self) -> np.ndarray:
+        return (self.band + _EMPTY * self.is_empty).astype(np.int16)
+
+    def depth(self, x: np.ndarray) -> np.ndarray:
         """How far each value is from the nearer end of its cell."""
-        ends = np.concatenate([[-np.inf], self.cuts, [np.inf]])
+        ends, cell = np.concatenate([[-np.inf], self.cuts, [np.inf]]), self.cells.find(x)
         return np.minimum(x - ends[cell], ends[cell + 1] - x)
 
 
@@ -114,12 +127,12 @@ class Footprint:
         bands = {}
         for name, line in self.lines.items():
             x = rows.values[name]
-            cell = line.cells.find(x)
-            bands[name] = line.band.take(cell)
-            if len(found := line.is_empty.take(cell).nonzero()[0]):
-                yield found[np.argsort(-line.depth(x[found], cell[found]))]
+            bands[name] = line.marks(x)
+            if len(found := (bands[name] >= _EMPTY).nonzero()[0]):
+                bands[name][found] -= _EMPTY
+                yield found[np.argsort(-line.depth(x[found]))]
         for (first, second), thin in zip(self.pairs, self.thin, strict=True):
-            if len(found := thin[bands[first], bands[second]].nonzero()[0]):
+            if len(found := thin.take(bands[first] * thin.shape[1] + bands[second]).nonzero()[0]):
                 yield found
 
 

@@ -192,11 +192,11 @@ def test_hall_titterington_takes_the_smoothest_solution_or_the_nearest_fit():
     data = curve(200, seed=1).round({"x1": 2})
     fits = [gss.ssanova("y ~ s(x1)", data, df=df) for df in range(6, 80, 3)]
     variances = np.array([fit.deviance / (200 - fit.edf) for fit in fits])
-    assert variances[-1] > 1.02 * variances.min()
-    sigma = (1.01 * variances.min()) ** 0.5
+    sigma = variances[:2].mean() ** 0.5
+    assert np.count_nonzero(np.diff(variances > sigma**2)) == 3
     fit = gss.ssanova("y ~ s(x1)", data, method="hall_titterington", sigma=sigma)
     assert fit.score == pytest.approx(sigma**2)
-    assert fit.edf < fits[variances.argmin()].edf
+    assert 6 < fit.edf < 9
     with pytest.warns(gss.GssWarning, match="No smoothing brings"):
         nearest = gss.ssanova("y ~ s(x1)", data, method="hall_titterington", sigma=0.1)
     assert nearest.score == pytest.approx(variances.min(), rel=2e-3)
