@@ -12,10 +12,16 @@ from gss_py.likelihoods.base import Likelihood
 from gss_py.likelihoods.expansion import Expansion
 
 
-def winsorised(values: np.ndarray) -> np.ndarray:
-    """Held within the middle 80% widened by its own length each way, so that wild values cannot lead."""
-    for tail in (0.1, 0.01, 0.0):
-        low, high = np.quantile(values, [tail, 1 - tail])
+def winsorised(values: np.ndarray, tail: float = 0.1) -> np.ndarray:
+    """Held within the range between the two tails, widened by its own length each way.
+
+    Lest wild values fill a tail, they are also held within 2/`tail` median distances of the median.
+    """
+    centre = np.median(values)
+    if reach := 2 / tail * np.median(np.abs(values - centre)):
+        values = values.clip(centre - reach, centre + reach)
+    for share in (tail, tail / 10, 0.0):
+        low, high = np.quantile(values, [share, 1 - share])
         if high > low:
             break
     return values.clip(2 * low - high, 2 * high - low)

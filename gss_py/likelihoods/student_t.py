@@ -33,7 +33,7 @@ class StudentT(Location, WithDispersion):
         if counts.max() > 0.7 * len(rows):
             raise DataError(
                 f"{name} is {values[counts.argmax()]:g} in {counts.max() / len(rows):.0%} of the rows, so "
-                f"family {self.name} would take all the others for outliers. Use {option('family', 'tweedie')} "
+                f"family {self.name} would take the others for outliers. Use {option('family', 'tweedie')} "
                 f"for amounts with many zeros, or {option('family', 'ordinal')} for a few values."
             )
         centre = float(np.median(rows.y))
