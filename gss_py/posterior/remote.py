@@ -175,7 +175,7 @@ def _warn_wild(model: Model, footprint: Footprint, new: NewRows, reported: np.nd
 
 def _standard_errors(model: Model, query: Query, rows: Rows) -> np.ndarray:
     """On the link scale and over σ, (n,)."""
-    posterior = model.posterior
+    posterior, query = model.posterior, replace(query, offsets=())
 
     def of_chunk(some: Rows) -> np.ndarray:
         part = posterior.functionals(query, some, True)
