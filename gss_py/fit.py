@@ -32,6 +32,7 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
+from gss_py.posterior.remote import with_footprint
 from gss_py.report.fit_outline import fit_outline
 from gss_py.report.outline import Drawing, Outline
 from gss_py.report.wording import Wording
@@ -62,7 +63,7 @@ def ssanova(
     constraints: Constraint | Sequence[Constraint] | None = None,
     smoothing: float | Mapping[str, float] | pd.Series | None = None,
     df: float | None = None,
-    folds: int | None = None,
+    folds: int | str | None = None,
     solver: str = "auto",
     average: str = "data",
     missing: str = "drop",
@@ -75,10 +76,13 @@ def ssanova(
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
-            "quasibinomial", "quasipoisson", "ordinal", or one of statsmodels' families with its link.
-        method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "loocv" or "kfold".
+            "quasibinomial", "quasipoisson", "student_t", "tweedie", "ordinal", or one of statsmodels'
+            families with its link.
+        method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "hall_titterington",
+            "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
-        sigma: The known error standard deviation, for "ubr" and "discrepancy". The tests use it too.
+        sigma: The known error standard deviation, for "ubr", "discrepancy" and "hall_titterington". The
+            tests use it too.
         weights: Precisions, as a column's name or an array; a proportion's trials. A zero drops the row.
         ar1: The correlation between consecutive errors, or "estimate".
         order, groups: For `ar1`, the column of times, and the column that tells independent series apart.
@@ -91,7 +95,7 @@ def ssanova(
         smoothing: λ/θ to hold fixed: a number, or a mapping from subspaces or terms like `Fit.smoothing`.
             0 interpolates.
         df: A target for tr A, the intercept included.
-        folds: The number of folds for "kfold"; 10 if not given.
+        folds: For "kfold", the number of folds (10 if not given), or a column that gives each row's fold.
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.
@@ -129,7 +133,7 @@ def ssanova(
 def checked_fit(model: Model, training: Training | None = None, data: Any = None) -> "Fit":
     """Give a new model the covariance asked for, run its diagnostics, and raise its notes as warnings."""
     stream = training.stream if training and isinstance(training.stream, Stream) else None
-    model = with_sandwich(model)
+    model = with_footprint(with_sandwich(model))
     return Fit(model.with_notes(diagnose(model)), stream, snapshot(data))._announced()
 
 
@@ -169,6 +173,7 @@ class Fit(Analysis, Distributions, record=Model):
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
+        outside: str = "extend",
         versus: Mapping[str, Any] | pd.DataFrame | None = None,
     ) -> pd.Series:
         """One value for each row of `data`, or of the rows fitted; NaN where an input is missing.
@@ -182,11 +187,13 @@ class Fit(Analysis, Distributions, record=Model):
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
                 An interval for an "observation" then includes the variation between levels.
+            outside: Beyond a predictor's range in the data, "extend" the fit, "clamp" it at the edge, give
+                "nan", or "raise" an error.
             versus: Subtract the prediction with these values in place, such as {"group": "control"}, or
                 with those of a frame that has a row for each row.
         """
         query = self._query(terms, scale, derivative, unseen)
-        return rowwise.predictions(self._model, self._stream, data, query, unseen, versus)
+        return rowwise.predictions(self._model, self._stream, data, query, unseen, versus, outside)
 
     @entry_point
     def interval(
@@ -199,6 +206,7 @@ class Fit(Analysis, Distributions, record=Model):
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
+        outside: str = "extend",
         versus: Mapping[str, Any] | pd.DataFrame | None = None,
         weights: Any = None,
         unconditional: bool = False,
@@ -227,7 +235,7 @@ class Fit(Analysis, Distributions, record=Model):
             )
         if kind == "observation" and weights is None and data is not None and model.options.weights:
             weights = model.options.weights if has_column(data, model.options.weights) else None
-        return rowwise.limits(model, self._stream, data, query, unseen, versus, request, weights)
+        return rowwise.limits(model, self._stream, data, query, unseen, versus, outside, request, weights)
 
     @entry_point
     def coverage(self, level: float = 0.95, draws: int = 200, seed: int = 0) -> Coverage:
