@@ -132,6 +132,20 @@ class GroupedColumns:
         return tuple(found)
 
     @property
+    def names(self) -> list[str]:
+        """Those of the columns, which are numbered within their term and level."""
+        design, names = self.design, []
+        for items in self.factors:
+            own = [
+                (design.components[item.term].label, k + 1)
+                for item in items
+                for k in range(sum(_ranks(item)))
+            ]
+            levels = design.schema.variables[design.inputs[items[0].grouping][0].text].levels
+            names += [f"{label}[{level}, {k}]" for level in levels for label, k in own]
+        return names
+
+    @property
     def free(self) -> list[bool]:
         """For each batch, whether its covariance is estimated."""
         return [item.is_joint(batch) or isnan(item.held[batch[0]]) for item, batch in self.owners]

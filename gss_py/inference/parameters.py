@@ -13,6 +13,7 @@ from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.components import term_mean
 from gss_py.inference.resampling import refuse_beyond_basis
+from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import means, over_chunks, predict
 
@@ -32,6 +33,8 @@ def parameter_names(model: Model) -> pd.Index:
         names += item.names or [f"{item.label}[null {k + 1}]" for k in range(len(item.null))]
     for label, rank in zip(design.subspace_labels, model.basis.ranks, strict=True):
         names += [f"{label}[{k + 1}]" for k in range(rank)]
+    if isinstance(model.posterior, GroupedPosterior):
+        names += model.posterior.grouped.names
     return pd.Index(names, name="parameter")
 
 
@@ -39,6 +42,8 @@ def parameters(model: Model) -> pd.Series:
     values = model.posterior.coefficients.copy()
     if model.design.formula.intercept:
         values[0] = model.posterior.intercept_row @ values + model.design.response_centre
+    if isinstance(model.posterior, GroupedPosterior):
+        values = np.append(values, model.posterior.effects)
     return pd.Series(values, parameter_names(model), name="estimate")
 
 
@@ -47,14 +52,32 @@ def covariance(model: Model) -> pd.DataFrame:
     if model.design.formula.intercept:
         rows[0] = model.posterior.intercept_row
     matrix = model.sigma**2 * model.posterior.covariance(rows)
+    if isinstance(posterior := model.posterior, GroupedPosterior):
+        _refuse_too_large(model, len(names), "vcov()")
+        elimination, own = posterior.elimination, slice(posterior.width, None)
+        matrix = posterior.covariance(np.vstack([rows, -elimination.scale @ elimination.slopes[:, :-1]]))
+        matrix[own, own] += elimination.scale @ elimination.solved(elimination.scale.T.toarray())
+        matrix *= model.sigma**2
     return pd.DataFrame((matrix + matrix.T) / 2, names, names.copy())
 
 
 def design_rows(model: Model, rows: Rows) -> np.ndarray:
     """[1 T Z], (n, M + p)."""
-    matrix = over_chunks(model, Query(Query.of(model.design).terms), rows, lambda part: part.matrix)
+    terms = tuple(k for k in Query.of(model.design).terms if k not in model.design.eliminated)
+    matrix = over_chunks(model, Query(terms), rows, lambda part: part.matrix)
     matrix[:, : int(model.design.formula.intercept)] = 1.0
-    return matrix
+    if not isinstance(model.posterior, GroupedPosterior):
+        return matrix
+    _refuse_too_large(model, len(rows), "design_matrix()")
+    return np.hstack([matrix, model.posterior.grouped.at(rows).toarray()])
+
+
+def _refuse_too_large(model: Model, rows: int, task: str) -> None:
+    if rows * (size := model.posterior.eliminated_size) > model.budget.effect_cells:
+        raise FitError(
+            f"{task} would have {rows:,} rows of {size:,} random effects, which is too many. For standard errors "
+            "use random_effects(), interval() or contrast()."
+        )
 
 
 def part_names(model: Model) -> list[str]:
@@ -89,6 +112,9 @@ def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
     def drawn(part: Functionals) -> np.ndarray:
         widening = 1 + part.left_out @ model.theta / posterior.variance(part.matrix).clip(1e-300)
         spread = np.sqrt(widening.clip(0))[:, None] * (part.matrix @ errors)
+        spread += model.sigma * posterior.draw_level_errors(
+            part.loadings, np.random.default_rng([seed, 1]), count
+        )
         return means(model, part.at(posterior.coefficients)[:, None] + spread)
 
     return over_chunks(model, Query.of(model.design), rows, drawn, with_variance=True)

@@ -53,6 +53,11 @@ class Posterior:
         return self.solution.problem.width
 
     @property
+    def eliminated_size(self) -> int:
+        """Q, the number of random effects that are not among the coefficients."""
+        return 0
+
+    @property
     def columns(self) -> PointValues:
         """Those whose working rows the reduced problem stands for."""
         return PointValues(self.design, self.basis)

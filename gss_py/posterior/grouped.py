@@ -59,6 +59,10 @@ class GroupedPosterior(Posterior):
         return with_effects(self.elimination, self.solution, self.batch_edf)
 
     @property
+    def eliminated_size(self) -> int:
+        return self.grouped.size
+
+    @property
     def columns(self) -> PointValues:
         return adjusted(super().columns, self.elimination)
 

@@ -9,6 +9,7 @@ from scipy.sparse import csr_array
 from gss_py.columns.queries import Query
 from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
+from gss_py.engine.grouped import Sparse
 from gss_py.likelihoods import Expansion
 from gss_py.posterior import prediction
 from gss_py.posterior.grouped import GroupedPosterior
@@ -62,6 +63,18 @@ def whitened_columns(model: Model, chosen: np.ndarray) -> np.ndarray:
     return _whitener(model)(chosen)
 
 
+def whitened_loadings(model: Model, chosen: np.ndarray) -> Sparse | None:
+    """The same of the `loadings` on any eliminated effects, (k, Q)."""
+    rows, posterior = _rows(model), model.posterior
+    if not isinstance(posterior, GroupedPosterior):
+        return None
+    if model.likelihood.is_least_squares:
+        effects = model.errors.whitening(rows)(lambda some: posterior.grouped.at(rows.take(some)), chosen)
+    else:
+        effects = posterior.grouped.at(rows.take(chosen)) * np.sqrt(_working_weights(model, chosen))[:, None]
+    return csr_array(effects) @ posterior.elimination.scale
+
+
 def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     """The diagonal of the influence matrix of the working or whitened problem."""
     rows, posterior = _rows(model), model.posterior
@@ -72,10 +85,7 @@ def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
         positions, whitened = np.arange(len(rows))[chosen], _whitener(model)
         parts = [ALL] if model.errors.is_given else chunks(len(positions), posterior.width)
         values = np.concatenate([posterior.leverage(whitened(positions[part])) for part in parts])
-        if isinstance(posterior, GroupedPosterior):
-            whiten, scale = model.errors.whitening(rows), posterior.elimination.scale
-            effects = whiten(lambda some: posterior.grouped.at(rows.take(some)), positions)
-            values += posterior.level_variance(csr_array(effects) @ scale)
+        values += posterior.level_variance(whitened_loadings(model, positions))
     # At interpolation, rounding in the features is magnified.
     return np.minimum(values, 1.0)
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from gss_py.errors import listing
 from gss_py.formula import Smooth
 from gss_py.inference.effects.axes import name_of
+from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.inference.effects.panels import Curves, Panel, Surface
 from gss_py.inference.overview.tables import LEVEL, Overview, TermEvidence
 from gss_py.report import shapes
@@ -148,6 +149,9 @@ class Narrative:
         margins = self.design.formula.terms[item.term].margins
         names = self._names(item.term)
         the = "The" if capital else "the"
+        if bar := self.design.formula.terms[item.term].bar:
+            effects = ["mean"] * bar.intercept + [f"effect of {code(term.label)}" for term in bar.effects]
+            return f"{the} levels of {var(name_of(bar.group))} differ in their {listing(effects)}"
         if jump := self._jump(item.term):
             return (
                 f"{the} curve of {self.response} against {names[0]} has a {'bend' if jump.order else 'step'}"
@@ -207,6 +211,8 @@ class Narrative:
     def _description(self, item: TermEvidence) -> str:
         """The direction is left unsaid where the term is only the effect at some other variable's zero."""
         panels, component = self.panels[item.term], self.design.components[item.term]
+        if drawn_by_level(self.overview.model, item.term):
+            return self._between_levels(item.term)
         if not panels or item.conditional:
             return ""
         first, measure, subject = panels[0], self.measure, self.measure.subject
@@ -251,6 +257,15 @@ class Narrative:
             start, end = (position(first.axis, value) for value in first.stretch(0))
             where = f" as {var(first.axis.name)} goes from {start} to {end}"
         return " ".join(filter(None, [shape, shapes.of_means(first, measure, where), between]))
+
+    def _between_levels(self, term: int) -> str:
+        table = self.overview.variances
+        table = table[(table["term"] == term) & table["name"].str.startswith("sd(")]
+        parts = [
+            f"{approximate(row.estimate)} for {'the mean' if row.name == 'sd(Intercept)' else code(row.name[3:-1])}"
+            for row in table[:_MOST_DESCRIBED].itertuples()
+        ]
+        return f"The standard deviation between levels{self.measure.unit} is about {listing(parts)}."
 
     def _interaction(self, panels: Sequence[Panel], surfaces: Sequence[Surface]) -> str:
         for panel in (panel for panel in panels[::-1] if isinstance(panel, Curves) and not panel.held):

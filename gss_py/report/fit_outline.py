@@ -55,6 +55,7 @@ def _tables(overview: Overview) -> dict[str, tables.ReportTable]:
     stars = _stars(overview.coefficients["p_value"])
     found = {
         "Coefficients": replace(tables.coefficients(overview), marks=stars, marked=5),
+        **({"Variance components": own} if (own := tables.variances(overview)) else {}),
         "Terms": tables.terms(overview),
     }
     if overview.outcomes:
@@ -119,6 +120,7 @@ def _values(overview: Overview) -> dict[str, Any]:
         "converged": bool(model.search.converged),
         "coefficients": tables.coefficients(overview).frame,
         "terms": pd.concat([overview.terms, overview.tests], axis=1),
+        **({"variance_components": own.frame} if (own := tables.variances(overview)) else {}),
         "variables": overview.variables,
         "subspaces": overview.subspaces,
         "vcov": model.options.vcov,

@@ -4,6 +4,7 @@ from typing import Any
 
 from gss_py.inference.checks import is_binary
 from gss_py.inference.effects.grids import Effects
+from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.inference.overview.calibration import Calibration
 from gss_py.inference.overview.checks import PlottedResiduals
 from gss_py.inference.overview.tables import Overview
@@ -26,7 +27,9 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         {
             "label": component.label,
             "grade": findings.by_term[term].presence,
-            "pictures": pictures.term_pictures(panels[term], component.label, wording, said),
+            "pictures": pictures.level_pictures(item, wording, said)
+            if (item := drawn_by_level(model, term))
+            else pictures.term_pictures(panels[term], component.label, wording, said),
         }
         for term, component in enumerate(design.components)
     ]
@@ -66,6 +69,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "robust": overview.tester.robust,
         "tests": tables.tests(overview),
         "coefficients": tables.coefficients(overview),
+        "variances": tables.variances(overview),
         "has_contrasts": any("[T." in name for name in overview.coefficients.index),
         "subspaces": tables.subspaces(overview),
         "figures": figures,

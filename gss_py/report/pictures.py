@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gss_py.columns.random import RandomTerm
 from gss_py.errors import FitError
 from gss_py.inference.checks import is_binary, sorted_by_response
 from gss_py.inference.effects.panels import Panel
@@ -15,6 +16,7 @@ from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
 from gss_py.report import captions
 from gss_py.report.figures import checks, terms
+from gss_py.report.figures.levels import level_drawings
 from gss_py.report.figures.svg import svg
 from gss_py.report.numbers import counted, fixed, p_phrase, rough
 from gss_py.report.wording import Wording
@@ -49,6 +51,16 @@ def term_pictures(panels: Sequence[Panel], label: str, wording: Wording, said: s
         title = captions.subheading(panel) if len(panels) > 1 else ""
         alt = captions.alt_text(panel, label, wording)
         pictures.append(Picture(svg(terms.draw, panel, title, wording), alt, caption))
+    return pictures
+
+
+def level_pictures(item: RandomTerm, wording: Wording, said: set[str]) -> list[Picture]:
+    pictures = []
+    for drawing in level_drawings(item, wording):
+        pictures.append(
+            Picture(svg(drawing.draw), drawing.alt, drawing.caption * (drawing.caption not in said))
+        )
+        said.add(drawing.caption)
     return pictures
 
 

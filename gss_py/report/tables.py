@@ -98,6 +98,8 @@ def coefficients(overview: Overview) -> ReportTable:
     """Under a logit or a log link, each coefficient but the intercept is also given as a ratio."""
     model, frame, measure = overview.model, overview.coefficients, EffectScale.of(overview.model)
     test = "z" if np.isinf(model.limit_df) else "t"
+    if model.design.random and model.options.vcov == "model":
+        test = "Satterthwaite t"
     spread = "posterior standard deviation" if model.options.vcov == "model" else "sandwich standard error"
     columns = [
         TableColumn("estimate", "Estimate", number, f"the coefficient{measure.unit}, given the other terms"),
@@ -144,6 +146,21 @@ def sources(overview: Overview) -> ReportTable | None:
     ]
     frame = sigmas.to_frame().assign(weight=(sigmas.min() / sigmas) ** 2)
     return ReportTable("sources", frame.rename_axis("source"), columns)
+
+
+def variances(overview: Overview) -> ReportTable | None:
+    """None without random effects."""
+    if not overview.model.design.random:
+        return None
+    columns = [
+        TableColumn("name", "Component", str, "a standard deviation between levels, or a correlation"),
+        TableColumn("estimate", "Estimate", number),
+        TableColumn("lower", "Lower 95%", number),
+        TableColumn("upper", "Upper 95%", number),
+    ]
+    return ReportTable(
+        "variance_components", overview.variances.drop(columns="term").set_index("group"), columns
+    )
 
 
 def terms(overview: Overview) -> ReportTable:

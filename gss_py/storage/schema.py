@@ -35,8 +35,8 @@ from gss_py.likelihoods.links import LINKS, Link
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
-from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.footprint import Footprint, Occupancy
+from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Deviances, Model, Observed, Search
 from gss_py.posterior.sandwich import SandwichPosterior

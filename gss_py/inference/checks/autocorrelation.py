@@ -39,6 +39,8 @@ def autocorrelation_note(model: Model, residuals: Residuals) -> Note | None:
     if not is_high(leverage[later].sum()):
         return None
     together = model.gml_solution.variance(residuals.matrix[later] + residuals.matrix[later - 1])
+    if (loadings := residuals.loadings) is not None:
+        together += model.posterior.level_variance(loadings[later] + loadings[later - 1])
     added_back = np.sum(together - leverage[later] - leverage[later - 1]) / 2
     if not is_high(added_back) or sorted_by_response(model):
         return None

@@ -7,9 +7,10 @@ import numpy as np
 from gss_py.columns.queries import Query
 from gss_py.columns.sampling import extremes, with_extremes
 from gss_py.data import Rows
+from gss_py.engine.grouped import Sparse
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
-from gss_py.posterior.residuals import leverage, predictor, residuals, whitened_columns
+from gss_py.posterior.residuals import predictor, residuals, whitened_columns, whitened_loadings
 
 # The level of a check's test. A fit meets several, and should pass them all.
 FALSE_ALARM = 5e-4
@@ -31,6 +32,7 @@ class Residuals:
     leverage: np.ndarray
     follows: np.ndarray
     typical: np.ndarray
+    loadings: Sparse | None = None
 
 
 def sample_residuals(model: Model) -> Residuals:
@@ -57,5 +59,6 @@ def sample_residuals(model: Model) -> Residuals:
     else:
         matrix, values = whitened_columns(model, positions), residuals(model, "pearson", positions)
         fitted = predictor(model, positions)
-    leverages = leverage(model, positions) if model.design.eliminated else solution.variance(matrix)
-    return Residuals(rows, positions, matrix, fitted, values, leverages, follows, typical)
+    loadings = whitened_loadings(model, positions)
+    leverages = solution.variance(matrix) + model.posterior.level_variance(loadings)
+    return Residuals(rows, positions, matrix, fitted, values, leverages, follows, typical, loadings)

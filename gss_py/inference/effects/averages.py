@@ -7,6 +7,9 @@ With a column set to v in every row, and shares sᵢ that add up to 1 in each gr
 The terms that do not read the column are evaluated once, and the others once at each distinct place. The
 gradient needs the rows of X, so it may come from fewer rows than A does. What the basis leaves out of a term
 is taken as shared by the rows at one place, and as independent between places.
+
+Beside random effects the averages are the population's, unless x or the groups name the levels. On the link
+scale such effects are then zero. Through a link they stand in for the population, and are taken as given.
 """
 
 from collections.abc import Sequence
@@ -42,9 +45,12 @@ class Expanded(NamedTuple):
 class _Summand:
     """A part of η, at the distinct `places` of its rows. Row i is at place `which[i]`."""
 
-    def __init__(self, model: Model, query: Query, rows: Rows, column: str | None = None) -> None:
+    def __init__(self, averager: "Averager", query: Query, column: str | None = None) -> None:
         """`column` is the one that will be set. Without it, every row is a place."""
-        self.model, self.query, self.column = model, query, column
+        model, rows = averager.model, averager.cohort.rows
+        self.model, self.column, self.width = model, column, averager.width
+        self.query = replace(query, terms=tuple(k for k in query.terms if k not in averager.given))
+        self.valued = query if averager.on_response else self.query
         self.variables = model.design.variables(query.terms)
         self.places, self.which = rows, np.arange(len(rows))
         if column is not None:
@@ -62,15 +68,18 @@ class _Summand:
 
     def values(self, value: Any = None) -> np.ndarray:
         """At every row, (n,)."""
-        return predict(self.model, self.query, self.at(value, self.places))[self.which]
+        return predict(self.model, self.valued, self.at(value, self.places))[self.which]
 
     def gradient(self, loadings: csc_array, value: Any = None) -> np.ndarray:
         """`loadings`, (k, places), times the rows of X there, (k, M + p)."""
         model, used = self.model, np.flatnonzero(np.diff(loadings.indptr))
-        total = np.zeros((loadings.shape[0], model.posterior.width))
+        total = np.zeros((loadings.shape[0], self.width))
         for part in chunks(len(used), model.posterior.width):
             rows = self.at(value, self.places.take(used[part]))
-            total += loadings[:, used[part]].toarray() @ functionals(model, self.query, rows).matrix
+            own, weights = functionals(model, self.query, rows), loadings[:, used[part]]
+            total[:, : model.posterior.width] += weights.toarray() @ own.matrix
+            if own.loadings is not None:
+                total[:, model.posterior.width :] += (weights @ own.loadings).toarray()
         return total
 
     def remainder(self, *sides: tuple[csc_array, Any]) -> np.ndarray | float:
@@ -98,6 +107,14 @@ class Averager:
         self.cohort = cohort.take(cohort.sample(model.budget.averaged_rows))
         self.on_response = on_response and not model.likelihood.is_least_squares
         design, reads = model.design, columns_by_term(model.design)
+        named = {column, *cohort.labels.columns}
+        self.given = [
+            item.term for item in design.random if not {*design.inputs[item.grouping][0].columns} <= named
+        ]
+        # Gradients are followed by their loadings on any eliminated effects that are not given.
+        self.width = model.posterior.width + model.posterior.eliminated_size * (
+            len(self.given) < len(design.random)
+        )
         offsets = tuple(offset for offset in design.formula.offsets if column in offset.columns)
         self.moving = Query(tuple(k for k, own in enumerate(reads) if column in own), False, offsets)
         alone = tuple(k for k in self.moving.terms if len(reads[k]) == 1)
@@ -142,8 +159,8 @@ class Averager:
     def slope(self) -> Expanded:
         """Σ sᵢ μ′(ηᵢ) ηᵢ′ at the rows' own values, where ηᵢ′ is the derivative along the column."""
         model, rows, family = self.model, self.cohort.rows, self.model.likelihood
-        level = _Summand(model, Query.of(model.design), rows)
-        change = _Summand(model, replace(self.moving, derivative=(self.column,)), rows)
+        level = _Summand(self, Query.of(model.design))
+        change = _Summand(self, replace(self.moving, derivative=(self.column,)))
         few, found = self._few(2), change.values()
         pull, bend = np.ones(len(rows)), 0.0
         if self.on_response:
@@ -156,9 +173,9 @@ class Averager:
     def _at(self, values: Sequence[Any]) -> tuple[np.ndarray, np.ndarray, dict[_Summand, list[csc_array]]]:
         """Each row's prediction, (S, n); the gradients, (SG, M + p); and each summand's loadings."""
         model, rows = self.model, self.cohort.rows
-        still = _Summand(model, self._still, rows)
+        still = _Summand(self, self._still)
         queries = [self._alone, *[self._joint] * bool(self._joint.terms or self._joint.offsets)]
-        moving = [_Summand(model, query, rows, self.column) for query in queries]
+        moving = [_Summand(self, query, self.column) for query in queries]
         few, base = self._few(1 + len(values) * (len(moving) - 1)), still.values()
         found, gradients = np.empty((len(values), len(rows))), []
         loadings: dict[_Summand, list[csc_array]] = {part: [] for part in (still, *moving)}

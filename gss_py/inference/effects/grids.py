@@ -12,6 +12,7 @@ from gss_py.data import Rows
 from gss_py.inference.checks import is_binary
 from gss_py.inference.effects import support
 from gss_py.inference.effects.axes import Axes, Axis
+from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects.values import EffectValues, rows_at
 from gss_py.inference.overview.checks import MOST_POINTS
@@ -34,7 +35,12 @@ class Effects:
         self.model, self.design, self.axes = model, model.design, Axes(model)
 
     def panels(self, term: int) -> list[Panel]:
-        """The term itself comes first. The list is empty if the range of a variable is not known."""
+        """The term itself comes first. The list is empty if the range of a variable is not known.
+
+        It is empty too for a term that is `drawn_by_level`.
+        """
+        if drawn_by_level(self.model, term):
+            return []
         axes = self.axes.of_term(term)
         per = next((axis for axis in axes[::-1] if len(axes) > 1 and self._is_proportional(term, axis)), None)
         shown = [axis for axis in axes if axis is not per]
@@ -221,7 +227,8 @@ class Effects:
         return tuple(
             other
             for other in range(len(self.design.components))
-            if all(
+            if other not in self.design.eliminated
+            and all(
                 axis.text in periodic and axis.periodic >= periodic[axis.text]
                 for axis in self.axes.of_term(other)
             )

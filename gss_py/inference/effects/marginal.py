@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from gss_py.columns.queries import Query
 from gss_py.errors import FitError
@@ -74,9 +75,12 @@ def slope_table(model: Model, cohort: Cohort, x: str, on_response: bool) -> pd.D
 
 
 def _table(model: Model, found: Expanded) -> pd.DataFrame:
-    variance = model.posterior.variance(found.matrix) + found.beyond / max(model.sigma**2, 1e-300)
-    least = model.least_variance(found.matrix)
-    table = estimate_table(model, [""] * len(variance), found.estimate, variance.clip(0), least)
+    posterior, (matrix, loadings) = model.posterior, np.hsplit(found.matrix, [model.posterior.width])
+    variance = posterior.variance(matrix) + posterior.level_variance(
+        csr_array(loadings) if loadings.size else None
+    )
+    variance, least = variance + found.beyond / max(model.sigma**2, 1e-300), model.least_variance(matrix)
+    table = estimate_table(model, [""] * len(variance), found.estimate, variance.clip(0), least, matrix)
     return table.reset_index(drop=True)
 
 

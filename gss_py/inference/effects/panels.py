@@ -13,7 +13,7 @@ Held = tuple[tuple[Axis, float], ...]
 _WOBBLE = 0.1
 # A curve that wobbles still has a direction if its ends span this share of its range.
 _NET = 0.75
-Role = Literal["term", "combined", "total", "slope", "error", "cycle", "swing", "difference"]
+Role = Literal["term", "combined", "total", "slope", "error", "cycle", "swing", "difference", "levels"]
 
 
 @dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Quantity:
     slope: the change for a unit of `per`.
     cycle, swing: the terms that repeat `within` a period, and their range over it.
     difference: between the two levels `within` a factor.
+    levels: the population's curve, among those of the levels of a random term.
     """
 
     role: Role

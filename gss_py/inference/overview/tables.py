@@ -7,13 +7,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gss_py.formula import Parametric, Smooth
+from gss_py.formula import Parametric, Random, Smooth
 from gss_py.inference import components
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
+from gss_py.inference.random_effects import variance_table
 from gss_py.inference.variables import columns_by_term, terms_by_column, variable_table
 from gss_py.posterior.model import Model
 from gss_py.spaces.margin import Margin
-from gss_py.spaces.nominal import Nominal
+from gss_py.spaces.nominal import Levels, Nominal
 from gss_py.spaces.parametric import Coding
 
 LEVEL = 0.05
@@ -120,6 +121,10 @@ class Overview:
         return components.sigma_series(self.model)
 
     @cached_property
+    def variances(self) -> pd.DataFrame:
+        return variance_table(self.model)
+
+    @cached_property
     def evidence(self) -> list[TermEvidence]:
         """For each term, the largest share first."""
         return [
@@ -130,12 +135,12 @@ class Overview:
         """σ√θ: for a random intercept, the standard deviation of the population that its levels come from."""
         design = self.model.design
         component = design.components[term]
-        if [type(design.margins[j]) for j in component.members] != [Nominal]:
+        if [type(design.margins[j]) for j in component.members] not in ([Nominal], [Levels]):
             return None
         return float(self.model.sigma * np.sqrt(self.model.theta[component.subspaces[0]]))
 
-    def _is_centred(self, margin: Smooth | Parametric) -> bool:
-        if isinstance(margin, Smooth):
+    def _is_centred(self, margin: Smooth | Parametric | Random) -> bool:
+        if not isinstance(margin, Parametric):
             return True
         return (
             margin.transform == "by"
@@ -150,7 +155,12 @@ class Overview:
             k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
         )
         component, held = design.components[term], term in self.model.imposed.terms
-        presence, own = grade(row["GML"], row["Holm"]), self.variables["p_value"][sorted(columns[term])]
+        presence, own = (
+            grade(row["GML"], row["Holm"]),
+            self.variables["p_value"][
+                sorted(name for name, terms in terms_by_column(design).items() if term in terms)
+            ],
+        )
         jointly = tuple(own.index[own <= LEVEL]) if orders[term] == 1 else ()
         above = any(self.tests["Holm"].iloc[other] <= LEVEL for other in inside)
         if presence == "none" and (jointly or above or row["GML_parametric"] <= LEVEL):
@@ -163,8 +173,11 @@ class Overview:
             if component.null and component.subspaces and not held
             else None,
             inside=inside,
-            inclusive=len(component.products) > 1
-            or any(_has_every_level(design.margins[j]) for j in component.products[0]),
+            inclusive=not design.formula.terms[term].bar
+            and (
+                len(component.products) > 1
+                or any(_has_every_level(design.margins[j]) for j in component.products[0])
+            ),
             conditional=any(
                 not self._is_centred(margin) and not set(margin.variables[0].columns) <= columns[term]
                 for other in inside

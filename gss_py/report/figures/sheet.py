@@ -12,9 +12,10 @@ from matplotlib.figure import Figure
 
 from gss_py.errors import FitError, listing
 from gss_py.inference.effects.grids import Effects
-from gss_py.inference.effects.panels import Panel
+from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.posterior.model import Model
 from gss_py.report.captions import NO_RANGE, alt_text, heading
+from gss_py.report.figures.levels import level_drawings
 from gss_py.report.figures.style import PANEL_SIZE, settle
 from gss_py.report.figures.terms import draw
 from gss_py.report.outline import Drawing
@@ -45,22 +46,25 @@ def term_drawings(model: Model, terms: Sequence[int], ax: Any) -> list[Drawing]:
     """The panels of these terms, as far as `ax` has room for them."""
     if not terms:
         raise FitError("The model has no terms, so there is nothing to plot.")
-    effects = Effects(model)
-    groups = {model.design.components[term].label: effects.panels(term) for term in terms}
-    if not any(groups.values()):
-        raise FitError(f"{listing(groups)} cannot be drawn. {NO_RANGE}")
-    panels = [(label, panel) for label, group in groups.items() for panel in group]
-    if ax is not None:
-        leading = [(label, own[0]) for label, own in groups.items() if own]
-        panels = _fitted_to(len(_given_axes(ax)), panels, leading)
-    wording = Wording(model)
-    return [
-        Drawing(
-            partial(draw, panel=panel, title=heading(panel, label), wording=wording),
-            alt_text(panel, label, wording),
-        )
-        for label, panel in panels
-    ]
+    effects, wording = Effects(model), Wording(model)
+
+    def of_term(term: int, label: str) -> list[Drawing]:
+        if item := drawn_by_level(model, term):
+            return level_drawings(item, wording, label)
+        return [
+            Drawing(
+                partial(draw, panel=own, title=heading(own, label), wording=wording),
+                alt_text(own, label, wording),
+            )
+            for own in effects.panels(term)
+        ]
+
+    labels = {term: model.design.components[term].label for term in terms}
+    groups = [of_term(term, label) for term, label in labels.items()]
+    if not any(groups):
+        raise FitError(f"{listing(labels.values())} cannot be drawn. {NO_RANGE}")
+    every = [drawing for group in groups for drawing in group]
+    return every if ax is None else _fitted_to(len(_given_axes(ax)), every, [own[0] for own in groups if own])
 
 
 def _new_axes(count: int) -> list[Axes]:
@@ -82,9 +86,7 @@ def _given_axes(ax: Any) -> list[Axes]:
     return targets
 
 
-def _fitted_to(
-    count: int, every: list[tuple[str, Panel]], leading: list[tuple[str, Panel]]
-) -> list[tuple[str, Panel]]:
+def _fitted_to(count: int, every: list[Drawing], leading: list[Drawing]) -> list[Drawing]:
     """Every panel if there is room, and otherwise the first of each term."""
     if count >= len(leading):
         return every if count >= len(every) else leading
