@@ -18,6 +18,7 @@ from gss_py.likelihoods import family_names, likelihood_of
 from gss_py.likelihoods.links import LINKS, Link
 from gss_py.likelihoods.spelling import with_link
 from gss_py.options import AVERAGES, METHODS, SOLVERS, VCOVS
+from gss_py.posterior.remote import OUTSIDES
 
 Options = dict[str, dict[str, Any]]
 
@@ -36,6 +37,10 @@ def _correlation(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _folds(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"[-+]?[0-9]+", text) else _as_typed(text)
 
 
 def _limit(text: str) -> float | None:
@@ -84,9 +89,13 @@ FITTING: Options = {
     "sigma": {
         "type": float,
         "metavar": "S",
-        "help": "the known error standard deviation, for ubr and discrepancy",
+        "help": "the known error standard deviation, for ubr, discrepancy and hall_titterington",
     },
-    "folds": {"type": int, "metavar": "K", "help": "the number of folds for kfold (default 10)"},
+    "folds": {
+        "type": _folds,
+        "metavar": "K|COLUMN",
+        "help": "for kfold, the number of folds (default 10), or the column that gives each row's",
+    },
     "weights": {"metavar": "COLUMN", "help": "the rows' precisions, or a proportion's trials"},
     "ar1": {
         "type": _correlation,
@@ -145,6 +154,7 @@ PREDICTING: Options = {
     },
     "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
+    "outside": _one_of(OUTSIDES, "what a value beyond the range fitted gets (default extend)"),
 }
 INTERVALS: Options = {
     "kind": _one_of(KINDS, "the kind of interval (default mean)"),
