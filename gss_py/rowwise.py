@@ -76,10 +76,9 @@ def predictions(
     model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any, outside: str
 ) -> Any:
     compute = partial(_predictions, query, unseen, versus, choice("outside", outside, OUTSIDES))
-    example = pd.Series([], dtype=float, name="fit")
     _refuse_unmatched(versus, data, stream)
     if data is None:
-        return at_rows_fitted(compute, model, stream, example)
+        return at_rows_fitted(compute, model, stream, pd.Series([], dtype=float, name="fit"))
     if (blocks := open_blocks(data)) is None:
         return compute(model, data)
     return _in_blocks(compute, with_rows(model, None), blocks, _names(model, query))

@@ -15,6 +15,7 @@ from gss_py.spaces.products import Derivative
 from gss_py.spaces.supplied import Supplied
 
 _HIGHEST_ORDER = 8
+_ONE = Expression.constant(1)
 
 
 def checked_derivative(design: Design, given: Any) -> tuple[str, ...]:
@@ -47,8 +48,10 @@ def expand(
     design: Design, component: Component, columns: tuple[str, ...]
 ) -> list[tuple[Expression, Derivative]]:
     """Pairs (c, α) such that the term's derivative by `columns` is Σ c(x) ∂^α term."""
+    if not columns:
+        return [(_ONE, {j: (0,) * len(design.inputs[j]) for j in component.members})]
     axes = [(j, variable) for j in component.members for variable in design.inputs[j]]
-    pieces = {(0,) * len(axes): Expression.constant(1)}
+    pieces = {(0,) * len(axes): _ONE}
     for column in columns:
         following: dict[tuple[int, ...], Expression] = {}
         for orders, factor in pieces.items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Component:
     names: tuple[str, ...]
     indicators: tuple[int, ...] = ()
 
-    @property
+    @cached_property
     def members(self) -> list[int]:
         return list(dict.fromkeys(j for members in (*self.products, self.indicators) for j in members))
 

@@ -124,5 +124,6 @@ def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_varian
 
 def over_rows(work: Callable[[Rows], np.ndarray], rows: Rows, width: int) -> np.ndarray:
     """`work` on each chunk of rows that suits matrices of this width, joined along the first axis."""
-    parts = chunks(len(rows), width + 1, _CHUNK_CELLS) or [slice(0, 0)]
+    if len(parts := chunks(len(rows), width + 1, _CHUNK_CELLS)) < 2:
+        return work(rows)
     return np.concatenate(list(side_by_side(lambda part: work(rows.take(part)), parts)))

@@ -61,9 +61,9 @@ def prediction_rows(
     weighting = weight_column(table, weights)
 
     baseline = {} if versus is None else _baseline(table, names, versus)
-    complete = (
-        table.complete() & replace(table, columns=baseline).complete() if baseline else table.complete()
-    )
+    complete = table.complete()
+    if baseline:
+        complete &= replace(table, columns=baseline).complete()
     if weighting is not None and weighting.gaps is not None:
         complete &= ~weighting.gaps
     positions, index = table.locate(complete)
@@ -89,7 +89,7 @@ def prediction_rows(
     rows = encoded(table.columns)
     if versus is not None:
         rows = PairedRows(**vars(rows), baseline=encoded(table.columns | baseline))
-    return NewRows(rows, complete, table.locate(None)[1])
+    return NewRows(rows, complete, index if positions is None else table.locate(None)[1])
 
 
 def with_value(rows: Rows, schema: Schema, variables: Sequence[Expression], name: str, value: Any) -> Rows:

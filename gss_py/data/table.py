@@ -44,7 +44,9 @@ class Table:
     def locate(self, kept: np.ndarray | None) -> tuple[np.ndarray | None, pd.Index]:
         """The positions of the kept rows (None if that is all of them), and a copy of their labels."""
         if kept is None or kept.all():
-            return None, self.index.copy(deep=True)
+            return None, self.index.view() if type(self.index) is pd.RangeIndex else self.index.copy(
+                deep=True
+            )
         positions = np.flatnonzero(kept)
         return positions, self.index.take(positions)
 
@@ -217,6 +219,8 @@ def _find(name: str, names: list[str], loose: bool = False) -> int:
 
 
 def _line_up(title: str, values: Any, index: pd.Index, labelled: bool) -> Column:
+    if isinstance(values, float):
+        return read_column(title, np.full(len(index), values), index)
     if _is_single(values):
         single = values.reshape(1) if isinstance(values, np.ndarray) else _to_array(title, [values])
         return read_column(title, single.repeat(len(index)), index)

@@ -131,8 +131,8 @@ def side_by_side(
     A thread is worth starting for two items, or for one that is `long`.
     """
     items = list(items)
-    workers = min(cores(), len(items) if long else len(items) // 2)
-    if workers < 2:
+    workers = len(items) if long else len(items) // 2
+    if workers < 2 or (workers := min(cores(), workers)) < 2:
         yield from map(work, items)
         return
     with ThreadPoolExecutor(workers) as pool:

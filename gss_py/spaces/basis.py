@@ -104,6 +104,6 @@ class EigenProducts(Basis):
             else:
                 functions = at.null(j, derivative).T
             if position == 0:
-                np.take(functions, pick, axis=0, out=out.T, mode="clip")
+                functions.take(pick, axis=0, out=out.T, mode="clip")
             else:
                 np.multiply(out.T, functions if len(functions) == 1 else functions[pick], out=out.T)

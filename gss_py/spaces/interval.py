@@ -152,9 +152,9 @@ class Interval(Polynomials, AnchoredKernel):
     ) -> np.ndarray:
         """Functions given on [0, 1] by `inside(u, order)`, (n, k), and by Taylor's formula beyond it."""
         u = self.unit(points)
-        edge = np.clip(u, 0, 1)
+        edge = u.clip(0, 1)
         values = inside(edge, order)
-        beyond = np.flatnonzero(u != edge)
+        beyond = (u != edge).nonzero()[0]
         if len(beyond):
             values[beyond] = 0.0
             for higher, weight in self._taylor((u - edge)[beyond], order):

@@ -8,6 +8,8 @@ from math import factorial
 import numpy as np
 
 _SLOTS_PER_CUT = 64
+# Fewer than this are found sooner by bisection.
+_FEW_VALUES = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,7 +23,7 @@ class Cells:
 
     def find(self, x: np.ndarray) -> np.ndarray:
         """The cell of each value, as `searchsorted` gives it, but by a look-up in an even grid."""
-        if len(self.cuts) < 2:
+        if len(self.cuts) < 2 or len(x) < _FEW_VALUES:
             return self.cuts.searchsorted(x, "right")
         cell = self._grid.take(self._slot(x), mode="clip")
         unsure = np.flatnonzero(cell < 0)

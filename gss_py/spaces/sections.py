@@ -100,8 +100,7 @@ class SectionBasis(Eigenbasis):
     coefficients: np.ndarray
 
     def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
-        sections = self.margin.sections(self.sites)
-        coefficients = np.ascontiguousarray(self.coefficients[:, :count])
+        sections, coefficients = self._sections, self.coefficients[:, :count]
         # Stations and hours of the day repeat, and each needs working out only once.
         distinct, which = distinct_rows(points)
         values = in_blocks(lambda block: sections(block, orders) @ coefficients, distinct, len(self.sites))
@@ -109,6 +108,13 @@ class SectionBasis(Eigenbasis):
 
     def pieces(self) -> Pieces | None:
         return self.margin.section_pieces(self.sites)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_sections"}
+
+    @cached_property
+    def _sections(self) -> Functions:
+        return self.margin.sections(self.sites)
 
     @cached_property
     def _means(self) -> np.ndarray:
