@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import integrate, stats
+from statsmodels.miscmodels.tmodel import TLinearModel
 from statsmodels.othermod.betareg import BetaModel
 
 import gss_py as gss
@@ -34,6 +35,12 @@ def beta_regression(y, columns, shape):
     return found.params[:-1], found.bse[:-1]
 
 
+def t_regression(y, columns, shape):
+    found = TLinearModel(y, columns).fit(disp=0, method="bfgs")
+    assert shape == pytest.approx(found.params[-1] ** 2, rel=0.03)
+    return found.params[:-2], found.bse[:-2]
+
+
 @dataclass
 class Entry:
     """`peer` fits a parametric model by another library. Ours is within `slack` of its standard errors."""
@@ -42,6 +49,7 @@ class Entry:
     shape: float | None = None
     given: Any = None
     slack: float = 1e-4
+    parameters: tuple = ()
 
 
 ENTRIES = {
@@ -54,7 +62,9 @@ ENTRIES = {
     "poisson": Entry(glm(families.Poisson())),
     "quasibinomial": Entry(lambda y, x, _: quasi(y, x, families.Binomial())),
     "quasipoisson": Entry(lambda y, x, _: quasi(y, x, families.Poisson())),
-    "tweedie": Entry(glm(families.Tweedie(var_power=1.5)), given=families.Tweedie(var_power=1.5)),
+    "student_t": Entry(t_regression, 9.0, slack=0.05, parameters=(0.3,)),
+    "tweedie": Entry(glm(families.Tweedie(var_power=1.4)), 1.4, slack=0.08, parameters=(0.9,)),
+    "tweedie/given": Entry(glm(families.Tweedie(var_power=1.5)), given=families.Tweedie(var_power=1.5)),
 }
 ETA, WEIGHTS, SCALE = np.array([[-0.8], [0.1], [1.2]]), np.array([1.0, 3.0, 2.0]), 0.3
 
@@ -67,7 +77,7 @@ def quasi(y, columns, family):
 def built(name):
     entry = ENTRIES[name]
     likelihood = likelihood_of(entry.given or name)
-    return replace(likelihood, shape=entry.shape or likelihood.shape)
+    return replace(likelihood, shape=entry.shape or likelihood.shape, parameters=entry.parameters)
 
 
 def rows_of(y, weights):
@@ -77,7 +87,7 @@ def rows_of(y, weights):
 def responses(name, rng, eta, weights):
     """A quasi-likelihood has the moments of its parent, or for Tweedie of a Poisson sum of exponentials."""
     likelihood = built(name.removeprefix("quasi"))
-    if name == "tweedie":
+    if name == "tweedie/given":
         size = SCALE / 2 * np.exp(eta[:, 0] / 2) / weights
         return size * rng.standard_gamma(rng.poisson(np.exp(eta[:, 0]) / size))
     return likelihood.draw(rng, rows_of(np.zeros(len(eta)), weights), eta, likelihood.scale or SCALE)
@@ -88,7 +98,7 @@ WHOLE = [name for name in ENTRIES if built(name).has_law(WEIGHTS)]
 
 def test_every_likelihood_has_an_entry():
     # These have no response that is an average, and each has a file of its own.
-    assert {*ENTRIES, "ordinal"} == set(KINDS)
+    assert {*ENTRIES, "ordinal"} == {*KINDS, "tweedie/given"}
 
 
 @pytest.mark.parametrize("name", ENTRIES)
