@@ -72,7 +72,8 @@ def ssanova(
     """Fit a smoothing-spline ANOVA model: minimise (1/n) Σ wᵢ(yᵢ − f(xᵢ))² + λ Σ θ_β⁻¹ ‖P_β f‖².
 
     Args:
-        formula: Such as "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)".
+        formula: Such as "y ~ s(x1) + s(x2) + ti(x1, x2) + lin(z)", or "y ~ s(.)" for every other column. A
+            `formulaic.Formula` will do too.
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
@@ -133,7 +134,7 @@ def ssanova(
 def checked_fit(model: Model, training: Training | None = None, data: Any = None) -> "Fit":
     """Give a new model the covariance asked for, run its diagnostics, and raise its notes as warnings."""
     stream = training.stream if training and isinstance(training.stream, Stream) else None
-    model = with_footprint(with_sandwich(model))
+    model = with_footprint(with_sandwich(model)).with_notes(training.notes if training else ())
     return Fit(model.with_notes(diagnose(model)), stream, snapshot(data))._announced()
 
 

@@ -185,6 +185,12 @@ class Options:
         return [name for name, value in given.items() if value]
 
     @property
+    def columns(self) -> list[str]:
+        """Those that options name."""
+        given = self.weights, self.order, self.groups, self.variance_by, self.clusters, self.folds
+        return [name for name in given if isinstance(name, str)]
+
+    @property
     def robustness(self) -> str:
         """The option that asked for a sandwich."""
         return option("clusters") if self.clusters else option("vcov", "robust")

@@ -1,5 +1,6 @@
 """`ssanova` as scikit-learn estimators."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any, Self
@@ -15,7 +16,9 @@ from gss_py.data.table import is_dask
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
 from gss_py.fitting.constraints.constraint import Constraint
-from gss_py.formula import Formula, parse
+from gss_py.formula import parse
+from gss_py.formula.dot import Dotted, has_dot
+from gss_py.formula.foreign import as_text
 from gss_py.formula.tokens import tokenize
 from gss_py.likelihoods import likelihood_of
 
@@ -55,11 +58,9 @@ class _Estimator(BaseEstimator):
     def _fitted(self, data: dict[str, Any], y: Any, sample_weight: Any, **settled: Any) -> Fit:
         options = self.get_params(deep=False)
         del options["formula"], options["unseen"]
-        formula = self._parsed(list(data))
+        text, response = self._written(list(data))
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        return ssanova(
-            formula.text, data | {formula.response.columns[0]: y}, weights=weights, **options, **settled
-        )
+        return ssanova(text, data | {response: y}, weights=weights, **options, **settled)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -84,20 +85,20 @@ class _Estimator(BaseEstimator):
             )
         return dict(zip(names, columns, strict=True))
 
-    def _parsed(self, names: list[str]) -> Formula:
-        text = self.formula
-        if isinstance(text, str):
-            tokens = tokenize(text)
-            if tokens[0].kind == "~" or all(token.kind != "~" for token in tokens):
-                response = next(name for k in range(len(names) + 1) if (name := "y" + "_" * k) not in names)
-                text = f"{response} ~ {text.lstrip().removeprefix('~').lstrip()}"
-        formula = parse(text, self.context)
-        if formula.response.column is None:
+    def _written(self, names: list[str]) -> tuple[str, str]:
+        """The whole formula, and the name of its response."""
+        text = as_text(self.formula)
+        tokens = tokenize(text)
+        if tokens[0].kind == "~" or all(token.kind != "~" for token in tokens):
+            name = next(name for k in range(len(names) + 1) if (name := "y" + "_" * k) not in names)
+            text = f"{name} ~ {text.lstrip().removeprefix('~').lstrip()}"
+        response = (Dotted if has_dot(text) else parse)(text, self.context).response
+        if response.column is None:
             raise FormulaError(
-                f"The response {formula.response.text} is an expression, so predictions would not be on the "
+                f"The response {response.text} is an expression, so predictions would not be on the "
                 "scale of y. Write a plain name, and transform y first, or with TransformedTargetRegressor."
             )
-        return formula
+        return text, response.column
 
 
 class SSANOVARegressor(RegressorMixin, _Estimator):
@@ -105,7 +106,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
     Args:
         formula: Such as "y ~ s(a) + s(b)", or its right side alone. The name on the left stands for the
-            `y` of `fit`. Columns without names are x0, x1 and so on.
+            `y` of `fit`. Columns without names are x0, x1 and so on. By default each number has a curve,
+            and each factor its effects.
         order, groups, variance_by, clusters: Columns of `X`.
         unseen: For a level that was not fitted, "raise" an error or predict for the "population".
 
@@ -114,7 +116,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
     def __init__(
         self,
-        formula: str,
+        formula: str = "s(.)",
         *,
         family: Any = "gaussian",
         method: str = "gml",
@@ -193,7 +195,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
 
     def __init__(
         self,
-        formula: str,
+        formula: str = "s(.)",
         *,
         method: str = "gml",
         alpha: float = 1.0,
@@ -224,7 +226,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
-        if len(classes) > 2 and self._parsed(list(data)).shapes:
+        if len(classes) > 2 and re.search(r"\bshape\s*=[^=]", self._written(list(data))[0]):
             raise FormulaError(
                 f"shape= would hold for each of the {len(classes)} classes against the rest, and their "
                 "probabilities cannot all have one shape. Fit two classes, or drop it."

@@ -36,6 +36,7 @@ from gss_py.data.training import Recipe
 from gss_py.errors import GssError, Message, as_flag, option
 from gss_py.fit import Fit, ssanova
 from gss_py.formula import parse
+from gss_py.formula.dot import has_dot
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.storage.paths import as_path, output_path, writing
@@ -189,6 +190,8 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
     if "~" in arguments.data and "~" not in arguments.formula and not as_path(arguments.data).exists():
         raise GssError("The data come first, and then the formula. Swap the two.")
     Options.checked(**options)
+    if has_dot(arguments.formula):
+        return _Data(arguments, Wanted())
     structure = Structure(**{name: options[name] for name in (options.keys() & COLUMNS) - {"weights"}})
     if isinstance(options.get("folds"), str):
         structure = replace(structure, folds=options["folds"])

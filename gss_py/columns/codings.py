@@ -36,7 +36,7 @@ class _Spanned:
         factors = [
             name
             for name, spec in zip(names, margins, strict=True)
-            if isinstance(spec, Parametric) and self.is_factor(spec)
+            if isinstance(spec, Parametric) and (self.is_factor(spec) or spec.spans_constant)
         ]
         others = frozenset(names) - set(factors)
         subsets = [frozenset(some) for k in range(len(factors) + 1) for some in combinations(factors, k)]

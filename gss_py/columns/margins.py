@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gss_py.columns.regression_splines import regression_spline
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, Scale, Schema
 from gss_py.errors import DataError, FormulaError, marked
 from gss_py.formula import Expression, Parametric
+from gss_py.formula.splines import SPLINES
 from gss_py.notes import Note
 from gss_py.spaces.capped import Capped
 from gss_py.spaces.margin import Margin, Measure, PenalisedMargin
@@ -70,6 +72,9 @@ def parametric_margin(spec: Parametric, rows: Rows, schema: Schema, every_level:
         return Built(Coding(table), (spec.variable,), names=names, averages=True, departs=departs)
     if spec.transform == "jump":
         return Built(_jump(spec, x, scale), (spec.variable,), names=(spec.label,))
+    if spec.transform in SPLINES:
+        spline, names = regression_spline(spec, x, scale, every_level)
+        return Built(spline, (spec.variable,), names=names)
     if spec.transform != "poly":
         centre = float(x.mean()) if spec.transform in ("center", "scale") else 0.0
         spread = float(x.std(ddof=1)) if spec.transform == "scale" else 1.0

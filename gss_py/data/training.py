@@ -22,6 +22,7 @@ from gss_py.data.table import Table, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names, zero_weights
 from gss_py.errors import DataError, either, keyword, listing, option, suggestion
 from gss_py.formula import Expression, Formula
+from gss_py.notes import Note
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Dropped:
 class Training(NamedTuple):
     """With a `source`, `rows` are only a sample of it. `covariance_root` factorises a known covariance.
 
-    `stream` gives results by row when the data are not held whole.
+    `stream` gives results by row when the data are not held whole. `notes` are about how they were read.
     """
 
     rows: Rows
@@ -54,6 +55,7 @@ class Training(NamedTuple):
     source: Source | None = None
     covariance_root: np.ndarray | None = None
     stream: Source | None = None
+    notes: tuple[Note, ...] = ()
 
 
 class Cleaned(NamedTuple):

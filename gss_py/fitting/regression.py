@@ -15,6 +15,7 @@ from gss_py.columns.sampling import bounded_sample, canonical_order
 from gss_py.columns.smooths import Chosen
 from gss_py.data import Rows, Training, training_rows
 from gss_py.data.large import Blocks, open_blocks, streamed_training
+from gss_py.data.predictors import without_dot
 from gss_py.data.rows import refuse_extreme_size
 from gss_py.data.source import Resident, Source
 from gss_py.data.structure import Structure
@@ -39,20 +40,30 @@ from gss_py.fitting.smoother import Smoother
 from gss_py.fitting.solvers import most_exact_rows, solve_exact, solve_low_rank
 from gss_py.fitting.validation import refuse_too_many_cells
 from gss_py.formula import Formula, parse
+from gss_py.formula.dot import has_dot
+from gss_py.formula.foreign import as_text
 from gss_py.likelihoods import Likelihood
 from gss_py.likelihoods.baseline import WithBaseline
+from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.progress import activity
 
 
-def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
+def prepare(formula: Any, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
     """Check everything that the user gave, cheapest first."""
-    options, parsed = Options.checked(**given), parse(formula, context)
+    options, text, notes = Options.checked(**given), as_text(formula), list[Note]()
+    if has_dot(text):
+        text, notes = without_dot(text, data, context, options.columns, options.missing == "keep")
+    parsed, training = _read(parse(text, context), data, options, given)
+    return parsed, training._replace(notes=(*notes, *training.notes)), options
+
+
+def _read(parsed: Formula, data: Any, options: Options, given: dict[str, Any]) -> tuple[Formula, Training]:
     if (blocks := open_blocks(data)) is not None:
         _refuse_unstreamable(blocks, options, given.get("weights"))
         recipe = Recipe(parsed, options.weights, options.missing, options.family.responses)
-        return parsed, streamed_training(blocks, recipe), options
+        return parsed, streamed_training(blocks, recipe)
     structure = Structure(
         options.ar1 is not None,
         options.order,
@@ -70,7 +81,7 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
         allowed=options.family.responses,
         structure=structure,
     )
-    return parsed, training, options
+    return parsed, training
 
 
 @activity("Fitting")

@@ -9,6 +9,7 @@ from gss_py.errors import listing, suggestion
 from gss_py.formula.checker import Checker
 from gss_py.formula.expression import Expression
 from gss_py.formula.options import FrozenMapping, bind, smooth_options
+from gss_py.formula.splines import SPLINES, read_spline
 from gss_py.formula.syntax import Syntax
 from gss_py.formula.terms import Margin, Parametric, Smooth
 from gss_py.formula.tokens import Span
@@ -166,6 +167,10 @@ class Reader:
             return Parametric(variable, variable.text, None, FrozenMapping(coding))
         if syntax.calls("poly"):
             return self._polynomial(syntax)
+        if syntax.calls(*SPLINES) and not self.checker.function(syntax.value):
+            inside, options = read_spline(syntax, self.checker)
+            spline = Parametric(self._number(inside), "", syntax.value, options)
+            return replace(spline, label=spline.spelling)
         if syntax.calls("center", "scale"):
             variable = self._number(bind(syntax, ("x",), f"{syntax.value}(x)")["x"])
             return Parametric(variable, f"{syntax.value}({variable.text})", syntax.value)

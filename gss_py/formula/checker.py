@@ -88,7 +88,7 @@ class Checker:
             return tree.constant(CONSTANTS[short], f"np.{short}")
         if not name.strip("."):
             raise syntax.span.error(
-                "'.' for all other columns is not supported. Name each term, as in y ~ s(a) + s(b)."
+                "The dot for all other columns cannot stand here. Name each term, as in s(a) + s(b)."
             )
         if self._is_constant(name):
             return tree.constant(_scalar(self.used[name], syntax), name)

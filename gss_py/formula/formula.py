@@ -10,6 +10,7 @@ from gss_py.errors import FormulaError, listing, marked, suggestion
 from gss_py.formula.algebra import Algebra, Product, Sum, key_of, term_of
 from gss_py.formula.calls import Draft, Reader
 from gss_py.formula.expression import Expression
+from gss_py.formula.foreign import as_text
 from gss_py.formula.grammar import postfix
 from gss_py.formula.kinds import check_together
 from gss_py.formula.options import FrozenMapping
@@ -114,8 +115,7 @@ class Formula:
 
 def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
     """Read a formula. `context` adds functions and constants; no other variable is ever looked up."""
-    if not isinstance(text, str):
-        raise FormulaError(f'A formula is a string such as "y ~ s(x)", not {type(text).__name__}.')
+    text = as_text(text)
     if context is not None and not isinstance(context, Mapping):
         raise FormulaError(f'context is a mapping such as {{"f": f}}, not {type(context).__name__}.')
     reader = Reader({} if context is None else context)

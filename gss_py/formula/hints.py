@@ -17,14 +17,16 @@ _FUNCTIONS = {
         _WHOLE_COLUMN + "Make this a column of the data."
     ),
     ("min", "max"): _WHOLE_COLUMN + "To compare within a row, write {name}imum(a, b).",
-    ("poly", "center", "scale"): _WHOLE_COLUMN + "It can only be a term of its own, as in y ~ {name}(x).",
+    ("poly", "center", "scale", "bs", "cr", "cc"): _WHOLE_COLUMN
+    + "It can only be a term of its own, as in y ~ {name}(x).",
     ("s", "ti", "te", "lin", "offset", "jump"): (
         "{name}() is a term, and cannot go inside an expression. Join terms with '+', ':' or '*'."
     ),
     ("C",): "C() must be outermost, as in C(g) or s(C(g)). Move the arithmetic inside it, or drop it.",
     ("t2",): "t2() is mgcv's. Write te(a, b) for main effects and interaction, or ti(a, b) for the latter.",
-    ("bs", "ns", "cr", "cs", "rcs", "lo", "pspline"): "{name}() is not supported. Write s(x) for a spline.",
-    ("cc",): _PERIODIC,
+    ("ns", "cs", "rcs", "lo", "pspline"): (
+        "{name}() is not supported. Write s(x) for a spline, or cr(x, df=5) for one without a penalty."
+    ),
     ("factor", "as.factor"): "Write C(g) to treat a column as a factor.",
     ("Q",): "Put the name in backticks, as in `body mass`.",
     ("cbind",): "cbind(successes, failures) can only be the whole response, with "

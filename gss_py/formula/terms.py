@@ -11,6 +11,7 @@ from typing import Any, Literal
 from gss_py.formula.expression import Expression
 from gss_py.formula.kinds import kind_of
 from gss_py.formula.options import FrozenMapping
+from gss_py.formula.splines import SPLINES
 from gss_py.formula.tokens import spell_value
 
 
@@ -54,17 +55,24 @@ class Smooth:
 class Parametric:
     """An unpenalised margin, or with the transform "by" the variable that by= names.
 
-    `options` holds degree and raw for poly(), contrasts and base for C(), or at and order for jump().
+    `options` holds degree and raw for poly(), contrasts and base for C(), at and order for jump(), or
+    formulaic's for a regression spline.
     """
 
     variable: Expression
     label: str
-    transform: Literal["poly", "center", "scale", "jump", "by"] | None = None
+    transform: Literal["poly", "center", "scale", "jump", "by", "bs", "cr", "cc"] | None = None
     options: Mapping[str, Any] = field(default_factory=FrozenMapping)
 
     @property
     def variables(self) -> tuple[Expression, ...]:
         return (self.variable,)
+
+    @property
+    def spans_constant(self) -> bool:
+        """Whether this is a regression spline whose columns add up to 1, as a factor's indicators do."""
+        is_cubic = self.transform in ("cr", "cc") and "constraints" not in self.options
+        return is_cubic or self.options.get("include_intercept", False)
 
     @property
     def key(self) -> Hashable:
@@ -79,6 +87,9 @@ class Parametric:
         if self.transform == "poly":
             raw = ", raw=True" if self.options["raw"] else ""
             text = f"poly({self.variable.text}, {self.options['degree']}{raw})"
+        elif self.transform in SPLINES:
+            options = (f"{name}={spell_value(value)}" for name, value in self.options.items())
+            text = f"{self.transform}({', '.join([self.variable.text, *options])})"
         elif self.variable.is_factor:
             text = spell_variable(self.variable, self.options)
         else:

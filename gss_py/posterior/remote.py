@@ -18,7 +18,9 @@ from gss_py.posterior.footprint import Footprint
 from gss_py.posterior.model import Model
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
+from gss_py.spaces.margin import Margin
 from gss_py.spaces.periodic import Periodic
+from gss_py.spaces.regression_spline import RegressionSpline
 from gss_py.spaces.sphere import Sphere
 
 OUTSIDES = ("extend", "clamp", "nan", "raise")
@@ -70,8 +72,12 @@ def _ranges(model: Model, query: Query) -> dict[Expression, tuple[float, float]]
         for j in design.components[term].members
         for variable in design.inputs[j]
         if design.schema.variables[variable.text].kind != "factor"
-        and not isinstance(uncapped(design.margins[j]), Periodic | Sphere)
+        and not _is_endless(uncapped(design.margins[j]))
     }
+
+
+def _is_endless(margin: Margin) -> bool:
+    return isinstance(margin, Periodic | Sphere) or (isinstance(margin, RegressionSpline) and margin.cyclic)
 
 
 def _within_range(model: Model, query: Query, new: NewRows, outside: str) -> NewRows:

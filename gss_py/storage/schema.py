@@ -50,6 +50,7 @@ from gss_py.spaces.periodic import Periodic
 from gss_py.spaces.potentials import PotentialBasis, Potentials
 from gss_py.spaces.products import Part
 from gss_py.spaces.projected import Frame
+from gss_py.spaces.regression_spline import RegressionSpline
 from gss_py.spaces.sections import SectionBasis, Sectioned
 from gss_py.spaces.sphere import Sphere
 from gss_py.spaces.supplied import Supplied
@@ -274,6 +275,7 @@ SCHEMA: dict[str, Kind] = {
     "margin/periodic": Kind(Periodic, period=float, m=int, anchors=_ANCHORS),
     "margin/polynomials": Kind(Polynomials, lower=float, upper=float, m=int, anchors=_ANCHORS),
     "margin/powers": Kind(Powers, centre=float, scale=float, coefficients=ndarray),
+    "margin/regression-spline": Kind(RegressionSpline, breaks=ndarray, coefficients=ndarray, cyclic=bool),
     "margin/sphere": Kind(Sphere, m=int, anchors=_ANCHORS),
     "margin/supplied": Kind(Supplied, **_PROJECTED, m=int, name=str, function=Callable),
     "margin/thin-plate": Kind(ThinPlate, **_PROJECTED, m=int),

@@ -51,6 +51,7 @@ MODELS = {
     "clustered": ("y ~ s(a, k=6) + z", {"clusters": "day"}),
     "shares": ("I(1 / (1 + exp(-y))) ~ s(a, k=6)", {"family": "beta"}),
     "folded": ("y ~ s(a, k=5) + a:z", {"method": "kfold", "folds": "g"}),
+    "knotted": ("y ~ bs(a, df=4) + cr(b, df=3) + cc(z, df=3)", {}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])

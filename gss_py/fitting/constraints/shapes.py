@@ -172,7 +172,7 @@ def _mean_of_coefficient(design: Design, position: int) -> tuple[int, ...]:
         if (
             other.variables != (by.variable,)
             or isinstance(margin, Smooth)
-            or margin.transform in ("poly", "jump")
+            or margin.transform in ("poly", "jump", "bs", "cr", "cc")
         ):
             raise FormulaError(
                 f"{other.label} holds part of the effect of {by.label}, so a positive "
