@@ -19,7 +19,7 @@ def has_dot(text: str) -> bool:
 
 
 @dataclass(frozen=True)
-class _Summand:
+class _Addend:
     """What stands between the signs of the right side, outside any brackets."""
 
     sign: str
@@ -76,16 +76,16 @@ class Dotted:
         tilde = next((k for k, token in enumerate(tokens) if token.kind == "~"), 0)
         self.left, self.context = text[: tokens[tilde].span.end] if tilde else text, context
         self.response = parse(f"{self.left} 1" if tilde else text, context).response
-        self.summands = list(_summands(tokens[tilde + 1 : -1]))
+        self.addends = list(_addends(tokens[tilde + 1 : -1]))
 
     @property
     def spoken_for(self) -> set[str]:
         """The columns of the response, of offsets and of main effects that the formula gives by name."""
         names = set(self.response.columns)
-        for summand in (own for own in self.summands if own.sign == "+"):
+        for addend in (own for own in self.addends if own.sign == "+"):
             # A mistake is better shown in the whole formula.
             with suppress(FormulaError):
-                alone = parse(f"{self.left} {summand.text}", self.context)
+                alone = parse(f"{self.left} {addend.text}", self.context)
                 names.update(name for offset in alone.offsets for name in offset.columns)
                 for margin in (term.margins[0] for term in alone.terms if len(term.margins) == 1):
                     # I(x**2) and jump(x) go beside a term in x, and not in its place.
@@ -98,13 +98,13 @@ class Dotted:
     @property
     def removed(self) -> set[str]:
         """The columns in - x or - s(x)."""
-        return {own.column for own in self.summands if own.sign == "-" and own.column}
+        return {own.column for own in self.addends if own.sign == "-" and own.column}
 
     def written_out(self, roles: Mapping[str, Role], others: set[str]) -> str:
         """The `others` are the columns that the dot passed over, so that they need no removing."""
         words = [
             f"{own.sign} {own.written_out(roles)}"
-            for own in self.summands
+            for own in self.addends
             if own.sign == "+" or own.column not in others
         ]
         return f"{self.left} {' '.join(words).removeprefix('+ ')}"
@@ -136,17 +136,17 @@ def _is_in_call(before: list[Token]) -> bool:
     return any(opened)
 
 
-def _summands(tokens: list[Token]) -> Iterator[_Summand]:
+def _addends(tokens: list[Token]) -> Iterator[_Addend]:
     sign, own, depth = "+", [], 0
     for token in tokens:
         depth += _depth([token])
         if depth or token.kind not in ("+", "-"):
             own.append(token)
         elif own:
-            yield _Summand(sign, own)
+            yield _Addend(sign, own)
             sign, own = token.kind, []
         else:
             sign = "+" if sign == token.kind else "-"
     if not own:
         raise tokens[-1].span.error("A term is missing after this sign.")
-    yield _Summand(sign, own)
+    yield _Addend(sign, own)
