@@ -35,7 +35,7 @@ class Analysis(Estimates):
         """The prediction averaged over the rows, with the column `x` set to each value in all of them.
 
         The table has columns for `x` and `by`, then `estimate`, `se`, and 95% `lower` and `upper`. Its
-        `plot()` draws it.
+        `plot()` draws it. Where the response has several classes, each `class` has rows for its probability.
 
         Args:
             at: One value or several. By default a factor's levels, or up to 30 values that the data have.
@@ -48,9 +48,7 @@ class Analysis(Estimates):
         values = self._grid(x, data) if at is None else checked_values(model.design.schema, x, "at", at)
         cohort = self._cohort(x, by, data, values)
         table = marginal.effect_table(model, cohort, x, values, on_response)
-        places = pd.DataFrame({x: pd.Index(values).repeat(len(cohort.labels))})
-        groups = pd.concat([cohort.labels] * len(values), ignore_index=True)
-        return EffectTable.of(_labelled(table, places, groups), model, x, on_response)
+        return EffectTable.of(table, model, x, on_response)
 
     @entry_point
     def contrast(
@@ -81,8 +79,7 @@ class Analysis(Estimates):
         schema, ends = model.design.schema, {"start": start, "end": end}
         [start], [end] = (checked_values(schema, x, name, [value]) for name, value in ends.items())
         cohort = self._cohort(x, by, data, [start, end])
-        table = marginal.contrast_table(model, cohort, x, start, end, on_response, ratio)
-        return _labelled(table, cohort.labels)
+        return marginal.contrast_table(model, cohort, x, start, end, on_response, ratio)
 
     @entry_point
     def slope(self, x: str, *, by: Any = None, data: Any = None, scale: str = "response") -> pd.DataFrame:
@@ -96,8 +93,7 @@ class Analysis(Estimates):
                 f"{x} is a factor, so it has no slope. Compare two of its levels, as in "
                 f"contrast({x!r}, {levels[0]!r}, {levels[-1]!r})."
             )
-        cohort = self._cohort(x, by, data)
-        return _labelled(marginal.slope_table(model, cohort, x, on_response), cohort.labels)
+        return marginal.slope_table(model, self._cohort(x, by, data), x, on_response)
 
     @entry_point
     def explain(self, data: Any = None) -> pd.DataFrame:
@@ -248,9 +244,3 @@ class Analysis(Estimates):
 
 def _checked_draws(count: Any, seed: Any) -> tuple[int, int]:
     return whole_number("count", count, 1, _MOST_DRAWS), whole_number("seed", seed, 0)
-
-
-def _labelled(table: pd.DataFrame, *labels: pd.DataFrame) -> pd.DataFrame:
-    """A predictor that is called "se", or the like, becomes "se_"."""
-    names = {name: f"{name}_" for name in table.columns}
-    return pd.concat([*(part.rename(columns=names) for part in labels), table], axis=1)

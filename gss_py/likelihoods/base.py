@@ -19,7 +19,7 @@ from gss_py.errors import DataError, FitError
 from gss_py.likelihoods.covariance import Errors
 from gss_py.likelihoods.expansion import Expansion
 from gss_py.likelihoods.links import Link
-from gss_py.likelihoods.ranking import area_under_curve
+from gss_py.likelihoods.ranking import concordance
 
 # A working residual beyond this is shortened and its weight raised in step, which keeps the score.
 _LONGEST_RESIDUAL = 1e4
@@ -64,6 +64,14 @@ class Dispersion(NamedTuple):
     value: float
     meaning: str
     estimated: bool
+
+
+class Reading(NamedTuple):
+    """A mean or a class's chance at n rows, with its `slopes` in η, (n, K), and `pulls` on some cut points."""
+
+    value: np.ndarray
+    slopes: np.ndarray
+    pulls: Mapping[int, np.ndarray] = {}
 
 
 @dataclass(frozen=True)
@@ -181,6 +189,19 @@ class Likelihood(ABC):
         """μ″(η)."""
         step = self.link.step(eta)
         return (self.slope(eta + step) - self.slope(eta - step)) / (2 * step)
+
+    @property
+    def is_read_by_class(self) -> bool:
+        """Whether effects are on the chance of each of the `classes`, since one mean cannot sum them up."""
+        return False
+
+    def readings(self, eta: np.ndarray) -> list[Reading]:
+        """What an effect averages: the mean, or each class's chance."""
+        return [Reading(self.mean(eta[:, 0]), self.slope(eta))]
+
+    def cut_errors(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        """The slopes of any J cut points in (d, b), (J, width), and their covariance given those, (J, J)."""
+        return np.empty((0, width)), np.empty((0, 0))
 
     def is_in_range(self, eta: np.ndarray) -> np.ndarray:
         """Where η stands for a mean that the family allows."""
@@ -357,7 +378,7 @@ class Likelihood(ABC):
         else:
             scores["deviance"] = self.deviances(rows.y, mean, weights).mean()
         if len(self.edges) == 2 and np.isin(every.y, self.edges).all():
-            scores["auc"] = area_under_curve(mean, rows.y * weights, (1 - rows.y) * weights)
+            scores["auc"] = concordance(mean, rows.y, weights)
         return scores
 
     # Checks, and words for reports.

@@ -17,8 +17,9 @@ from gss_py.data import Rows
 from gss_py.data.labels import plain_label
 from gss_py.data.response import Range
 from gss_py.errors import DataError, option
-from gss_py.likelihoods.base import Words
+from gss_py.likelihoods.base import Reading, Words
 from gss_py.likelihoods.baseline import Coupling, WithBaseline
+from gss_py.likelihoods.ranking import concordance
 
 _MOST_CLASSES = 200
 # A class that a sample lacks counts as this share of a row, which keeps its cut points apart and finite.
@@ -132,6 +133,20 @@ class ProportionalOdds(WithBaseline):
     def slope(self, eta: np.ndarray) -> np.ndarray:
         return self._densities(eta) @ np.diff(self.arrays["values"])
 
+    @property
+    def is_read_by_class(self) -> bool:
+        return True
+
+    def readings(self, eta: np.ndarray) -> list[Reading]:
+        densities, found = self._densities(eta[:, 0]).T, []
+        for j, chance in enumerate(self.probabilities(eta).T):
+            pulls = {k: sign * densities[k] for k, sign in ((j - 1, -1), (j, 1)) if 0 <= k < len(densities)}
+            found.append(Reading(chance, -np.sum(list(pulls.values()), axis=0)[:, None], pulls))
+        return found
+
+    def cut_errors(self, width: int) -> tuple[np.ndarray, np.ndarray]:
+        return self.arrays["slopes"], self.arrays["covariance"]
+
     def predictor(self, mean: Any) -> np.ndarray:
         low, width = np.full(np.shape(mean), self.arrays["cuts"][0] - 40), np.ptp(self.arrays["cuts"]) + 80
         for step in width * 0.5 ** np.arange(1, 46):
@@ -177,12 +192,12 @@ class ProportionalOdds(WithBaseline):
         return lowered._with(
             cuts=self.arrays["cuts"] - shift,
             slopes=coupling.free @ sums(),
-            variances=coupling.free.diagonal(),
+            covariance=coupling.free,
         )
 
     def cut_points(self, labels: Sequence[Any]) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
         names = [f"{lower}|{upper}" for lower, upper in pairwise(labels or self.classes)]
-        return names, self.arrays["cuts"], self.arrays["slopes"], self.arrays["variances"]
+        return names, self.arrays["cuts"], self.arrays["slopes"], self.arrays["covariance"].diagonal()
 
     def _derivatives(self, rows: Rows, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         cuts, classes = self.arrays["cuts"], self._class_of(rows.y)
@@ -206,6 +221,19 @@ class ProportionalOdds(WithBaseline):
 
     def _saturated(self, response: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
         return np.zeros(len(response))
+
+    def scores(self, rows: Rows, eta: np.ndarray, scale: float, every: Rows) -> dict[str, float]:
+        """A class that the fit lacks had no chance."""
+        values, weights = self.arrays["values"], rows.all_weights
+        own = np.sum(self.probabilities(eta) * (values == rows.y[:, None]), axis=1)
+        with np.errstate(divide="ignore"):
+            log_loss = -np.average(np.log(own), weights=weights)
+        median = self.quantiles(rows, eta, scale, np.array([0.5]))[:, 0]
+        return {
+            "mae": np.average(np.abs(rows.y - median), weights=weights),
+            "log_loss": log_loss,
+            "concordance": concordance(eta[:, 0], rows.y, weights),
+        }
 
     def has_law(self, weights: np.ndarray | None) -> bool:
         """A weight counts rows of one class, and a draw would give them all the same."""

@@ -114,6 +114,11 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
 
 def means(model: Model, eta: np.ndarray) -> np.ndarray:
     """μ, with a warning where the link lets η leave the range of a mean."""
+    warn_out_of_range(model, eta)
+    return model.likelihood.mean(eta)
+
+
+def warn_out_of_range(model: Model, eta: np.ndarray) -> None:
     family = model.likelihood
     if count := np.count_nonzero(~family.is_in_range(eta)):
         warn(
@@ -124,7 +129,6 @@ def means(model: Model, eta: np.ndarray) -> np.ndarray:
                 "another link.",
             )
         )
-    return family.mean(eta)
 
 
 def _left_out_of_difference(model: Model, query: Query, rows: PairedRows, part: Functionals) -> np.ndarray:

@@ -9,7 +9,8 @@ from gss_py.errors import FitError
 from gss_py.inference.effects.axes import Axis
 from gss_py.posterior.model import Model
 from gss_py.report.outline import Drawing
-from gss_py.report.scales import event_name
+from gss_py.report.scales import event_name, response_name
+from gss_py.report.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
 def _quantity(model: Model, on_response: bool) -> str:
     family = model.likelihood
     if on_response or not family.link.scale:
-        return family.words.fitted.format(event_name(model))
+        return Wording(model).fitted
     return f"{event_name(model)}, on the {family.link.scale} scale"
 
 
@@ -43,7 +44,11 @@ class EffectTable(_Plotted):
         levels = schema.factors().get(x)
         scale = schema.columns[x]
         scale = scale if not levels or scale.levels else type(scale)("factor", levels)
-        table._about = scale, _quantity(model, on_response)
+        by_class = on_response and model.likelihood.is_read_by_class
+        table._about = (
+            scale,
+            f"Probability of {response_name(model)}" if by_class else _quantity(model, on_response),
+        )
         return table
 
     @entry_point

@@ -9,7 +9,8 @@ gradient needs the rows of X, so it may come from fewer rows than A does. What t
 is taken as shared by the rows at one place, and as independent between places.
 """
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,8 +24,10 @@ from gss_py.data.prediction import PairedRows, with_value
 from gss_py.data.table import columns_read
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.variables import columns_by_term
+from gss_py.likelihoods.base import Reading
+from gss_py.posterior.laws import class_labels
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import functionals, means, predict
+from gss_py.posterior.prediction import functionals, predict, warn_out_of_range
 from gss_py.spaces.margin import distinct_rows
 
 # Over more places than this, what the basis leaves out averages to nothing.
@@ -75,7 +78,7 @@ class _Summand:
 
     def remainder(self, *sides: tuple[csc_array, Any]) -> np.ndarray | float:
         """The variance over σ² that the basis leaves out of Σ loadings·f(value), for one side or two."""
-        if len(self.places) > _FEW_PLACES or not self.query.terms:
+        if len(self.places) > _FEW_PLACES or not self.query.terms or self.query.derivative:
             return 0.0
 
         def left_out(rows: Rows) -> np.ndarray:
@@ -90,97 +93,167 @@ class _Summand:
         return total
 
 
+class _Side(NamedTuple):
+    """The predictions when the column has one `value`: each class's at each row, (C, n), and for their
+    averages the `loadings` on each summand, (CG, places), and the `pulls` on the cut points, (CG, J).
+    """
+
+    value: Any
+    predictions: np.ndarray
+    loadings: dict[_Summand, csc_array]
+    pulls: np.ndarray
+
+
 class Averager:
-    """Averages within the G groups of a cohort as one column changes, `on_response` or on the link scale."""
+    """Averages as one column changes, `on_response` or on the link scale.
+
+    There is one for each of the C `classes`, if the response has several, and within that for each of the
+    cohort's G groups.
+    """
 
     def __init__(self, model: Model, cohort: Cohort, column: str, on_response: bool) -> None:
-        self.model, self.column = model, column
+        self.model, self.column, family = model, column, model.likelihood
         self.cohort = cohort.take(cohort.sample(model.budget.averaged_rows))
-        self.on_response = on_response and not model.likelihood.is_least_squares
-        design, reads = model.design, columns_by_term(model.design)
-        offsets = tuple(offset for offset in design.formula.offsets if column in offset.columns)
-        self.moving = Query(tuple(k for k, own in enumerate(reads) if column in own), False, offsets)
-        alone = tuple(k for k in self.moving.terms if len(reads[k]) == 1)
-        # With the intercept, a single curve is the whole fit, whose variance may be known exactly.
-        self._alone = Query(alone, design.formula.intercept)
-        self._joint = Query(tuple(k for k in self.moving.terms if k not in alone), False, offsets)
-        self._still = Query(
-            tuple(k for k, own in enumerate(reads) if column not in own),
-            offsets=tuple(offset for offset in design.formula.offsets if offset not in offsets),
-        )
+        self.on_response = on_response and not family.is_least_squares
+        self.classes = class_labels(model) if self.on_response and family.is_read_by_class else ()
+        self._wholes = [Query.of(model.design)]
+        self._cut_slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
+        self.moving = self._split(self._wholes[0])[0]
 
     def effects(self, values: Sequence[Any]) -> Expanded:
-        """A(v) for each value in turn, and each group within it."""
-        found, matrix, loadings = self._at(values)
-        left_out = [
-            self._beyond(own, sum(part.remainder((sides[k], value)) for part, sides in loadings.items()))
-            for k, (own, value) in enumerate(zip(found, values, strict=True))
-        ]
-        return Expanded(np.concatenate(list(map(self.cohort.mean, found))), matrix, np.concatenate(left_out))
+        """A(v) for each value in turn."""
+        return self._expanded((self._averages(side), [side]) for side in self._sides(values))
 
     def contrast(self, start: Any, end: Any, ratio: bool = False) -> Expanded:
         """A(end) − A(start), or log(A(end)/A(start)), which is NaN unless the two have one sign."""
-        found, matrix, loadings = self._at([start, end])
-        first, last = map(self.cohort.mean, found)
+        sides = list(self._sides([start, end]))
+        first, last = map(self._averages, sides)
         estimate, weights = last - first, np.outer([-1, 1], np.ones(len(first)))
-        if ratio:
-            with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
+            if ratio:
                 estimate, weights = np.log(last / first), weights / [first, last]
-        left_out = sum(
-            part.remainder(
-                *(
-                    (csc_array(own * w[:, None]), v)
-                    for own, w, v in zip(sides, weights, (start, end), strict=True)
-                )
-            )
-            for part, sides in loadings.items()
-        )
-        matrix = np.einsum("sg,sgp->gp", weights, matrix.reshape(2, len(first), -1))
-        changes = np.sum(weights[:, self.cohort.groups] * found, axis=0)
-        return Expanded(estimate, matrix, self._beyond(changes, left_out))
+            return self._expanded([(estimate, list(map(self._times, sides, weights)))])
 
     def slope(self) -> Expanded:
         """Σ sᵢ μ′(ηᵢ) ηᵢ′ at the rows' own values, where ηᵢ′ is the derivative along the column."""
-        model, rows, family = self.model, self.cohort.rows, self.model.likelihood
-        level = _Summand(model, Query.of(model.design), rows)
-        change = _Summand(model, replace(self.moving, derivative=(self.column,)), rows)
-        few, found = self._few(2), change.values()
-        pull, bend = np.ones(len(rows)), 0.0
-        if self.on_response:
-            eta = level.values()
-            pull = family.slope(eta)
-            bend = level.gradient(self._loadings(level, few, family.curvature(eta) * found))  # type: ignore[assignment]
-        matrix = change.gradient(self._loadings(change, few, pull)) + bend
-        return Expanded(self.cohort.mean(pull * found), matrix, self._beyond(pull * found, 0.0))
-
-    def _at(self, values: Sequence[Any]) -> tuple[np.ndarray, np.ndarray, dict[_Summand, list[csc_array]]]:
-        """Each row's prediction, (S, n); the gradients, (SG, M + p); and each summand's loadings."""
         model, rows = self.model, self.cohort.rows
-        still = _Summand(model, self._still, rows)
-        queries = [self._alone, *[self._joint] * bool(self._joint.terms or self._joint.offsets)]
-        moving = [_Summand(model, query, rows, self.column) for query in queries]
-        few, base = self._few(1 + len(values) * (len(moving) - 1)), still.values()
-        found, gradients = np.empty((len(values), len(rows))), []
-        loadings: dict[_Summand, list[csc_array]] = {part: [] for part in (still, *moving)}
-        for k, value in enumerate(values):
-            eta = base + sum(part.values(value) for part in moving)
-            found[k] = means(model, eta) if self.on_response else eta
-            pull = model.likelihood.slope(eta) if self.on_response else np.ones(len(rows))
-            for part, sides in loadings.items():
-                sides.append(self._loadings(part, few, pull))
-            gradients.append(sum(part.gradient(loadings[part][k], value) for part in moving))
-        return found, np.vstack(gradients) + still.gradient(csc_array(vstack(loadings[still]))), loadings
+        levels = [_Summand(model, whole, rows) for whole in self._wholes]
+        changes = [
+            _Summand(model, replace(self._split(whole)[0], derivative=(self.column,)), rows)
+            for whole in self._wholes
+        ]
+        eta, change = (np.column_stack([part.values() for part in parts]) for parts in (levels, changes))
+        # μ″ comes from central differences of μ′, in the direction in which the column moves η.
+        step = model.likelihood.link.step(eta[:, :1]) / (np.abs(change).max(axis=1, keepdims=True) + 1e-100)
+        here, ahead, behind = (self._readings(eta + sign * step * change, not sign) for sign in (0, 1, -1))
+        bends = [
+            Reading(
+                np.sum(own.slopes * change, axis=1),
+                (first.slopes - second.slopes) / (2 * step),
+                {j: (first.pulls[j] - second.pulls[j]) / (2 * step[:, 0]) for j in own.pulls},
+            )
+            for own, first, second in zip(here, ahead, behind, strict=True)
+        ]
+        few = self._few(2)
+        side = self._side(None, bends, [[part] for part in levels] if self.on_response else [], few)
+        side.loadings.update(self._side(None, here, [[part] for part in changes], few).loadings)
+        return self._expanded([(self._averages(side), [side])])
+
+    def _split(self, whole: Query) -> tuple[Query, Query]:
+        """The terms and offsets that read the column, and the rest, both without the intercept."""
+        reads = columns_by_term(self.model.design)
+        first, second = (
+            replace(
+                whole,
+                terms=tuple(k for k in whole.terms if (self.column in reads[k]) == moves),
+                intercept=False,
+                offsets=tuple(own for own in whole.offsets if (self.column in own.columns) == moves),
+            )
+            for moves in (True, False)
+        )
+        return first, second
+
+    def _summands(self, whole: Query) -> list[_Summand]:
+        """Of one predictor: what does not move, what reads the column alone, and any rest."""
+        model, rows, reads = self.model, self.cohort.rows, columns_by_term(self.model.design)
+        moving, still = self._split(whole)
+        # With the intercept, a single curve is the whole fit, whose variance may be known exactly.
+        alone = replace(whole, terms=tuple(k for k in moving.terms if len(reads[k]) == 1), offsets=())
+        joint = replace(moving, terms=tuple(k for k in moving.terms if k not in alone.terms))
+        queries = [alone, joint] if joint.terms or joint.offsets else [alone]
+        return [_Summand(model, still, rows), *(_Summand(model, own, rows, self.column) for own in queries)]
+
+    def _sides(self, values: Sequence[Any]) -> Iterator[_Side]:
+        summands = list(map(self._summands, self._wholes))
+        few = self._few(sum(1 + len(values) * (len(parts) - 2) for parts in summands))
+        still = np.column_stack([parts[0].values() for parts in summands])
+        for value in values:
+            moving = [sum(part.values(value) for part in parts[1:]) for parts in summands]
+            yield self._side(value, self._readings(still + np.column_stack(moving)), summands, few)
+
+    def _readings(self, eta: np.ndarray, checked: bool = True) -> list[Reading]:
+        if not self.on_response:
+            return [Reading(eta[:, 0], np.ones_like(eta))]
+        if checked:
+            warn_out_of_range(self.model, eta[:, 0])
+        return self.model.likelihood.readings(eta)
 
     def _few(self, passes: int) -> tuple[np.ndarray, Cohort]:
         """The rows for the gradient, if X is built there so many times."""
         chosen = self.cohort.sample(self.model.budget.averaged_cells // (passes * self.model.posterior.width))
         return chosen, self.cohort.take(chosen)
 
-    def _loadings(self, part: _Summand, few: tuple[np.ndarray, Cohort], pull: np.ndarray) -> csc_array:
-        """Σ sᵢ·pullᵢ over the rows of each group at each place, (G, places)."""
-        chosen, cohort = few
-        cells = cohort.groups, part.which[chosen]
-        return csc_array((cohort.shares * pull[chosen], cells), (len(cohort.sizes), len(part.places)))
+    def _side(
+        self,
+        value: Any,
+        readings: list[Reading],
+        summands: list[list[_Summand]],
+        few: tuple[np.ndarray, Cohort],
+    ) -> _Side:
+        """`summands` are by predictor. A loading is Σ sᵢ μ′(ηᵢ) over the rows of one group at one place."""
+        (chosen, cohort), loadings = few, {}
+        count, groups = len(readings), len(cohort.sizes)
+        targets = (groups * np.arange(count)[:, None] + cohort.groups).ravel()
+        for k, parts in enumerate(summands):
+            slopes = np.concatenate([cohort.shares * own.slopes[chosen, k] for own in readings])
+            for part in parts:
+                cells = targets, np.tile(part.which[chosen], count)
+                loadings[part] = csc_array((slopes, cells), (count * groups, len(part.places)))
+        pulls = np.zeros((count, groups, len(self._cut_slopes)))
+        for own, reading in zip(pulls, readings, strict=True):
+            for j, pull in reading.pulls.items():
+                own[:, j] = cohort.mean(pull[chosen])
+        predictions = np.array([own.value for own in readings])
+        return _Side(value, predictions, loadings, pulls.reshape(count * groups, len(self._cut_slopes)))
 
-    def _beyond(self, values: np.ndarray, left_out: Any) -> np.ndarray:
-        return self.model.sigma**2 * left_out + self.cohort.sampling_variance(values)
+    def _averages(self, side: _Side) -> np.ndarray:
+        return np.concatenate(list(map(self.cohort.mean, side.predictions)))
+
+    def _times(self, side: _Side, weights: np.ndarray) -> _Side:
+        """With each average multiplied by its weight, (CG,)."""
+        by_row = weights.reshape(len(side.predictions), -1)[:, self.cohort.groups]
+        loadings = {part: csc_array(own * weights[:, None]) for part, own in side.loadings.items()}
+        return _Side(side.value, side.predictions * by_row, loadings, side.pulls * weights[:, None])
+
+    def _expanded(self, sums: Iterable[tuple[np.ndarray, list[_Side]]]) -> Expanded:
+        """Estimates end to end, each of which varies as the sum of the averages of one side or two."""
+        found, waiting = [], defaultdict(list)
+        for estimate, sides in sums:
+            pulls = np.sum([side.pulls for side in sides], axis=0)
+            matrix, left_out = pulls @ self._cut_slopes, np.sum(pulls @ self._cut_covariance * pulls, axis=1)
+            for part in sides[0].loadings:
+                own = [(side.loadings[part], side.value) for side in sides]
+                left_out += part.remainder(*own)
+                if part.column is None:
+                    # X is built once at the places that do not move, for all the values together.
+                    waiting[part].append(sum((pair[0] for pair in own[1:]), own[0][0]))
+                else:
+                    matrix += sum(part.gradient(*pair) for pair in own)
+            sampling = map(
+                self.cohort.sampling_variance, np.sum([side.predictions for side in sides], axis=0)
+            )
+            found.append((estimate, matrix, self.model.sigma**2 * left_out + np.concatenate(list(sampling))))
+        estimate, matrix, beyond = map(np.concatenate, zip(*found, strict=True))
+        for part, loadings in waiting.items():
+            matrix += part.gradient(csc_array(vstack(loadings)))
+        return Expanded(estimate, matrix, beyond)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import expit, logit
 
 from gss_py.columns.queries import Query
 from gss_py.errors import FitError
@@ -38,13 +39,18 @@ def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_res
     averager, family = Averager(model, cohort, x, on_response), model.likelihood
     table = _table(model, averager.effects(at)).drop(columns="p_value")
     centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
-    if averager.on_response:
+    if averager.classes:
+        centre = centre.clip(1e-300, 1 - 1e-16)
+        limits = expit(logit(centre) + (limits - centre) / (centre * (1 - centre)))
+    elif averager.on_response and not family.link.is_identity:
         with np.errstate(divide="ignore"):
             eta = family.link.clipped(family.predictor(centre))
-        centre, limits = eta, eta + (limits - centre) / family.slope(eta)
-    limits = cut_back(centre, limits, *model.imposed.limits)
-    table[_LIMITS] = np.sort(family.mean(limits), axis=1) if averager.on_response else limits
-    return table
+        limits = cut_back(eta, eta + (limits - centre) / family.slope(eta), *model.imposed.limits)
+        limits = np.sort(family.mean(limits), axis=1)
+    else:
+        limits = cut_back(centre, limits, *model.imposed.limits)
+    table[_LIMITS] = limits
+    return _labelled(averager, table, at)
 
 
 def contrast_table(
@@ -65,12 +71,12 @@ def contrast_table(
         with np.errstate(over="ignore"):
             table[["estimate", *_LIMITS]] = np.exp(table[["estimate", *_LIMITS]])
         table["se"] *= table["estimate"]
-    return table
+    return _labelled(averager, table)
 
 
 def slope_table(model: Model, cohort: Cohort, x: str, on_response: bool) -> pd.DataFrame:
     averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response)
-    return _changes(averager, averager.slope(), 1.0)
+    return _labelled(averager, _changes(averager, averager.slope(), 1.0))
 
 
 def _table(model: Model, found: Expanded) -> pd.DataFrame:
@@ -86,9 +92,21 @@ def _changes(averager: Averager, found: Expanded, direction: float) -> pd.DataFr
     table = _table(model, found)
     if {*moving.terms} & {*model.imposed.terms}:
         table["p_value"] = np.nan
-        if direction:
+        if direction and not averager.classes:
             falls = (direction < 0) != (averager.on_response and model.likelihood.link.is_decreasing)
             least, most = signs(model, Query(moving.terms, False, moving.offsets, (averager.column,)))
             allowed = (-most, -least) if falls else (least, most)
             table[_LIMITS] = cut_back(found.estimate[:, None], table[_LIMITS].to_numpy(), *allowed)
     return table
+
+
+def _labelled(averager: Averager, table: pd.DataFrame, at: Sequence[Any] = ()) -> pd.DataFrame:
+    """After columns for the value, the groups and the class. A predictor that is called "se" becomes "se_"."""
+    groups, classes = averager.cohort.labels, averager.classes
+    value, kind, group = np.indices((len(at) or 1, len(classes) or 1, len(groups))).reshape(3, -1)
+    if classes:
+        table.insert(0, "class", pd.Index(classes)[kind])
+    labels = groups.iloc[group].reset_index(drop=True)
+    if len(at):
+        labels.insert(0, averager.column, pd.Index(at)[value])
+    return pd.concat([labels.rename(columns={name: f"{name}_" for name in table}), table], axis=1)
