@@ -30,7 +30,14 @@ _MOST_DRAWS = 1_000_000
 class Analysis(Estimates):
     @entry_point
     def effect(
-        self, x: str, at: Any = None, *, by: Any = None, data: Any = None, scale: str = "response"
+        self,
+        x: str,
+        at: Any = None,
+        *,
+        by: Any = None,
+        data: Any = None,
+        scale: str = "response",
+        unseen: str = "raise",
     ) -> pd.DataFrame:
         """The prediction averaged over the rows, with the column `x` set to each value in all of them.
 
@@ -42,11 +49,11 @@ class Analysis(Estimates):
             by: A column, or a list of them, within whose levels to average. A number with more than 12
                 values is cut at its quartiles.
             data: The rows to average over, in place of those fitted. It need not have `x`.
-            scale: "response" or "link".
+            scale, unseen: As for `predict`.
         """
         model, on_response = self._model, self._on_response(x, scale)
         values = self._grid(x, data) if at is None else checked_values(model.design.schema, x, "at", at)
-        cohort = self._cohort(x, by, data, values)
+        cohort = self._cohort(x, by, data, unseen, values)
         table = marginal.effect_table(model, cohort, x, values, on_response)
         return EffectTable.of(table, model, x, on_response)
 
@@ -61,6 +68,7 @@ class Analysis(Estimates):
         data: Any = None,
         scale: str = "response",
         ratio: bool = False,
+        unseen: str = "raise",
     ) -> pd.DataFrame:
         """The change in the average prediction as `x` goes from `start` to `end`, two values or two levels.
 
@@ -78,11 +86,13 @@ class Analysis(Estimates):
             )
         schema, ends = model.design.schema, {"start": start, "end": end}
         [start], [end] = (checked_values(schema, x, name, [value]) for name, value in ends.items())
-        cohort = self._cohort(x, by, data, [start, end])
+        cohort = self._cohort(x, by, data, unseen, [start, end])
         return marginal.contrast_table(model, cohort, x, start, end, on_response, ratio)
 
     @entry_point
-    def slope(self, x: str, *, by: Any = None, data: Any = None, scale: str = "response") -> pd.DataFrame:
+    def slope(
+        self, x: str, *, by: Any = None, data: Any = None, scale: str = "response", unseen: str = "raise"
+    ) -> pd.DataFrame:
         """The average marginal effect: the derivative by `x` at each row's own values, averaged.
 
         The table and the options are those of `contrast`. A date's unit is the day.
@@ -93,10 +103,10 @@ class Analysis(Estimates):
                 f"{x} is a factor, so it has no slope. Compare two of its levels, as in "
                 f"contrast({x!r}, {levels[0]!r}, {levels[-1]!r})."
             )
-        return marginal.slope_table(model, self._cohort(x, by, data), x, on_response)
+        return marginal.slope_table(model, self._cohort(x, by, data, unseen), x, on_response)
 
     @entry_point
-    def explain(self, data: Any = None) -> pd.DataFrame:
+    def explain(self, data: Any = None, *, unseen: str = "raise") -> pd.DataFrame:
         """Columns for the intercept, each term and any offset, which add up to the prediction's link.
 
         Each term is measured from its mean over the rows fitted, so `Intercept` is the average row's
@@ -104,7 +114,7 @@ class Analysis(Estimates):
         """
         model = self._model
         parts = partial(parameters.parts, parameters.term_means(model))
-        table = rowwise.table_of(parts, parameters.part_names(model), model, self._stream, data)
+        table = rowwise.table_of(parts, parameters.part_names(model), model, self._stream, data, unseen)
         return Explanation.of(table, model) if isinstance(table, pd.DataFrame) else table
 
     @property
@@ -119,29 +129,33 @@ class Analysis(Estimates):
         return parameters.covariance(parameters.on_a_basis(self._model, "vcov()"))
 
     @entry_point
-    def design_matrix(self, data: Any = None) -> pd.DataFrame:
+    def design_matrix(self, data: Any = None, *, unseen: str = "raise") -> pd.DataFrame:
         """The matrix whose product with `params` is the prediction on the link scale, less any offset."""
         model = parameters.on_a_basis(self._model, "design_matrix()")
-        names, terms = parameters.parameter_names(model), Query(Query.of(model.design).terms)
-        return rowwise.table_of(parameters.design_rows, names, model, self._stream, data, terms)
+        names = parameters.parameter_names(model)
+        return rowwise.table_of(parameters.design_rows, names, model, self._stream, data, unseen)
 
     @entry_point
-    def draws(self, data: Any = None, count: int = 1000, *, seed: int = 0) -> pd.DataFrame:
+    def draws(
+        self, data: Any = None, count: int = 1000, *, seed: int = 0, unseen: str = "raise"
+    ) -> pd.DataFrame:
         """Posterior draws of the mean response, a column for each.
 
         With one `seed` and `count`, a column is the same function whatever the `data`.
         """
         model, (count, seed) = parameters.on_a_basis(self._model, "draws()"), _checked_draws(count, seed)
         drawn = partial(parameters.mean_draws, count, seed)
-        return rowwise.table_of(drawn, pd.RangeIndex(count, name="draw"), model, self._stream, data)
+        return rowwise.table_of(drawn, pd.RangeIndex(count, name="draw"), model, self._stream, data, unseen)
 
     @entry_point
-    def simulate(self, data: Any = None, count: int = 1, *, seed: int = 0) -> pd.DataFrame:
+    def simulate(
+        self, data: Any = None, count: int = 1, *, seed: int = 0, unseen: str = "raise"
+    ) -> pd.DataFrame:
         """New responses from the fitted distribution, a column for each set. The fit is taken as the truth.
 
         New rows have the weights and the trials that `data` gives them, as in `interval`.
         """
-        return rowwise.simulations(self._model, self._stream, data, *_checked_draws(count, seed))
+        return rowwise.simulations(self._model, self._stream, data, unseen, *_checked_draws(count, seed))
 
     @entry_point
     def cross_validate(self, folds: Any = 5, *, seed: int = 0) -> pd.DataFrame:
@@ -187,7 +201,7 @@ class Analysis(Estimates):
             values = model.rows.columns[x]
         elif data is not None and has_column(data, x):
             with collected_warnings():
-                values = rowwise.observations(model, data).rows.columns[x]
+                values = rowwise.weighted("population", model, data).rows.columns[x]
         else:
             axis = Axes(model).variables.get(x)
             values = axis.grid(30) if axis and axis.is_known else np.empty(0)
@@ -195,14 +209,14 @@ class Analysis(Estimates):
             raise FitError(f"This model was saved without its rows. Give the values of {x} as at=.")
         return labels_of(schema.columns[x], marginal.grid(values)).tolist()
 
-    def _cohort(self, x: str, by: Any, data: Any, values: Sequence[Any] = ()) -> Cohort:
+    def _cohort(self, x: str, by: Any, data: Any, unseen: str, values: Sequence[Any] = ()) -> Cohort:
         """The rows to average over, in which `x` is to have these `values`, or else its own."""
         model, filled = self._model, data
         if values and isinstance(data, pd.DataFrame | pd.Series | Mapping) and x not in data.keys():  # noqa: SIM118
             filled = (
                 data.assign(**{x: values[0]}) if isinstance(data, pd.DataFrame) else {**data, x: values[0]}
             )
-        new = rowwise.observations(model, filled)
+        new = rowwise.weighted(unseen, model, filled)
         if not len(new.rows):
             raise DataError(
                 "data has no row with all of the model's columns, so there is nothing to average."

@@ -32,6 +32,7 @@ from gss_py.posterior.streaming import over_blocks, over_stream, with_rows
 
 Compute = Callable[[Model, Any], Any]
 
+_UNSEEN = "raise", "population"
 _LIMITS = ["fit", "se", "lower", "upper"]
 # The bootstrap refits a family on the rows themselves only when they are few.
 _MOST_ROWS_SENT = 50_000
@@ -128,38 +129,46 @@ def table_of(
     model: Model,
     stream: Stream | None,
     data: Any,
-    query: Query | None = None,
+    unseen: str,
+    read: Callable[[str, Model, Any], NewRows] | None = None,
 ) -> Any:
-    """A frame of `values(model, rows)`, (n, columns), for rows that have all that the `query` reads."""
-    query = query or Query.of(model.design)
-    compute = partial(_table, values, columns, partial(_rows_for, query))
-    return _tabulated(compute, columns, model, stream, data, _names(model, query))
+    """A frame of `values(model, rows)`, (n, columns). `read` is for rows that need their weights and errors."""
+    compute = partial(_table, values, columns, partial(read or _places, choice("unseen", unseen, _UNSEEN)))
+    if data is None:
+        return at_rows_fitted(compute, model, stream, pd.DataFrame(columns=columns, dtype=float))
+    if (blocks := open_blocks(data)) is None:
+        return compute(model, data)
+    names, options = list(model.design.schema.columns), model.options
+    if read is not None:
+        names += [options.weights] if options.weights in column_names(data) else []
+        names += filter(None, [options.variance_by, *count_columns(model.design.formula.response, data)])
+    return _in_blocks(compute, with_rows(model, None), blocks, names)
 
 
-def simulations(model: Model, stream: Stream | None, data: Any, count: int, seed: int) -> Any:
-    columns, options = pd.RangeIndex(count, name="draw"), model.options
+def simulations(model: Model, stream: Stream | None, data: Any, unseen: str, count: int, seed: int) -> Any:
+    options = model.options
     in_blocks = stream is not None if data is None else open_blocks(data) is not None
     if data is not None and (options.covariance or (in_blocks and options.ar1 is not None)):
         raise FitError(
             f"Under {options.structure_names[0]}, the errors' covariance between these rows is not known. "
             "Simulate the rows fitted, by leaving out data."
         )
-    compute = partial(_table, partial(_responses, count, seed, in_blocks), columns, _rows_with_errors)
-    names = _names(model, Query.of(model.design))
-    if in_blocks and data is not None:
-        weights = [options.weights] if options.weights in column_names(data) else []
-        names += filter(
-            None, [*weights, options.variance_by, *count_columns(model.design.formula.response, data)]
-        )
-    return _tabulated(compute, columns, model, stream, data, names)
+    drawn = partial(_responses, count, seed, in_blocks)
+    return table_of(drawn, pd.RangeIndex(count, name="draw"), model, stream, data, unseen, _in_series)
 
 
-def observations(model: Model, data: Any) -> NewRows:
+def weighted(unseen: str, model: Model, data: Any) -> NewRows:
     """Rows that are weighted as those fitted were, as far as `data` has the columns for it."""
     name, response = model.options.weights, model.design.formula.response
     weights = name if data is not None and name and has_column(data, name) else None
-    new = rows_to_predict(model, Query.of(model.design), data, weights=weights)
+    new = rows_to_predict(model, Query.of(model.design), data, choice("unseen", unseen, _UNSEEN), weights)
     return _with_trials(model, new, data) if data is not None and count_columns(response, data) else new
+
+
+def observations(unseen: str, model: Model, data: Any) -> NewRows:
+    """With all that sets the variance of each row's response."""
+    new = weighted(unseen, model, data)
+    return with_sources(model, new, data) if data is not None and model.options.variance_by else new
 
 
 def _refuse_unmatched(versus: Any, data: Any, stream: Stream | None) -> None:
@@ -169,17 +178,6 @@ def _refuse_unmatched(versus: Any, data: Any, stream: Stream | None) -> None:
         )
 
 
-def _tabulated(
-    compute: Compute, columns: Any, model: Model, stream: Stream | None, data: Any, names: list[str]
-) -> Any:
-    if data is None:
-        return at_rows_fitted(compute, model, stream, pd.DataFrame(columns=columns, dtype=float))
-    blocks = open_blocks(data)
-    return (
-        compute(model, data) if blocks is None else _in_blocks(compute, with_rows(model, None), blocks, names)
-    )
-
-
 def _table(
     values: Callable[[Model, Rows], np.ndarray], columns: Any, read: Compute, model: Model, data: Any
 ) -> pd.DataFrame:
@@ -187,19 +185,17 @@ def _table(
     return pd.DataFrame(_scattered(values(model, new.rows), new), new.index.copy(), columns)
 
 
-def _rows_for(query: Query, model: Model, data: Any) -> NewRows:
-    return rows_to_predict(model, query, data)
+def _places(unseen: str, model: Model, data: Any) -> NewRows:
+    return rows_to_predict(model, Query.of(model.design), data, unseen)
 
 
 def _responses(count: int, seed: int, in_blocks: bool, model: Model, rows: Rows) -> np.ndarray:
     return parameters.responses(count, _seed_of_block(seed, rows) if in_blocks else seed, model, rows)
 
 
-def _rows_with_errors(model: Model, data: Any) -> NewRows:
-    """With what the errors' covariance reads of them."""
-    new, options = observations(model, data), model.options
-    if data is not None and options.variance_by:
-        new = with_sources(model, new, data)
+def _in_series(unseen: str, model: Model, data: Any) -> NewRows:
+    """`observations` with their places in time, if errors are correlated."""
+    new, options = observations(unseen, model, data), model.options
     if data is None or options.ar1 is None:
         return new
     structure = Structure(True, options.order, options.groups)

@@ -67,7 +67,7 @@ class Dispersion(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """A mean or a class's chance at n rows, with its `slopes` in η, (n, K), and `pulls` on some cut points."""
+    """A mean or a class's chance at n rows, with its `slopes` in η, (n, K), and `pulls` on cut points."""
 
     value: np.ndarray
     slopes: np.ndarray

@@ -18,7 +18,7 @@ def concordance(
 def ordered_pairs(
     scores: np.ndarray, outcomes: np.ndarray, weights: np.ndarray, seen: np.ndarray | None = None
 ) -> tuple[float, float]:
-    """The weight of the pairs that agree, and of all. Each is counted at the first bit where its ranks part."""
+    """The weight of the pairs that agree, and of all. Each counts at the first bit where its ranks part."""
     seen = np.ones(len(scores), dtype=bool) if seen is None else seen
     ranks = np.unique(2 * np.unique(outcomes, return_inverse=True)[1] + ~seen, return_inverse=True)[1]
     places, agreeing, pairs = np.unique(scores, return_inverse=True)[1], 0.0, 0.0

@@ -198,6 +198,15 @@ def test_the_plot_draws_the_table(counts):
     assert type(effect.head()) is pd.DataFrame
 
 
+def test_a_new_level_stands_for_the_population(counts):
+    new = table().head(5).assign(g="new")
+    expected = counts.predict(new.assign(x=1), unseen="population")
+    assert_allclose(counts.effect("x", 1, data=new, unseen="population").estimate, expected.mean())
+    assert_allclose(np.exp(counts.explain(new.assign(x=1), unseen="population").sum(axis=1)), expected)
+    with pytest.raises(gss.DataError, match='unseen="population"'):
+        counts.slope("x", data=new)
+
+
 def test_a_value_beyond_the_data_is_pointed_out(counts):
     with pytest.warns(gss.GssWarning, match="outside the domain of z"):
         counts.effect("z", [0.5, 2])

@@ -42,9 +42,8 @@ def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_res
     if averager.classes:
         centre = centre.clip(1e-300, 1 - 1e-16)
         limits = expit(logit(centre) + (limits - centre) / (centre * (1 - centre)))
-    elif averager.on_response and not family.link.is_identity:
-        with np.errstate(divide="ignore"):
-            eta = family.link.clipped(family.predictor(centre))
+    elif averager.on_response:
+        eta = family.predictor(centre)
         limits = cut_back(eta, eta + (limits - centre) / family.slope(eta), *model.imposed.limits)
         limits = np.sort(family.mean(limits), axis=1)
     else:
@@ -101,7 +100,7 @@ def _changes(averager: Averager, found: Expanded, direction: float) -> pd.DataFr
 
 
 def _labelled(averager: Averager, table: pd.DataFrame, at: Sequence[Any] = ()) -> pd.DataFrame:
-    """After columns for the value, the groups and the class. A predictor that is called "se" becomes "se_"."""
+    """After columns for the value, the groups and the class. A predictor called "se" becomes "se_"."""
     groups, classes = averager.cohort.labels, averager.classes
     value, kind, group = np.indices((len(at) or 1, len(classes) or 1, len(groups))).reshape(3, -1)
     if classes:

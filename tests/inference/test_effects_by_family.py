@@ -1,0 +1,117 @@
+"""Effects, draws and held-out scores under the likelihoods that are more than a mean and a variance."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.tools.numdiff import approx_fprime
+
+import gss_py as gss
+from gss_py.likelihoods.ranking import concordance
+
+pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+
+GRADES = ["low", "fair", "good", "best"]
+
+
+def table(n=400):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"x": rng.lognormal(0, 0.5, n), "z": rng.uniform(size=n), "d": rng.integers(2, size=n)}
+    )
+    eta = np.log(data.x) * (1 + data.z) + 0.7 * data.d
+    grade = pd.cut(eta + rng.logistic(size=n), [-np.inf, -1, 0.3, 1.5, np.inf], labels=GRADES)
+    return data.assign(
+        grade=grade,
+        fold=np.arange(n) % 2,
+        y=eta + rng.standard_t(3, n) * (0.3 + data.z),
+        amount=rng.gamma(2 * rng.poisson(np.exp(eta / 2)) + 1e-300).round(9),
+    )
+
+
+def by_delta_method(chances, params, covariance, data):
+    """From `chances(params, data)`, (n, C): the effect at 2, the change from 1, its ratio, the slope."""
+
+    def figures(params):
+        settings = 1.0, 2.0, data.x + 1e-3, data.x - 1e-3
+        low, high, up, down = (np.mean(chances(params, data.assign(x=x)), axis=0) for x in settings)
+        return np.ravel([high, high - low, high / low, (up - down) / 2e-3])
+
+    gradient = approx_fprime(np.ravel(params), figures, 1e-5, centered=True)
+    return np.column_stack(
+        [figures(np.ravel(params)), np.sum(gradient @ covariance * gradient, axis=1) ** 0.5]
+    )
+
+
+def averages(fit):
+    changes = (fit.contrast("x", 1, 2, ratio=ratio) for ratio in (False, True))
+    return pd.concat([fit.effect("x", 2), *changes, fit.slope("x")])
+
+
+def test_ordinal_effects_are_on_each_class_and_allow_for_the_cut_points(tmp_path):
+    data, columns = table(), ["x", "z", "d"]
+    peer = OrderedModel(data.grade, data[columns], distr="logit").fit(method="newton", disp=0)
+    expected = by_delta_method(
+        lambda params, rows: peer.model.predict(params, rows[columns].to_numpy()),
+        peer.params,
+        peer.cov_params().to_numpy(),
+        data,
+    )
+    gss.ssanova("grade ~ x + z + d", data, family="ordinal").save(tmp_path / "model.gss")
+    fit = gss.load(tmp_path / "model.gss")
+    found = averages(fit)
+    assert found["class"].tolist() == GRADES * 4
+    assert_allclose(found[["estimate", "se"]], expected, rtol=2e-3, atol=1e-5)
+    assert_allclose(fit.slope("x", scale="link")[["estimate", "se"]], fit.coefficients.iloc[:1, :2])
+
+
+def test_the_classes_of_a_smooth_fit_are_its_averaged_probabilities():
+    data = table()
+    fit = gss.ssanova("grade ~ s(x) + s(z) + ti(x, z) + d", data, family="ordinal")
+    effect = fit.effect("x", [0.5, 2], by="d")
+    assert list(effect.columns[:3]) == ["x", "d", "class"]
+    found = effect[effect.x == 2].pivot(index="d", columns="class", values="estimate")[GRADES]
+    assert_allclose(found, fit.probabilities(data.assign(x=2)).groupby(data.d).mean())
+    assert ((effect.lower > 0) & (effect.lower < effect.estimate) & (effect.upper < 1)).all()
+    assert len(effect.plot().axes[0].get_legend().get_texts()) == 8
+    assert_allclose(fit.explain().sum(axis=1), fit.predict(scale="link"), atol=1e-10)
+    assert_allclose(fit.design_matrix() @ fit.params, fit.predict(scale="link"), atol=1e-10)
+    shares = fit.simulate(count=40).stack().value_counts(normalize=True).sort_index()
+    assert_allclose(shares, fit.probabilities().mean(), atol=0.015)
+
+
+def test_ordinal_scores():
+    data = table()
+    scores = gss.ssanova("grade ~ s(x) + d", data, family="ordinal").cross_validate("fold")
+    fit, held = gss.ssanova("grade ~ s(x) + d", data[data.fold == 1], family="ordinal"), data[data.fold == 0]
+    own = fit.probabilities(held).to_numpy()[np.arange(200), held.grade.cat.codes]
+    assert_allclose(scores.log_loss[0], -np.log(own).mean())
+    assert_allclose(
+        2 * scores.concordance[0] - 1, stats.somersd(held.grade.cat.codes, fit.predict(held)).statistic
+    )
+
+
+def test_concordance_counts_every_comparable_pair():
+    rng = np.random.default_rng(0)
+    scores, times, weights, seen = *rng.integers(1, 12, (3, 200)), rng.uniform(size=200) < 0.6
+    later = (times[:, None] < times) | ((times[:, None] == times) & ~seen)
+    pairs = np.outer(weights * seen, weights) * later
+    expected = np.sum(pairs * (np.sign(scores - scores[:, None]) + 1) / 2) / pairs.sum()
+    assert_allclose(concordance(scores, times, weights, seen), expected)
+
+
+@pytest.mark.parametrize(
+    ("response", "options"), [("y", {"family": "student_t"}), ("amount", {"family": "tweedie"})]
+)
+def test_other_families_average_their_own_predictions(response, options):
+    data = table()
+    fit = gss.ssanova(f"{response} ~ s(x) + z + x:z", data, **options)
+    row = {"z": 0.5, "x": [0.4, 2.0]}
+    assert_allclose(fit.effect("x", row["x"], data={"z": 0.5}).iloc[:, 1:], fit.interval(row), rtol=1e-6)
+    assert_allclose(fit.slope("x").estimate, fit.predict(derivative={"x": 1}).mean())
+    assert_allclose(fit.draws(row, 4000).std(axis=1), fit.interval(row).se, rtol=0.06)
+    assert 0.92 < fit.cross_validate(2).coverage.mean() < 0.99
+    drawn = fit.simulate(row, 1000)
+    assert_allclose(drawn.le(fit.quantiles(row, 0.8).iloc[:, 0], axis=0).mean(axis=1), 0.8, atol=0.04)
