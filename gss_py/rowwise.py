@@ -132,7 +132,7 @@ def table_of(
     unseen: str,
     read: Callable[[str, Model, Any], NewRows] | None = None,
 ) -> Any:
-    """A frame of `values(model, rows)`, (n, columns). `read` is for rows that need their weights and errors."""
+    """A frame of `values(model, rows)`, (n, columns). `read` is for rows that need their weights too."""
     compute = partial(_table, values, columns, partial(read or _places, choice("unseen", unseen, _UNSEEN)))
     if data is None:
         return at_rows_fitted(compute, model, stream, pd.DataFrame(columns=columns, dtype=float))
