@@ -4,6 +4,7 @@ The model is y ~ N(Td, σ²V) with V = W⁻¹ + Σ θ_β K_β and a flat prior o
 A margin has `null(data, order)` and, if it is penalised, `kernel(left, right, left_order, right_order)`.
 """
 
+from copy import copy
 from functools import cache, reduce
 from itertools import product
 from math import factorial
@@ -59,6 +60,12 @@ class Factor:
     def __init__(self, data, name):
         self.name, self.count = name, data[name].nunique()
 
+    def drawn(self):
+        """With random effects, which do not sum to zero."""
+        other = copy(self)
+        other.count = np.inf
+        return other
+
     def null(self, data, order=0):
         return np.empty((len(data), 0))
 
@@ -94,11 +101,14 @@ class OverData:
 
 
 def over_data(terms, data, weights=None):
-    """The same terms, with side conditions over the data."""
-    return {
-        label: [m if isinstance(m, Linear) else OverData(m, data, weights) for m in margins]
-        for label, margins in terms.items()
-    }
+    """The same terms, with side conditions over the data. Factors then have random effects."""
+
+    def moved(margin):
+        if isinstance(margin, Factor):
+            return margin.drawn()
+        return margin if isinstance(margin, Linear) else OverData(margin, data, weights)
+
+    return {label: list(map(moved, margins)) for label, margins in terms.items()}
 
 
 class Linear:

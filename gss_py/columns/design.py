@@ -15,6 +15,7 @@ from gss_py.spaces.margin import Margin
 from gss_py.spaces.matern import Matern
 from gss_py.spaces.parametric import Coding, Jump, Powers
 from gss_py.spaces.products import Derivative, Locations, Subspace
+from gss_py.spaces.regression_spline import RegressionSpline
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,12 @@ class Design:
     def null_size(self) -> int:
         return len(self.centre)
 
+    def group_of(self, item: RandomTerm) -> Expression:
+        return self.inputs[item.grouping][0]
+
+    def levels_of(self, item: RandomTerm) -> int:
+        return len(self.schema.variables[self.group_of(item).text].levels)
+
     def find(self, labels: str | Iterable[str]) -> list[int]:
         """The positions of the terms with these labels."""
         known = [component.label for component in self.components]
@@ -105,7 +112,7 @@ class Design:
             margins = {
                 self.inputs[j]: self.margins[j]
                 for j in component.members
-                if not isinstance(self.margins[j], Powers | Coding | Jump)
+                if not isinstance(self.margins[j], Powers | Coding | Jump | RegressionSpline)
             }
             for spec in (spec for spec in term.margins if isinstance(spec, Smooth)):
                 margin = uncapped(margins[spec.variables])

@@ -99,7 +99,7 @@ class GroupedColumns:
     def factors(self) -> list[list[RandomTerm]]:
         design, found = self.design, dict[str, list[RandomTerm]]()
         for item in design.random:
-            found.setdefault(design.inputs[item.grouping][0].text, []).append(item)
+            found.setdefault(design.group_of(item).text, []).append(item)
         return sorted(found.values(), key=lambda items: -prod(self._shape(items)))
 
     @cached_property
@@ -141,7 +141,7 @@ class GroupedColumns:
                 for item in items
                 for k in range(sum(_ranks(item)))
             ]
-            levels = design.schema.variables[design.inputs[items[0].grouping][0].text].levels
+            levels = design.schema.variables[design.group_of(items[0]).text].levels
             names += [f"{label}[{level}, {k}]" for level in levels for label, k in own]
         return names
 
@@ -191,8 +191,7 @@ class GroupedColumns:
         )
 
     def _shape(self, items: list[RandomTerm]) -> tuple[int, int]:
-        levels = self.design.schema.variables[self.design.inputs[items[0].grouping][0].text].levels
-        return len(levels), sum(sum(_ranks(item)) for item in items)
+        return self.design.levels_of(items[0]), sum(sum(_ranks(item)) for item in items)
 
     def _starts(self) -> Iterator[tuple[int, RandomTerm, int]]:
         """Each term with its factor, and the position of its first level's first effect."""

@@ -4,6 +4,7 @@ Few independent effects cost little as ordinary subspaces, where every option re
 """
 
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from math import prod
@@ -18,6 +19,7 @@ from gss_py.columns.layout import MOST_COLUMNS, Layout
 from gss_py.columns.queries import Query
 from gss_py.columns.random import RandomTerm
 from gss_py.data import Rows
+from gss_py.data.factors import MOST_LEVELS
 from gss_py.errors import FitError, keyword, listing, option
 from gss_py.fitting.passes.base import RowPass
 from gss_py.fitting.passes.grouped import GroupedWorking
@@ -27,9 +29,11 @@ from gss_py.posterior.base import Posterior
 from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.state_space import posterior_of
 from gss_py.spaces.nominal import Nominal
+from gss_py.spaces.products import Part
 
 # About so many functions of each level's curve are enough for a dense fit.
 _CURVE_COLUMNS = 8
+_MOST_OF_A_LEVEL = 200
 
 
 def settled(
@@ -43,7 +47,10 @@ def settled(
     if not design.random:
         return layout, fixed
     _refuse_unidentified(design, n, options)
-    count, labels = sum(_columns(design, item) for item in design.random), _labels(design, design.random)
+    count, labels = (
+        sum(_width(design, item) * design.levels_of(item) for item in design.random),
+        _labels(design, design.random),
+    )
     correlated = [item for item in design.random if item.correlated]
     needed, obstacle = bool(correlated) or count > MOST_COLUMNS // 2, _obstacle(options, listed)
     if needed and obstacle:
@@ -62,6 +69,11 @@ def settled(
                 f"{keyword('smoothing')} cannot hold the correlated effects of {_labels(design, [item])}. Write "
                 "|| for independent ones, or leave that term out of it."
             )
+    for item in (own for own in design.random if _width(design, own) > _MOST_OF_A_LEVEL):
+        raise FitError(
+            f"{_labels(design, [item])} has {_width(design, item):,} random effects for each level; the limit is "
+            f"{_MOST_OF_A_LEVEL}. Merge levels, or for one effect of each combination write (1 | a:b)."
+        )
     layout, fixed = eliminating(layout, rows, n, fixed)
     shapes = GroupedColumns(layout.design).shapes
     if (
@@ -75,23 +87,20 @@ def settled(
     return layout, fixed
 
 
-def _labels(design: Design, items: "list[RandomTerm] | tuple[RandomTerm, ...]") -> str:
+def _labels(design: Design, items: Sequence[RandomTerm]) -> str:
     return listing(design.components[item.term].label for item in items)
 
 
-def _columns(design: Design, item: RandomTerm) -> int:
-    def size(which: int, penalised: bool) -> int:
-        margin = design.margins[which]
-        return (
-            margin.null_size
-            if not penalised
-            else margin.count
-            if isinstance(margin, Nominal)
-            else _CURVE_COLUMNS
-        )
+def _width(design: Design, item: RandomTerm) -> int:
+    """About how many effects each level has."""
 
-    each = sum(prod(size(part.margin, part.penalised) for part in effect) for effect in item.effects)
-    return size(item.grouping, True) * each
+    def size(part: Part) -> int:
+        margin = design.margins[part.margin]
+        if not part.penalised:
+            return margin.null_size
+        return margin.count if isinstance(margin, Nominal) else _CURVE_COLUMNS
+
+    return sum(prod(map(size, effect)) for effect in item.effects)
 
 
 def _obstacle(options: Options, listed: bool) -> str | None:
@@ -112,7 +121,7 @@ def _obstacle(options: Options, listed: bool) -> str | None:
 def _refuse_unidentified(design: Design, n: int, options: Options) -> None:
     seen: dict[tuple[str, tuple[str, ...]], RandomTerm] = {}
     for item in design.random:
-        group = design.inputs[item.grouping][0]
+        group = design.group_of(item)
         for names in item.names:
             if (other := seen.setdefault((group.inner.text, names), item)) is not item:
                 raise FitError(
@@ -120,11 +129,11 @@ def _refuse_unidentified(design: Design, n: int, options: Options) -> None:
                     f"{group.inner.text}, so their variances cannot be told apart. Keep it in one; 0 + removes "
                     "an intercept, as in (0 + x | g)."
                 )
-        alone = len(design.schema.variables[group.text].levels) == n and () in item.effects
-        if alone and options.known_sigma is None and design.formula.terms[item.term].bar:
+        is_meant = (design.formula.terms[item.term].bar and () in item.effects) or n > MOST_LEVELS
+        if design.levels_of(item) == n and options.known_sigma is None and is_meant:
             raise FitError(
-                f"Each level of {group.inner.text} has one row, so the effects of {_labels(design, [item])} "
-                "cannot be told from the errors. Remove the term."
+                f"Each of the {n:,} levels of {group.inner.text} has one row, so the effects of "
+                f"{_labels(design, [item])} cannot be told from the errors. Merge levels, or remove the term."
             )
 
 

@@ -22,7 +22,7 @@ _TAILS = np.array([0.025, 0.975])
 
 
 def group_name(model: Model, item: RandomTerm) -> str:
-    group = model.design.inputs[item.grouping][0].inner
+    group = model.design.group_of(item).inner
     return group.column or group.text
 
 
@@ -112,7 +112,7 @@ def level_table(model: Model, group: str) -> pd.DataFrame:
 def level_effects(model: Model, item: RandomTerm) -> Iterator[pd.DataFrame]:
     """For each unpenalised effect of a term, its coefficient at every level."""
     posterior, design = model.posterior, model.design
-    scale = design.schema.variables[design.inputs[item.grouping][0].text]
+    scale = design.schema.variables[design.group_of(item).text]
     levels = np.arange(len(scale.levels), dtype=float)
     for k in item.unpenalised:
         for column, name in enumerate(item.names[k]):

@@ -24,8 +24,7 @@ _IDENTIFIER = re.compile(
 
 def group_notes(model: Model) -> Iterator[Note]:
     design = model.design
-    groups = (design.inputs[item.grouping][0] for item in design.random)
-    counts = {group.inner.text: len(design.schema.variables[group.text].levels) for group in groups}
+    counts = {design.group_of(item).inner.text: design.levels_of(item) for item in design.random}
     for name in (name for name, count in counts.items() if count < _FEW_LEVELS):
         fixed = ":".join(f"C({part})" for part in name.split(":")) if "`" not in name else f"C({name})"
         yield Note(

@@ -42,14 +42,13 @@ def drawn_by_level(model: Model, term: int) -> RandomTerm | None:
     """The term, if it is random and not a smooth of so few levels that an ordinary figure can name them all."""
     design = model.design
     for item in (item for item in design.random if item.term == term):
-        levels = design.schema.variables[design.inputs[item.grouping][0].text].levels
-        if design.formula.terms[term].bar or design.eliminated or len(levels) > MOST_NAMED:
+        if design.formula.terms[term].bar or design.eliminated or design.levels_of(item) > MOST_NAMED:
             return item
     return None
 
 
 def sorted_effects(model: Model, item: RandomTerm) -> list[LevelEffects]:
-    group = Axes(model).variables[model.design.inputs[item.grouping][0].text]
+    group = Axes(model).variables[model.design.group_of(item).text]
     deviations = {
         name: model.sigma * float(own.matrix[i, i]) ** 0.5
         for own in model.variances.covariances
@@ -69,7 +68,7 @@ def sorted_effects(model: Model, item: RandomTerm) -> list[LevelEffects]:
 def level_curves(model: Model, item: RandomTerm) -> Curves | None:
     """If the term varies along one number: the fixed terms in that alone, and some levels' curves about them."""
     design, axes = model.design, Axes(model)
-    group = axes.variables[design.inputs[item.grouping][0].text]
+    group = axes.variables[design.group_of(item).text]
     others = [axis for axis in axes.of_term(item.term) if axis.text != group.text]
     if len(others) != 1 or others[0].is_factor or not others[0].is_known:
         return None

@@ -22,7 +22,7 @@ def level_drawings(item: RandomTerm, wording: Wording, title: str = "") -> list[
     model, drawings = wording.model, []
     name, start = group_name(model, item), f"{title}: " * bool(title)
     if curves := level_curves(model, item):
-        count = len(model.design.schema.variables[model.design.inputs[item.grouping][0].text].levels)
+        count = model.design.levels_of(item)
         some = f"{len(curves.others)} of the {count:,}" if len(curves.others) < count else f"the {count}"
         drawings.append(
             Drawing(
