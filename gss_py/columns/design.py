@@ -14,7 +14,7 @@ from gss_py.spaces.capped import uncapped
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.matern import Matern
 from gss_py.spaces.parametric import Coding, Jump, Powers
-from gss_py.spaces.products import Derivative, Locations, Subspace
+from gss_py.spaces.products import Derivative, Locations, Subspace, moving_margins
 from gss_py.spaces.regression_spline import RegressionSpline
 
 
@@ -41,7 +41,7 @@ class Component:
         parts = [at.null_product(members, derivative) for members in self.products]
         if derivative:
             # A product without the differentiated margin, such as a level's mean, is constant along it.
-            moving = {j for j, orders in derivative.items() if any(orders)}
+            moving = moving_margins(derivative)
             parts = [part * (moving <= set(own)) for part, own in zip(parts, self.products, strict=True)]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 

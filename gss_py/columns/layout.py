@@ -12,7 +12,7 @@ from gss_py.columns.codings import codings
 from gss_py.columns.design import Component, Design
 from gss_py.columns.margins import Built, level_margins, parametric_margin, points_of
 from gss_py.columns.means import without_spanned_means
-from gss_py.columns.random import RandomTerm, random_term
+from gss_py.columns.random import RandomTerm, bar_subspaces, random_term
 from gss_py.columns.smooths import Chosen, smooth_margin
 from gss_py.data import Rows, Schema
 from gss_py.data.factors import MOST_LEVELS, too_many_levels
@@ -99,8 +99,7 @@ def lay_out(
                 f"{MOST_COLUMNS:,}. Merge rare levels, or drop the term."
             )
         own = [subspace for members in penalised for subspace in subspaces_of(margins, members)]
-        # Unpenalised effects come first, since they may be correlated.
-        own.sort(key=lambda parts: sum(part.penalised for part in parts) if term.bar else 0)
+        own = bar_subspaces(own, built) if term.bar else own
         parametric = all(isinstance(spec, Parametric) for spec in term.margins)
         components.append(
             Component(

@@ -18,6 +18,7 @@ from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError
 from gss_py.formula import Expression
 from gss_py.spaces.basis import Basis
+from gss_py.spaces.products import moving_margins
 
 INTERCEPT = "Intercept"
 # The kernel's diagonal less the features' squares is rounding error below this share of the diagonal.
@@ -111,19 +112,21 @@ def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_varian
             pieces.append((weight, derivative))
             matrix[:, list(component.null)] += weight[:, None] * component.null_columns(at, derivative)
         for which in component.subspaces:
-            features = matrix[:, blocks[which]]
-            for weight, derivative in pieces:
+            features, margins = matrix[:, blocks[which]], {part.margin for part in design.subspaces[which]}
+            # A random intercept is constant along the variables of the slopes beside it.
+            own = [piece for piece in pieces if moving_margins(piece[1]) <= margins]
+            for weight, derivative in own:
                 if query.derivative:
                     piece = np.empty_like(features)
                     basis.write(which, at, derivative, piece)
                     features += weight[:, None] * piece
                 else:
                     basis.write(which, at, derivative, features)
-            if with_variance and pieces:
+            if with_variance and own:
                 prior = sum(
                     first * second * at.variance(design.subspaces[which], left, right, basis.absorbed)
-                    for first, left in pieces
-                    for second, right in pieces
+                    for first, left in own
+                    for second, right in own
                 )
                 left_out[:, which] = (1 - KERNEL_ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
     if query.intercept and not query.derivative:

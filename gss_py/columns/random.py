@@ -10,20 +10,21 @@ import numpy as np
 from gss_py.columns.margins import Built
 from gss_py.formula import Term
 from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.interval import Interval, Polynomials
 from gss_py.spaces.nominal import Levels
-from gss_py.spaces.products import Derivative, Locations, Subspace
+from gss_py.spaces.products import Derivative, Locations, Subspace, moving_margins
 
 
 @dataclass(frozen=True, eq=False)
 class RandomTerm:
     """The term at position `term` is the margin `grouping` times each of the `effects`.
 
-    An effect is a product of parts of other margins. The empty one is the intercept, and the unpenalised ones
-    come first. Each has `names`, one for each unpenalised function or one for a curve; a label, as a subspace
-    has; and a size, which is a curve's root mean square for θ = 1, or 1.
+    An effect is a product of parts of other margins, and the empty one is the intercept. Each has `names`, one
+    for each unpenalised function or one for a curve; a label, as a subspace has; and a size, which is a curve's
+    root mean square for θ = 1, or 1. The first so many as are `correlated` share a covariance matrix.
 
     Few independent effects are ordinary `subspaces`. Others are eliminated, and have a `basis` instead. Its
-    `correlated` functions are made orthonormal by `mixing`, and `held` is θ where the user gave it.
+    correlated functions are made orthonormal by `mixing`, and `held` is θ where the user gave it.
     """
 
     term: int
@@ -32,7 +33,7 @@ class RandomTerm:
     names: tuple[tuple[str, ...], ...]
     labels: tuple[str, ...]
     sizes: tuple[float, ...]
-    correlated: bool
+    correlated: int
     subspaces: tuple[int, ...]
     basis: EigenProducts | None = None
     mixing: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
@@ -45,11 +46,11 @@ class RandomTerm:
     @cached_property
     def batches(self) -> list[list[int]]:
         """The effects in sets, each with a covariance matrix if it `is_joint`, or else with one variance."""
-        joint = self.unpenalised if self.correlated else []
+        joint = list(range(self.correlated))
         return [joint] * bool(joint) + [[k] for k in range(len(joint), len(self.effects))]
 
     def is_joint(self, batch: Sequence[int]) -> bool:
-        return self.correlated and batch[0] == 0
+        return batch[0] < self.correlated
 
     def measured(self, at: Locations) -> "RandomTerm":
         """With the `sizes` that its curves have at these places."""
@@ -58,7 +59,7 @@ class RandomTerm:
 
     def functions(self, at: Locations, derivative: Derivative) -> np.ndarray:
         """Those of an eliminated term, (n, q)."""
-        basis, moving = self.basis, {j for j, orders in derivative.items() if any(orders)}
+        basis, moving = self.basis, moving_margins(derivative)
         assert basis is not None
         values, start = np.zeros((at.size, sum(basis.ranks)), order="F"), 0
         for k, (effect, rank) in enumerate(zip(self.effects, basis.ranks, strict=True)):
@@ -70,15 +71,15 @@ class RandomTerm:
         return values
 
     def kernels(self, at: Locations, batch: Sequence[int]) -> np.ndarray:
-        """K, (n, s, s), such that a batch with the covariance Σ gives each row the variance tr ΣK."""
+        """K, (n, s, s), such that a batch whose coefficients have the covariance Σ gives each row the variance tr ΣK."""
         if not self.is_joint(batch):
             return at.variance(self.effects[batch[0]], {}, {}, {})[:, None, None]
-        values = self.joint_functions(at)
+        values = self.joint_functions(at) @ self.mixing
         return values[:, :, None] * values[:, None, :]
 
     def joint_functions(self, at: Locations) -> np.ndarray:
-        """The unpenalised ones as they were written, (n, s)."""
-        members = ([part.margin for part in self.effects[k]] for k in self.unpenalised)
+        """The correlated ones as they were written, (n, s)."""
+        members = ([part.margin for part in effect] for effect in self.effects[: self.correlated])
         return np.hstack([at.null_product(own, {}) if own else np.ones((at.size, 1)) for own in members])
 
 
@@ -100,11 +101,27 @@ def random_term(
     names = tuple(_names(effect, built) for effect in effects)
     if term.bar and len(effects) > 1:
         labels = [f"{term.label}[{', '.join(own)}]" for own in names]
-    count = sum(
-        len(own) for own, effect in zip(names, effects, strict=True) if not any(p.penalised for p in effect)
-    )
-    correlated = bool(term.bar and term.bar.correlated and count > 1)
+    written = sum(_is_written(own, built) for own in subspaces) * bool(term.bar and term.bar.correlated)
+    correlated = written if sum(map(len, names[:written])) > 1 else 0
     return RandomTerm(position, grouping, effects, names, tuple(labels), (), correlated, places)
+
+
+def bar_subspaces(subspaces: list[Subspace], built: list[Built]) -> list[Subspace]:
+    """Those of a term with a bar, with the parametric effects first. In (x + s(x) | g), x is the curve's slope."""
+    written = [own for own in subspaces if _is_written(own, built)]
+    slopes = [built[own[0].margin].variables for own in written if len(own) == 2]
+
+    def repeats(own: Subspace) -> bool:
+        item = built[own[0].margin]
+        is_line = type(item.margin) in (Interval, Polynomials) and item.margin.null_size == 1
+        return len(own) == 2 and is_line and not own[0].penalised and item.variables in slopes
+
+    return written + [own for own in subspaces if own not in written and not repeats(own)]
+
+
+def _is_written(subspace: Subspace, built: list[Built]) -> bool:
+    """Whether all its margins are parametric but the last, which is the bar's group."""
+    return all(built[part.margin].names for part in subspace[:-1])
 
 
 def _names(effect: Subspace, built: list[Built]) -> tuple[str, ...]:

@@ -73,6 +73,12 @@ class GroupedProducts:
         gram, border = self.gram[np.ix_(both, both)], self.border.take(both, axis=1)
         return replace(self, border=border, gram=gram, pulls=pulls, null_size=null_size, ranks=tuple(ranks))
 
+    @property
+    def null_log_det(self) -> float:
+        """log det T′T."""
+        null = self.gram[: self.null_size, : self.null_size]
+        return float(np.linalg.slogdet(null + np.diag(1e-15 * null.diagonal()))[1])
+
     @cached_property
     def blocks(self) -> np.ndarray:
         """The first factor's, (levels, q, q). There are none if correlated errors tie its levels together."""

@@ -91,7 +91,10 @@ def with_effects(
     vars(whole).update(
         rss=max(solution.rss - float(mean @ mean), 1e-16 * solution.rss),
         penalised_rss=solution.penalised_rss,
-        log_det=solution.log_det + elimination.log_det,
+        log_det=solution.log_det
+        + elimination.log_det
+        + solution.problem.null_log_det
+        - elimination.products.null_log_det,
         residual_df=solution.residual_df - sum(edf or EffectsPosterior.of(elimination, solution).edf()),
     )
     return whole

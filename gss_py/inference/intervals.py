@@ -162,6 +162,8 @@ def _moments(
         model.posterior.level_variance(part.loadings) + between + noise
     )
     least = model.least_variance(part.matrix) + model.guarded_sigma**2 * noise
+    if part.loadings is not None:
+        slopes = slopes + model.variances.within_levels(part)
     df = model.degrees(part.matrix, variance / max(model.sigma**2, 1e-300), slopes)
     return np.column_stack([mean + part.known, variance, least, df])
 

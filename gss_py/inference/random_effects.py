@@ -10,6 +10,7 @@ from gss_py.columns.queries import Functionals
 from gss_py.columns.random import RandomTerm
 from gss_py.columns.sampling import chunks
 from gss_py.data.beside import labels_of
+from gss_py.engine.variances import unit_change
 from gss_py.errors import FitError, listing, suggestion
 from gss_py.fitting.variance_refits import VarianceRefitter
 from gss_py.inference.components import estimate_table, sigma_series
@@ -51,8 +52,7 @@ def variance_table(model: Model) -> pd.DataFrame:
 def _limits(variance: float, spread: float, noise: float) -> np.ndarray:
     """For a variance whose estimate has the variance `spread`.
 
-    With the `noise` in a level's own estimate added, it is about a multiple of χ², and exactly so in a
-    balanced design.
+    With the `noise` in a level's own estimate added, it is about a multiple of χ².
     """
     df = np.clip(2 * (variance + noise) ** 2 / max(spread, 1e-300), 0.5, 1e15)
     return ((variance + noise) * df / chdtri(df, _TAILS) - noise).clip(0)
@@ -60,16 +60,20 @@ def _limits(variance: float, spread: float, noise: float) -> np.ndarray:
 
 def _deviations(model: Model, own: Covariance) -> Iterator[tuple[str, float, float, float]]:
     variances, size = model.variances, model.sigma * own.item.sizes[own.batch[0]]
-    influences = variances.effects.influences(own.positions) if own.is_free else None
     for i, name in enumerate(effect_names(own)):
         variance, limits = own.matrix[i, i], np.full(2, np.nan)
-        if influences is not None:
-            each = np.einsum("kij,ji->k", influences, own.relative(i, i))
-            spread = 2 / max(each @ each, 1e-300)
-            if not own.is_zero[i]:
-                slopes = np.array([*(key == (own, i, i) for key in variances.parameters), variance])
-                spread = slopes @ variances.uncertainty @ slopes
-            limits = _limits(variance, spread, max(each.sum() / max(each @ each, 1e-300) - variance, 0.0))
+        if own.is_free:
+            unit, column = unit_change(len(own.scale), i, i), np.linalg.inv(own.mixing)[:, i]
+            change = own.relative(np.outer(column, column))
+            if own.is_zero[i]:
+                # The estimate has no information of its own there, so the expected one serves.
+                each = np.tensordot(variances.effects.influences(own.positions), change)
+                inner, total = each @ each, each.sum()
+                spread = 2 / max(inner, 1e-300)
+            else:
+                inner, total = (x.item() for x in variances.effects.information([(own.positions, change)]))
+                spread = variances.spread(own, unit, variance)
+            limits = _limits(variance, spread, max(total / max(inner, 1e-300) - variance, 0.0))
         yield f"sd({name})", size * variance**0.5, size * limits[0] ** 0.5, size * limits[1] ** 0.5
 
 
@@ -86,11 +90,10 @@ def _correlations(model: Model, own: Covariance) -> Iterator[tuple[str, float, f
         if own.is_singular:
             yield name, estimate, np.nan, np.nan
             continue
-        known = {(own, i, j): 1 / product} | {(own, k, k): -estimate / (2 * matrix[k, k]) for k in (i, j)}
-        slopes = np.array([*(known.get(key, 0.0) for key in variances.parameters), 0.0]) / (1 - estimate**2)
-        lower, upper = np.tanh(
-            np.arctanh(estimate) + ndtri(_TAILS) * np.sqrt(slopes @ variances.uncertainty @ slopes)
-        )
+        slopes = np.zeros_like(matrix)
+        slopes[i, j], slopes[[i, j], [i, j]] = 1 / product, -estimate / (2 * matrix[[i, j], [i, j]])
+        se = variances.spread(own, slopes / (1 - estimate**2)) ** 0.5
+        lower, upper = np.tanh(np.arctanh(estimate) + ndtri(_TAILS) * se)
         yield name, estimate, lower, upper
 
 

@@ -68,6 +68,11 @@ class Posterior:
         return self.solution
 
     @property
+    def null_log_det(self) -> float:
+        """log det T′T, which goes with the `sums`."""
+        return self.solution.problem.null_log_det
+
+    @property
     def rss(self) -> float:
         """The residual sum of squares of the whitened or working problem."""
         return self.sums.rss

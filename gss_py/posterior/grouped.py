@@ -59,6 +59,10 @@ class GroupedPosterior(Posterior):
         return with_effects(self.elimination, self.solution, self.batch_edf)
 
     @property
+    def null_log_det(self) -> float:
+        return self.products.null_log_det
+
+    @property
     def eliminated_size(self) -> int:
         return self.grouped.size
 

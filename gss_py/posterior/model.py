@@ -208,7 +208,7 @@ class Model:
             value = (self.n - problem.null_size) * np.log(misfit)
         else:
             value = misfit / known - 2 * self.deviances.saturated
-        return float(value + solution.log_det + problem.null_log_det + self.errors.log_det)
+        return float(value + solution.log_det + self.posterior.null_log_det + self.errors.log_det)
 
     def comparable_gcv(self, alpha: float = 1.0) -> float:
         """GCV of the deviance, on a scale that fits with other weights or correlations share."""
@@ -224,7 +224,9 @@ class Model:
     def criterion(self) -> Criterion:
         # Unlike fixed weights, working ones make log det T′WT part of the likelihood.
         varies = self.scoring.method == "gml" and not self.likelihood.is_least_squares
-        return self.scoring.criterion(self.deviances.excess + (self.problem.null_log_det if varies else 0.0))
+        return self.scoring.criterion(
+            self.deviances.excess + (self.posterior.null_log_det if varies else 0.0)
+        )
 
     @property
     def tuning(self) -> Tuning:

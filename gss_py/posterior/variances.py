@@ -10,7 +10,9 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import pinvh
 
+from gss_py.columns.queries import Functionals
 from gss_py.columns.random import RandomTerm
+from gss_py.columns.sampling import chunks
 from gss_py.data import Rows
 from gss_py.engine.criteria import by_likelihood
 from gss_py.engine.solution import solve
@@ -20,41 +22,48 @@ from gss_py.posterior.grouped import GroupedPosterior
 
 # A level's effect with a signal-to-noise ratio below this has a variance of zero.
 _ZERO_RATIO = 1e-5
+_FEW_EFFECTS = 1000
 
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """That of a `batch` of a term's effects: LL′, for L = `scale`, (s, s), and the u at these `positions`.
+    """That of a `batch` of a term's coefficients: LL′, for L = `scale`, (s, s), and the u at these `positions`.
 
-    `ratios` are the signal-to-noise ratios of L's columns, and `weights` turn each variance into one.
+    `weight` turns a variance into a signal-to-noise ratio.
     """
 
     item: RandomTerm
     batch: list[int]
     positions: np.ndarray
     scale: np.ndarray
-    ratios: np.ndarray
-    weights: np.ndarray
+    weight: float
     is_free: bool
+
+    @property
+    def mixing(self) -> np.ndarray:
+        """From the coefficients to the effects as they were written."""
+        return self.item.mixing if self.item.is_joint(self.batch) else np.eye(1)
 
     @cached_property
     def is_zero(self) -> np.ndarray:
         """For each effect."""
-        return np.square(self.scale).sum(axis=1) * self.weights < _ZERO_RATIO
+        squares = np.square(np.linalg.inv(self.mixing)).sum(axis=0)
+        return np.square(self.mixing @ self.scale).sum(axis=1) * squares * self.weight < _ZERO_RATIO
 
     @property
     def is_singular(self) -> bool:
-        return bool((self.ratios < _ZERO_RATIO).any())
+        return bool(np.square(self.scale).sum(axis=0).min() * self.weight < _ZERO_RATIO)
 
     @cached_property
     def matrix(self) -> np.ndarray:
-        """Over σ²."""
-        return self.scale @ self.scale.T * np.outer(~self.is_zero, ~self.is_zero)
+        """The effects' covariance over σ²."""
+        root = self.mixing @ self.scale * ~self.is_zero[:, None]
+        return root @ root.T
 
-    def relative(self, i: int, j: int) -> np.ndarray:
-        """The dM that raises entry (i, j) by 1."""
+    def relative(self, change: np.ndarray) -> np.ndarray:
+        """The dM that makes this change in LL′."""
         inverse = np.linalg.inv(self.scale)
-        return inverse @ unit_change(len(inverse), i, j) @ inverse.T
+        return inverse @ change @ inverse.T
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,24 +79,16 @@ class Variances:
         posterior, found = self.posterior, list[Covariance]()
         if isinstance(posterior, GroupedPosterior):
             grouped, weights = posterior.grouped, level_weights(posterior.elimination)
-            for k, (item, batch) in enumerate(grouped.owners):
-                root, positions = posterior.roots[k], grouped.batches[k].positions
-                mixing = item.mixing if item.is_joint(batch) else np.eye(1)
-                ratios, own = (np.square(x).sum(axis=0) * weights[k] for x in (root, np.linalg.inv(mixing)))
-                found.append(Covariance(item, batch, positions, mixing @ root, ratios, own, grouped.free[k]))
+            parts = zip(grouped.owners, grouped.batches, posterior.roots, weights, grouped.free, strict=True)
+            found = [Covariance(*owner, batch.positions, *rest) for owner, batch, *rest in parts]
             return sorted(found, key=lambda own: own.item.term)
         problem, count = posterior.solution.problem, 0
         for item in posterior.design.random:
             for k, b in enumerate(item.subspaces):
                 positions = np.arange(count, count := count + problem.ranks[b])[:, None]
-                weight = np.array([max(problem.raw_traces[b] / problem.ranks[b], 1e-200)])
-                theta, is_free = (
-                    np.maximum(posterior.solution.theta[b], LEAST_RATIO / weight),
-                    np.isnan(self.fixed[b]),
-                )
-                found.append(
-                    Covariance(item, [k], positions, theta[None] ** 0.5, theta * weight, weight, is_free)
-                )
+                weight = max(problem.raw_traces[b] / problem.ranks[b], 1e-200)
+                scale = np.sqrt([[max(posterior.solution.theta[b], LEAST_RATIO / weight)]])
+                found.append(Covariance(item, [k], positions, scale, weight, np.isnan(self.fixed[b])))
         return found
 
     @cached_property
@@ -104,20 +105,27 @@ class Variances:
         return EffectsPosterior(solution, solution.scaled[columns - problem.null_size], slopes)
 
     @cached_property
-    def parameters(self) -> list[tuple[Covariance, int, int]]:
-        """The entries that were estimated, but for those of an effect without variance."""
+    def parameters(self) -> list[tuple[Covariance, np.ndarray]]:
+        """Each entry that was estimated, as the change in LL′ that raises it by 1. A zero covariance has none."""
         return [
-            (own, i, j)
+            (own, unit_change(len(own.scale), i, j))
             for own in self.covariances
             for i in range(len(own.scale))
             for j in range(i + 1)
-            if own.is_free and not own.is_zero[[i, j]].any()
+            if own.is_free and not own.is_zero.all()
         ]
+
+    def spread(self, own: Covariance, slopes: np.ndarray, in_log_variance: float = 0.0) -> float:
+        """The variance of a function that has these `slopes` in the entries of one `matrix`, and one in log σ²."""
+        mixed = own.mixing.T @ slopes @ own.mixing
+        each = (np.vdot(mixed, change) if other is own else 0.0 for other, change in self.parameters)
+        gradient = np.array([*each, in_log_variance])
+        return float(gradient @ self.uncertainty @ gradient)
 
     @cached_property
     def uncertainty(self) -> np.ndarray:
         """The covariance of ψ, (m + 1, m + 1), by the average information. A known σ has none."""
-        changes = [(own.positions, own.relative(i, j)) for own, i, j in self.parameters]
+        changes = [(own.positions, own.relative(change)) for own, change in self.parameters]
         (inner, totals), solution = self.effects.information(changes), self.effects.solution
         whole = np.block([[inner, totals[:, None]], [totals, solution.penalised_rss]])
         whole /= 2 * max(by_likelihood(self.known_sigma).sigma(solution) ** 2, 1e-280)
@@ -127,12 +135,31 @@ class Variances:
 
     def between_levels(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """What the effects of new levels add to the variance of η over σ², (n,), and its slopes in ψ, (n, m)."""
-        at, variance, slopes = self.posterior.design.locations(rows), np.zeros(len(rows)), {}
-        for own in self.covariances:
-            kernels = own.item.kernels(at, own.batch) * (at.points[own.item.grouping] < 0)[:, :, None]
-            variance += np.einsum("nij,ij->n", kernels, own.matrix)
-            slopes[own] = kernels * (2 - np.eye(len(own.scale)))
-        return variance, np.array([slopes[own][:, i, j] for own, i, j in self.parameters]).T
+        at = self.posterior.design.locations(rows)
+        kernels = {
+            own: own.item.kernels(at, own.batch) * (at.points[own.item.grouping] < 0)[:, :, None]
+            for own in self.covariances
+        }
+        variance = sum(np.tensordot(each, own.scale @ own.scale.T) for own, each in kernels.items())
+        slopes = [np.tensordot(kernels[own], change) for own, change in self.parameters]
+        return variance, np.reshape(slopes, (len(slopes), len(rows))).T
+
+    def within_levels(self, part: Functionals) -> np.ndarray | float:
+        """What the `loadings` add to the slopes in ψ of some functionals' variance, (k, m).
+
+        Among many effects it is left out. It would be costly there, and it changes limits by a few percent at most.
+        """
+        effects, elimination = self.effects, self.effects.elimination
+        if part.loadings is None or elimination is None or len(effects.mean) > _FEW_EFFECTS:
+            return 0.0
+        slopes = np.empty((len(part.matrix), len(self.parameters)))
+        for some in chunks(len(slopes), len(effects.mean)):
+            alone = elimination.solved(part.loadings[some].T.toarray())
+            both = alone + 2 * effects.shared @ part.matrix[some].T
+            for k, (own, change) in enumerate(self.parameters):
+                moved = own.relative(change) @ both[own.positions]
+                slopes[some, k] = np.einsum("dsk,dsk->k", alone[own.positions], moved)
+        return slopes
 
     def degrees(
         self, matrix: np.ndarray, variance: np.ndarray, slopes: np.ndarray | float = 0.0
@@ -148,7 +175,7 @@ class Variances:
     def _forms(self) -> list[np.ndarray]:
         """The derivative in each parameter of the coefficients' covariance."""
         shared, forms = self.effects.shared, []
-        for own, i, j in self.parameters:
+        for own, change in self.parameters:
             rows = shared[own.positions]
-            forms.append(np.tensordot(rows, own.relative(i, j) @ rows, ((0, 1), (0, 1))))
+            forms.append(np.tensordot(rows, own.relative(change) @ rows, ((0, 1), (0, 1))))
         return forms

@@ -35,6 +35,11 @@ def subspaces_of(margins: Sequence[Margin], members: Sequence[int]) -> list[Subs
     return [parts for parts in product(*choices) if any(part.penalised for part in parts)]
 
 
+def moving_margins(derivative: Derivative) -> set[int]:
+    """A product that lacks one of these has no derivative."""
+    return {j for j, orders in derivative.items() if any(orders)}
+
+
 def row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Every product of a column of (n, a) with a column of (n, b): (n, ab), the first varying fastest."""
     size = first.shape[1] * second.shape[1]

@@ -279,7 +279,7 @@ SCHEMA: dict[str, Kind] = {
     ),
     "random-term": Kind(
         RandomTerm, term=int, grouping=int, effects=[[Part]], names=[[str]], labels=[str], sizes=[float],
-        correlated=bool, subspaces=[int], basis=EigenProducts | None, mixing=ndarray, held=[float],
+        correlated=int, subspaces=[int], basis=EigenProducts | None, mixing=ndarray, held=[float],
     ),
     "component": Kind(
         Component, label=str, products=[[int]], null=[int], subspaces=[int], names=[str],

@@ -155,7 +155,7 @@ def test_nested_factors_are_solved_set_by_set(terms, monkeypatch):
     apart = fit_within(ELIMINATING, f"y ~ t + {terms}", data)
     assert len(apart._model.posterior.products.linked[0]) == data.clinic.nunique()
     assert_close(apart.interval(), whole.interval(), 1e-7)
-    assert_close(apart.draws(NEW, 4000).std(axis=1), whole.interval(NEW).se, 0.06)
+    assert_close(apart.draws(data[::9], 4000).std(axis=1), whole.interval(data[::9]).se, 0.06)
 
 
 @pytest.mark.parametrize(
@@ -164,7 +164,11 @@ def test_nested_factors_are_solved_set_by_set(terms, monkeypatch):
         ("s(t) + s(g)", "s(t) + (1 | id)"),
         ("t + s(g) + s(g, by=t)", "t + (t || id)"),
         ("s(g, by=t)", "(0 + t | id)"),
-        ("te(t, g)", "s(t) + (s(t) || id)"),
+        ("te(t, g)", "s(t) + (s(t) | id)"),
+        (
+            "s(t) + (I(t - MEAN) + s(I(t - MEAN)) || id)".replace("MEAN", str(DATA.t.mean())),
+            "s(t) + (s(t) | id)",
+        ),
         ("s(t) + (1 | g) + ti(t, g)", "s(t) + (s(t) || id)"),
         ("(1 | clinic/arm)", "(1 | clinic) + (1 | id)"),
         ("t + (I(1e3 * t + 1e9) | id)", "t + (1 + t | id)"),

@@ -34,6 +34,8 @@ from gss_py.posterior.model import Deviances
 CHUNK_CELLS = 3_000_000
 # The signal-to-noise ratio of a level's effect from which the search starts.
 _FIRST_RATIO = 3.0
+# The multiples of that standard deviation which are also tried for curves.
+_ROUGHER = 10.0, 100.0, 1000.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -206,6 +208,7 @@ class Grouped(RowPass):
         fit = search.at(start, theta)
         if is_first:
             self._refuse_redundant(fit)
+            fit = self._best_roughness(search, fit)
         fit = search.descend(fit, is_first)
         self.roots = fit.elimination.roots
         return fit
@@ -234,6 +237,16 @@ class Grouped(RowPass):
                 grouped.batches, level_weights(start), grouped.free, grouped.owners, strict=True
             )
         )
+
+    def _best_roughness(self, search: VarianceSearch, fit: GroupedFit) -> GroupedFit:
+        """Curves with only fine detail lie in a far valley, which no descent from smooth ones would find."""
+        owners, first = zip(self.grouped.owners, self.grouped.free, strict=True), fit.elimination
+        curved = [free and batch[0] not in item.unpenalised for (item, batch), free in owners]
+        for factor in _ROUGHER * any(curved):
+            roots = tuple(root * factor**own for root, own in zip(first.roots, curved, strict=True))
+            other = search.at(replace(first, roots=roots), fit.solution.theta)
+            fit = other if other.value < fit.value else fit
+        return fit
 
     def _refuse_too_linked(self, products: GroupedProducts) -> None:
         if sum(sets.size * sets.shape[1] for sets in products.linked) <= MOST_COLUMNS**2:
