@@ -63,6 +63,7 @@ def ssanova(
     folds: int | None = None,
     solver: str = "auto",
     average: str = "data",
+    spread: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> "Fit":
@@ -93,6 +94,8 @@ def ssanova(
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.
+        spread: A formula for log σ, or the log of a family's dispersion, such as "~ s(x) + g". "auto" is
+            additive in the model's variables.
         missing: "drop" rows with gaps, or "raise" an error.
         context: Functions and constants that the formula may use.
     """
@@ -118,6 +121,7 @@ def ssanova(
         folds=folds,
         solver=solver,
         average=average,
+        spread=spread,
         missing=missing,
     )
     return checked_fit(fit_model(parsed, training, options, checked_constraints(constraints)), training)

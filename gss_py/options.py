@@ -13,6 +13,8 @@ from gss_py.arguments import choice, number, whole_number
 from gss_py.engine.criteria import Criterion, Discrepancy, Gcv, Gml, KnownScaleGml, UnbiasedRisk
 from gss_py.errors import FitError, either, keyword, option
 from gss_py.likelihoods import Likelihood, likelihood_of
+from gss_py.likelihoods.joint import Joint
+from gss_py.likelihoods.spread import with_spread
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
@@ -47,12 +49,14 @@ class Options:
     vcov: str = "model"
     clusters: str | None = None
     average: str = "data"
+    spread: str | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
         covariance = given.pop("covariance", None) is not None
         raw = cls(**given)
         family = likelihood_of(raw.family)
+        family = family if _side("spread", raw.spread) is None else with_spread(family)
         method = choice("method", raw.method, METHODS)
         alpha = number("alpha", raw.alpha, 0)
         if alpha != 1 and method not in ("gcv", "ubr"):
@@ -64,6 +68,8 @@ class Options:
             raise FitError(
                 f"{option('alpha', alpha, 'g')} would favour interpolation. Give 1 or more; 1.4 is usual."
             )
+        if isinstance(family, Joint):
+            replace(raw, family=family, covariance=covariance)._refuse_beside_parts()
         if raw.sigma is not None and family.scale is not None:
             raise FitError(
                 f"Family {family.name} has no {keyword('sigma')} to give: its mean sets its variance. Leave "
@@ -109,6 +115,7 @@ class Options:
             vcov="robust" if choice("vcov", raw.vcov, VCOVS) and raw.clusters is not None else raw.vcov,
             clusters=_column("clusters", raw.clusters),
             average=choice("average", raw.average, AVERAGES),
+            spread=raw.spread,
         )
         checked._refuse_conflicts()
         if checked.interpolates and method != "gml":
@@ -117,6 +124,19 @@ class Options:
                 f"Leave {keyword('method')} out."
             )
         return checked
+
+    def _refuse_beside_parts(self) -> None:
+        """Only a likelihood can weigh one predictor against another."""
+        given = {
+            option("method", self.method): self.method != "gml",
+            **{option(name): getattr(self, name) is not None for name in ("sigma", "df", "bounds")},
+            **dict.fromkeys(self.structure_names, True),
+        }
+        for setting in (setting for setting, is_given in given.items() if is_given):
+            raise FitError(
+                f"{setting} is not available with {self.cause_of_parts}, whose several predictors are fitted "
+                "together by the likelihood of independent rows. Leave one of them out."
+            )
 
     def _refuse_conflicts(self) -> None:
         family, structure = self.family, self.structure_names
@@ -170,6 +190,15 @@ class Options:
             option("covariance"): self.covariance,
         }
         return [name for name, value in given.items() if value]
+
+    @property
+    def sides(self) -> dict[str, str]:
+        """The formulas that were given for further predictors."""
+        return {name: text for name in ("spread",) if (text := getattr(self, name)) is not None}
+
+    @property
+    def cause_of_parts(self) -> str:
+        return option(next(iter(self.sides))) if self.sides else f"family {self.family.name}"
 
     @property
     def robustness(self) -> str:
@@ -267,6 +296,12 @@ def _column(name: str, given: Any) -> str | None:
         f"{option(name)} takes the name of a column, not a {type(given).__name__}. Put the values in the "
         "data."
     )
+
+
+def _side(name: str, given: Any) -> str | None:
+    if given is None or isinstance(given, str):
+        return given
+    raise FitError(f'{option(name)} takes a formula as text, such as "~ s(x)", not a {type(given).__name__}.')
 
 
 def _smoothing(given: Any) -> float | dict[str, float] | None:

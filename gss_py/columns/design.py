@@ -64,6 +64,35 @@ class Design:
     def null_size(self) -> int:
         return len(self.centre)
 
+    @property
+    def predictors(self) -> int:
+        """K."""
+        return len(self.formula.parts) or 1
+
+    @property
+    def intercepts(self) -> int:
+        """T begins with these, one for each predictor."""
+        return self.predictors * self.formula.intercept
+
+    @property
+    def subspace_predictors(self) -> np.ndarray:
+        """The predictor of each subspace, (q,)."""
+        pairs = zip(self.formula.terms, self.components, strict=True)
+        return np.array([term.predictor for term, item in pairs for _ in item.subspaces], dtype=int)
+
+    def terms_of(self, predictor: int) -> tuple[int, ...]:
+        return tuple(k for k, term in enumerate(self.formula.terms) if term.predictor == predictor)
+
+    def null_of(self, predictor: int) -> list[int]:
+        """A predictor's columns of T."""
+        return [predictor] * self.formula.intercept + self.parts(self.terms_of(predictor), False)[0]
+
+    def positions(self, ranks: Sequence[int]) -> list[np.ndarray]:
+        """Where each predictor's columns stand in [T Z]."""
+        owners = np.repeat(self.subspace_predictors, ranks)
+        features = (self.null_size + np.flatnonzero(owners == k) for k in range(self.predictors))
+        return [np.append(self.null_of(k), own).astype(int) for k, own in enumerate(features)]
+
     def find(self, labels: str | Iterable[str]) -> list[int]:
         """The positions of the terms with these labels."""
         known = [component.label for component in self.components]
@@ -76,7 +105,7 @@ class Design:
     def parts(self, terms: Iterable[int], intercept: bool = True) -> tuple[list[int], list[int]]:
         """The columns of T and the subspaces of some terms."""
         chosen = [self.components[term] for term in terms]
-        null = [0] * (intercept and self.formula.intercept) + [j for item in chosen for j in item.null]
+        null = [*range(intercept * self.intercepts)] + [j for item in chosen for j in item.null]
         return null, [b for item in chosen for b in item.subspaces]
 
     def term_of(self, subspace: int) -> Component:
@@ -111,7 +140,7 @@ class Design:
     def null_columns(self, at: Locations) -> np.ndarray:
         """T, not centred, (n, M)."""
         columns = [component.null_columns(at, {}) for component in self.components]
-        return np.hstack([np.ones((at.size, int(self.formula.intercept))), *columns])
+        return np.hstack([np.ones((at.size, self.intercepts)), *columns])
 
     def target(self, rows: Rows) -> np.ndarray:
         """The response less the offset."""

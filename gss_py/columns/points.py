@@ -49,6 +49,23 @@ class PointValues(DesignColumns):
         return LocalColumns(self.design, self.basis)
 
     def block(self, rows: Rows, spare: int = 0) -> np.ndarray:
+        if self.design.predictors == 1:
+            return self._side_by_side(rows, spare)
+        stacked = np.zeros((self.design.predictors, len(rows), self.width + spare))
+        for own, positions, block in zip(stacked, self.positions, self.by_predictor(rows), strict=True):
+            own[:, positions] = block
+        return stacked.reshape(-1, self.width + spare)
+
+    @cached_property
+    def positions(self) -> list[np.ndarray]:
+        return self.design.positions(self.ranks)
+
+    def by_predictor(self, rows: Rows) -> list[np.ndarray]:
+        """Each predictor's own columns."""
+        matrix = self._side_by_side(rows, 0)
+        return [matrix[:, positions] for positions in self.positions]
+
+    def _side_by_side(self, rows: Rows, spare: int) -> np.ndarray:
         design, at = self.design, self._locations_of(rows) or self.design.locations(rows)
         matrix = np.empty((at.size, self.width + spare), order="F")
         matrix[:, : self.null_size] = design.null_columns(at) - design.centre
@@ -57,13 +74,15 @@ class PointValues(DesignColumns):
         return matrix
 
     def known(self, rows: Rows) -> np.ndarray | float:
-        return self.origin if rows.offset is None else (rows.offset + self.origin)[:, None]
+        first = self.origin if rows.offset is None else (rows.offset + self.origin)[:, None]
+        count = self.design.predictors
+        return first if count == 1 else first * np.eye(1, count)
 
     def chunks(self, rows: Rows) -> list[slice]:
         return [slice(None)] if self._locations_of(rows) else super().chunks(rows)
 
     def times(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
-        if len(rows) * self.width <= WORTH_TABLES:
+        if len(rows) * self.width <= WORTH_TABLES or self.design.predictors > 1:
             return super().times(coefficients, rows)
         return along(Predictor(self, coefficients), rows)[:, None]
 
@@ -108,7 +127,7 @@ class PointValues(DesignColumns):
         found = problem.first_dependent(np.abs(design.centre) * np.sqrt(weight))
         if found is None:
             return
-        owners = ["the intercept"] * design.formula.intercept
+        owners = ["the intercept"] * design.intercepts
         owners += [component.label for component in design.components for _ in component.null]
         owner = owners[found[0]]
         partners = dict.fromkeys(owners[j] for j in found[1] if owners[j] != owner)

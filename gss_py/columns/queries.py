@@ -15,6 +15,7 @@ from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError
 from gss_py.formula import Expression
+from gss_py.formula.formula import in_part
 from gss_py.spaces.basis import Basis
 
 INTERCEPT = "Intercept"
@@ -27,7 +28,8 @@ _CHUNK_CELLS = 1_500_000
 class Query:
     """Which part of the predictor is wanted, differentiated by which columns.
 
-    With `on_response`, it is the whole prediction, through the inverse link.
+    With `on_response`, it is the whole prediction, through the inverse link. Among several predictors, the
+    intercept and the prediction are those of the part numbered `predictor`.
     """
 
     terms: tuple[int, ...]
@@ -35,25 +37,40 @@ class Query:
     offsets: tuple[Expression, ...] = ()
     derivative: tuple[str, ...] = ()
     on_response: bool = False
+    predictor: int = 0
 
     @classmethod
-    def of(cls, design: Design, terms: str | Iterable[str] | None = None, derivative: Any = None) -> "Query":
+    def of(
+        cls,
+        design: Design,
+        terms: str | Iterable[str] | None = None,
+        derivative: Any = None,
+        predictor: int = 0,
+    ) -> "Query":
         formula, columns = design.formula, checked_derivative(design, derivative)
         if terms is None:
-            return cls(tuple(range(len(design.components))), formula.intercept, formula.offsets, columns)
+            known = () if predictor else formula.offsets
+            return cls(design.terms_of(predictor), formula.intercept, known, columns, False, predictor)
         labels = [terms] if isinstance(terms, str) or not isinstance(terms, Iterable) else list(terms)
         if not labels or not all(isinstance(label, str) for label in labels):
             raise FitError(f"terms={terms!r} will not do: give one or more labels from fit.terms.")
         offsets = {f"offset({offset.text})".replace(" ", ""): offset for offset in formula.offsets}
         squeezed = [label.replace(" ", "") for label in labels]
-        extras = {*offsets, *[INTERCEPT] * formula.intercept}
+        intercepts = [label.replace(" ", "") for label in intercept_labels(design)]
+        extras, named = {*offsets, *intercepts}, [k for k, own in enumerate(intercepts) if own in squeezed]
         ordinary = [label for label, short in zip(labels, squeezed, strict=True) if short not in extras]
+        found = tuple(design.find(ordinary)) if ordinary else ()
         return cls(
-            terms=tuple(design.find(ordinary)) if ordinary else (),
-            intercept=formula.intercept and INTERCEPT in squeezed,
+            terms=found,
+            intercept=bool(named),
             offsets=tuple(offset for label, offset in offsets.items() if label in squeezed),
             derivative=columns,
+            predictor=[*named, *(formula.terms[term].predictor for term in found), 0][0],
         )
+
+
+def intercept_labels(design: Design) -> list[str]:
+    return [in_part(name, INTERCEPT) for name in design.formula.parts or [""]][: design.intercepts]
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,7 +99,8 @@ def factor_at(design: Design, query: Query, factor: Expression, rows: Rows) -> n
 
 def known_part(design: Design, query: Query, rows: Rows) -> np.ndarray:
     """The response's centre and the offsets, or their derivatives, (n,)."""
-    known = np.full(len(rows), design.response_centre if query.intercept and not query.derivative else 0.0)
+    centred = query.intercept and not (query.derivative or query.predictor)
+    known = np.full(len(rows), design.response_centre if centred else 0.0)
     for offset in query.offsets:
         known += rows.evaluate(reduce(Expression.derivative, query.derivative, offset), design.schema)
     return known
@@ -117,8 +135,9 @@ def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_varian
                 )
                 left_out[:, which] = (1 - KERNEL_ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
     if query.intercept and not query.derivative:
-        matrix[:, 0] = 1.0
-        matrix[:, : design.null_size] -= design.centre
+        own = design.null_of(query.predictor)
+        matrix[:, query.predictor] = 1.0
+        matrix[:, own] -= design.centre[own]
     return Functionals(matrix, known_part(design, query, rows), left_out.clip(0))
 
 

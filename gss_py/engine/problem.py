@@ -100,16 +100,24 @@ class Problem:
         mean = self.means[column] if centred else 0.0
         return float(mean), float(np.sum(self.root[int(centred) :, column] ** 2))
 
-    def centred(self, values: np.ndarray) -> np.ndarray:
-        """`fitted` values about their mean."""
-        return np.append(0.0, values[1:])
+    def means_in(self, predictor: int) -> np.ndarray:
+        """As `means`, of a predictor's columns, if the first K are constants on rows of their own."""
+        return self.root[predictor] / self.root[predictor, predictor]
+
+    def mean_variance_in(self, predictor: int) -> float:
+        """As `mean_variance`, in one of several predictors."""
+        return float(self.root[predictor, predictor] ** -2)
+
+    def centred(self, values: np.ndarray, constants: int = 1) -> np.ndarray:
+        """`fitted` values about their mean in each of so many predictors."""
+        return np.append(np.zeros(constants), values[constants:])
 
     def beyond(self, values: np.ndarray, null: Sequence[int], beside: Sequence[int] = ()) -> np.ndarray:
         """`fitted` values less their regression on some columns of T, with those `beside` held constant."""
         axes, upper = np.linalg.qr(self.root[:, [*null, *beside]])
         return values - self.root[:, null] @ np.linalg.solve(upper, values @ axes)[: len(null)]
 
-    def cross_products(self, columns: np.ndarray, centred: bool) -> np.ndarray:
+    def cross_products(self, columns: np.ndarray, centred: int) -> np.ndarray:
         """Of some columns of [T Z y], (k, k)."""
         chosen = self.root[int(centred) :, columns]
         return chosen.T @ chosen

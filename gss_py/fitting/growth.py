@@ -39,7 +39,7 @@ class RankGrowth(Growth):
         smoother, planner = self.smoother, self.planner
         self._caution, least = risk_caution(smoother.options, smoother.rows.n, planner.least)
         guess = np.nan_to_num(smoother.fixed) if start.theta is None else start.theta
-        strength = guess * smoother.rows.weight(start.likelihood)
+        strength = guess * smoother.rows.weights(start.likelihood)
         return self.columns_on(planner.with_headroom(strength, np.maximum(ranks, least)))
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
@@ -80,7 +80,7 @@ class RankGrowth(Growth):
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
         basis, ranks = basis_of(estimate), np.array(estimate.columns.ranks)
         theta = np.max([solution.theta, *self.smoother.plain.exchanges(solution)], axis=0)
-        strength = theta * self.smoother.rows.weight(estimate.working.likelihood) * self._caution
+        strength = theta * self.smoother.rows.weights(estimate.working.likelihood) * self._caution
         if self.planner.suffices(basis, strength * (_PILOT_SLACK if rough else 1.0)):
             return None
         return self._if_larger(self.planner.with_headroom(strength, ranks, 4 * ranks), ranks)
@@ -104,13 +104,13 @@ class FinalBasis(Growth):
     _bases: int = field(default=1, init=False)
 
     def first(self, theta: np.ndarray, likelihood: Likelihood) -> PointValues:
-        self.strength = theta * self.smoother.rows.weight(likelihood)
+        self.strength = theta * self.smoother.rows.weights(likelihood)
         self.plan = self.planner.plan(self.strength, self.planner.least)
         return self.columns_on(self.plan.basis)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
         theta, likelihood, plan = estimate.solution.theta, estimate.working.likelihood, self.plan
-        if np.array_equal(theta * self.smoother.rows.weight(likelihood), self.strength):
+        if np.array_equal(theta * self.smoother.rows.weights(likelihood), self.strength):
             return None
         columns, self._bases = self.first(theta, likelihood), self._bases + 1
         if columns.ranks != plan.basis.ranks and self._bases <= _MOST_FINAL_BASES:

@@ -20,10 +20,10 @@ def laplace_correction(
 ) -> np.ndarray | None:
     """Its gradient in (d, b), (M + p,), from η, (n, K), and X, (Kn, M + p). None if W is constant."""
     (n, count), step = eta.shape, likelihood.link.step(eta)
-    slopes = np.empty((count, n, count, count))
-    for k, move in enumerate(np.eye(count)[:, None] * step):
+    slopes = np.zeros((count, n, count, count))
+    for k, move in enumerate(np.eye(count)[: likelihood.weighing, None] * step):
         ahead, behind = (likelihood.information(rows, eta + sign * move) for sign in (1, -1))
-        slopes[k] = np.where(np.abs(ahead - behind) > 1e-14 * ahead, ahead - behind, 0.0) / (
+        slopes[k] = np.where(np.abs(ahead - behind) > 1e-14 * np.abs(ahead), ahead - behind, 0.0) / (
             2 * step[:, k, None, None]
         )
     if not slopes.any():

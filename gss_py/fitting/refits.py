@@ -38,6 +38,7 @@ class Refitter:
             rows = rows.take(canonical_order(rows))
         self.model, self.rows, self.columns = model, rows, PointValues(model.design, model.basis)
         first = replace(model.options.family, average=model.likelihood.average, errors=model.errors)
+        first = model.likelihood if model.design.predictors > 1 else first
         self.smoother = smoother_for(
             model.design, rows, first, model.options, model.search.fixed, model.budget, model.observed.source
         )
@@ -47,7 +48,7 @@ class Refitter:
     def planner(self) -> RankPlanner:
         rows = self.smoother.rows
         layout = Layout.of(self.model.design, rows.planning_rows)
-        return RankPlanner(layout, rows.planning_rows, rows.budget, rows.n)
+        return RankPlanner(layout, rows.planning_rows, rows.budget, rows.source.n)
 
     def working(self, basis: Basis) -> WorkingProblem:
         """About the model's fit."""

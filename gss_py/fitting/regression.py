@@ -9,6 +9,7 @@ import numpy as np
 
 from gss_py.budget import Budget
 from gss_py.columns.design import Design
+from gss_py.columns.joining import of_each_part
 from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.moments import with_exact_moments
 from gss_py.columns.sampling import bounded_sample, canonical_order
@@ -28,9 +29,11 @@ from gss_py.fitting.curve import is_lone_curve, solve_curve
 from gss_py.fitting.holding import fixed_theta, refuse_unreachable
 from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
+from gss_py.fitting.parts import after_even_fit, for_parts, with_every_part, with_given_parts, with_leverages
 from gss_py.fitting.passes.base import RowPass, working_rows
 from gss_py.fitting.passes.direct import InBlocks, InMemory
 from gss_py.fitting.passes.sketched import Sketched
+from gss_py.fitting.passes.stacked import Stacked
 from gss_py.fitting.passes.whitened import Whitened, first_errors
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.safeguards import SeparationGuard
@@ -39,6 +42,8 @@ from gss_py.fitting.solvers import most_exact_rows, solve_exact, solve_low_rank
 from gss_py.fitting.validation import refuse_too_many_cells
 from gss_py.formula import Formula, parse
 from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods.joint import Joint
+from gss_py.likelihoods.spread import Spread
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 
@@ -46,6 +51,7 @@ from gss_py.posterior.model import Model
 def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
     """Check everything that the user gave, cheapest first."""
     options, parsed = Options.checked(**given), parse(formula, context)
+    parsed = with_given_parts(parsed, options, context)
     if (blocks := open_blocks(data)) is not None:
         _refuse_unstreamable(blocks, options, given.get("weights"))
         recipe = Recipe(parsed, options.weights, options.missing, options.family.responses)
@@ -66,7 +72,7 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
         allowed=options.family.responses,
         structure=structure,
     )
-    return parsed, training, options
+    return with_every_part(parsed, training, options), training, options
 
 
 def fit_model(
@@ -84,8 +90,10 @@ def fit_model(
         )
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
+    options = for_parts(formula, options, bool(shaped))
     needs_all = (
-        options.structure_names
+        formula.parts
+        or options.structure_names
         or options.leaves_rows_out
         or options.solver == "exact"
         or options.interpolates
@@ -103,6 +111,8 @@ def fit_model(
     # Constraints lower tr A, so their fit may have a GCV score where alpha leaves the free one none.
     may_regain = options.alpha > 1 and solved.estimate.solution.residual_df > 1
     free = model_of(smoother, solved, observed_in(training, smoother), layout.notes, may_regain)
+    if isinstance(smoother.rows, Stacked):
+        return with_leverages(free, smoother.rows, solved.estimate)
     model = constrain(free, smoother, solved.estimate, constraints, layout, smoother.rows.planning_rows)[0]
     if may_regain and not model.is_constrained:
         refuse_unscored(smoother, solved.estimate)
@@ -120,7 +130,9 @@ def smoother_for(
 ) -> Smoother:
     """With the pass that suits the errors and the rows. With a `source`, `rows` are a sample of it."""
     row_pass: RowPass
-    if not likelihood.errors.is_independent:
+    if isinstance(likelihood, Joint):
+        row_pass = Stacked(rows, likelihood, budget, design)
+    elif not likelihood.errors.is_independent:
         row_pass = Whitened(rows, likelihood, budget, fixed, options.ar1 == "estimate")
     else:
         row_pass = (
@@ -151,14 +163,22 @@ def _set_up(
     )
     likelihood = options.family.prepared(whole, formula.response.text)
     over = rows if options.average == "data" else None
-    layout = lay_out(formula, schema, working_rows(likelihood, rows), chosen, whole, source, over)
+    guess = None
+    if isinstance(likelihood, Spread):
+        alone = replace(options.by(), family=likelihood.even, solver="lowrank", spread=None)
+        even = _free_fit(formula.parts[""], training, budget, rows, alone, chosen)
+        likelihood, rows, guess = after_even_fit(likelihood, even, rows)
+    planning = working_rows(likelihood, rows)
+    layout = of_each_part(formula, lambda part: lay_out(part, schema, planning, chosen, whole, source, over))
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
     design, fixed = layout.design, fixed_theta(layout.design, rows, options, n)
     refuse_too_many_cells(options, n, design.null_size, budget)
     refuse_unreachable(design, options, fixed, n)
     shapes_and_bounds(design, options, rows)
     likelihood = replace(likelihood, errors=first_errors(options, rows, schema, training.covariance_root))
-    return smoother_for(design, rows, likelihood, options, fixed, budget, source), layout
+    smoother = smoother_for(design, rows, likelihood, options, fixed, budget, source)
+    smoother.guess = None if guess is None else np.append(guess, np.zeros(len(fixed) - len(guess)))
+    return smoother, layout
 
 
 def _solve(smoother: Smoother, layout: Layout) -> Solved:
@@ -167,7 +187,7 @@ def _solve(smoother: Smoother, layout: Layout) -> Solved:
         return solve_curve(smoother, layout)
     if options.solver == "exact" or (options.solver == "auto" and options.interpolates):
         return solve_exact(smoother, design)
-    planner = RankPlanner(layout, rows.planning_rows, rows.budget, rows.n)
+    planner = RankPlanner(layout, rows.planning_rows, rows.budget, rows.source.n)
     refuse_too_many_cells(options, rows.n, design.null_size + planner.least.sum(), rows.budget)
     solved = solve_low_rank(smoother, planner)
     affordable = rows.n <= min(rows.budget.fallback_rows, most_exact_rows(len(design.subspaces), rows.budget))
@@ -188,6 +208,7 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
             "Make it a column and give its name",
         ),
         **dict.fromkeys(options.structure_names, (True, "Leave it out")),
+        options.cause_of_parts: (isinstance(options.family, Joint), "Fit a sample of the rows"),
     }
     for setting, (given, remedy) in remedies.items():
         if given:

@@ -56,7 +56,7 @@ def with_sandwich(model: Model) -> Model:
         return model
     posterior, n, name = model.posterior, model.n, model.options.clusters
     units = len(np.unique(model.training_rows("clusters").structure[CLUSTER])) if name else n
-    factor = units / (units - 1) * (n - 1) / max(posterior.residual_df, 1.0)
+    factor = units / (units - 1) * (model.problem.n - 1) / max(posterior.residual_df, 1.0)
     sigma = max(model.sigma, 1e-140)
     meat, jackknife = WorkingRows.at_fit(model).total(
         model, partial(_meats, posterior.solution, sigma, factor**0.5), _joined_meats

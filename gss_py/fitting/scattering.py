@@ -64,12 +64,15 @@ class WorkingRows:
 
         def scatter(units: tuple[np.ndarray, np.ndarray | None]) -> Scatter:
             positions, sizes = units
+            if (count := self.likelihood.predictors) > 1:
+                # A row's predictors are one unit.
+                sizes = count * (np.ones(len(positions), dtype=int) if sizes is None else sizes)
             if sizes is None or sizes[0] <= width + 1:
                 return Scatter.of(build(positions), sizes)
             root = reduce(joined_roots, (triangle(build(positions[part])) for part in pieces(len(positions))))
             return Scatter.of(root, np.array([len(root)]))
 
-        parts = list(_whole_units(rows, pieces, width + 1))
+        parts = list(_whole_units(rows, pieces, (width + 1) // self.likelihood.predictors))
         totals = side_by_side(
             lambda share: reduce(join, (work(scatter(units)) for units in share)), shares(parts), long=True
         )
@@ -84,8 +87,9 @@ class WorkingRows:
                 some = some if weighted else replace(some, weights=None)
                 return columns.whitened(some, Expansion.of_responses(some))
             block = columns.block(some, 1)
-            eta = (block[:, :-1] @ self.point.coefficients)[:, None] + columns.known(some)
-            return columns.whitened(some, likelihood.expand(some, eta), block)
+            eta = (block[:, :-1] @ self.point.coefficients).reshape(-1, len(some)).T + columns.known(some)
+            whitened = columns.whitened(some, likelihood.expand(some, eta), block)
+            return whitened.reshape(-1, len(some), block.shape[1]).swapaxes(0, 1).reshape(block.shape)
 
         if likelihood.errors.is_independent:
             return partial(build, True)
@@ -144,15 +148,15 @@ class _Sifter:
 def scatter_of(model: Model, rows: WorkingRows, fit: Solution, coefficients: np.ndarray) -> Scatter:
     """All the units, if they are few. Otherwise most are summed up at these `coefficients`, of this `fit`."""
     budget, problem = model.budget, model.problem
-    most = budget.flipped_rows
+    most = budget.flipped_rows * model.design.predictors
     if model.options.clusters:
         most = max(most, budget.kept_cells // (problem.width + 1))
-    variance = max(fit.penalised_rss / model.n, 1e-290)
+    variance = max(fit.penalised_rss / problem.n, 1e-290)
     sifter = _Sifter(coefficients, 1 / problem.squares.clip(1e-290), variance, most)
     (scatter, _), meat = rows.total(model, sifter.start, sifter.join)
     if not isinstance(meat, np.ndarray):
         return scatter
-    return replace(scatter, rest=root_of(meat * (model.n / max(fit.residual_df, 1.0))))
+    return replace(scatter, rest=root_of(meat * (problem.n / max(fit.residual_df, 1.0))))
 
 
 def for_saving(model: Model, with_rows: bool) -> Model:

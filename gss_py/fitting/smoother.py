@@ -35,17 +35,18 @@ class ThetaSearch(ABC):
 
 @dataclass(eq=False)
 class Smoother(ThetaSearch):
-    """θ by the criterion of `options`, except where `fixed` holds it."""
+    """θ by the criterion of `options`, except where `fixed` holds it. A search may start at a `guess`."""
 
     rows: RowPass
     options: Options
     fixed: np.ndarray
     guard: Guard | None = None
+    guess: np.ndarray | None = None
     _validation: tuple[Columns, bool, Criterion] | None = field(default=None, init=False)
 
     @property
     def first(self) -> Start:
-        return Start(self.rows.likelihood)
+        return Start(self.rows.likelihood, theta=self.guess)
 
     @cached_property
     def plain(self) -> Tuning:

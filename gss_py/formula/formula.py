@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -28,6 +28,7 @@ class Formula:
     """A response and its terms, ordered by their number of margins and then as written.
 
     `context` holds only the entries that the formula uses: `parse(text, context)` gives it again.
+    With several linear predictors, `parts` has the formula of each by name, and `terms` has all their terms.
     """
 
     text: str
@@ -36,6 +37,7 @@ class Formula:
     offsets: tuple[Expression, ...]
     intercept: bool
     context: Mapping[str, Any]
+    parts: Mapping[str, "Formula"] = field(default_factory=FrozenMapping)
 
     @property
     def variables(self) -> tuple[Expression, ...]:
@@ -64,6 +66,11 @@ class Formula:
     def with_terms(self, terms: Iterable[Term]) -> "Formula":
         """The same response, offsets and intercept with other terms, which keep their options."""
         terms = tuple(terms)
+        if self.parts:
+            parts = enumerate(self.parts.items())
+            return joined(
+                {name: part.with_terms(t for t in terms if t.predictor == k) for k, (name, part) in parts}
+            )
         main_effects = (term.margins[0] for term in terms if len(term.margins) == 1)
         with_options = {margin.key for margin in main_effects if margin.options}
         words = [
@@ -86,6 +93,8 @@ class Formula:
     def _look_up(self, label: str) -> list[Term]:
         if not isinstance(label, str):
             raise FormulaError(f'A term is named by a string such as "s(x)", not by {type(label).__name__}.')
+        if self.parts:
+            return self._look_up_in_parts(label)
         try:
             named = Algebra(Reader(self.context)).expand(postfix(Cursor(tokenize(label))))
         except FormulaError as error:
@@ -93,6 +102,15 @@ class Formula:
         if named.offsets or named.intercept is not None or not named.products:
             raise FormulaError(f"{label!r} must name terms, and no offset or intercept. {self._inventory()}")
         return [self._own(term_of(product)) for product in named.products.values()]
+
+    def _look_up_in_parts(self, label: str) -> list[Term]:
+        """A label without a part's name is the mean's, or if every part has a name, that term in them all."""
+        names = [name for name in self.parts if name and label.startswith(in_part(name, ""))]
+        names = sorted(names, key=len)[-1:]
+        label = label.removeprefix(in_part(names[0], "")) if names else label
+        names = names or ([""] if "" in self.parts else list(self.parts))
+        labels = {term.label: term for term in self.terms}
+        return [labels[in_part(name, own.label)] for name in names for own in self.parts[name].expand(label)]
 
     def _own(self, wanted: Term) -> Term:
         if wanted.key in self._by_key:
@@ -110,6 +128,21 @@ class Formula:
     def _inventory(self) -> str:
         labels = listing((term.label for term in self.terms), most=20)
         return f"The model's terms are {labels}." if labels else "The model has no terms."
+
+
+def in_part(name: str, label: str) -> str:
+    return f"{name}: {label}" if name else label
+
+
+def joined(parts: Mapping[str, Formula]) -> Formula:
+    """The formula of several predictors. It has the text and the offsets of the first."""
+    terms = tuple(
+        replace(term, label=in_part(name, term.label), predictor=k)
+        for k, (name, part) in enumerate(parts.items())
+        for term in part.terms
+    )
+    context = FrozenMapping({name: entry for part in parts.values() for name, entry in part.context.items()})
+    return replace(next(iter(parts.values())), terms=terms, context=context, parts=FrozenMapping(parts))
 
 
 def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:

@@ -91,10 +91,11 @@ Margin = Smooth | Parametric
 
 @dataclass(frozen=True)
 class Term:
-    """A product of margins. The variable of by= comes last."""
+    """A product of margins. The variable of by= comes last. It adds to the linear `predictor` so numbered."""
 
     label: str
     margins: tuple[Margin, ...]
+    predictor: int = 0
 
     @classmethod
     def of(cls, margins: tuple[Margin, ...]) -> "Term":

@@ -85,8 +85,6 @@ class Likelihood(ABC):
     responses: ClassVar[Range]
     # The open range of the mean.
     bounds: ClassVar[tuple[float, float]] = 0.0, math.inf
-    # K.
-    predictors: ClassVar[int] = 1
     # Whether responses count events, whether only two moments are modelled, and whether y = μ + error.
     is_discrete: ClassVar[bool] = False
     is_quasi: ClassVar[bool] = False
@@ -132,6 +130,22 @@ class Likelihood(ABC):
     def _saturated(self, response: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
         """Each row's log likelihood at its best mean."""
         raise NotImplementedError
+
+    # Several predictors: see `Joint`.
+
+    @property
+    def predictors(self) -> int:
+        """K."""
+        return 1
+
+    @property
+    def weighing(self) -> int:
+        """How many predictors enter the Laplace correction. The scores of the rest have it already."""
+        return self.predictors
+
+    def given(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
+        """The same laws at these rows by one predictor: a family for them alone, the rows, and its η, (n,)."""
+        return self, rows, eta[:, 0]
 
     # The mean.
 
@@ -294,14 +308,14 @@ class Likelihood(ABC):
         return np.where(below < above, ndtri(below), -ndtri(above))
 
     def observation_limits(
-        self, mean: np.ndarray, se: np.ndarray, weights: np.ndarray, scale: float, reach: float
+        self, mean: np.ndarray, se: np.ndarray, weights: np.ndarray, scale: float, reach: Any
     ) -> np.ndarray:
         """A new response's standard deviation, given the mean's `se`, and its limits, (3, n).
 
         The limits have the tails that ±`reach` leaves of a normal law, and are values that it can take.
         """
         variance = scale * self.variance(mean, weights) + se**2
-        limits = self._limits(mean, variance, weights, ndtr(np.array([[-reach], [reach]])))
+        limits = self._limits(mean, variance, weights, ndtr(np.array([[-1], [1]]) * reach))
         return np.vstack([np.sqrt(variance), limits])
 
     # Checks, and words for reports.

@@ -11,7 +11,7 @@ from gss_py.likelihoods.base import Dispersion, Words
 from gss_py.likelihoods.shapes import WithShape
 
 
-def _log_density(response: np.ndarray, mean: np.ndarray, precision: Any) -> np.ndarray:
+def beta_log_density(response: np.ndarray, mean: np.ndarray, precision: Any) -> np.ndarray:
     a, b = mean * precision, (1 - mean) * precision
     return (a - 1) * np.log(response) + (b - 1) * np.log1p(-response) - betaln(a, b)
 
@@ -62,11 +62,11 @@ class Beta(WithShape):
 
     def deviances(self, response: np.ndarray, mean: np.ndarray, weights: Any) -> np.ndarray:
         best = self._saturated(response, weights, 1.0)
-        return 2 * (best - _log_density(response, mean, self._precision(weights))).clip(0)
+        return 2 * (best - beta_log_density(response, mean, self._precision(weights))).clip(0)
 
     def _saturated(self, response: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
         precision = self._precision(weights)
-        return _log_density(response, _best_mean(response, precision), precision)
+        return beta_log_density(response, _best_mean(response, precision), precision)
 
     def _scoring(self, response: np.ndarray, mean: np.ndarray, weights: Any) -> tuple[np.ndarray, np.ndarray]:
         precision = self._precision(weights)

@@ -18,7 +18,7 @@ _LARGEST_ALPHA = 1e4
 class NegativeBinomial(Counts, WithShape):
     """wy is negative binomial with mean wμ and size w/α, so Var y = (μ + αμ²)/w. `shape` is α.
 
-    Until α is first estimated, the weights are Poisson's.
+    Until α is first estimated, the weights are Poisson's. From `given`, it has a value for each row.
     """
 
     name, statsmodels, shape_keyword = "negative_binomial", "NegativeBinomial", "alpha"
@@ -27,10 +27,10 @@ class NegativeBinomial(Counts, WithShape):
 
     @property
     def _size(self) -> float:
-        return 1 / (self.shape or 1.0)
+        return 1.0 if self.shape is None else 1 / self.shape
 
     def variance(self, mean: np.ndarray, weights: Any = 1.0) -> np.ndarray:
-        return (mean + (self.shape or 0.0) * mean**2) / weights
+        return (mean + (0.0 if self.shape is None else self.shape) * mean**2) / weights
 
     def deviances(self, response: np.ndarray, mean: np.ndarray, weights: Any) -> np.ndarray:
         # The plain log of a ratio next to 1 would have its rounding multiplied by 1/α.

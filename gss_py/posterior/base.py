@@ -102,6 +102,9 @@ class Posterior:
         """That of the weighted mean of y."""
         return self.solution.problem.mean_variance
 
+    def mean_variance_in(self, predictor: int) -> float:
+        return self.solution.problem.mean_variance_in(predictor) if predictor else self.mean_variance
+
     def leverage(self, whitened: np.ndarray) -> np.ndarray:
         """The diagonal of A at some whitened rows of the data."""
         return self.solution.leverage(whitened)
@@ -133,7 +136,7 @@ class Posterior:
         own = design.parts(query.terms, intercept=False)[0]
         values += design.centre[own] @ coefficients[own] + known_part(design, query, rows)
         if query.intercept:
-            values += coefficients[0] - design.centre @ coefficients[: design.null_size]
+            values += self.intercept_row_of(query.predictor) @ coefficients
         return values
 
     def leverage_at(self, rows: Rows) -> np.ndarray:
@@ -146,9 +149,13 @@ class Posterior:
     @property
     def intercept_row(self) -> np.ndarray:
         """The functional that gives the intercept less the response's centre, (M + p,)."""
-        row = np.zeros(self.width)
+        return self.intercept_row_of(0)
+
+    def intercept_row_of(self, predictor: int) -> np.ndarray:
+        row, own = np.zeros(self.width), self.design.null_of(predictor)
         if self.design.formula.intercept:
-            row[: self.design.null_size] = np.eye(1, self.design.null_size)[0] - self.design.centre
+            row[own] = -self.design.centre[own]
+            row[predictor] = 1.0
         return row
 
     @property
@@ -169,7 +176,7 @@ class Posterior:
         It is about its mean, provided that the model has an intercept.
         """
         values = data.fitted(self.coefficients, data.columns(*self.design.parts(terms, intercept=False)))
-        return data.centred(values) if self.design.formula.intercept else values
+        return data.centred(values, self.design.intercepts)
 
     def term_squares(self, data: Problem, term: int) -> float:
         """The weighted sum of squares of `terms_at`, for one term."""
@@ -183,7 +190,8 @@ class Posterior:
     def centred(self, data: Problem, terms: tuple[int, ...]) -> Centred:
         null, subspaces = self.design.parts(terms, intercept=False)
         columns, mean = data.columns(null, subspaces), np.zeros(self.width)
-        mean[columns] = data.means[columns]
+        predictor = self.design.formula.terms[terms[0]].predictor
+        mean[columns] = data.means_in(predictor)[columns]
         mean[null] += self.design.centre[null]
         return Centred(Query(terms), mean, 0.0)
 

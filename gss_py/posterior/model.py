@@ -132,11 +132,11 @@ class Model:
 
     @property
     def n(self) -> int:
-        return self.problem.n
+        return self.problem.n // self.design.predictors
 
     @property
     def edf(self) -> float:
-        return self.n - self.posterior.residual_df
+        return self.problem.n - self.posterior.residual_df
 
     @property
     def is_constrained(self) -> bool:
@@ -175,9 +175,10 @@ class Model:
             return self.observed.reduced or self.problem
         rows = self.training_rows("sums over the data")
         rows = rows.take(spread(len(rows), _SUMMED_ROWS))
+        rows = replace(rows, response=np.tile(rows.y[:, None], self.design.predictors))
         root = PointValues(self.design, self.basis).triangle(rows, Expansion.of_responses(rows))
         root *= np.sqrt(self.observed.weight / rows.total_weight)
-        return Problem(root, self.design.null_size, self.basis.ranks, self.n)
+        return Problem(root, self.design.null_size, self.basis.ranks, self.problem.n)
 
     @property
     def deviance(self) -> float:

@@ -1,7 +1,7 @@
 """Predictions for new rows: on the link's or the response's scale, and as differences from a baseline."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -17,6 +17,8 @@ from gss_py.data.prediction import PairedRows
 from gss_py.data.structure import SOURCE
 from gss_py.errors import FitError, listing, option, warn
 from gss_py.formula import Expression
+from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods.joint import Joint
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
 from gss_py.spaces.capped import uncapped
@@ -42,7 +44,8 @@ def rows_to_predict(
             return NewRows(rows, np.ones(len(rows), dtype=bool), rows.index)
         columns = {name: design.schema.columns[name].decode(x) for name, x in rows.columns.items()}
         data = pd.DataFrame(columns).set_axis(rows.index)
-    variables = design.variables(query.terms)
+    terms = terms_read(model, query)
+    variables = design.variables(terms)
     new = prediction_rows(
         design.schema, variables, query.offsets, data, unseen=unseen, weights=weights, versus=versus
     )
@@ -50,7 +53,7 @@ def rows_to_predict(
         raise FitError(
             f"On the response scale, only a first derivative is given. Add {option('scale', 'link')}."
         )
-    members = {j for term in query.terms for j in design.components[term].members}
+    members = {j for term in terms for j in design.components[term].members}
     sides = [new.rows, new.rows.baseline] if isinstance(new.rows, PairedRows) else [new.rows]
     located = [design.locations(side).points for side in sides]
     points = {j: np.concatenate([side[j] for side in located]) for j in members}
@@ -75,6 +78,13 @@ def rows_to_predict(
     return new
 
 
+def terms_read(model: Model, query: Query) -> list[int]:
+    """Those that it names, and on the response's scale those of every predictor that enters."""
+    family = model.likelihood
+    others = family.reads(query.predictor) if query.on_response and isinstance(family, Joint) else ()
+    return list(dict.fromkeys([*query.terms, *(term for k in others for term in model.design.terms_of(k))]))
+
+
 def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:
     """The rows that also have a level of `variance_by`, with that level."""
     name, scale = model.options.variance_by or "", model.design.schema.structure[SOURCE]
@@ -88,6 +98,8 @@ def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:
 def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = False) -> Functionals:
     if isinstance(rows, IndirectRows):
         return rows.functionals(model, query, with_variance)
+    if query.on_response and isinstance(model.likelihood, Joint):
+        return _of_part(model, model.likelihood, query, rows, with_variance)
     if query.on_response:
         return _through_the_link(model, query, rows, with_variance)
     part = model.posterior.functionals(query, rows, with_variance)
@@ -130,6 +142,54 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
             slope**2 * part.left_out,
         )
     return Functionals(matrix, value - matrix @ coefficients, left_out)
+
+
+def _of_part(model: Model, family: Joint, query: Query, rows: Rows, with_variance: bool) -> Functionals:
+    """As `_through_the_link`, for a value that may depend on several predictors."""
+    coefficients, reads = model.posterior.coefficients, list(family.reads(query.predictor))
+    if isinstance(rows, PairedRows):
+        own = Rows(**{name: value for name, value in vars(rows).items() if name != "baseline"})
+        here, there = (_of_part(model, family, query, side, with_variance) for side in (own, rows.baseline))
+        # The remainders are a tiny part of the variance, and count as independent.
+        moved = (here.matrix != there.matrix).any(axis=1)[:, None]
+        return Functionals(
+            here.matrix - there.matrix, here.known - there.known, (here.left_out + there.left_out) * moved
+        )
+
+    def of_each(derivative: tuple[str, ...]) -> tuple[list[Functionals], np.ndarray]:
+        queries = (replace(Query.of(model.design, predictor=k), derivative=derivative) for k in reads)
+        parts = [functionals(model, own, rows, with_variance) for own in queries]
+        values = np.zeros((len(rows), family.predictors))
+        values[:, reads] = np.column_stack([part.at(coefficients) for part in parts])
+        return parts, values
+
+    def weighted(factors: np.ndarray, arrays: Iterable[np.ndarray]) -> np.ndarray:
+        return reduce(np.add, (factors[:, k, None] * own for k, own in zip(reads, arrays, strict=True)))
+
+    levels, eta = of_each(())
+    (value, slopes), parts, bend = family.value(eta, query.predictor), levels, np.zeros((1, 1))
+    if query.derivative:
+        parts, change = of_each(query.derivative)
+        step = 1e-4 / (np.abs(change[:, reads]).max(axis=1, keepdims=True) + 1e-100)
+        ahead, behind = (family.value(eta + sign * step * change, query.predictor)[1] for sign in (1, -1))
+        value = np.sum(slopes * change, axis=1)
+        bend = weighted((ahead - behind) / (2 * step), (level.matrix for level in levels))
+    matrix = weighted(slopes, (part.matrix for part in parts)) + bend
+    left_out = weighted(slopes**2, (part.left_out for part in parts))
+    return Functionals(matrix, value - matrix @ coefficients, left_out)
+
+
+def predictors(model: Model, rows: Rows, wanted: Iterable[int] | None = None) -> np.ndarray:
+    """η, (n, K). Those that are not `wanted` are zero, and the rows need not have their variables."""
+    eta = np.zeros((len(rows), model.design.predictors))
+    for k in range(eta.shape[1]) if wanted is None else wanted:
+        eta[:, k] = model.posterior.values(Query.of(model.design, predictor=k), rows)
+    return eta
+
+
+def at_rows(model: Model, rows: Rows) -> tuple[Likelihood, Rows, np.ndarray]:
+    """The laws of these rows' responses, as `Likelihood.given` has them."""
+    return model.likelihood.given(rows, predictors(model, rows))
 
 
 def means(model: Model, eta: np.ndarray) -> np.ndarray:
@@ -188,5 +248,7 @@ def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
     """The posterior mean, (n,)."""
     if isinstance(rows, PairedRows | IndirectRows) or (query.on_response and query.derivative):
         return over_chunks(model, query, rows, lambda part: part.at(model.posterior.coefficients))
+    if query.on_response and isinstance(family := model.likelihood, Joint):
+        return family.value(predictors(model, rows, family.reads(query.predictor)), query.predictor)[0]
     eta = model.posterior.values(query, rows)
     return means(model, eta) if query.on_response else eta

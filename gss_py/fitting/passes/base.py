@@ -192,6 +192,10 @@ class RowPass(ABC):
         first, later = (own.information(sample, eta).sum() for own in (self.likelihood, likelihood))
         return self._first_weight * max(later / first, 1.0)
 
+    def weights(self, likelihood: Likelihood) -> np.ndarray | float:
+        """The same for each subspace, (q,), where they belong to several predictors."""
+        return self.weight(likelihood)
+
     def pilot(self, chosen: np.ndarray) -> "RowPass | None":
         """The same on some of the rows, if a fit to those would be a useful start."""
         return None
@@ -262,4 +266,5 @@ def working_rows(likelihood: Likelihood, rows: Rows) -> Rows:
     if likelihood.is_least_squares:
         return rows
     expansion = likelihood.expand(rows, likelihood.start(rows))
-    return replace(rows, response=expansion.response[:, 0], weights=expansion.sizes)
+    weights = None if expansion.weights is None else expansion.weights[:, 0, 0]
+    return replace(rows, response=expansion.response[:, 0], weights=weights)
