@@ -40,7 +40,7 @@ class Joint(Likelihood):
     levels: tuple[float, ...] = field(default=(), compare=False)
     tempering: float = field(default=1.0, compare=False)
 
-    usual_scale = 1.0
+    usual_scale, needs_all_rows = 1.0, True
     # The first predictor that the prior holds.
     first_held: ClassVar[int] = 1
 
