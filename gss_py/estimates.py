@@ -64,8 +64,11 @@ class Estimates(Result[Model]):
 
     @property
     def sigma(self) -> float:
-        """The error standard deviation at weight 1. For a family, the root of its dispersion, or 1."""
-        return self._model.sigma
+        """The error standard deviation at weight 1. For a family, the root of its dispersion, or 1.
+
+        Where `spread=` models σ, this is its geometric mean over the rows, and likewise for `dispersion`.
+        """
+        return self._model.typical_sigma
 
     @property
     def family(self) -> str:
@@ -130,7 +133,7 @@ class Estimates(Result[Model]):
     @property
     def residuals(self) -> pd.Series:
         """The response less the fit, at each row used."""
-        if self._stream is not None:
+        if self._stream is not None or not self._model.likelihood.has_mean:
             return self.residuals_of("response")
         fitted = self.fitted
         return (self._model.training_rows("residuals").response - fitted).rename("residuals")

@@ -1,7 +1,6 @@
 """`ssanova` and its result: a thin front over the fitting, inference and report layers."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +31,7 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
+from gss_py.posterior.parts import query_of_part
 from gss_py.report.fit_outline import fit_outline
 from gss_py.report.outline import Drawing, Outline
 from gss_py.report.wording import Wording
@@ -170,6 +170,7 @@ class Fit(Analysis, Distributions, record=Model):
         data: Any = None,
         *,
         terms: str | Iterable[str] | None = None,
+        part: Any = "mean",
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
@@ -182,13 +183,14 @@ class Fit(Analysis, Distributions, record=Model):
 
         Args:
             terms: Labels of terms, "Intercept" or offsets, to give their sum alone from their own columns.
+            part: "mean", or "spread" for σ at weight 1 or the dispersion, if `spread=` models that.
             scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
             versus: Subtract the prediction with these values in place, such as {"group": "control"}, or
                 with those of a frame that has a row for each row.
         """
-        query = self._query(terms, scale, derivative, unseen)
+        query = self._query(terms, part, scale, derivative, unseen)
         return rowwise.predictions(self._model, self._stream, data, query, unseen, versus)
 
     @entry_point
@@ -199,6 +201,7 @@ class Fit(Analysis, Distributions, record=Model):
         level: float = 0.95,
         kind: str = "mean",
         terms: str | Iterable[str] | None = None,
+        part: Any = "mean",
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
@@ -222,7 +225,7 @@ class Fit(Analysis, Distributions, record=Model):
                 never pinch to a point. It does not change `se`.
             draws, seed: For "simultaneous" (10,000 draws by default) and the bootstraps (500).
         """
-        model, query = self._model, self._query(terms, scale, derivative, unseen)
+        model, query = self._model, self._query(terms, part, scale, derivative, unseen)
         request = Request.checked(kind, level, unconditional, with_mean, draws, seed)
         if weights is not None and (kind != "observation" or data is None):
             raise FitError(
@@ -305,7 +308,11 @@ class Fit(Analysis, Distributions, record=Model):
         if len(found) != 1:
             remedy = f"Name one of {listing(self.terms, 10)}" if self.terms else "This model has none"
             raise FitError(f"spline() takes one term. {remedy}.")
-        whole = term is None and self._model.design.formula.intercept
+        whole = (
+            term is None
+            and self._model.design.formula.terms[found[0]].predictor == 0
+            and self._model.design.formula.intercept
+        )
         intercept = self._model.posterior.intercept[0] + self._model.design.response_centre if whole else 0.0
         return piecewise_polynomial(self._model, found[0], intercept)
 
@@ -353,8 +360,8 @@ class Fit(Analysis, Distributions, record=Model):
             raise FitError(f"terms={terms!r} names the intercept or an offset. Give labels from fit.terms.")
         return list(query.terms)
 
-    def _query(self, terms: Any, scale: str, derivative: Any, unseen: str) -> Query:
+    def _query(self, terms: Any, part: Any, scale: str, derivative: Any, unseen: str) -> Query:
         choice("scale", scale, ("response", "link"))
         choice("unseen", unseen, ("raise", "population"))
         on_response = scale == "response" and terms is None and not self._model.likelihood.is_least_squares
-        return replace(Query.of(self._model.design, terms, derivative), on_response=on_response)
+        return query_of_part(self._model, part, terms, derivative, on_response)

@@ -69,7 +69,7 @@ class Options:
                 f"{option('alpha', alpha, 'g')} would favour interpolation. Give 1 or more; 1.4 is usual."
             )
         if isinstance(family, Joint):
-            replace(raw, family=family, covariance=covariance)._refuse_beside_parts()
+            replace(raw, family=family, covariance=covariance).refuse_beside_parts()
         if raw.sigma is not None and family.scale is not None:
             raise FitError(
                 f"Family {family.name} has no {keyword('sigma')} to give: its mean sets its variance. Leave "
@@ -125,7 +125,7 @@ class Options:
             )
         return checked
 
-    def _refuse_beside_parts(self) -> None:
+    def refuse_beside_parts(self) -> None:
         """Only a likelihood can weigh one predictor against another."""
         given = {
             option("method", self.method): self.method != "gml",
@@ -198,7 +198,7 @@ class Options:
 
     @property
     def cause_of_parts(self) -> str:
-        return option(next(iter(self.sides))) if self.sides else f"family {self.family.name}"
+        return option(next(iter(self.sides))) if self.sides else option("family", self.family.name)
 
     @property
     def robustness(self) -> str:

@@ -54,7 +54,7 @@ def by_row(name: str, values: Callable[[Model], np.ndarray], model: Model, data:
 
 
 def fitted_means(model: Model) -> np.ndarray:
-    return model.likelihood.mean(residuals.predictor(model))
+    return residuals.fitted(model)
 
 
 def residuals_of(kind: str, seed: int, model: Model) -> np.ndarray:
@@ -115,7 +115,10 @@ def limits(
     observed = [weights, model.options.variance_by, *counts] if request.kind == "observation" else []
     sent = model.rows if request.kind == "bootstrap" and model.n <= _MOST_ROWS_SENT else None
     return _in_blocks(
-        compute, with_rows(model, sent), blocks, [*_names(model, query), *filter(None, observed)]
+        compute,
+        with_rows(model, sent),
+        blocks,
+        [*_names(model, _to_read(query, request)), *filter(None, observed)],
     )
 
 
@@ -219,8 +222,13 @@ def _counts_to_read(model: Model, data: Any, request: Request, weights: Any) -> 
     return count_columns(model.design.formula.response, data) if wanted else []
 
 
+def _to_read(query: Query, request: Request) -> Query:
+    """A new response depends on every predictor, as a whole η is taken to."""
+    return replace(query, on_response=False) if request.kind == "observation" else query
+
+
 def _names(model: Model, query: Query) -> list[str]:
-    return columns_read([*model.design.variables(query.terms), *query.offsets])
+    return columns_read([*model.design.variables(prediction.terms_read(model, query)), *query.offsets])
 
 
 def _in_blocks(compute: Compute, model: Model, blocks: Blocks, names: list[str]) -> Any:
@@ -246,7 +254,7 @@ def _limits(
     model: Model,
     data: Any,
 ) -> pd.DataFrame:
-    new = rows_to_predict(model, query, data, unseen, weights, versus)
+    new = rows_to_predict(model, _to_read(query, request), data, unseen, weights, versus)
     if request.kind == "observation" and data is not None and model.options.variance_by:
         new = with_sources(model, new, data)
     new = _with_trials(model, new, data) if by_trials else new

@@ -133,6 +133,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         folds: int | None = None,
         solver: str = "auto",
         average: str = "data",
+        spread: str | None = None,
         missing: str = "drop",
         unseen: str = "raise",
         context: Mapping[str, Any] | None = None,
@@ -155,6 +156,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.folds = folds
         self.solver = solver
         self.average = average
+        self.spread = spread
         self.missing = missing
         self.unseen = unseen
         self.context = context

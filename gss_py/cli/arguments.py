@@ -105,6 +105,10 @@ FITTING: Options = {
     "clusters": {"metavar": "COLUMN", "help": "allow for correlated errors within its levels"},
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
+    "spread": {
+        "metavar": "FORMULA",
+        "help": 'terms for log sigma or the log dispersion, as "~ s(x)", or auto',
+    },
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
 }
 LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
@@ -143,6 +147,7 @@ PREDICTING: Options = {
         "metavar": "TERM",
         "help": "give the sum of these terms alone (repeatable)",
     },
+    "part": {"metavar": "NAME", "help": "what to predict: mean (the default) or spread"},
     "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
 }

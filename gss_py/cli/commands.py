@@ -35,6 +35,7 @@ from gss_py.data.table import require_columns, under_names
 from gss_py.data.training import Recipe
 from gss_py.errors import GssError, Message, as_flag, option
 from gss_py.fit import Fit, ssanova
+from gss_py.fitting.parts import with_given_parts
 from gss_py.formula import parse
 from gss_py.notes import Note
 from gss_py.options import Options
@@ -188,11 +189,9 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
             )
     if "~" in arguments.data and "~" not in arguments.formula and not as_path(arguments.data).exists():
         raise GssError("The data come first, and then the formula. Swap the two.")
-    Options.checked(**options)
+    formula = with_given_parts(parse(arguments.formula), Options.checked(**options), None)
     structure = Structure(**{name: options[name] for name in (options.keys() & COLUMNS) - {"weights"}})
-    return _Data(
-        arguments, Recipe(parse(arguments.formula), options.get("weights"), structure=structure).wanted
-    )
+    return _Data(arguments, Recipe(formula, options.get("weights"), structure=structure).wanted)
 
 
 def _prediction_file(arguments: Namespace) -> Path:

@@ -83,6 +83,10 @@ class Design:
     def terms_of(self, predictor: int) -> tuple[int, ...]:
         return tuple(k for k, term in enumerate(self.formula.terms) if term.predictor == predictor)
 
+    def beside(self, term: int) -> tuple[int, ...]:
+        """The terms of this one's predictor."""
+        return self.terms_of(self.formula.terms[term].predictor)
+
     def null_of(self, predictor: int) -> list[int]:
         """A predictor's columns of T."""
         return [predictor] * self.formula.intercept + self.parts(self.terms_of(predictor), False)[0]

@@ -95,9 +95,9 @@ class Problem:
         """The variance over σ² of the weighted mean of y."""
         return float(self.root[0, 0] ** -2)
 
-    def moments(self, column: int, centred: bool) -> tuple[float, float]:
+    def moments(self, column: int, centred: int, predictor: int = 0) -> tuple[float, float]:
         """A column's weighted mean, and its sum of squares about that. Unless `centred`, the mean is 0."""
-        mean = self.means[column] if centred else 0.0
+        mean = self.means_in(predictor)[column] if centred else 0.0
         return float(mean), float(np.sum(self.root[int(centred) :, column] ** 2))
 
     def means_in(self, predictor: int) -> np.ndarray:

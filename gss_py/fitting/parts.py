@@ -15,14 +15,14 @@ from gss_py.formula import Formula, Smooth
 from gss_py.formula.parts import right_side, with_parts
 from gss_py.formula.terms import spell_variable
 from gss_py.likelihoods.joint import LEVERAGE, START, Joint
-from gss_py.likelihoods.spread import Spread
 from gss_py.options import Options
 from gss_py.posterior import residuals
 from gss_py.posterior.model import Model
 
 AUTO = "auto"
-# A number with fewer values than this enters an automatic formula as a line.
-_FEWEST_VALUES = 5
+# With m=1 nothing is free of the penalty, so a curve costs nothing where it is flat, and no far row can tilt
+# it. Squared residuals are noisy, and seldom show more detail than k allows.
+_SHRUNK = ", m=1, k=16"
 
 
 def with_given_parts(formula: Formula, options: Options, context: Mapping[str, Any] | None) -> Formula:
@@ -56,8 +56,10 @@ def _main_effects(formula: Formula, training: Training) -> Iterator[str]:
         is_factor = training.schema.variables[variable.text].kind == "factor"
         # Two functions of one column, such as x and x², could be collinear.
         if count > 1 and (variable.columns not in seen or variable in cycles):
-            is_smooth = count > 2 if is_factor else count >= _FEWEST_VALUES
-            yield cycles.get(variable, f"s({text})" if is_smooth else f"lin({text})")
+            is_smooth = count > 2
+            yield cycles.get(
+                variable, f"s({text}{_SHRUNK * (not is_factor)})" if is_smooth else f"lin({text})"
+            )
         seen.add(variable.columns)
 
 
@@ -65,10 +67,16 @@ def for_parts(formula: Formula, options: Options, constrained: bool) -> Options:
     """With the formulas as they are fitted. What several predictors cannot have is refused."""
     if not formula.parts:
         return options
+    refuse_parts(formula, options, constrained)
+    sides: dict[str, Any] = {name: right_side(formula.parts[name]) for name in options.sides}
+    return replace(options, **sides)
+
+
+def refuse_parts(formula: Formula, options: Options, constrained: bool) -> None:
     remedies = {
         "A constraint or a shape": (constrained, "Leave one of them out"),
         "A formula without an intercept": (
-            not all(part.intercept for part in formula.parts.values()),
+            not all(part.intercept for part in (formula, *formula.parts.values())),
             "Put it back",
         ),
         'm="auto", which GCV chooses,': (
@@ -79,22 +87,22 @@ def for_parts(formula: Formula, options: Options, constrained: bool) -> Options:
     for setting, (given, remedy) in remedies.items():
         if given:
             raise FitError(f"{setting} is not available with {options.cause_of_parts}. {remedy}.")
-    sides: dict[str, Any] = {name: right_side(formula.parts[name]) for name in options.sides}
-    return replace(options, **sides)
 
 
-def after_even_fit(likelihood: Spread, even: Model, rows: Rows) -> tuple[Spread, Rows, np.ndarray]:
-    """The likelihood, the rows and the mean's θ that start from a fit with one spread.
+def after_even_fit(likelihood: Joint, even: Model, rows: Rows) -> tuple[Joint, Rows, np.ndarray]:
+    """The likelihood, the rows and the mean's θ that start from a fit of the mean alone.
 
     From further off, the spread could take the mean's signal for noise, and keep it.
     """
-    if even.posterior.solution.penalised_rss**0.5 <= 1e4 * even.rounding:
+    if even.likelihood.scale is None and even.posterior.solution.penalised_rss**0.5 <= 1e4 * even.rounding:
         raise FitError(
             f"The terms fit {even.design.formula.response.text} exactly, which leaves nothing for "
             f"{option('spread')} to describe. Leave it out."
         )
     even = even.observing(rows=rows)
-    known = {START: residuals.predictor(even), LEVERAGE: residuals.leverage(even).clip(0, 1 - 1e-6)}
+    known = {START: residuals.predictor(even)}
+    if likelihood.is_restricted:
+        known[LEVERAGE] = residuals.leverage(even).clip(0, 1 - 1e-6)
     started = replace(rows, structure={**rows.structure, **known})
     return likelihood.after(even.likelihood, even.sigma), started, even.theta * even.sigma**2
 

@@ -39,7 +39,7 @@ class Refitter:
         self.model, self.rows, self.columns = model, rows, PointValues(model.design, model.basis)
         found = {name: getattr(model.likelihood, name) for name in ("average", "parameters", "arrays")}
         first = replace(model.options.family, **found, errors=model.errors)
-        first = model.likelihood if model.design.predictors > 1 else first
+        first = model.likelihood if model.design.formula.parts else first
         self.smoother = smoother_for(
             model.design, rows, first, model.options, model.search.fixed, model.budget, model.observed.source
         )

@@ -45,7 +45,6 @@ from gss_py.formula import Formula, parse
 from gss_py.likelihoods import Likelihood
 from gss_py.likelihoods.baseline import WithBaseline
 from gss_py.likelihoods.joint import Joint
-from gss_py.likelihoods.spread import Spread
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 
@@ -170,7 +169,7 @@ def _set_up(
     likelihood = options.family.prepared(whole, formula.response.text)
     over = rows if options.average == "data" else None
     guess = None
-    if isinstance(likelihood, Spread):
+    if isinstance(likelihood, Joint) and likelihood.even is not None:
         alone = replace(options.by(), family=likelihood.even, solver="lowrank", spread=None)
         even = _free_fit(formula.parts[""], training, budget, rows, alone, chosen)
         likelihood, rows, guess = after_even_fit(likelihood, even, rows)
@@ -209,7 +208,7 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
         option("method", options.method): (options.leaves_rows_out, f"Use {option('method', 'gcv')}"),
         option("smoothing", 0): (options.interpolates, "Give a positive smoothing"),
         option("clusters"): (bool(options.clusters), f"For independent rows use {option('vcov', 'robust')}"),
-        option("family", options.family.name): (options.family.needs_all_rows, "Fit a sample of them"),
+        options.cause_of_parts: (options.family.needs_all_rows, "Fit a sample of them"),
         "weights= as an array": (
             weights is not None and not options.weights,
             "Make it a column and give its name",

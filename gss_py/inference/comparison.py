@@ -15,7 +15,7 @@ from gss_py.posterior.model import Model
 
 
 def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
-    """A row for each model. `gml` is NaN unless all have the same unpenalised part."""
+    """A row for each model. `gml` is NaN unless all have one predictor, with the same unpenalised part."""
     for position, model in enumerate(models, start=1):
         if model.interpolates:
             raise FitError(
@@ -29,7 +29,8 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
             )
     pairs = [_aligned_rows(models[0], model, position) for position, model in enumerate(models[1:], start=2)]
     shared = all(
-        model.likelihood.density_kind == models[0].likelihood.density_kind for model in models
+        model.likelihood.density_kind == models[0].likelihood.density_kind and not model.design.formula.parts
+        for model in models
     ) and all(
         _same_null_space((models[0], model), rows) for model, rows in zip(models[1:], pairs, strict=True)
     )
@@ -40,7 +41,7 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
             "formula": model.design.formula.text,
             "nobs": model.n,
             "edf": model.edf,
-            "sigma": model.sigma,
+            "sigma": model.typical_sigma,
             "r_squared": r_squared(model)[0],
             "gcv": model.comparable_gcv(),
             "gml": _gml(model, models[0]) if shared else np.nan,

@@ -10,13 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import stdtr
 
-from gss_py.columns.queries import INTERCEPT
+from gss_py.columns.queries import intercept_labels
 from gss_py.data.structure import SOURCE
 from gss_py.engine.solution import Solution, solve
 from gss_py.inference.constrained import held_columns, refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.variables import columns_by_term
 from gss_py.likelihoods.baseline import WithBaseline
+from gss_py.likelihoods.joint import Joint
 from gss_py.posterior.model import Model
 
 # When asking what other terms could mimic, each of their subspaces gets at least this θτ: a few edf.
@@ -25,11 +26,15 @@ _RIVAL_STRENGTH = 300.0
 
 def coefficient_table(model: Model) -> pd.DataFrame:
     design = model.design
-    named = [(INTERCEPT, 0)] * design.formula.intercept + parametric_columns(model)
+    named = [(label, k) for k, label in enumerate(intercept_labels(design))] + parametric_columns(model)
+    named.sort(key=lambda pair: [pair[1] in design.null_of(k) for k in range(design.predictors)].index(True))
     posterior, columns = model.posterior, np.array([column for _, column in named], dtype=int)
     rows = np.zeros((len(named), posterior.width))
     rows[np.arange(len(named)), columns] = 1.0
     estimate, variance = posterior.coefficients[columns], posterior.variance(rows)
+    for place in np.flatnonzero((columns > 0) & (columns < design.intercepts)):
+        rows[place] = row = posterior.intercept_row_of(columns[place])
+        estimate[place], variance[place] = row @ posterior.coefficients, posterior.variance(row[None])[0]
     if design.formula.intercept:
         rows[0], (estimate[0], variance[0]) = posterior.intercept_row, posterior.intercept
         estimate[0] += design.response_centre
@@ -86,13 +91,15 @@ def component_table(model: Model) -> pd.DataFrame:
     components = model.design.components
     terms, penalties = range(len(components)), model.posterior.penalties
     spreads = np.array([model.posterior.term_squares(model.at_data, term) for term in terms])
+    parts = np.array([term.predictor for term in model.design.formula.terms], dtype=int)
+    totals = np.bincount(parts, spreads)[parts]
     uncentred = model.is_version_1 and model.design.formula.intercept
     means = np.array([term_mean(model, term) if uncentred else 0.0 for term in terms])
     columns = {
         "edf": model.posterior.term_edf,
         "norm": np.sqrt(spreads / model.observed.weight + means**2),
         "penalty": [penalties[list(item.subspaces)].sum() for item in components],
-        "share": spreads / (spreads.sum() or 1.0),
+        "share": spreads / np.where(totals > 0, totals, 1.0),
         "concurvity": [concurvity(model, term) for term in terms],
     }
     return pd.DataFrame(
@@ -137,7 +144,12 @@ def r_squared(model: Model) -> tuple[float, float]:
     It is given as it is, and adjusted for tr A.
     """
     constant = int(model.design.formula.intercept)
-    if not model.likelihood.is_least_squares:
+    if isinstance(model.likelihood, Joint) and (model.likelihood.even or model.likelihood).is_least_squares:
+        # Under the user's weights alone, so that it compares with that of one spread for all rows.
+        data, first = model.at_data, model.design.positions(model.basis.ranks)[0]
+        misfit = data.squares_at(model.posterior.coefficients * np.isin(np.arange(data.width), first))
+        whole = data.cross_products(np.array([-1]), 1).item()
+    elif not model.likelihood.is_least_squares:
         # A family's null deviance is that of a constant, even if the model has none.
         misfit, whole, constant = model.deviance, model.deviances.null, 1
     else:
@@ -146,6 +158,7 @@ def r_squared(model: Model) -> tuple[float, float]:
         whole = data.cross_products(np.array([-1]), bool(constant)).item()
     unexplained = min(misfit / max(whole, 1e-300), 1.0)
     spare = model.error_df if model.interpolates else model.posterior.residual_df
+    spare = max(model.n - model.edf, 1.0) if model.design.predictors > 1 else spare
     return float(1 - unexplained), float(1 - unexplained * (model.n - constant) / spare)
 
 
@@ -160,7 +173,7 @@ def rivals(model: Model, term: int) -> list[int]:
         order = [len(design.formula.terms[k].margins) for k in (other, term)]
         return order[0] <= order[1] and not columns[other] < columns[term]
 
-    return [other for other in range(len(columns)) if is_rival(other)]
+    return [other for other in design.beside(term) if is_rival(other)]
 
 
 def concurvity(model: Model, term: int, others: Sequence[int] | None = None) -> float:
@@ -170,7 +183,7 @@ def concurvity(model: Model, term: int, others: Sequence[int] | None = None) -> 
     if not others or not values.any():
         return 0.0
     mimic = _smooth(model, values, others, _RIVAL_STRENGTH)
-    unexplained = mimic.rss / (values @ values) * (model.n - 1) / mimic.residual_df
+    unexplained = mimic.rss / (values @ values) * (model.problem.n - 1) / mimic.residual_df
     return float(np.clip(1 - unexplained, 0, 1))
 
 

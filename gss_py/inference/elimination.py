@@ -38,17 +38,19 @@ class Rule(ABC):
         self.model, self.tester = model, tester
 
     @abstractmethod
-    def judge(self, term: int, among: Sequence[int], level: float) -> Verdict:
-        """Whether `term` earns its place in the model of the terms `among`."""
+    def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
+        """Whether a term earns its place among others. `terms` are its copies, one for each class."""
 
-    def weigh(self, term: int, among: Sequence[int], level: float) -> Verdict:
+    def weigh(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
         """The same, with the term's gain."""
-        return replace(self.judge(term, among, level), gain=partial(held_out_gain, self.tester, term, among))
+        return replace(
+            self.judge(terms, among, level), gain=partial(held_out_gain, self.tester, terms, among)
+        )
 
 
 class ByTest(Rule):
-    def judge(self, term: int, among: Sequence[int], level: float) -> Verdict:
-        outcome = self.tester.test([term], among=among)
+    def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
+        outcome = self.tester.test(terms, among=among)
         p = float(outcome.p_values[2])
         reason = (
             f"the GML test gives p = {p:.2g}, {'within' if p <= level else 'above'} the limit of {level:.2g}"
@@ -61,8 +63,10 @@ class ByGcv(Rule):
         super().__init__(model, tester)
         self._scores: dict[tuple[int, ...], float] = {}
 
-    def judge(self, term: int, among: Sequence[int], level: float) -> Verdict:
-        change = self._score(tuple(other for other in among if other != term)) / self._score(tuple(among)) - 1
+    def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
+        change = (
+            self._score(tuple(other for other in among if other not in terms)) / self._score(tuple(among)) - 1
+        )
         keep = change > 1e-6
         reason = f"without it the GCV score {'rises' if change > 0 else 'falls'} by {abs(change):.2%}"
         return Verdict(keep, (change,), change, 0.0, reason)
@@ -85,8 +89,8 @@ class ByGml(Rule):
     term must then raise twice the log likelihood by 2 for each θ that it uses, as in Akaike's criterion.
     """
 
-    def judge(self, term: int, among: Sequence[int], level: float) -> Verdict:
-        hypothesis = self.tester.hypothesis([term], "absent", among)
+    def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
+        hypothesis = self.tester.hypothesis(terms, "absent", among)
         without = hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
         joint, kept = hypothesis.joint_with_orthonormal_columns(), len(without.theta)
         start = np.append(without.theta, np.zeros(len(joint.ranks) - kept))
@@ -101,11 +105,11 @@ class ByGml(Rule):
 class BySignal(Rule):
     """Wahba 10.2, with norms about the mean so that the response's origin does not matter."""
 
-    def judge(self, term: int, among: Sequence[int], level: float) -> Verdict:
+    def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
         whole = self._square(range(len(self.model.design.components)))
-        left = self._square([other for other in among if other != term]) / whole if whole else 1.0
+        left = self._square([other for other in among if other not in terms]) / whole if whole else 1.0
         reason = f"without it {left:.1%} of the fitted signal remains"
-        return Verdict(left < _SIGNAL_KEPT, (self._square([term]),), left, _SIGNAL_KEPT, reason)
+        return Verdict(left < _SIGNAL_KEPT, (self._square(terms),), left, _SIGNAL_KEPT, reason)
 
     def _square(self, terms: Sequence[int]) -> float:
         return variation(self.model, terms)

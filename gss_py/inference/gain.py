@@ -10,8 +10,8 @@ from gss_py.engine.solution import Solution, solve
 from gss_py.inference.hypotheses import Tester
 
 
-def held_out_gain(tester: Tester, term: int, among: Sequence[int]) -> float:
-    """The share by which the term lowers the error of the model of the terms `among`, on rows left out.
+def held_out_gain(tester: Tester, tested: Sequence[int], among: Sequence[int]) -> float:
+    """The share by which some terms lower the error of the model of the terms `among`, on rows left out.
 
     Each row, or each cluster, is left out in turn at a fixed θ. The error is the sum of squares, or for a
     family the deviance to second order.
@@ -28,7 +28,7 @@ def held_out_gain(tester: Tester, term: int, among: Sequence[int]) -> float:
 
     fit, units = fitted(among, False)
     own, rest = _left_out(fit, units)
-    others, other_rest = _left_out(*fitted([k for k in among if k != term], True))
+    others, other_rest = _left_out(*fitted([k for k in among if k not in tested], True))
     # What a unit alone decides, such as a cluster's own level, cannot be predicted without it.
     others = units.restored(fit, 0.0, others)[0]
     without = others @ others + other_rest

@@ -16,7 +16,7 @@ from gss_py.inference.intervals import Request, intervals
 from gss_py.likelihoods.covariance import in_sequence
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import predictors
 from gss_py.progress import progress
 
 MOST_FOLDS = 100
@@ -96,13 +96,13 @@ def _split(model: Model, rows: Rows, out: np.ndarray) -> tuple[Training, Rows]:
 
 def _scores(model: Model, held: Rows, every: Rows) -> dict[str, float]:
     family, whole = model.likelihood, Query.of(model.design)
-    eta, scale = predict(model, whole, held)[:, None], model.sigma**2
+    eta, scale = predictors(model, held), model.sigma**2
     # A row's error has the variance of its source, and is scored apart from its neighbours'.
     alone = (
         replace(held, weights=1 / model.errors.variance(held)) if not model.errors.is_independent else held
     )
     scores = family.scores(alone, eta, scale, every)
-    if "auc" not in scores:
+    if "auc" not in scores and family.has_mean:
         query = replace(whole, on_response=not family.is_least_squares)
         lower, upper = intervals(model, query, held, Request("observation"))[:, 2:].T
         scores["coverage"] = float(np.mean((lower <= held.y) & (held.y <= upper)))

@@ -34,6 +34,7 @@ from gss_py.inference.constrained import refuse_test
 from gss_py.inference.flips import Flips
 from gss_py.inference.resampling import flipped_responses, responses
 from gss_py.inference.variables import columns_by_term
+from gss_py.likelihoods.spread import Spread
 from gss_py.posterior.model import Model
 
 NULLS = ("absent", "parametric")
@@ -240,6 +241,9 @@ class Tester:
         """None where the weights do not depend on the fit, or the full fit's must serve."""
         model, likelihood = self.model, self.model.likelihood
         if likelihood.is_least_squares or model.rows is None or model.is_sampled:
+            return None
+        if isinstance(likelihood, Spread):
+            # A null model's spread would take up the very signal that is being tested.
             return None
         # Without an intercept, a null model may have no mean within range.
         in_range = likelihood.link.is_unitless or model.design.formula.intercept

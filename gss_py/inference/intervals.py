@@ -17,9 +17,10 @@ from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.constrained import refuse_constrained, within_constraints
 from gss_py.inference.resampling import refits, refuse_beyond_basis, residual_refits
+from gss_py.likelihoods.joint import Joint
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import functionals, means, over_chunks
+from gss_py.posterior.prediction import at_rows, functionals, means, over_chunks
 
 KINDS = ("mean", "observation", "simultaneous", "bootstrap", "residual_bootstrap")
 _DEFAULT_DRAWS = {"simultaneous": 10_000, "bootstrap": 500, "residual_bootstrap": 500}
@@ -78,9 +79,16 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
             f"{option('draws', draws)} is too few for {option('level', request.level, 'g')}. Give "
             f"{2 / (1 - request.level):.0f} or more."
         )
+    if not query.on_response or isinstance(rows, PairedRows) or query.derivative:
+        return _linear(model, query, rows, request, draws)
+    if isinstance(model.likelihood, Joint):
+        return _of_part(model, model.likelihood, query, rows, request, draws)
+    return _on_response(model, rows, request)
+
+
+def _linear(model: Model, query: Query, rows: Rows, request: Request, draws: int) -> np.ndarray:
+    """Of a quantity that is linear in the coefficients, or is taken to be."""
     paired = isinstance(rows, PairedRows)
-    if query.on_response and not (paired or query.derivative):
-        return _on_response(model, rows, request)
     resampled = request.kind.endswith("bootstrap")
     if request.unconditional or resampled:
         refuse_constrained(
@@ -109,7 +117,8 @@ def intervals(model: Model, query: Query, rows: Rows, request: Request) -> np.nd
     # A term that is fitted as a line has no variance where it crosses zero, but its bias there is not zero.
     smooth = any(model.design.components[term].subspaces for term in query.terms)
     centred = smooth and model.design.formula.intercept and not query.intercept and not query.derivative
-    mean_variance = model.posterior.mean_variance if centred and request.with_mean and not paired else 0.0
+    widened = centred and request.with_mean and not paired
+    mean_variance = model.posterior.mean_variance_in(query.predictor) if widened else 0.0
     multiplier = t_quantile(request.level, model.limit_df)
     if request.kind == "simultaneous" and len(rows):
         matrix = functionals(model, query, _band_rows(rows)).matrix
@@ -134,6 +143,33 @@ def _on_response(model: Model, rows: Rows, request: Request) -> np.ndarray:
     return np.column_stack(
         [mean, *family.observation_limits(mean, se, rows.all_weights, model.sigma**2, reach)]
     )
+
+
+def _of_part(
+    model: Model, family: Joint, query: Query, rows: Rows, request: Request, draws: int
+) -> np.ndarray:
+    """The delta method's limits, moved to the scale of the part's link so that they stay within range."""
+    observed, link = request.kind == "observation", family.link_of(query.predictor)
+    if observed and not family.has_mean:
+        raise FitError(f"A class has no limits for {option('kind', 'observation')}. Ask for its probability.")
+    if observed and query.predictor:
+        raise FitError(f"{option('kind', 'observation')} is for the response. Leave out {option('part')}.")
+    table = _linear(model, query, rows, replace(request, kind="mean") if observed else request, draws)
+    fit, se = table[:, 0], table[:, 1]
+    if observed:
+        (given, rows, _), reach = at_rows(model, rows), t_quantile(request.level, model.limit_df)
+        weights = rows.all_weights
+        if family.has_additive_errors:
+            # Where log σ has the posterior variance v, σ² has exp(2v) times its estimate as its mean.
+            unsure = _linear(model, Query.of(model.design, predictor=1), rows, Request(), 0)[:, 1]
+            weights = weights * np.exp(-2 * np.minimum(unsure, 1.0) ** 2)
+        return np.column_stack([fit, *given.observation_limits(fit, se, weights, 1.0, reach)])
+    if not link.is_identity:
+        with np.errstate(divide="ignore"):
+            centre = link.clipped(link(fit))[:, None]
+        moved = centre + (table[:, 2:] - fit[:, None]) / link.slope(centre)
+        table[:, 2:] = np.sort(family.inverse(moved, query.predictor), axis=1)
+    return table
 
 
 def _moments(model: Model, neighbours: list[Posterior], part: Functionals) -> np.ndarray:

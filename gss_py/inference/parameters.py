@@ -7,14 +7,15 @@ intercept alone.
 import numpy as np
 import pandas as pd
 
-from gss_py.columns.queries import INTERCEPT, Functionals, Query
+from gss_py.columns.queries import INTERCEPT, Functionals, Query, intercept_labels, over_rows
 from gss_py.data import Rows
 from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference.components import term_mean
 from gss_py.inference.resampling import refuse_beyond_basis
+from gss_py.likelihoods.joint import Joint
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import means, over_chunks, predict
+from gss_py.posterior.prediction import functionals, means, over_chunks, predict, predictors
 
 
 def on_a_basis(model: Model, task: str) -> Model:
@@ -27,7 +28,7 @@ def on_a_basis(model: Model, task: str) -> Model:
 def parameter_names(model: Model) -> pd.Index:
     """Those of `coefficients`. Other columns are numbered within their term, or their subspace."""
     design = model.design
-    names = [INTERCEPT] * design.formula.intercept
+    names = intercept_labels(design)
     for item in design.components:
         names += item.names or [f"{item.label}[null {k + 1}]" for k in range(len(item.null))]
     for label, rank in zip(design.subspace_labels, model.basis.ranks, strict=True):
@@ -37,15 +38,15 @@ def parameter_names(model: Model) -> pd.Index:
 
 def parameters(model: Model) -> pd.Series:
     values = model.posterior.coefficients.copy()
-    if model.design.formula.intercept:
-        values[0] = model.posterior.intercept_row @ values + model.design.response_centre
+    for k in range(model.design.intercepts):
+        values[k] = model.posterior.intercept_row_of(k) @ values + model.design.response_centre * (k == 0)
     return pd.Series(values, parameter_names(model), name="estimate")
 
 
 def covariance(model: Model) -> pd.DataFrame:
     rows, names = np.eye(model.posterior.width), parameter_names(model)
-    if model.design.formula.intercept:
-        rows[0] = model.posterior.intercept_row
+    for k in range(model.design.intercepts):
+        rows[k] = model.posterior.intercept_row_of(k)
     matrix = model.sigma**2 * model.posterior.covariance(rows)
     return pd.DataFrame((matrix + matrix.T) / 2, names, names.copy())
 
@@ -60,12 +61,13 @@ def design_rows(model: Model, rows: Rows) -> np.ndarray:
 def part_names(model: Model) -> list[str]:
     design = model.design
     offsets = [f"offset({offset.text})" for offset in design.formula.offsets]
-    return [INTERCEPT] * design.formula.intercept + [item.label for item in design.components] + offsets
+    labels = [design.components[term].label for term in design.terms_of(0)]
+    return [INTERCEPT] * design.formula.intercept + labels + offsets
 
 
 def term_means(model: Model) -> np.ndarray:
     """Over the rows fitted. They stay in their terms if there is no intercept to take them."""
-    terms = range(len(model.design.components))
+    terms = model.design.terms_of(0)
     return np.array([term_mean(model, term) if model.design.formula.intercept else 0.0 for term in terms])
 
 
@@ -89,9 +91,16 @@ def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
     def drawn(part: Functionals) -> np.ndarray:
         widening = 1 + part.left_out @ model.theta / posterior.variance(part.matrix).clip(1e-300)
         spread = np.sqrt(widening.clip(0))[:, None] * (part.matrix @ errors)
-        return means(model, part.at(posterior.coefficients)[:, None] + spread)
+        return part.at(posterior.coefficients)[:, None] + spread
 
-    return over_chunks(model, Query.of(model.design), rows, drawn, with_variance=True)
+    def of_chunk(some: Rows) -> np.ndarray:
+        queries = [Query.of(model.design, predictor=k) for k in range(model.design.predictors)]
+        if not isinstance(family := model.likelihood, Joint):
+            return means(model, drawn(functionals(model, queries[0], some, True)))
+        eta = np.column_stack([drawn(functionals(model, query, some, True)).ravel() for query in queries])
+        return family.value(eta, 0)[0].reshape(-1, count)
+
+    return over_rows(of_chunk, rows, posterior.width)
 
 
 def responses(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
@@ -104,5 +113,5 @@ def responses(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
         )
     if not len(rows):
         return np.empty((0, count))
-    eta = predict(model, Query.of(model.design), rows)[:, None]
+    eta = predictors(model, rows)
     return np.column_stack([family.draw(rng, rows, eta, model.sigma**2) for _ in range(count)])

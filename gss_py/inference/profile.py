@@ -38,7 +38,7 @@ def profile(model: Model) -> pd.DataFrame:
         refitter = Refitter(model)
         if decades == 1:
             decades, planner = 3 if len(shape) == 1 else 2, refitter.planner()
-            strength = shape * model.search.weight * 10.0 ** (decades - 0.5)
+            strength = shape * refitter.smoother.rows.weights(model.likelihood) * 10.0 ** (decades - 0.5)
             basis = planner.plan(strength, planner.least, 4 * np.array(basis.ranks)).basis
         working = refitter.working(basis)
         problem, criterion = working.problem, refitter.smoother.criterion(working) if validated else criterion
@@ -46,5 +46,5 @@ def profile(model: Model) -> pd.DataFrame:
     factors = 10 ** np.arange(-decades, max(np.log10(largest), 0) + 2, 0.25)
     solver = model.posterior.at if exact_curve else solve
     fits = ((f, solver(problem, shape / f)) for f in factors if largest / f <= ceiling(problem))
-    records = [(f, model.n - fit.residual_df, criterion.score(fit)) for f, fit in fits]
+    records = [(f, problem.n - fit.residual_df, criterion.score(fit)) for f, fit in fits]
     return pd.DataFrame(records, columns=["factor", "edf", "score"])

@@ -8,7 +8,6 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from gss_py.columns.queries import Query
 from gss_py.engine.problem import Problem
 from gss_py.engine.scatter import Scatter, root_of
 from gss_py.engine.solution import Solution, solve
@@ -16,7 +15,7 @@ from gss_py.errors import FitError, keyword, option
 from gss_py.fitting.refits import Refitter
 from gss_py.fitting.scattering import WorkingRows, scatter_of
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import predictors
 from gss_py.progress import progress
 
 
@@ -109,10 +108,11 @@ def residual_refits(model: Model, draws: int, seed: int, task: str) -> Iterator[
     """
     _refuse_to_simulate(model, task)
     fit, problem = model.posterior.solution, model.problem.with_spare_row()
-    alike = model.options.vcov == "model"
+    # The residuals of several predictors cannot stand in for each other.
+    alike = model.options.vcov == "model" and model.design.predictors == 1
     if alike and model.n > model.budget.flipped_rows:
         sigma = (fit.rss / max(fit.residual_df, 1.0)) ** 0.5
-        drawn = responses(problem.fitted(fit.coefficients), sigma, model.n, draws, seed, task)
+        drawn = responses(problem.fitted(fit.coefficients), sigma, problem.n, draws, seed, task)
         return _refitted(model, problem, drawn)
     scatter = model.observed.scatter
     if scatter is None or (alike and len(scatter.rows) < model.n):
@@ -131,7 +131,7 @@ def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Sol
     few = rows is not None and model.n <= model.budget.simulated_rows and not model.is_sampled
     if few and rows and not model.options.has_known_errors and likelihood.has_law(rows.weights):
         refitter, rng = Refitter(model), np.random.default_rng(seed)
-        eta = predict(model, Query.of(model.design), refitter.rows)[:, None]
+        eta = predictors(model, refitter.rows)
         for _ in progress(range(draws), task):
             solution = refitter.with_response(
                 likelihood.draw(rng, refitter.rows, eta, model.sigma**2)
@@ -140,7 +140,7 @@ def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Sol
         return
     problem = model.problem.with_spare_row()
     mean = problem.fitted(model.posterior.coefficients)
-    yield from _refitted(model, problem, responses(mean, model.sigma, model.n, draws, seed, task))
+    yield from _refitted(model, problem, responses(mean, model.sigma, problem.n, draws, seed, task))
 
 
 def _refitted(

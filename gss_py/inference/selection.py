@@ -36,10 +36,9 @@ class Step:
     gain: float = float("nan")
 
 
-def _variables(term: Term) -> frozenset[str]:
-    return frozenset(
-        variable.inner.text if variable.is_factor else variable.text for variable in term.variables
-    )
+def _variables(term: Term) -> frozenset[tuple[int, str]]:
+    """A term is built only on terms of its own predictor."""
+    return frozenset((term.predictor, (x.inner if x.is_factor else x).text) for x in term.variables)
 
 
 def _is_interaction(term: Term) -> bool:
@@ -159,7 +158,7 @@ class Selector:
             rule = ByTest(widened, Tester(widened, self.draws, self.seed, self.robust))
             for term in batch:
                 among = widened.design.find([other.label for other in self._with_parents([*terms, term])])
-                verdicts[term.label] = rule.weigh(widened.design.find(term.label)[0], among, limit)
+                verdicts[term.label] = rule.weigh(widened.design.find(term.label), among, limit)
         return verdicts
 
     def _eliminate(
@@ -167,10 +166,10 @@ class Selector:
     ) -> tuple[list[Term], dict[str, Verdict]]:
         """Drop the weakest free term of the family until every one earns its place."""
         rule = RULES[self.rule](model, Tester(model, self.draws, self.seed, self.robust))
-        position = {component.label: k for k, component in enumerate(model.design.components)}
+        position = {term.label: model.design.find(term.label) for term in terms}
         terms, verdicts = list(terms), dict[str, Verdict]()
         for _ in progress(range(len(terms) + 1), "Eliminating"):
-            among = [position[term.label] for term in terms]
+            among = [k for term in terms for k in position[term.label]]
             free = [term for term in terms if term in family and self._is_free(term, terms)]
             if len(terms) == 1 and not self.formula.intercept:
                 free = []

@@ -16,7 +16,9 @@ def columns_by_term(design: Design) -> list[set[str]]:
 
 
 def terms_by_column(design: Design) -> dict[str, tuple[int, ...]]:
-    columns = columns_by_term(design)
+    """Beside a mean, the terms of other predictors are left out."""
+    pairs = zip(columns_by_term(design), design.formula.terms, strict=True)
+    columns = [set() if term.predictor and "" in design.formula.parts else own for own, term in pairs]
     names = dict.fromkeys(name for own in columns for name in sorted(own))
     return {name: tuple(k for k, own in enumerate(columns) if name in own) for name in names}
 
@@ -41,12 +43,16 @@ def _variation(model: Model, terms: tuple[int, ...]) -> float:
     """
     design, data, posterior = model.design, model.at_data, model.posterior
     columns = columns_by_term(design)
-    parents = [k for k, own in enumerate(columns) if k not in terms and any(own < columns[j] for j in terms)]
+    parents = [
+        k
+        for k, own in enumerate(columns)
+        if k not in terms and any(own < columns[j] and k in design.beside(j) for j in terms)
+    ]
     joint = [term for term in terms if any(columns[k] < columns[term] for k in parents)]
     alone = [term for term in terms if term not in joint]
     values = posterior.terms_at(data, alone)
     if joint:
         own = design.parts(alone, intercept=False)[0]
         values = values + data.beyond(posterior.terms_at(data, joint), design.parts(parents)[0], own)
-        values = data.centred(values) if design.formula.intercept else values
+        values = data.centred(values, design.intercepts)
     return float(values @ values)

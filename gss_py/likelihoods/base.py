@@ -100,6 +100,8 @@ class Likelihood(ABC):
     # Whether a fit cannot go block by block, and whether the intercept is a coefficient of its own.
     needs_all_rows: ClassVar[bool] = False
     has_intercept: ClassVar[bool] = True
+    # Whether the response has a mean, which a class has not.
+    has_mean: ClassVar[bool] = True
     # The codes of the notes whose checks do not apply to it.
     excused: ClassVar[tuple[str, ...]] = ()
     # Whether its name is enough to ask for it. Its class in statsmodels, and its shape's keyword and limits.
@@ -157,7 +159,7 @@ class Likelihood(ABC):
         return self.predictors
 
     def given(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
-        """The same laws at these rows by one predictor: a family for them alone, the rows, and its η, (n,)."""
+        """The same laws by one predictor: a family for these rows alone, the rows, and its η, (n,)."""
         return self, rows, eta[:, 0]
 
     # The mean.
@@ -346,14 +348,14 @@ class Likelihood(ABC):
         return np.where(below < above, ndtri(below), -ndtri(above))
 
     def observation_limits(
-        self, mean: np.ndarray, se: np.ndarray, weights: np.ndarray, scale: float, reach: Any
+        self, mean: np.ndarray, se: np.ndarray, weights: np.ndarray, scale: float, reach: float
     ) -> np.ndarray:
         """A new response's standard deviation, given the mean's `se`, and its limits, (3, n).
 
         The limits have the tails that ±`reach` leaves of a normal law, and are values that it can take.
         """
         variance = scale * self.variance(mean, weights) + se**2
-        limits = self._limits(mean, variance, weights, ndtr(np.array([[-1], [1]]) * reach))
+        limits = self._limits(mean, variance, weights, ndtr(np.array([[-reach], [reach]])))
         return np.vstack([np.sqrt(variance), limits])
 
     def scores(self, rows: Rows, eta: np.ndarray, scale: float, every: Rows) -> dict[str, float]:

@@ -45,7 +45,7 @@ class Counts(Likelihood):
     usual_link, responses, is_discrete = "log", NON_NEGATIVE, True
 
     def observation_limits(
-        self, mean: np.ndarray, se: np.ndarray, weights: np.ndarray, scale: float, reach: Any
+        self, mean: np.ndarray, se: np.ndarray, weights: np.ndarray, scale: float, reach: float
     ) -> np.ndarray:
         return super().observation_limits(mean, se, *as_events(weights, scale), reach)
 

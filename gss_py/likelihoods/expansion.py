@@ -57,6 +57,10 @@ class Expansion:
         """tr W, how much each row tells of its predictors, (n,)."""
         return None if self.weights is None else np.einsum("nkk->n", self.weights)
 
+    def weights_of(self, predictor: int) -> np.ndarray:
+        """A diagonal element of each W, (n,)."""
+        return np.ones(len(self.eta)) if self.weights is None else self.weights[:, predictor, predictor]
+
     def take(self, part: slice | np.ndarray) -> "Expansion":
         """Of some rows. The deviance stays that of all."""
         weights = None if self.weights is None else self.weights[part]

@@ -2,14 +2,15 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import dataclass, field
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from scipy.special import expit
 
 from gss_py.data import Rows
-from gss_py.likelihoods.base import Likelihood
+from gss_py.likelihoods.base import Likelihood, Words
 from gss_py.likelihoods.expansion import Expansion
 from gss_py.likelihoods.links import Link
 
@@ -21,28 +22,25 @@ PRIOR_ROWS = 0.01
 
 
 class Facet(NamedTuple):
-    """What one predictor models. `subject` names it, of a response {}, and `ratio` its exponentials."""
+    """What one predictor models, through its `link`. Reports read it as they would a family."""
 
     name: str
     link: Link
-    subject: str = ""
-    ratio: str = ""
+    words: Words
+    bounds: tuple[float, float] = 0.0, math.inf
 
 
-@dataclass(frozen=True)
 class Joint(Likelihood):
-    """`levels` are the predictors of a model without terms, and `floor` is the prior's weight in each row.
+    """`parameters` are the predictors' usual levels, and `floor` is the prior's weight in a row.
 
-    The scores of the last predictor are divided by `tempering`, and so is its information.
     A mean no longer sets the law of a response, so what needs that law goes through `given`.
     """
-
-    levels: tuple[float, ...] = field(default=(), compare=False)
-    tempering: float = field(default=1.0, compare=False)
 
     usual_scale, needs_all_rows = 1.0, True
     # The first predictor that the prior holds.
     first_held: ClassVar[int] = 1
+    # Whether the likelihood reads the rows' `LEVERAGE`.
+    is_restricted: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -64,29 +62,61 @@ class Joint(Likelihood):
     def edges(self) -> tuple[float, ...]:
         return ()
 
+    @property
+    def tempering(self) -> float:
+        """What the last predictor's scores are divided by, and its information too."""
+        return float(self.arrays.get("tempering", [1.0])[0])
+
+    @property
+    def even(self) -> Likelihood | None:
+        """A family of one predictor, whose fit gives the start."""
+        return None
+
+    @property
+    def lenient(self) -> Self:
+        return self
+
+    def after(self, even: Likelihood, sigma: float) -> Self:
+        """At the levels that suit a fit of the `even` family."""
+        raise NotImplementedError
+
+    def prepared(self, rows: Rows, name: str) -> Self:
+        average = float(np.average(rows.y, weights=rows.weights))
+        return replace(self, average=average, floor=PRIOR_ROWS / rows.total_weight)
+
+    def widening(self, edf: float, n: int) -> float:
+        """By what limits multiply a variance, if the last predictor has this `edf` on n rows."""
+        return 1.0
+
     def reads(self, part: int) -> tuple[int, ...]:
         """The predictors on which a part's value depends."""
         return (part,)
 
     def value(self, eta: np.ndarray, part: int) -> tuple[np.ndarray, np.ndarray]:
         """A part's value, such as the mean or σ, (n,), and its gradient in η, (n, K)."""
-        link, own, slopes = self.facets[part].link, eta[:, part], np.zeros_like(eta)
+        link, own, slopes = self.link_of(part), eta[:, part], np.zeros_like(eta)
         slopes[:, part] = 1.0 if link.is_identity else link.slope(link.clipped(own))
         return self.inverse(own, part), slopes
 
     def inverse(self, linked: np.ndarray, part: int) -> np.ndarray:
         """A part's value, from the scale of its link."""
-        link = self.facets[part].link
-        return link.inverse(link.clipped(linked)) if part else self.mean(linked)
+        link = self.link_of(part)
+        return linked if link.is_identity and self.has_additive_errors else link.inverse(link.clipped(linked))
+
+    def link_of(self, part: int) -> Link:
+        return self.facets[part].link
 
     def start(self, rows: Rows) -> np.ndarray:
-        return np.tile(self.levels, (len(rows), 1))
+        eta = np.tile(self.parameters, (len(rows), 1))
+        if self.even is not None:
+            eta[:, 0] = rows.structure[START] if START in rows.structure else self.even.start(rows)[:, 0]
+        return eta
 
     def objective(self, rows: Rows, eta: np.ndarray) -> tuple[float, np.ndarray]:
         """Minus twice the log likelihood and the log prior, and the scores, (n, K)."""
         with np.errstate(all="ignore"):
             values, scores = self.derivatives(rows, eta)
-            away, weights = (eta - self.levels)[:, self.first_held :], self.floor * rows.all_weights
+            away, weights = (eta - self.parameters)[:, self.first_held :], self.floor * rows.all_weights
             scores[:, self.first_held :] += weights[:, None] * (1 - 2 * expit(away))
             value = 2 * np.sum(weights @ (2 * np.logaddexp(0, away) - away)) - 2 * values.sum()
         return float(value) if np.isfinite(value) and np.isfinite(scores).all() else math.inf, scores
@@ -117,6 +147,28 @@ class Joint(Likelihood):
     def draw(self, rng: np.random.Generator, rows: Rows, eta: np.ndarray, scale: float) -> np.ndarray:
         family, rows, mean = self.given(rows, eta)
         return family.draw(rng, rows, mean[:, None], scale)
+
+    def normal_scores(self, rows: Rows, eta: np.ndarray, scale: float, uniform: np.ndarray) -> np.ndarray:
+        family, rows, mean = self.given(rows, eta)
+        return family.normal_scores(rows, mean[:, None], scale, uniform)
+
+    def quantiles(self, rows: Rows, eta: np.ndarray, scale: float, levels: np.ndarray) -> np.ndarray:
+        family, rows, mean = self.given(rows, eta)
+        return family.quantiles(rows, mean[:, None], scale, levels)
+
+    def scores(self, rows: Rows, eta: np.ndarray, scale: float, every: Rows) -> dict[str, float]:
+        family, own, mean = self.given(rows, eta)
+        # The errors are averaged under the user's weights, as in a model of one predictor.
+        scores = family.scores(rows, mean[:, None], scale, every)
+        return scores | {"log_loss": family.scores(own, mean[:, None], scale, every)["log_loss"]}
+
+    def extremes(self, rows: Rows, eta: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
+        """For each way of running off: a note's code, a mask of rows, and its text, of `name` and `rows`."""
+        yield from ()
+
+    def null_deviance(self, rows: Rows) -> float | None:
+        """None if it is that of a constant mean, with the other predictors as they are fitted."""
+        return None
 
     def variance(self, mean: np.ndarray, weights: Any = 1.0) -> np.ndarray:
         raise NotImplementedError("The variance depends on every predictor: see `given`.")

@@ -9,6 +9,7 @@ signal. So they have a dispersion of their own, `tempering`, which is Pearson's 
 """
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -18,18 +19,18 @@ from scipy.special import digamma, gammaln, zeta
 
 from gss_py.data import Rows
 from gss_py.errors import FitError, option
-from gss_py.likelihoods.base import Dispersion, Likelihood
+from gss_py.likelihoods.base import Likelihood, Words
 from gss_py.likelihoods.beta import Beta, beta_log_density
 from gss_py.likelihoods.counts import stirling
 from gss_py.likelihoods.gamma import Gamma, gamma_deviances
 from gss_py.likelihoods.gaussian import Gaussian
-from gss_py.likelihoods.joint import LEVERAGE, PRIOR_ROWS, START, Facet, Joint
+from gss_py.likelihoods.joint import LEVERAGE, Facet, Joint
 from gss_py.likelihoods.links import Link
 from gss_py.likelihoods.negative_binomial import NegativeBinomial
 
 SPREADS: dict[type[Likelihood], type["Spread"]] = {}
 # Where responses are tied, their variance would fall to zero. It stays above this share of the even fit's.
-LEAST_VARIANCE = 1e-6
+LEAST_VARIANCE = 1e-4
 # Scoring overshoots at an outlier, so a working residual beyond this is shortened and its weight raised.
 _LONGEST_RESIDUAL = 10.0
 # How far from its level the spread's predictor is told apart.
@@ -44,6 +45,7 @@ class Spread(Joint):
     quantity: ClassVar[str]
     # The power of the modelled quantity to which a row's precision is proportional.
     power: ClassVar[float]
+    is_restricted = True
 
     def __init_subclass__(cls) -> None:
         SPREADS[cls.base] = cls
@@ -65,8 +67,8 @@ class Spread(Joint):
 
     @property
     def facets(self) -> tuple[Facet, ...]:
-        subject = f"the {self.quantity} of {{}}"
-        return Facet("", self.link), Facet("spread", Link.named("log"), subject, f"ratio of {self.quantity}s")
+        words = Words(self.quantity, "", f"the {self.quantity}", f"ratio of {self.quantity}s")
+        return Facet("", self.link, self.words, self.bounds), Facet("spread", Link.named("log"), words)
 
     @property
     def weighing(self) -> int:
@@ -80,19 +82,17 @@ class Spread(Joint):
 
     def prepared(self, rows: Rows, name: str) -> Self:
         self.even.prepared(rows, name)
-        average = float(np.average(rows.y, weights=rows.weights))
-        return replace(self, average=average, floor=PRIOR_ROWS / rows.total_weight)
+        return super().prepared(rows, name)
 
     def after(self, even: Likelihood, sigma: float) -> Self:
-        """At the spread that a fit of the `even` family found."""
-        return replace(self, levels=(float(self.link(self.average)), float(np.log(self._of(even, sigma)))))
+        return replace(self, parameters=(0.0, float(np.log(self._of(even, sigma)))))
+
+    def widening(self, edf: float, n: int) -> float:
+        """Errors in the log weights of variance v add v to the mean's, and hide as much (Rothenberg 1984)."""
+        return 1 + 2 * (2 * self.tempering * edf / n)
 
     def _of(self, even: Likelihood, sigma: float) -> float:
         return even.shape or sigma**2
-
-    def start(self, rows: Rows) -> np.ndarray:
-        first = rows.structure[START] if START in rows.structure else self.even.start(rows)[:, 0]
-        return np.column_stack([first, np.full(len(rows), self.levels[1])])
 
     def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         family = replace(self.even, scale=1.0, shape=self.even.estimated * 1.0 or None, estimated=False)
@@ -124,10 +124,15 @@ class Spread(Joint):
     def updated(self, rows: Rows, eta: np.ndarray, leverage: float, bias: float = 0.0) -> Self:
         scores, weights = self.derivatives(rows, eta)[1][:, 1], self.fisher(rows, eta)[:, 1, 1]
         excess = scores @ scores / (weights.sum() + 1e-300)
-        return replace(self, tempering=max(float(excess), 1.0))
+        return replace(self, arrays={"tempering": np.array([max(excess, 1.0)])})
 
-    def dispersion(self, sigma: float, given: bool = False) -> Dispersion | None:
-        return None
+    def extremes(self, rows: Rows, eta: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
+        text = (
+            "The fit leaves almost no error in {name} in {rows}, so its spread there was held at a hundredth "
+            "of the usual one, and is not an estimate. Tied responses do this: if they are zeros, or a limit "
+            "of measurement, use a family that allows for them."
+        )
+        yield "spread_at_floor", self._least(self._log_spread(eta)) > 0.3, text
 
     def residual_kind(self, weights: np.ndarray | None) -> str:
         return self.even.residual_kind(weights)
@@ -139,14 +144,14 @@ class Spread(Joint):
         return np.ones(len(eta)) if self.link.is_identity else self.slope(eta[:, 0])
 
     def _log_spread(self, eta: np.ndarray) -> np.ndarray:
-        return eta[:, 1].clip(self.levels[1] - _REACH, self.levels[1] + _REACH)
+        return eta[:, 1].clip(self.parameters[1] - _REACH, self.parameters[1] + _REACH)
 
     def _precisions(self, rows: Rows, log_spread: np.ndarray) -> np.ndarray:
         return rows.all_weights * np.exp(self.power * log_spread)
 
     def _log_weight(self, log_spread: np.ndarray) -> tuple[np.ndarray, Any]:
         """The log of the mean's weight, as far as the spread sets it, and its derivative."""
-        return self.power * (log_spread - self.levels[1]), self.power
+        return self.power * (log_spread - self.parameters[1]), self.power
 
     def _least(self, log_spread: np.ndarray) -> np.ndarray:
         """The least variance, over the present one."""

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gss_py.columns.queries import Query
 from gss_py.data import Rows
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import predictors
 
 
 def class_labels(model: Model) -> tuple[Any, ...]:
@@ -17,13 +16,9 @@ def class_labels(model: Model) -> tuple[Any, ...]:
 
 def probabilities(model: Model, rows: Rows) -> np.ndarray:
     """(n, classes)."""
-    return model.likelihood.probabilities(_predictors(model, rows))
+    return model.likelihood.probabilities(predictors(model, rows))
 
 
 def quantiles(levels: np.ndarray, model: Model, rows: Rows) -> np.ndarray:
     """(n, levels)."""
-    return model.likelihood.quantiles(rows, _predictors(model, rows), model.sigma**2, levels)
-
-
-def _predictors(model: Model, rows: Rows) -> np.ndarray:
-    return predict(model, Query.of(model.design), rows)[:, None]
+    return model.likelihood.quantiles(rows, predictors(model, rows), model.sigma**2, levels)

@@ -23,6 +23,7 @@ from gss_py.engine.solution import Solution
 from gss_py.errors import FitError
 from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.likelihoods.covariance import Errors
+from gss_py.likelihoods.joint import Joint
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
@@ -175,7 +176,7 @@ class Model:
             return self.observed.reduced or self.problem
         rows = self.training_rows("sums over the data")
         rows = rows.take(spread(len(rows), _SUMMED_ROWS))
-        rows = replace(rows, response=np.tile(rows.y[:, None], self.design.predictors))
+        rows = replace(rows, response=np.outer(rows.y, np.eye(1, self.design.predictors)))
         root = PointValues(self.design, self.basis).triangle(rows, Expansion.of_responses(rows))
         root *= np.sqrt(self.observed.weight / rows.total_weight)
         return Problem(root, self.design.null_size, self.basis.ranks, self.problem.n)
@@ -188,8 +189,23 @@ class Model:
     @property
     def dispersion(self) -> float:
         """The likelihood's own parameter for the variance, or else σ²."""
+        if (typical := self.typical_spread) is not None:
+            return typical ** (1 + self.likelihood.has_additive_errors)
         found = self.likelihood.dispersion(self.sigma)
         return self.sigma**2 if found is None else found.value
+
+    @property
+    def typical_spread(self) -> float | None:
+        """The geometric mean over the rows of σ, or of the dispersion, if that has a predictor of its own."""
+        if not self.likelihood.has_mean or "spread" not in (parts := list(self.design.formula.parts)):
+            return None
+        own = self.design.positions(self.basis.ranks)[part := parts.index("spread")]
+        return float(np.exp(self.at_data.means_in(part)[own] @ self.posterior.coefficients[own]))
+
+    @property
+    def typical_sigma(self) -> float:
+        """σ as users see it. Where a predictor sets it, the engine's own is 1."""
+        return (self.likelihood.has_additive_errors and self.typical_spread) or self.sigma
 
     @property
     def restricted_deviance(self) -> float:
@@ -240,7 +256,12 @@ class Model:
     def least_variance(self, matrix: np.ndarray) -> np.ndarray:
         """The variance that limits for matrix·(d, b) must allow for, as under `guarded_sigma`, (k,)."""
         guarded = least_variance(self.posterior.solution, matrix, self.guarded_sigma)
-        return np.maximum(guarded, self.sigma**2 * self.posterior.least_variance(matrix))
+        least = np.maximum(guarded, self.sigma**2 * self.posterior.least_variance(matrix))
+        if not isinstance(self.likelihood, Joint):
+            return least
+        last = list(self.design.terms_of(self.design.predictors - 1))
+        widening = self.likelihood.widening(1 + np.array(self.posterior.term_edf)[last].sum(), self.n)
+        return widening * np.maximum(least, self.posterior.variance(matrix))
 
     @property
     def error_df(self) -> float:

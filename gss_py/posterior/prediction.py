@@ -79,10 +79,12 @@ def rows_to_predict(
 
 
 def terms_read(model: Model, query: Query) -> list[int]:
-    """Those that it names, and on the response's scale those of every predictor that enters."""
-    family = model.likelihood
-    others = family.reads(query.predictor) if query.on_response and isinstance(family, Joint) else ()
-    return list(dict.fromkeys([*query.terms, *(term for k in others for term in model.design.terms_of(k))]))
+    """A part's value reads the predictors that enter it. A whole η may be for a law, and reads them all."""
+    family, design = model.likelihood, model.design
+    if not isinstance(family, Joint) or not (query.on_response or query == Query.of(design)):
+        return list(query.terms)
+    read = family.reads(query.predictor) if query.on_response else range(design.predictors)
+    return [term for k in read for term in design.terms_of(k)]
 
 
 def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:
@@ -183,8 +185,14 @@ def predictors(model: Model, rows: Rows, wanted: Iterable[int] | None = None) ->
     """η, (n, K). Those that are not `wanted` are zero, and the rows need not have their variables."""
     eta = np.zeros((len(rows), model.design.predictors))
     for k in range(eta.shape[1]) if wanted is None else wanted:
-        eta[:, k] = model.posterior.values(Query.of(model.design, predictor=k), rows)
+        eta[:, k] = predict(model, Query.of(model.design, predictor=k), rows)
     return eta
+
+
+def is_linked(model: Model) -> bool:
+    """Whether the mean is a function of the first predictor alone."""
+    family = model.likelihood
+    return family.has_mean and (not isinstance(family, Joint) or family.reads(0) == (0,))
 
 
 def at_rows(model: Model, rows: Rows) -> tuple[Likelihood, Rows, np.ndarray]:

@@ -5,7 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from gss_py.columns.queries import Query
+from gss_py.columns.points import PointValues
+from gss_py.columns.queries import Query, over_rows
 from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
 from gss_py.likelihoods import Expansion
@@ -23,18 +24,25 @@ def predictor(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     return prediction.predict(model, Query.of(model.design), _rows(model).take(chosen))
 
 
+def fitted(model: Model, chosen: Chosen = ALL) -> np.ndarray:
+    """μ. For a class, the chance of the one that was seen."""
+    family, _, eta = prediction.at_rows(model, _rows(model).take(chosen))
+    return family.mean(eta)
+
+
 def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> np.ndarray:
     """Pearson and deviance residuals have variance near σ², and are whitened if the errors are correlated.
 
     Quantile residuals are standard normal; for counts they take a random number for each row.
     """
-    rows, likelihood = _rows(model), model.likelihood
+    rows = _rows(model)
     if not model.errors.is_independent and kind not in ("response", "working"):
         whitened = model.errors.whitening(rows)(
             lambda some: residuals(model, "response", some)[:, None], np.arange(len(rows))[chosen]
         )[:, 0]
         return whitened / model.sigma if kind == "quantile" else whitened
-    rows, eta = rows.take(chosen), predictor(model, chosen)
+    own = rows.take(chosen)
+    likelihood, rows, eta = model.likelihood.given(own, every := prediction.predictors(model, own))
     misfit = rows.y - (mean := likelihood.mean(eta))
     match kind:
         case "response":
@@ -46,22 +54,31 @@ def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> n
         case "deviance":
             return np.sign(misfit) * np.sqrt(likelihood.deviances(rows.y, mean, rows.all_weights))
     uniform = np.empty(len(rows))
-    uniform[canonical_order(rows)] = np.random.default_rng(seed).random(len(rows))
-    return likelihood.normal_scores(rows, eta[:, None], model.sigma**2, uniform)
+    uniform[canonical_order(own)] = np.random.default_rng(seed).random(len(rows))
+    return model.likelihood.normal_scores(own, every, model.sigma**2, uniform)
 
 
 def expansion(model: Model, chosen: Chosen = ALL) -> Expansion:
     """The working residuals and weights at the fit."""
-    return model.likelihood.expand(_rows(model).take(chosen), predictor(model, chosen)[:, None])
+    rows = _rows(model).take(chosen)
+    return model.likelihood.expand(rows, prediction.predictors(model, rows))
 
 
 def whitened_columns(model: Model, chosen: np.ndarray) -> np.ndarray:
-    """The rows [T Z] as the engine saw them, (k, M + p)."""
+    """The rows [T Z] of the first predictor as the engine saw them, (k, M + p)."""
     return _whitener(model)(chosen)
 
 
 def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
-    """The diagonal of the influence matrix of the working or whitened problem."""
+    """The diagonal of the influence matrix of the working or whitened problem, summed over predictors."""
+    if (count := model.design.predictors) == 1:
+        return first_leverage(model, chosen)
+    columns, rows = PointValues(model.design, model.basis), _rows(model).take(chosen)
+    return over_rows(partial(_joint_leverage, model, columns), rows, count * model.posterior.width)
+
+
+def first_leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
+    """The same in the first predictor alone."""
     rows, posterior = _rows(model), model.posterior
     if model.errors.is_independent:
         weights = _working_weights(model, chosen)
@@ -74,6 +91,11 @@ def leverage(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     return np.minimum(values, 1.0)
 
 
+def _joint_leverage(model: Model, columns: PointValues, rows: Rows) -> np.ndarray:
+    whitened = model.likelihood.expand(rows, prediction.predictors(model, rows)).whitened(columns.block(rows))
+    return model.posterior.leverage(whitened).reshape(-1, len(rows)).sum(axis=0)
+
+
 def _whitener(model: Model) -> Callable[[np.ndarray], np.ndarray]:
     rows, whole = _rows(model), Query.of(model.design)
 
@@ -82,13 +104,13 @@ def _whitener(model: Model) -> Callable[[np.ndarray], np.ndarray]:
 
     if model.likelihood.is_least_squares:
         return partial(model.errors.whitening(rows), columns)
-    return lambda some: expansion(model, some).whitened(columns(some))
+    return lambda some: np.sqrt(expansion(model, some).weights_of(0))[:, None] * columns(some)
 
 
 def _working_weights(model: Model, chosen: Chosen) -> np.ndarray | None:
     if model.likelihood.is_least_squares:
         return _rows(model).take(chosen).weights
-    return expansion(model, chosen).sizes
+    return expansion(model, chosen).weights_of(0)
 
 
 def _rows(model: Model) -> Rows:

@@ -8,7 +8,7 @@ from gss_py.inference.overview.tables import LEVEL
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import p_phrase, percent, rough
 from gss_py.report.prose import code, var
-from gss_py.report.scales import step_name, success_and_failure
+from gss_py.report.scales import EffectScale, step_name, success_and_failure
 from gss_py.report.wording import Wording
 
 # Pearson's ratios between these change a standard error by about a tenth at most.
@@ -35,7 +35,8 @@ def headlines(wording: Wording) -> list[str]:
             classes = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}"
         elif outcomes:
             classes = f"; the classes are {listing(map(repr, outcomes), 10)}"
-        return [f"Family: {short_name(model)}{classes}"]
+        sides = [f"{name.capitalize()}: {code(text)}" for name, text in options.sides.items()]
+        return [f"Family: {short_name(model)}{classes}", *sides]
     parts = [f"AR(1), with {_serial(model)}"] if options.ar1 is not None else []
     parts += ["a covariance that is known up to a factor"] * options.covariance
     parts += [f"a variance for each level of {var(options.variance_by or '')}"] * bool(options.variance_by)
@@ -92,6 +93,11 @@ def distribution(wording: Wording) -> str:
 
 def errors(wording: Wording) -> str:
     model, family, options = wording.model, wording.model.likelihood, wording.model.options
+    if options.spread is not None and not family.words.assumed:
+        return (
+            f"The rows are taken to be independent and {family.title}, and "
+            f"{EffectScale.of(model, 1).mean} to follow {code(options.spread)} on the log scale."
+        )
     if family.words.assumed:
         return family.words.assumed
     if not family.has_additive_errors:

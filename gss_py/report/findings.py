@@ -1,5 +1,6 @@
 """What the numbers say, in plain sentences."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from gss_py.inference.overview.tables import LEVEL, Overview, TermEvidence
 from gss_py.report import shapes
 from gss_py.report.numbers import approximate, counted, p_phrase, percent, position
 from gss_py.report.prose import code, codes, var
+from gss_py.report.scales import EffectScale
 from gss_py.report.wording import Wording
 from gss_py.spaces.parametric import Jump
 
@@ -36,13 +38,14 @@ class Finding:
 
 
 class Narrative:
-    def __init__(self, overview: Overview, panels: Mapping[int, Sequence[Panel]]) -> None:
-        self.overview, self.panels = overview, panels
+    def __init__(self, overview: Overview, panels: Mapping[int, Sequence[Panel]], part: int = 0) -> None:
+        """Its sentences are about the predictor so numbered."""
+        self.overview, self.panels, self.part = overview, panels, part
         wording = Wording(overview.model)
         self.design, self.response, self.measure = (
             overview.model.design,
-            var(wording.response),
-            wording.measure,
+            wording.subject(part),
+            EffectScale.of(overview.model, part),
         )
         self.by_term = {item.term: item for item in overview.evidence}
         self.tested = sum(item.presence != "held" for item in overview.evidence)
@@ -110,16 +113,19 @@ class Narrative:
             multiplicity = f"A constrained term is not tested. {multiplicity.replace('The term', 'Another')}"
         return (
             f"{multiplicity}{self.measure.caveat}These are associations in the data at hand. They do not "
-            f"show that changing a predictor would change {self.response}."
+            f"show that changing a predictor would change {var(Wording(self.overview.model).response)}."
         )
 
     def sentence(self, term: int) -> str:
+        if (part := self.design.formula.terms[term].predictor) != self.part:
+            return Narrative(self.overview, self.panels, part).sentence(term)
         item, p = self.by_term[term], self._p(term, "GML")
         share = f"; {percent(self.overview.terms['share'].iloc[term])} of the terms' variance"
         if item.presence == "held":
             return self._description(item) or "Its figure shows the estimate under the constraints."
         if item.presence == "supported":
-            opening = f"{self._claim(item)} ({p}{share * (len(self.by_term) > 1)})."
+            claim = re.sub("^the ", "The ", self._claim(item))
+            opening = f"{claim} ({p}{share * (len(self.by_term) > 1)})."
             return " ".join(filter(None, [opening, self._shape(item), self._hierarchy(item)]))
         if item.presence == "weak":
             opening = (

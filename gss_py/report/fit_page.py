@@ -20,7 +20,8 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
     design, wording, effects = model.design, Wording(model), Effects(model)
     panels = {term: effects.panels(term) for term in range(len(design.components))}
     findings = Narrative(overview, panels)
-    residuals = None if model.rows is None or model.interpolates else PlottedResiduals.sample(model)
+    has_residuals = model.rows is not None and model.likelihood.has_mean and not model.interpolates
+    residuals = None if not has_residuals else PlottedResiduals.sample(model)
     said: set[str] = set()
     figures = [
         {

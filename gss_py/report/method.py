@@ -69,6 +69,8 @@ def call(function: str, formula: str, model: Model, leading: Mapping[str, Any] |
     arguments = {name: _literal(value) for name, value in (leading or {}).items()}
     for item in fields(Options):
         value = getattr(model.options, item.name)
+        if item.name in arguments:
+            continue
         if item.name == "method" or isinstance(value, np.ndarray) or value != item.default:
             arguments[item.name] = item.name if isinstance(value, np.ndarray) else _literal(value)
     if model.options.covariance:

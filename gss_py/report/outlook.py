@@ -28,8 +28,8 @@ def _classes(transect: Transect, wording: Wording) -> Picture:
     chances = laws.probabilities(wording.model, transect.rows)
     labels = [str(label) for label in laws.class_labels(wording.model)]
     alt = (
-        f"The probability of each class of {wording.response} along {transect.axis.name}. That of {labels[-1]} "
-        f"runs from {percent(chances[:, -1].min())} to {percent(chances[:, -1].max())}."
+        f"The probability of each class of {wording.response} along {transect.axis.name}. That of "
+        f"{labels[-1]} runs from {percent(chances[:, -1].min())} to {percent(chances[:, -1].max())}."
     )
     caption = "The height of each band is the probability of its class."
     return Picture(svg(outlook.classes, transect, chances, labels, wording), alt, caption)

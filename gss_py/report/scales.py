@@ -6,6 +6,7 @@ from typing import Any
 from gss_py.data.structure import TIME
 from gss_py.inference.effects.axes import name_of
 from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods.joint import Facet, Joint
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import approximate, percent, ratio, rough
 
@@ -17,10 +18,19 @@ def response_name(model: Model) -> str:
     return f"share of {name_of(response.counts[0])}" if response.counts else name_of(response)
 
 
-def event_name(model: Model) -> str:
+def facet_of(model: Model, part: int) -> Likelihood | Facet:
+    """What one predictor models."""
+    return model.likelihood.facets[part] if isinstance(model.likelihood, Joint) else model.likelihood
+
+
+def event_name(model: Model, part: int = 0) -> str:
     """What a probability is of; for other families, the response."""
     response, outcomes = model.design.formula.response, model.design.schema.outcomes
-    name = model.likelihood.words.event.format(name_of(response.counts[0] if response.counts else response))
+    name = facet_of(model, part).words.event.format(
+        name_of(response.counts[0] if response.counts else response)
+    )
+    if not model.likelihood.has_mean:
+        return f"{name} = {outcomes[part + 1]} against {outcomes[0]}"
     return f"{name} = {outcomes[-1]}" if success_and_failure(model) else name
 
 
@@ -48,12 +58,12 @@ def step_name(model: Model) -> str:
 class EffectScale:
     """Under a logit or a log link a difference is given as a `ratio`, and otherwise on the link's scale."""
 
-    family: Likelihood
+    family: Likelihood | Facet
     ratio: str
 
     @classmethod
-    def of(cls, model: Model) -> "EffectScale":
-        family = model.likelihood
+    def of(cls, model: Model, part: int = 0) -> "EffectScale":
+        family = facet_of(model, part)
         return cls(family, {"logit": "odds ratio", "log": family.words.log_ratio}.get(family.link.name, ""))
 
     @property

@@ -4,13 +4,14 @@ import csv
 import io
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from gss_py.columns.queries import intercept_labels
 from gss_py.inference.canonical import TESTS
 from gss_py.inference.components import parametric_columns
 from gss_py.inference.overview.tables import Overview
@@ -112,9 +113,12 @@ def coefficients(overview: Overview) -> ReportTable:
         int(model.design.formula.intercept and model.likelihood.has_intercept),
         len(parametric_columns(model)),
     )
-    if measure.ratio and count:
+    parts = [EffectScale.of(model, k) for k in range(model.design.predictors)]
+    if measure.ratio and count and all(own.ratio for own in parts):
+        measure = measure if len({own.ratio for own in parts}) == 1 else replace(measure, ratio="ratio")
         sources = {"ratio": "estimate", "ratio_lower": "lower", "ratio_upper": "upper"}
-        logarithms = frame.iloc[first : first + count]
+        logarithms = frame.iloc[first : first + count + model.design.predictors - 1]
+        logarithms = logarithms.drop(intercept_labels(model.design)[1:])
         with np.errstate(over="ignore"):
             frame = frame.assign(**{key: np.exp(logarithms[source]) for key, source in sources.items()})
         columns += [

@@ -8,7 +8,7 @@ from gss_py.inference.overview.checks import residual_kind
 from gss_py.inference.overview.tables import Overview
 from gss_py.posterior.model import Model
 from gss_py.report.numbers import fixed, number, percent, rough
-from gss_py.report.prose import capital, var
+from gss_py.report.prose import capital, code, var
 from gss_py.report.scales import EffectScale, event_name, response_name, step_name, success_and_failure
 
 LOG_SCALE = " (log\N{NO-BREAK SPACE}scale)"
@@ -38,17 +38,26 @@ class Wording:
     @property
     def predictor(self) -> str:
         """What the terms add up to, within a sentence."""
-        family, name = self.model.likelihood, var(event_name(self.model))
-        if family.is_least_squares:
+        if not self.model.likelihood.has_mean:
+            reference = var(str(self.model.design.schema.outcomes[0]))
+            return f"the log odds of the class in its label against {reference}"
+        others = list(enumerate(self.model.design.formula.parts))[1:]
+        named = [f"with {code(name + ':')} in the label, {self._predictor(k)}" for k, name in others]
+        return self._predictor(0) + f" ({'; '.join(named)})" * bool(named)
+
+    def _predictor(self, part: int) -> str:
+        measure, name = EffectScale.of(self.model, part), var(event_name(self.model, part))
+        family = measure.family
+        if self.model.likelihood.is_least_squares:
             return name
-        mean = f"{self.measure.mean} of {name}"
+        mean = f"{measure.mean} of {name}"
         forms = {
             "identity": mean,
             "logit": f"the log odds of {name}",
             "log": f"the log of {mean}",
             "power": f"{mean} to the power {family.link.power or 0:g}",
         }
-        return forms.get(family.link.name, f"the {self.measure.scale} of {mean}")
+        return forms.get(family.link.name, f"the {measure.scale} of {mean}")
 
     @property
     def is_correlated(self) -> bool:
@@ -113,16 +122,27 @@ class Wording:
         known = "given" if options.sigma is not None else "residual"
         if options.covariance:
             return f"{known} standard deviation at variance 1"
-        typical = "typical " * bool(options.variance_by)
+        typical = "typical " * bool(options.variance_by or options.spread)
         return f"{typical}{known} standard deviation{' at weight 1' if self.model.observed.weighted else ''}"
 
     def measure_of(self, quantity: Quantity) -> EffectScale:
         """Slopes and margins of error stay on the link's scale."""
-        return self.measure.on_link if quantity.per is not None or quantity.role == "error" else self.measure
+        measure = EffectScale.of(self.model, self._part(quantity))
+        return measure.on_link if quantity.per is not None or quantity.role == "error" else measure
+
+    def subject(self, part: int) -> str:
+        """What a predictor's terms act on, within a sentence."""
+        name = var(event_name(self.model, part))
+        is_mean = self.model.likelihood.has_mean and not part
+        return var(self.response) if is_mean else f"{EffectScale.of(self.model, part).mean} of {name}"
+
+    def _part(self, quantity: Quantity) -> int:
+        return self.model.design.formula.terms[quantity.terms[0]].predictor
 
     def quantity(self, quantity: Quantity) -> str:
         """The label of a figure's values."""
-        measure, name = self.measure_of(quantity), event_name(self.model)
+        measure, name = self.measure_of(quantity), event_name(self.model, part := self._part(quantity))
+        name = f"{measure.mean} of {name}" if part and not measure.ratio else name
         levels = quantity.within.scale.levels if quantity.within and quantity.role == "difference" else ()
         if measure.ratio:
             kind = "peak-to-trough " * (quantity.role == "swing")
@@ -170,7 +190,7 @@ class Wording:
             success = f", and the success is {var(event_name(model))}" * bool(success_and_failure(model))
             link = f" with the {family.link.name.replace('_', ' ')} link"
             return f"The family is {family.title}{link}{success}."
-        text = f"The {self.sigma} is {rough(model.sigma)}"
+        text = f"The {self.sigma} is {rough(model.typical_sigma)}"
         if sigmas is not None and len(sigmas) > 1:
             least, most = (
                 f"{rough(sigmas[key])} for {var(str(key))}" for key in (sigmas.idxmin(), sigmas.idxmax())
@@ -184,7 +204,10 @@ class Wording:
         """As `statistics`: the parameter that sets the variance, unless the mean does that alone."""
         model, family = self.model, self.model.likelihood
         if family.has_additive_errors:
-            return [("Sigma", number(model.sigma), self.sigma)]
+            return [("Sigma", number(model.typical_sigma), self.sigma)]
+        if (typical := model.typical_spread) is not None:
+            name = EffectScale.of(model, 1).mean
+            return [("Dispersion", number(typical), f"{name} in a typical row, estimated")]
         if (found := family.dispersion(model.sigma, model.options.sigma is not None)) is None:
             return []
         how = "estimated" if found.estimated else "given"

@@ -196,6 +196,10 @@ def _check_design(design: Design) -> None:
 
 def _check_terms(model: Model) -> None:
     design, problem = model.design, model.problem
+    matching = model.likelihood.predictors == design.predictors
+    if design.formula.parts:
+        matching &= len(model.likelihood.parameters) == design.predictors
+    require(matching, "its family does not match its terms")
     for own in (problem, model.observed.reduced or problem):
         require(
             (own.null_size, own.ranks) == (design.null_size, model.basis.ranks)

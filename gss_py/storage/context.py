@@ -13,15 +13,17 @@ import numpy as np
 from gss_py.data import prediction_rows
 from gss_py.errors import FormulaError, GssError, listing
 from gss_py.formula import Formula, parse
+from gss_py.formula.formula import joined
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import Query, predict
+from gss_py.posterior.prediction import predictors
 
 Sample = tuple[Mapping[str, np.ndarray], np.ndarray]
 
 
 def describe_formula(formula: Formula) -> dict[str, Any]:
     constants = {name: _plain(entry) for name, entry in formula.context.items() if not callable(entry)}
-    return {"text": formula.text, "constants": constants, "functions": _functions(formula)}
+    parts = {"parts": [[name, part.text] for name, part in formula.parts.items()]} if formula.parts else {}
+    return {"text": formula.text, "constants": constants, "functions": _functions(formula), **parts}
 
 
 def read_functions(names: Sequence[str], context: Mapping[str, Any] | None, user: str) -> dict[str, Any]:
@@ -47,7 +49,8 @@ def read_formula(description: Mapping[str, Any], context: Mapping[str, Any] | No
                 f"It was fitted with {name}={constants[name]!r}, not the {context[name]!r} in context. "
                 "Constants are saved with the model, so leave it out."
             )
-    return parse(description["text"], {**constants, **functions})
+    parts = {name: parse(text, {**constants, **functions}) for name, text in description.get("parts", ())}
+    return joined(parts) if parts else parse(description["text"], {**constants, **functions})
 
 
 def sample_predictions(model: Model) -> Sample | None:
@@ -79,11 +82,11 @@ def check_functions(model: Model, sample: Sample | None) -> None:
 
 
 def _predictions(model: Model, columns: Mapping[str, np.ndarray]) -> np.ndarray:
-    design, query = model.design, Query.of(model.design)
+    design = model.design
     data = {name: design.schema.columns[name].decode(values) for name, values in columns.items()}
-    variables = design.variables(query.terms)
-    new = prediction_rows(design.schema, variables, query.offsets, data, unseen="population")
-    return predict(model, query, new.rows)
+    variables = design.variables(range(len(design.components)))
+    new = prediction_rows(design.schema, variables, design.formula.offsets, data, unseen="population")
+    return predictors(model, new.rows).T.ravel()
 
 
 def _functions(formula: Formula) -> list[str]:

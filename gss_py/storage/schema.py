@@ -29,6 +29,7 @@ from gss_py.formula import Expression, Formula
 from gss_py.likelihoods import KINDS, Likelihood
 from gss_py.likelihoods.covariance import Errors
 from gss_py.likelihoods.links import LINKS, Link
+from gss_py.likelihoods.spread import SPREADS
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
@@ -60,10 +61,11 @@ from gss_py.storage.versions import too_new
 Stored = TypeVar("Stored", bound=type)
 
 
-def _likelihood(name: str, **attributes: Any) -> Likelihood:
+def _likelihood(name: str, with_spread: bool, **attributes: Any) -> Likelihood:
     if name not in KINDS:
         raise too_new(f"is of the family {name!r}")
-    return KINDS[name](**attributes)
+    require(not with_spread or KINDS[name] in SPREADS, "its family has no spread")
+    return (SPREADS[KINDS[name]] if with_spread else KINDS[name])(**attributes)
 
 
 def _link(name: str, power: float | None) -> Link:
@@ -175,9 +177,11 @@ SCHEMA: dict[str, Kind] = {
         vcov=Key(str, "model"),
         clusters=Key(str | None, None),
         average=Key(str, "domain"),
+        spread=Key(str | None, None),
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,
+        with_spread=Key(bool, False, get=lambda family: type(family) in SPREADS.values()),
         average=float, floor=float, errors=Errors, parameters=Key([float], ()),
         arrays=Key({str: ndarray}, {}),
     ),
@@ -358,4 +362,4 @@ def storable(name: str) -> Callable[[Stored], Stored]:
 def kind_names() -> dict[type, str]:
     """By exact class, so that a new subclass is never saved as its parent. The families share one kind."""
     names = {kind.cls: name for name, kind in SCHEMA.items() if kind.cls}
-    return names | dict.fromkeys(KINDS.values(), "likelihood")
+    return names | dict.fromkeys([*KINDS.values(), *SPREADS.values()], "likelihood")

@@ -266,5 +266,4 @@ def working_rows(likelihood: Likelihood, rows: Rows) -> Rows:
     if likelihood.is_least_squares:
         return rows
     expansion = likelihood.expand(rows, likelihood.start(rows))
-    weights = None if expansion.weights is None else expansion.weights[:, 0, 0]
-    return replace(rows, response=expansion.response[:, 0], weights=weights)
+    return replace(rows, response=expansion.response[:, 0], weights=expansion.weights_of(0))

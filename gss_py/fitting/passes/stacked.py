@@ -57,9 +57,7 @@ class Stacked(RowPass):
             assert isinstance(last, StackedProblem) and point is not None
             if not trial.accepts(self._measured(last, eta) + self._added_penalty(trial, point)):
                 return None
-            # A null model keeps the leverages of the whole.
-            if trial.solution.problem is last.problem:
-                rows = self.with_leverage(last, trial.solution)
+            rows = self.with_leverage(last, trial.solution)
             likelihood = likelihood.updated(rows, eta, trial.leverage)
         expansion = likelihood.expand(rows, eta)
         if np.isinf(expansion.deviance):
@@ -73,13 +71,13 @@ class Stacked(RowPass):
 
     def with_leverage(self, working: WorkingProblem, fit: Solution) -> Rows:
         """The rows, with their leverages on the first predictor if the likelihood reads those."""
-        assert isinstance(working, StackedProblem) and working.expansion.weights is not None
+        assert isinstance(working, StackedProblem)
         rows, own = working.rows, _positions(working.columns)[0]
         if LEVERAGE not in rows.structure:
             return rows
         covariance = fit.covariance_times(np.eye(working.columns.width)[own])[own]
         variances = [np.einsum("ij,ij->i", x @ covariance, x) for _, (x, *_) in self._blocks(working.columns)]
-        leverage = (np.concatenate(variances) * working.expansion.weights[:, 0, 0]).clip(0, 1 - 1e-6)
+        leverage = (np.concatenate(variances) * working.expansion.weights_of(0)).clip(0, 1 - 1e-6)
         return replace(rows, structure={**rows.structure, LEVERAGE: leverage})
 
     def tolerance(self, working: WorkingProblem, precision: float) -> float:
@@ -118,9 +116,18 @@ class Stacked(RowPass):
         """With the other predictors as they are fitted."""
         eta = self.predictors(Point(working.columns, fit.coefficients), slice(None))
         family, rows, mean = working.likelihood.given(self.rows, eta)
-        deviance = family.deviances(rows.y, family.mean(mean), rows.all_weights).sum()
-        null = deviances.at_constant(family, deviances.best_constant(family, rows), rows)[0]
-        return Deviances(float(deviance - fit.rss), float(null), family.saturated(rows, 1.0))
+
+        def deviance_at(eta: np.ndarray) -> float:
+            return float(family.deviances(rows.y, family.mean(eta), rows.all_weights).sum())
+
+        if (null := self.likelihood.null_deviance(self.rows)) is None:
+            offset = np.zeros(len(rows)) if rows.offset is None else rows.offset
+            if family.is_least_squares:
+                level = np.average(rows.y - offset, weights=rows.weights)
+            else:
+                level = deviances.best_constant(family, rows)
+            null = deviance_at(level + offset)
+        return Deviances(deviance_at(mean) - fit.rss, null, family.saturated(rows, 1.0))
 
     def predictors(self, point: Point, chosen: slice | np.ndarray) -> np.ndarray:
         own = [point.coefficients[positions] for positions in _positions(point.columns)]

@@ -15,7 +15,7 @@ from gss_py.data.times import to_dates
 from gss_py.formula import Expression
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import predict, predictors
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.periodic import Periodic
 
@@ -50,8 +50,8 @@ def _jump(model: Model, variable: Expression, name: str) -> tuple[str, bool] | N
     if not (summers := {zone: summer for zone, summer in summers.items() if summer.any()}):
         return None
     eta, later, earlier = (_shifted(model, rows, variable, name, hours) for hours in (0.0, 0.5, -0.5))
-    working = model.likelihood.expand(rows, eta[:, None])
-    root = np.ones(len(rows)) if working.sizes is None else np.sqrt(working.sizes)
+    working = model.likelihood.expand(rows, np.column_stack([eta, predictors(model, rows)[:, 1:]]))
+    root = np.sqrt(working.weights_of(0))
     misfit, hourly = root * working.residuals[:, 0], root * (later - earlier)
 
     def regression(*seasons: np.ndarray) -> tuple[np.ndarray, float]:

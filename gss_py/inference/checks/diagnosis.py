@@ -10,6 +10,7 @@ from gss_py.inference.checks.dispersion import fractions_note, overdispersion_no
 from gss_py.inference.checks.jagged import jagged_notes
 from gss_py.inference.checks.leverage import leverage_note
 from gss_py.inference.checks.outliers import find_outliers
+from gss_py.inference.checks.parts import part_notes
 from gss_py.inference.checks.sample import sample_residuals
 from gss_py.inference.checks.separation import follows_runs, separation_note
 from gss_py.inference.checks.smoothing import convergence_note, interpolation_note, unbounded_terms
@@ -42,6 +43,7 @@ def _findings(model: Model) -> Iterator[Note | None]:
     yield from (code.note for code in codes if not (outliers and outliers.accounts_for(code)))
 
     separation = separation_note(model)
+    yield from part_notes(model)
     if weights := None if "survey_weights" in excused else weights_note(model):
         yield weights
         yield separation if separation and not follows_runs(model) else None
@@ -63,6 +65,8 @@ def _findings(model: Model) -> Iterator[Note | None]:
     yield from () if rough else (*jagged_notes(model), concurvity_note(model))
 
     # Residuals say nothing when the fit leaves few degrees of freedom, or only rounding.
+    if not model.likelihood.has_mean:
+        return
     if not noisy or unbounded_terms(model, fit.theta) or fit.residual_df <= max(10, 0.25 * model.n):
         return
     if clock := time_zone_note(model):

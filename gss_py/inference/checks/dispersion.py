@@ -33,7 +33,7 @@ def overdispersion(model: Model, most_rows: int = _DISPERSION_ROWS) -> Overdispe
     if rows is None or not likelihood.words.wider:
         return None
     chosen, spare = spread(len(rows), most_rows), 1 - model.edf / model.n
-    rows, mean = rows.take(chosen), likelihood.mean(residuals.predictor(model, chosen))
+    rows, mean = rows.take(chosen), residuals.fitted(model, chosen)
     if (found := likelihood.excess_score(rows, mean, spare)) is None:
         return None
     weights = rows.all_weights
@@ -44,8 +44,10 @@ def overdispersion(model: Model, most_rows: int = _DISPERSION_ROWS) -> Overdispe
 
 
 def is_binary(model: Model) -> bool:
-    """Whether every row at hand is a success or a failure."""
+    """Whether every row at hand is a success or a failure, or one of several classes."""
     edges = model.likelihood.edges
+    if not model.likelihood.has_mean:
+        return True
     return len(edges) == 2 and model.rows is not None and bool(np.isin(model.rows.y, edges).all())
 
 

@@ -10,7 +10,7 @@ from gss_py.posterior.model import Model
 
 def leverage_note(model: Model, residuals: Residuals) -> Note | None:
     high = np.flatnonzero(
-        residuals.leverage > max(0.97, 4 * (model.n - model.gml_solution.residual_df) / model.n)
+        residuals.leverage > max(0.97, 4 * (model.problem.n - model.gml_solution.residual_df) / model.n)
     )
     if len(high) and model.errors.ar1:
         # As ρ nears 1 the whitened rows are differences, and the first of a series alone holds its level.

@@ -8,6 +8,7 @@ from gss_py.errors import option
 from gss_py.inference.checks.sample import Residuals
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
+from gss_py.posterior.residuals import fitted
 
 _CHECKED_ROWS = 2000
 # Three steps in four go one way, where a stationary series has two.
@@ -35,7 +36,7 @@ def grouping_note(model: Model, residuals: Residuals) -> Note | None:
     numeric = [values for name, values in rows.values.items() if scales[name].kind != "factor"]
     if model.errors.ar1 is not None or any(_is_series(values, residuals.follows) for values in numeric):
         return None
-    y, mean = rows.y, model.likelihood.mean(residuals.fitted)
+    y, mean = rows.y, fitted(model, residuals.positions)
     steps, expected = y[later] - y[later - 1], mean[later] - mean[later - 1]
     # Under correlated errors, y changes from row to row as its mean does. Sorting holds it still.
     slope, error = _slope(steps, expected)

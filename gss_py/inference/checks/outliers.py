@@ -30,7 +30,7 @@ from gss_py.inference.checks.tails import (
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import functionals, predict
+from gss_py.posterior.prediction import at_rows, functionals, predict, predictors
 from gss_py.posterior.streaming import with_rows
 
 # The end of an honest tail is named only if this few rows double σ̂, or one has a Cook's distance above 1.
@@ -175,7 +175,7 @@ def _verdict(model: Model, misfits: _Misfits, strays: np.ndarray, total: float) 
 
 def _pearson(model: Model, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Not whitened. A count's variance is at least one event's, so that no rare event is an outlier."""
-    family = model.likelihood
+    family, rows, _ = at_rows(model, rows) if model.design.formula.parts else (model.likelihood, rows, eta)
     mean = family.mean(eta)
     if not model.errors.is_independent:
         return (rows.y - mean) / np.sqrt(model.errors.variance(rows))
@@ -222,7 +222,7 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
         # The suspects alone determine part of the model, so nothing can speak against them.
         return None
     eta = part.at(clean.posterior.coefficients)
-    information = clean.likelihood.information(rows, eta[:, None])[:, 0, 0]
+    information = clean.likelihood.information(rows, predictors(clean, rows))[:, 0, 0]
     relative = information * part.variance(clean.posterior.solution, clean.theta).clip(0)
     leverage = np.where(left_out, relative / (1 + relative), relative).clip(0, 1 - 1e-9)
     variance = np.where(left_out, 1 + relative, 1 - leverage)

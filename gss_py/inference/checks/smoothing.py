@@ -27,7 +27,7 @@ def interpolation_note(model: Model) -> Note | None:
     if note := rough_counts(model):
         return note
     cautious = f"{option('method', 'gcv')} with {option('alpha', 1.4)}"
-    if model.posterior.residual_df < 0.2 * (model.n - problem.null_size):
+    if model.n - model.edf < 0.2 * (model.n - problem.null_size):
         by_gml = model.options.method == "gml"
         remedy = (
             f"drop terms, give {option('df')}, or use m=3"

@@ -1,10 +1,14 @@
 """Whether the residuals vary more in some rows than in others."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import fdtrc
 
-from gss_py.errors import option
+from gss_py.errors import FitError, option
+from gss_py.fitting.parts import refuse_parts
 from gss_py.inference.checks.sample import FALSE_ALARM, Residuals
+from gss_py.likelihoods.spread import with_spread
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
 
@@ -33,13 +37,30 @@ def spread_note(model: Model, residuals: Residuals) -> Note | None:
             worst = (means.max() / max(means.min(), 1e-3 * means.max()), name)
     if not worst[1]:
         return None
+    remedy = _spread_remedy(model, residuals, worst[1])
+    if model.options.spread is not None:
+        where = "a variable, or an interaction," if worst[1] not in residuals.rows.values else "it"
+        remedy = f"Add {where} to {option('spread')}, or give its curve a larger k"
+    elif _could_model(model):
+        remedy = f"Model it with {option('spread', 'auto')}. Or {remedy[0].lower()}{remedy[1:]}"
     sandwich = f" Or keep this fit, with {option('vcov', 'robust')} for its standard errors."
     return Note(
         "uneven_spread",
         f"The spread of the residuals changes with {worst[1]}, by a factor of about {worst[0]:.1f}. "
-        f"Intervals are too narrow where it is large. {_spread_remedy(model, residuals, worst[1])}."
+        f"Intervals are too narrow where it is large. {remedy}."
         f"{sandwich * (not model.imposed.statements)}",
     )
+
+
+def _could_model(model: Model) -> bool:
+    """Whether the same call would take spread=, and the response is more than two outcomes."""
+    options = model.options
+    try:
+        replace(options, family=with_spread(options.family)).refuse_beside_parts()
+        refuse_parts(model.design.formula, options, bool(model.imposed))
+    except FitError:
+        return False
+    return not model.is_sampled and len(np.unique(model.training_rows("diagnostics").y[:1000])) > 2
 
 
 def _spread_remedy(model: Model, residuals: Residuals, name: str) -> str:

@@ -56,7 +56,7 @@ def _nearly_spanned(model: Model, terms: list[int]) -> list[int]:
     design, problem = model.design, model.problem
     groups = [problem.columns(*design.parts([term], intercept=False)) for term in terms]
     positions = np.concatenate(groups)
-    gram = problem.cross_products(positions, design.formula.intercept)
+    gram = problem.cross_products(positions, design.intercepts)
     length = np.sqrt(gram.diagonal()) + 1e-150
     gram = gram / np.outer(length, length) + 1e-10 * np.eye(len(positions))
     precision, fitted = np.linalg.inv(gram), model.posterior.coefficients[positions] * length

@@ -96,8 +96,10 @@ class Averager:
     def __init__(self, model: Model, cohort: Cohort, column: str, on_response: bool) -> None:
         self.model, self.column = model, column
         self.cohort = cohort.take(cohort.sample(model.budget.averaged_rows))
-        self.on_response = on_response and not model.likelihood.is_least_squares
-        design, reads = model.design, columns_by_term(model.design)
+        is_plain = model.likelihood.has_additive_errors and model.likelihood.link.is_identity
+        self.on_response = on_response and not is_plain
+        design = model.design
+        reads = columns_by_term(design)[: len(design.terms_of(0))]
         offsets = tuple(offset for offset in design.formula.offsets if column in offset.columns)
         self.moving = Query(tuple(k for k, own in enumerate(reads) if column in own), False, offsets)
         alone = tuple(k for k in self.moving.terms if len(reads[k]) == 1)

@@ -165,7 +165,8 @@ class Axes:
     def _moments(self, column: int) -> tuple[float, float]:
         """Of a column of T, from the reduced problem. Without an intercept the mean is taken as 0."""
         design = self.model.design
-        mean, squares = self.model.at_data.moments(column, centred=design.formula.intercept)
+        part = next(k for k in range(design.predictors) if column in design.null_of(k))
+        mean, squares = self.model.at_data.moments(column, design.intercepts, part)
         centre = design.centre[column] if design.formula.intercept else 0.0
         return centre + mean, np.sqrt(squares / self.model.observed.weight)
 

@@ -15,8 +15,10 @@ from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects.values import EffectValues, rows_at
 from gss_py.inference.overview.checks import MOST_POINTS
+from gss_py.likelihoods import Expansion
 from gss_py.posterior.model import Model
-from gss_py.posterior.residuals import predictor
+from gss_py.posterior.prediction import is_linked
+from gss_py.posterior.residuals import expansion, predictor
 from gss_py.spaces.parametric import Jump, Powers
 
 MOST_PANELS = 4
@@ -40,7 +42,7 @@ class Effects:
         shown = [axis for axis in axes if axis is not per]
         if not all(axis.is_known for axis in shown):
             return []
-        family = self._family(axes)
+        family = self._family(term, axes)
         if len(axes) == 1:
             return self._main_effects(term, axes[0], family)
         joint = len(self.design.components[term].members) == 1
@@ -87,6 +89,8 @@ class Effects:
         model, family = self.model, self.model.likelihood
         if family.is_least_squares or model.rows is None or not family.has_intercept:
             return None
+        if not is_linked(model) or self.design.formula.terms[values.quantity.terms[0]].predictor:
+            return None
         chosen = spread(len(model.rows), _AVERAGED_ROWS)
         rows = model.rows.take(chosen)
         others = predictor(model, chosen) - values.at(rows)
@@ -99,7 +103,9 @@ class Effects:
     def _partial(self, values: EffectValues, axis: Axis, height: float) -> Partial | None:
         if self.model.rows is None or is_binary(self.model):
             return None
-        rows, residuals, weights = self._residuals
+        (rows, working), part = self._residuals, self.design.formula.terms[values.quantity.terms[0]].predictor
+        residuals = working.residuals[:, part]
+        weights = 1 / self.model.errors.variance(replace(rows, weights=working.weights_of(part)))
         few = spread(len(rows), MOST_POINTS)
         reach = np.ptp(residuals[few])
         if self.model.likelihood.is_least_squares:
@@ -215,12 +221,15 @@ class Effects:
         both = support.along(axis, x, levels[0]) & support.along(axis, x, levels[1])
         return Curves(quantity, axis, x, (Series((), fit, lower, upper, both),))
 
-    def _family(self, axes: Sequence[Axis]) -> tuple[int, ...]:
-        """The terms that are functions of these axes alone. A trend is not one of the place in a cycle."""
+    def _family(self, term: int, axes: Sequence[Axis]) -> tuple[int, ...]:
+        """The terms beside this one that are functions of these axes alone.
+
+        A trend is not one of the place in a cycle.
+        """
         periodic = {axis.text: axis.periodic for axis in axes}
         return tuple(
             other
-            for other in range(len(self.design.components))
+            for other in self.design.beside(term)
             if all(
                 axis.text in periodic and axis.periodic >= periodic[axis.text]
                 for axis in self.axes.of_term(other)
@@ -244,14 +253,8 @@ class Effects:
         return float(self.model.posterior.subspace_edf[self.design.parts(quantity.terms)[1]].sum().clip(0))
 
     @cached_property
-    def _residuals(self) -> tuple[Rows, np.ndarray, np.ndarray]:
-        """Some rows, their residuals on the link's scale, and the precisions of those."""
-        model, rows = self.model, self.model.training_rows("partial residuals")
+    def _residuals(self) -> tuple[Rows, Expansion]:
+        """Some rows, with their residuals on the link's scale and the precisions of those."""
+        rows = self.model.training_rows("partial residuals")
         chosen = spread(len(rows), _MOST_RESIDUALS)
-        rows, eta = rows.take(chosen), predictor(model, chosen)
-        expansion = model.likelihood.expand(rows, eta[:, None])
-        return (
-            rows,
-            expansion.residuals[:, 0],
-            1 / model.errors.variance(replace(rows, weights=expansion.sizes)),
-        )
+        return rows.take(chosen), expansion(self.model, chosen)

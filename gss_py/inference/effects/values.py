@@ -105,4 +105,4 @@ class EffectValues:
         if (rho := model.errors.ar1 or 0.0) > _WANDERING:
             # The level of such a series is barely known, and would swamp a curve that is drawn without it.
             return min(model.posterior.mean_variance, (1 - rho**2) / model.search.weight)
-        return model.posterior.mean_variance
+        return model.posterior.mean_variance_in(model.design.formula.terms[self.quantity.terms[0]].predictor)

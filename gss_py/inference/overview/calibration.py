@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from gss_py.columns.sampling import spread
+from gss_py.posterior.laws import probabilities
 from gss_py.posterior.model import Model
-from gss_py.posterior.residuals import predictor
+from gss_py.posterior.prediction import at_rows
 
 MOST_ROWS = 25_000
 _REACH = 1.96
@@ -29,10 +30,16 @@ class Calibration:
 
     @classmethod
     def of(cls, model: Model) -> "Calibration":
-        family, rows = model.likelihood, model.training_rows("calibration")
-        chosen = spread(len(rows), MOST_ROWS)
-        rows, mean = rows.take(chosen), family.mean(predictor(model, chosen))
-        y, weights, group = rows.y, rows.all_weights, _groups(mean)
+        rows = model.training_rows("calibration")
+        rows = rows.take(spread(len(rows), MOST_ROWS))
+        family, own, eta = at_rows(model, rows)
+        y, weights, mean = own.y, own.all_weights, family.mean(eta)
+        if not model.likelihood.has_mean:
+            # Each class of each row counts as an outcome.
+            chances = probabilities(model, rows)
+            seen = rows.y[:, None] == np.arange(chances.shape[1])
+            y, weights, mean = seen.ravel(), weights.repeat(chances.shape[1]), chances.ravel()
+        group = _groups(mean)
         variance = (model.sigma**2 * weights * family.variance(mean, weights)).clip(1e-100)
         sizes, total = np.bincount(group), np.bincount(group, weights)
         fitted, observed = (np.bincount(group, weights * values) / total for values in (mean, y))

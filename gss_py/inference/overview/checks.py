@@ -42,10 +42,10 @@ class PlottedResiduals:
         values = residuals.residuals(model, kind, chosen)
         # A count's quantile residual is partly a random number, which leverage does not shrink.
         if not (kind == "quantile" and model.likelihood.is_discrete):
-            deviation = np.sqrt((1 - residuals.leverage(model, chosen)).clip(1e-6))
+            deviation = np.sqrt((1 - residuals.first_leverage(model, chosen)).clip(1e-6))
             deviation *= 1.0 if kind == "quantile" else model.sigma
             values = np.divide(values, deviation, out=np.zeros(len(chosen)), where=deviation > 0)
-        return cls(places, model.likelihood.mean(residuals.predictor(model, chosen)), values)
+        return cls(places, residuals.fitted(model, chosen), values)
 
     @classmethod
     def sample(cls, model: Model) -> "PlottedResiduals":

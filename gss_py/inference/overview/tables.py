@@ -121,10 +121,9 @@ class Overview:
 
     @cached_property
     def evidence(self) -> list[TermEvidence]:
-        """For each term, the largest share first."""
-        return [
-            self._evidence(int(term)) for term in np.argsort(-self.terms["share"].to_numpy(), kind="stable")
-        ]
+        """For each term, predictor by predictor, the largest share first."""
+        parts = [term.predictor for term in self.model.design.formula.terms]
+        return [self._evidence(int(term)) for term in np.lexsort([-self.terms["share"].to_numpy(), parts])]
 
     def between_levels(self, term: int) -> float | None:
         """σ√θ: for a random intercept, the standard deviation of the population that its levels come from."""
@@ -147,10 +146,13 @@ class Overview:
         columns = columns_by_term(design)
         orders = [len(written.margins) for written in design.formula.terms]
         inside = tuple(
-            k for k, names in enumerate(columns) if columns[term] <= names and orders[term] < orders[k]
+            k for k in design.beside(term) if columns[term] <= columns[k] and orders[term] < orders[k]
         )
+        # In several predictors, a variable's test as a whole says nothing of one of them.
+        whole = sorted(columns[term]) * (design.predictors == 1 or "" in design.formula.parts)
+        whole *= not design.formula.terms[term].predictor
         component, held = design.components[term], term in self.model.imposed.terms
-        presence, own = grade(row["GML"], row["Holm"]), self.variables["p_value"][sorted(columns[term])]
+        presence, own = grade(row["GML"], row["Holm"]), self.variables["p_value"][whole]
         jointly = tuple(own.index[own <= LEVEL]) if orders[term] == 1 else ()
         above = any(self.tests["Holm"].iloc[other] <= LEVEL for other in inside)
         if presence == "none" and (jointly or above or row["GML_parametric"] <= LEVEL):
