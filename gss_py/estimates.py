@@ -127,7 +127,10 @@ class Estimates(Result[Model]):
 
     @property
     def fitted(self) -> pd.Series:
-        """The fit at each row used, on the response's scale. Like all values by row, it is lazy for Dask."""
+        """The fit at each row used, on the response's scale. Like all values by row, it is lazy for Dask.
+
+        For a multinomial response it is the probability of the row's own class, and the residual is the rest.
+        """
         return self._by_row("fitted", rowwise.fitted_means) if self._stream else _copy(self._fitted)
 
     @property

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gss_py.arguments import choice
 from gss_py.columns.queries import Query
 from gss_py.data import NewRows, Rows
 from gss_py.data.large import Blocks, Stream, open_blocks
@@ -23,9 +24,10 @@ from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference import parameters
 from gss_py.inference.intervals import Request, intervals
-from gss_py.posterior import prediction, residuals
+from gss_py.posterior import laws, prediction, residuals
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import rows_to_predict, with_sources
+from gss_py.posterior.remote import OUTSIDES
 from gss_py.posterior.streaming import over_blocks, over_stream, with_rows
 
 Compute = Callable[[Model, Any], Any]
@@ -71,15 +73,30 @@ def _seed_of_block(seed: int, rows: Rows) -> int:
 
 
 def predictions(
-    model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any
+    model: Model, stream: Stream | None, data: Any, query: Query, unseen: str, versus: Any, outside: str
 ) -> Any:
-    compute, example = partial(_predictions, query, unseen, versus), pd.Series([], dtype=float, name="fit")
+    compute = partial(_predictions, query, unseen, versus, choice("outside", outside, OUTSIDES))
     _refuse_unmatched(versus, data, stream)
     if data is None:
-        return at_rows_fitted(compute, model, stream, example)
+        return at_rows_fitted(compute, model, stream, pd.Series([], dtype=float, name="fit"))
     if (blocks := open_blocks(data)) is None:
         return compute(model, data)
     return _in_blocks(compute, with_rows(model, None), blocks, _names(model, query))
+
+
+def likeliest(model: Model, data: Any, query: Query, unseen: str, outside: str) -> Any:
+    """The label of each row's likeliest class. The `query` is of any class's probability."""
+    compute, blocks = partial(_likeliest, query, unseen, outside), open_blocks(data)
+    if blocks is None:
+        return compute(model, data)
+    return _in_blocks(compute, with_rows(model, None), blocks, _names(model, query))
+
+
+def _likeliest(query: Query, unseen: str, outside: str, model: Model, data: Any) -> pd.Series:
+    new = rows_to_predict(model, query, data, unseen, outside=outside)
+    codes = np.nan_to_num(_scattered(laws.probabilities(model, new.rows).argmax(axis=1), new), nan=-1)
+    labels = pd.Categorical.from_codes(codes.astype(int), laws.class_labels(model))
+    return pd.Series(labels, new.index, name="fit")
 
 
 def limits(
@@ -89,12 +106,13 @@ def limits(
     query: Query,
     unseen: str,
     versus: Any,
+    outside: str,
     request: Request,
     weights: Any,
 ) -> Any:
     _refuse_unmatched(versus, data, stream)
-    counts = _counts_to_read(model, data, request, weights)
-    compute = partial(_limits, query, unseen, versus, request, weights, bool(counts))
+    counts, outside = _counts_to_read(model, data, request, weights), choice("outside", outside, OUTSIDES)
+    compute = partial(_limits, query, unseen, versus, outside, request, weights, bool(counts))
     blocks = open_blocks(data)
     if blocks is None and (data is not None or stream is None):
         return compute(model, data) if data is not None else at_rows_fitted(compute, model, None, None)
@@ -239,8 +257,8 @@ def _in_blocks(compute: Compute, model: Model, blocks: Blocks, names: list[str])
     return over_blocks(compute, model, blocks, compute(model, pd.DataFrame(columns=names, dtype=float)))
 
 
-def _predictions(query: Query, unseen: str, versus: Any, model: Model, data: Any) -> pd.Series:
-    new = rows_to_predict(model, query, data, unseen, versus=versus)
+def _predictions(query: Query, unseen: str, versus: Any, outside: str, model: Model, data: Any) -> pd.Series:
+    new = rows_to_predict(model, query, data, unseen, versus=versus, outside=outside)
     return pd.Series(_scattered(prediction.predict(model, query, new.rows), new), new.index, name="fit")
 
 
@@ -248,13 +266,14 @@ def _limits(
     query: Query,
     unseen: str,
     versus: Any,
+    outside: str,
     request: Request,
     weights: Any,
     by_trials: bool,
     model: Model,
     data: Any,
 ) -> pd.DataFrame:
-    new = rows_to_predict(model, _to_read(query, request), data, unseen, weights, versus)
+    new = rows_to_predict(model, _to_read(query, request), data, unseen, weights, versus, outside)
     if request.kind == "observation" and data is not None and model.options.variance_by:
         new = with_sources(model, new, data)
     new = _with_trials(model, new, data) if by_trials else new

@@ -130,10 +130,11 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         constraints: Constraint | Sequence[Constraint] | None = None,
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
-        folds: int | None = None,
+        folds: int | str | None = None,
         solver: str = "auto",
         average: str = "data",
         spread: str | None = None,
+        zeros: str | None = None,
         missing: str = "drop",
         unseen: str = "raise",
         context: Mapping[str, Any] | None = None,
@@ -157,6 +158,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.solver = solver
         self.average = average
         self.spread = spread
+        self.zeros = zeros
         self.missing = missing
         self.unseen = unseen
         self.context = context

@@ -191,6 +191,8 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
         raise GssError("The data come first, and then the formula. Swap the two.")
     formula = with_given_parts(parse(arguments.formula), Options.checked(**options), None)
     structure = Structure(**{name: options[name] for name in (options.keys() & COLUMNS) - {"weights"}})
+    if isinstance(options.get("folds"), str):
+        structure = replace(structure, folds=options["folds"])
     return _Data(arguments, Recipe(formula, options.get("weights"), structure=structure).wanted)
 
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from gss_py.columns.sampling import canonical_order
 from gss_py.data import Rows, Training
-from gss_py.errors import FitError, option
+from gss_py.errors import DataError, FitError, listing, option
 from gss_py.fitting.passes.stacked import Stacked
 from gss_py.fitting.pirls import Estimate
 from gss_py.formula import Formula, Smooth
+from gss_py.formula.formula import joined
 from gss_py.formula.parts import right_side, with_parts
 from gss_py.formula.terms import spell_variable
 from gss_py.likelihoods.joint import LEVERAGE, START, Joint
@@ -61,6 +62,24 @@ def _main_effects(formula: Formula, training: Training) -> Iterator[str]:
                 variable, f"s({text}{_SHRUNK * (not is_factor)})" if is_smooth else f"lin({text})"
             )
         seen.add(variable.columns)
+
+
+def for_each_class(formula: Formula, training: Training, options: Options) -> Formula:
+    """With a copy of the terms for each class but the first, if the response is a class."""
+    if options.family.has_mean:
+        return formula
+    name, labels = formula.response.text, training.schema.outcomes
+    if formula.offsets:
+        raise FitError(
+            f"An offset is not available with {options.cause_of_parts}, since it would belong to one class. "
+            "Make it a term."
+        )
+    if len(seen := np.unique(training.rows.y)) < max(len(labels), 2):
+        raise DataError(
+            f"{name} has only the classes {listing((repr(labels[int(k)]) for k in seen), 10)} in the rows "
+            "used, and needs two or more, with a row of each. Merge rare ones, or check which were dropped."
+        )
+    return formula if formula.parts else joined(dict.fromkeys(map(str, labels[1:]), formula))
 
 
 def for_parts(formula: Formula, options: Options, constrained: bool) -> Options:

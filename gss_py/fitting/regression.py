@@ -29,7 +29,14 @@ from gss_py.fitting.curve import is_lone_curve, solve_curve
 from gss_py.fitting.holding import fixed_theta, refuse_unreachable
 from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
-from gss_py.fitting.parts import after_even_fit, for_parts, with_every_part, with_given_parts, with_leverages
+from gss_py.fitting.parts import (
+    after_even_fit,
+    for_each_class,
+    for_parts,
+    with_every_part,
+    with_given_parts,
+    with_leverages,
+)
 from gss_py.fitting.passes.base import RowPass, working_rows
 from gss_py.fitting.passes.direct import InBlocks, InMemory
 from gss_py.fitting.passes.profiled import Profiled, with_final_baseline
@@ -47,6 +54,7 @@ from gss_py.likelihoods.baseline import WithBaseline
 from gss_py.likelihoods.joint import Joint
 from gss_py.options import Options
 from gss_py.posterior.model import Model
+from gss_py.progress import activity
 
 
 def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
@@ -64,6 +72,7 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
         options.variance_by,
         given.get("covariance"),
         options.clusters,
+        folds=options.folds if isinstance(options.folds, str) else None,
     )
     training = training_rows(
         parsed,
@@ -76,6 +85,7 @@ def prepare(formula: str, data: Any, context: Any, **given: Any) -> tuple[Formul
     return with_every_part(parsed, training, options), training, options
 
 
+@activity("Fitting")
 def fit_model(
     formula: Formula,
     training: Training,
@@ -91,6 +101,7 @@ def fit_model(
         )
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
+    formula = for_each_class(formula, training, options)
     options = for_parts(formula, options, bool(shaped))
     if not options.family.has_intercept:
         _refuse_beside_baseline(formula, options, constraints)
@@ -170,7 +181,7 @@ def _set_up(
     over = rows if options.average == "data" else None
     guess = None
     if isinstance(likelihood, Joint) and likelihood.even is not None:
-        alone = replace(options.by(), family=likelihood.even, solver="lowrank", spread=None)
+        alone = replace(options.by(), family=likelihood.even, solver="lowrank", spread=None, zeros=None)
         even = _free_fit(formula.parts[""], training, budget, rows, alone, chosen)
         likelihood, rows, guess = after_even_fit(likelihood, even, rows)
     planning = working_rows(likelihood, rows)

@@ -16,10 +16,11 @@ from gss_py.engine.scatter import Scatter, root_of
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import shares, side_by_side
 from gss_py.errors import FitError
-from gss_py.fitting.passes.profiled import efficient_rows
+from gss_py.fitting.passes.profiled import copies_in, efficient_rows
 from gss_py.fitting.working import Point
 from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.likelihoods.baseline import WithBaseline
+from gss_py.likelihoods.joint import Joint
 from gss_py.posterior.model import Model
 
 Total = TypeVar("Total")
@@ -95,6 +96,10 @@ class WorkingRows:
             block = columns.block(some, 1)
             eta = (block[:, :-1] @ self.point.coefficients).reshape(-1, len(some)).T + columns.known(some)
             whitened = columns.whitened(some, likelihood.expand(some, eta), block)
+            if self.counted and isinstance(likelihood, Joint) and likelihood.counts_rows:
+                # Each of a row's copies is independent, and has its own small leverage.
+                shrunk = whitened[:, :-1] * (1 - np.tile(copies_in(rows)[positions], eta.shape[1]) ** -0.5)[:, None]
+                whitened -= np.column_stack([shrunk, shrunk @ self.point.coefficients])
             return whitened.reshape(-1, len(some), block.shape[1]).swapaxes(0, 1).reshape(block.shape)
 
         if likelihood.errors.is_independent:

@@ -159,7 +159,7 @@ def _of_part(
     if observed:
         (given, rows, _), reach = at_rows(model, rows), t_quantile(request.level, model.limit_df)
         weights = rows.all_weights
-        if family.has_additive_errors:
+        if family.spread_is_sigma:
             # Where log σ has the posterior variance v, σ² has exp(2v) times its estimate as its mean.
             unsure = _linear(model, Query.of(model.design, predictor=1), rows, Request(), 0)[:, 1]
             weights = weights * np.exp(-2 * np.minimum(unsure, 1.0) ** 2)

@@ -41,6 +41,8 @@ class Joint(Likelihood):
     first_held: ClassVar[int] = 1
     # Whether the likelihood reads the rows' `LEVERAGE`.
     is_restricted: ClassVar[bool] = False
+    # Whether a row of weight w stands for w equal rows.
+    counts_rows: ClassVar[bool] = False
 
     @property
     @abstractmethod
@@ -101,7 +103,7 @@ class Joint(Likelihood):
     def inverse(self, linked: np.ndarray, part: int) -> np.ndarray:
         """A part's value, from the scale of its link."""
         link = self.link_of(part)
-        return linked if link.is_identity and self.has_additive_errors else link.inverse(link.clipped(linked))
+        return link.inverse(link.clipped(linked)) if part else self.mean(linked)
 
     def link_of(self, part: int) -> Link:
         return self.facets[part].link

@@ -15,7 +15,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import digamma, gammaln, zeta
+from scipy.special import betaln, digamma, gammaln, zeta
 
 from gss_py.data import Rows
 from gss_py.errors import FitError, option
@@ -27,6 +27,7 @@ from gss_py.likelihoods.gaussian import Gaussian
 from gss_py.likelihoods.joint import LEVERAGE, Facet, Joint
 from gss_py.likelihoods.links import Link
 from gss_py.likelihoods.negative_binomial import NegativeBinomial
+from gss_py.likelihoods.student_t import StudentT
 
 SPREADS: dict[type[Likelihood], type["Spread"]] = {}
 # Where responses are tied, their variance would fall to zero. It stays above this share of the even fit's.
@@ -35,7 +36,7 @@ LEAST_VARIANCE = 1e-4
 _LONGEST_RESIDUAL = 10.0
 # How far from its level the spread's predictor is told apart.
 _REACH = 30.0
-_INHERITED = "name words usual_link responses bounds is_discrete has_additive_errors statsmodels"
+_INHERITED = "name words usual_link responses bounds is_discrete has_additive_errors statsmodels excused"
 
 
 class Spread(Joint):
@@ -77,6 +78,9 @@ class Spread(Joint):
     def mean(self, eta: np.ndarray) -> np.ndarray:
         return self.even.mean(eta)
 
+    def slope(self, eta: np.ndarray) -> np.ndarray:
+        return np.ones_like(eta) if self.link.is_identity else super().slope(eta)
+
     def is_in_range(self, eta: np.ndarray) -> np.ndarray:
         return self.even.is_in_range(eta)
 
@@ -107,11 +111,11 @@ class Spread(Joint):
             by_spread = by_spread - rows.structure[LEVERAGE] * slope / 2
         values = np.where(self.is_in_range(eta[:, 0]), values, -np.inf)
         inside = log_spread == eta[:, 1]
-        return values, np.column_stack([by_mean * self._slope(eta), by_spread * inside])
+        return values, np.column_stack([by_mean * self.slope(eta[:, 0]), by_spread * inside])
 
     def fisher(self, rows: Rows, eta: np.ndarray) -> np.ndarray:
         by_mean, by_spread, between = self._own_information(rows, self.mean(eta[:, 0]), self._log_spread(eta))
-        slope, left = self._slope(eta), 1 - rows.structure.get(LEVERAGE, 0.0)
+        slope, left = self.slope(eta[:, 0]), 1 - rows.structure.get(LEVERAGE, 0.0)
         weights = np.empty((len(eta), 2, 2))
         weights[:, 0, 0], weights[:, 1, 1] = by_mean * slope**2, by_spread * left
         weights[:, 0, 1] = weights[:, 1, 0] = between * slope * left
@@ -140,9 +144,6 @@ class Spread(Joint):
     def has_law(self, weights: np.ndarray | None) -> bool:
         return self.even.has_law(weights)
 
-    def _slope(self, eta: np.ndarray) -> np.ndarray:
-        return np.ones(len(eta)) if self.link.is_identity else self.slope(eta[:, 0])
-
     def _log_spread(self, eta: np.ndarray) -> np.ndarray:
         return eta[:, 1].clip(self.parameters[1] - _REACH, self.parameters[1] + _REACH)
 
@@ -160,6 +161,7 @@ class Spread(Joint):
 
 class GaussianSpread(Spread):
     base, quantity, power = Gaussian, "standard deviation", -2.0
+    spread_is_sigma = True
 
     def _of(self, even: Likelihood, sigma: float) -> float:
         return sigma
@@ -171,6 +173,55 @@ class GaussianSpread(Spread):
 
     def _own_information(self, rows: Rows, mean: np.ndarray, log_spread: np.ndarray) -> tuple[Any, Any, Any]:
         return self._precisions(rows, log_spread), 2.0, 0.0
+
+
+class StudentSpread(Spread):
+    """`shape` is the degrees of freedom."""
+
+    base, quantity, power = StudentT, "scale", -2.0
+    spread_is_sigma = True
+
+    def after(self, even: Likelihood, sigma: float) -> Self:
+        return replace(super().after(even, sigma), shape=even.shape)
+
+    def _of(self, even: Likelihood, sigma: float) -> float:
+        return even.sigma(sigma)
+
+    @property
+    def _standard(self) -> StudentT:
+        return StudentT(self.link, 1.0, self.shape, True, self.average)
+
+    def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
+        return self._standard, *super().given(rows, eta)[1:]
+
+    def _own(self, rows: Rows, mean: np.ndarray, log_spread: np.ndarray) -> tuple[np.ndarray, ...]:
+        precision, misfit, df = self._precisions(rows, log_spread), rows.y - mean, self._standard.df
+        squares = precision * misfit**2 + self._least(log_spread)
+        values = np.log(precision / df) / 2 - betaln(df / 2, 0.5) - (df + 1) / 2 * np.log1p(squares / df)
+        pull = (df + 1) / (df + squares)
+        return values, pull * precision * misfit, pull * squares - 1
+
+    def _own_information(self, rows: Rows, mean: np.ndarray, log_spread: np.ndarray) -> tuple[Any, Any, Any]:
+        df = self._standard.df
+        return self._precisions(rows, log_spread) * (df + 1) / (df + 3), 2 * df / (df + 3), 0.0
+
+    def updated(self, rows: Rows, eta: np.ndarray, leverage: float, bias: float = 0.0) -> Self:
+        """ν, which needs no tempering beside it. A common factor of σ is estimated too, and left out."""
+        family, own, mean = self.given(rows, eta)
+        leverage = float(np.mean(rows.structure.get(LEVERAGE, 0.0)))
+        return replace(self, shape=family.updated(own, mean[:, None], leverage).shape)
+
+    @property
+    def free_parameters(self) -> int:
+        return 1
+
+    @property
+    def own_values(self) -> dict[str, float]:
+        return self._standard.own_values
+
+    @property
+    def title(self) -> str:
+        return self._standard.title
 
 
 class GammaSpread(Spread):

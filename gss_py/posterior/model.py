@@ -27,6 +27,7 @@ from gss_py.likelihoods.joint import Joint
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
+from gss_py.posterior.footprint import Footprint
 from gss_py.posterior.imposed import Imposed
 from gss_py.spaces.basis import Basis
 
@@ -57,6 +58,7 @@ class Observed:
     `rows` are in the data's order, and are None in a model saved without them; `reduced` then keeps
     `Model.at_data`. Where they are a sample, `totals` are over all the rows, and `source` has those until
     the model is saved or pickled. A file that lacks rows has their `scatter`, for robust tests.
+    The `footprint` says where the rows lie, and outlives them.
     """
 
     dropped: Dropped
@@ -67,6 +69,7 @@ class Observed:
     source: Source | None = None
     totals: Totals | None = None
     scatter: Scatter | None = None
+    footprint: Footprint | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "source": None}
@@ -190,7 +193,7 @@ class Model:
     def dispersion(self) -> float:
         """The likelihood's own parameter for the variance, or else σ²."""
         if (typical := self.typical_spread) is not None:
-            return typical ** (1 + self.likelihood.has_additive_errors)
+            return typical ** (1 + self.likelihood.spread_is_sigma)
         found = self.likelihood.dispersion(self.sigma)
         return self.sigma**2 if found is None else found.value
 
@@ -205,7 +208,7 @@ class Model:
     @property
     def typical_sigma(self) -> float:
         """σ as users see it. Where a predictor sets it, the engine's own is 1."""
-        return (self.likelihood.has_additive_errors and self.typical_spread) or self.sigma
+        return (self.likelihood.spread_is_sigma and self.typical_spread) or self.likelihood.sigma(self.sigma)
 
     @property
     def restricted_deviance(self) -> float:

@@ -18,6 +18,7 @@ _CRITERIA = {
     "gcv": ("GCV", "generalised cross-validation (GCV)"),
     "ubr": ("UBR", "the unbiased estimate of risk (UBR)"),
     "discrepancy": ("Discrepancy", "the discrepancy principle"),
+    "hall_titterington": ("Hall–Titterington", "the criterion of Hall and Titterington"),
     "loocv": ("Leave-one-out", "leave-one-out cross-validation"),
     "kfold": ("K-fold", "k-fold cross-validation"),
 }
@@ -206,8 +207,8 @@ class Wording:
         if family.has_additive_errors:
             return [("Sigma", number(model.typical_sigma), self.sigma)]
         if (typical := model.typical_spread) is not None:
-            name = EffectScale.of(model, 1).mean
-            return [("Dispersion", number(typical), f"{name} in a typical row, estimated")]
+            meaning = f"{EffectScale.of(model, 1).mean} in a typical row, estimated"
+            return [("Sigma" if family.spread_is_sigma else "Dispersion", number(typical), meaning)]
         if (found := family.dispersion(model.sigma, model.options.sigma is not None)) is None:
             return []
         how = "estimated" if found.estimated else "given"

@@ -24,7 +24,7 @@ from gss_py.data.table import columns_read
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import functionals, means, predict
+from gss_py.posterior.prediction import functionals, is_linked, means, predict
 from gss_py.spaces.margin import distinct_rows
 
 # Over more places than this, what the basis leaves out averages to nothing.
@@ -186,3 +186,33 @@ class Averager:
 
     def _beyond(self, values: np.ndarray, left_out: Any) -> np.ndarray:
         return self.model.sigma**2 * left_out + self.cohort.sampling_variance(values)
+
+
+class JointAverager(Averager):
+    """For a mean that depends on several predictors, as under zero inflation. Each row is evaluated whole."""
+
+    def slope(self) -> Expanded:
+        found, matrix = self._averaged(Query((), True, (), (self.column,), True), self.cohort.rows)
+        return Expanded(self.cohort.mean(found), matrix, self._beyond(found, 0.0))
+
+    def _at(self, values: Sequence[Any]) -> tuple[np.ndarray, np.ndarray, dict[_Summand, list[csc_array]]]:
+        design, query = self.model.design, Query((), True, on_response=True)
+        settings = (
+            with_value(self.cohort.rows, design.schema, design.formula.variables, self.column, v)
+            for v in values
+        )
+        found, gradients = zip(*(self._averaged(query, rows) for rows in settings), strict=True)
+        return np.array(found), np.vstack(gradients), {}
+
+    def _averaged(self, query: Query, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+        """The value at each row, (n,), and the gradient of its average in each group, (G, M + p)."""
+        part = _Summand(self.model, query, rows)
+        return part.values(), part.gradient(
+            self._loadings(part, self._few(self.model.design.predictors), np.ones(len(rows)))
+        )
+
+
+def averager_for(model: Model, cohort: Cohort, column: str, on_response: bool) -> Averager:
+    return (JointAverager if on_response and not is_linked(model) else Averager)(
+        model, cohort, column, on_response
+    )

@@ -10,7 +10,7 @@ from gss_py.columns.queries import Query
 from gss_py.errors import FitError
 from gss_py.inference.components import estimate_table
 from gss_py.inference.constrained import cut_back, signs
-from gss_py.inference.effects.averages import Averager, Expanded
+from gss_py.inference.effects.averages import Averager, Expanded, averager_for
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.parameters import on_a_basis
 from gss_py.posterior.model import Model
@@ -35,7 +35,7 @@ def grid(values: np.ndarray) -> np.ndarray:
 
 def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_response: bool) -> pd.DataFrame:
     """Limits are set on the link scale, as those of one prediction are, so they stay within range."""
-    averager, family = Averager(model, cohort, x, on_response), model.likelihood
+    averager, family = averager_for(model, cohort, x, on_response), model.likelihood
     table = _table(model, averager.effects(at)).drop(columns="p_value")
     centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
     if averager.on_response:
@@ -51,7 +51,7 @@ def contrast_table(
     model: Model, cohort: Cohort, x: str, start: Any, end: Any, on_response: bool, ratio: bool = False
 ) -> pd.DataFrame:
     """A ratio has the limits and the p-value of its logarithm."""
-    averager = Averager(on_a_basis(model, "contrast()"), cohort, x, on_response)
+    averager = averager_for(on_a_basis(model, "contrast()"), cohort, x, on_response)
     found = averager.contrast(start, end, ratio)
     if not np.isfinite(found.estimate).all():
         raise FitError(
@@ -69,7 +69,7 @@ def contrast_table(
 
 
 def slope_table(model: Model, cohort: Cohort, x: str, on_response: bool) -> pd.DataFrame:
-    averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response)
+    averager = averager_for(on_a_basis(model, "slope()"), cohort, x, on_response)
     return _changes(averager, averager.slope(), 1.0)
 
 
