@@ -223,6 +223,12 @@ class Options:
         return option(next(iter(self.sides))) if self.sides else option("family", self.family.name)
 
     @property
+    def columns(self) -> list[str]:
+        """Those that options name."""
+        given = self.weights, self.order, self.groups, self.variance_by, self.clusters, self.folds
+        return [name for name in given if isinstance(name, str)]
+
+    @property
     def robustness(self) -> str:
         """The option that asked for a sandwich."""
         return option("clusters") if self.clusters else option("vcov", "robust")

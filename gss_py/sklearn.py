@@ -1,12 +1,13 @@
 """`ssanova` as scikit-learn estimators."""
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence, Sized
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_expit, softmax
+from scipy.special import log_expit, logit, softmax
 
 from gss_py.arguments import choice
 from gss_py.data import Scale
@@ -15,7 +16,9 @@ from gss_py.data.table import is_dask
 from gss_py.errors import DataError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
 from gss_py.fitting.constraints.constraint import Constraint
-from gss_py.formula import Formula, parse
+from gss_py.formula import parse
+from gss_py.formula.dot import Dotted, has_dot
+from gss_py.formula.foreign import as_text
 from gss_py.formula.tokens import tokenize
 from gss_py.likelihoods import likelihood_of
 
@@ -55,11 +58,9 @@ class _Estimator(BaseEstimator):
     def _fitted(self, data: dict[str, Any], y: Any, sample_weight: Any, **settled: Any) -> Fit:
         options = self.get_params(deep=False)
         del options["formula"], options["unseen"]
-        formula = self._parsed(list(data))
+        text, response = self._written(list(data))
         weights = None if sample_weight is None else np.asarray(sample_weight)
-        return ssanova(
-            formula.text, data | {formula.response.columns[0]: y}, weights=weights, **options, **settled
-        )
+        return ssanova(text, data | {response: y}, weights=weights, **options, **settled)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -84,20 +85,20 @@ class _Estimator(BaseEstimator):
             )
         return dict(zip(names, columns, strict=True))
 
-    def _parsed(self, names: list[str]) -> Formula:
-        text = self.formula
-        if isinstance(text, str):
-            tokens = tokenize(text)
-            if tokens[0].kind == "~" or all(token.kind != "~" for token in tokens):
-                response = next(name for k in range(len(names) + 1) if (name := "y" + "_" * k) not in names)
-                text = f"{response} ~ {text.lstrip().removeprefix('~').lstrip()}"
-        formula = parse(text, self.context)
-        if formula.response.column is None:
+    def _written(self, names: list[str]) -> tuple[str, str]:
+        """The whole formula, and the name of its response."""
+        text = as_text(self.formula)
+        tokens = tokenize(text)
+        if tokens[0].kind == "~" or all(token.kind != "~" for token in tokens):
+            name = next(name for k in range(len(names) + 1) if (name := "y" + "_" * k) not in names)
+            text = f"{name} ~ {text.lstrip().removeprefix('~').lstrip()}"
+        response = (Dotted if has_dot(text) else parse)(text, self.context).response
+        if response.column is None:
             raise FormulaError(
-                f"The response {formula.response.text} is an expression, so predictions would not be on the "
+                f"The response {response.text} is an expression, so predictions would not be on the "
                 "scale of y. Write a plain name, and transform y first, or with TransformedTargetRegressor."
             )
-        return formula
+        return text, response.column
 
 
 class SSANOVARegressor(RegressorMixin, _Estimator):
@@ -105,7 +106,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
     Args:
         formula: Such as "y ~ s(a) + s(b)", or its right side alone. The name on the left stands for the
-            `y` of `fit`. Columns without names are x0, x1 and so on.
+            `y` of `fit`. Columns without names are x0, x1 and so on. By default each number has a curve,
+            and each factor its effects.
         order, groups, variance_by, clusters: Columns of `X`.
         unseen: For a level that was not fitted, "raise" an error or predict for the "population".
 
@@ -114,7 +116,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
     def __init__(
         self,
-        formula: str,
+        formula: str = "s(.)",
         *,
         family: Any = "gaussian",
         method: str = "gml",
@@ -166,6 +168,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
         data, values = self._training(X, y)
+        if not likelihood_of(self.family).has_mean:
+            raise DataError(f"Family {self.family} predicts a class, not a number. Use SSANOVAClassifier.")
         # An array would lose the order of categories, which says which of two outcomes is the success.
         allowed = likelihood_of(self.family).responses
         has_classes = allowed.outcomes or allowed.ordered
@@ -188,17 +192,19 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
 
 class SSANOVAClassifier(ClassifierMixin, _Estimator):
-    """Logistic smoothing-spline ANOVA. More than two classes are each fitted against the rest.
+    """Logistic smoothing-spline ANOVA. More than two classes are each fitted against the rest, or with
+    `family="multinomial"` all in one model.
 
-    After `fit`, `fits_` holds a `gss_py.Fit` for each of `classes_`, or with two classes only for the second,
-    which is also `fit_`. The arguments are as for `SSANOVARegressor`, except that gaps are refused by
-    default, since `predict` has no class to give for them.
+    After `fit`, `fits_` holds a `gss_py.Fit` for each of `classes_`. With two classes, or a multinomial, it
+    holds only one, which is also `fit_`. The other arguments are as for `SSANOVARegressor`, except that gaps
+    are refused by default, since `predict` has no class to give for them.
     """
 
     def __init__(
         self,
-        formula: str,
+        formula: str = "s(.)",
         *,
+        family: str = "binomial",
         method: str = "gml",
         alpha: float = 1.0,
         vcov: str = "model",
@@ -212,6 +218,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         context: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = formula
+        self.family = family
         self.method = method
         self.alpha = alpha
         self.vcov = vcov
@@ -228,7 +235,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
-        if len(classes) > 2 and self._parsed(list(data)).shapes:
+        together = not likelihood_of(choice("family", self.family, ("binomial", "multinomial"))).has_mean
+        if len(classes) > 2 and re.search(r"\bshape\s*=[^=]", self._written(list(data))[0]):
             raise FormulaError(
                 f"shape= would hold for each of the {len(classes)} classes against the rest, and their "
                 "probabilities cannot all have one shape. Fit two classes, or drop it."
@@ -240,22 +248,20 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         if any(not name or name != name.strip() for name in names):
             # In a column, a blank is a gap and spaces at the ends do not count.
             names = [repr(name) for name in names]
-        if len(classes) == 2:
+        if len(classes) == 2 or together:
             responses = [pd.Categorical.from_codes(codes, names)]
         else:
             responses = [
                 pd.Categorical.from_codes((codes == k).astype(int), [f"not {name}", name])
                 for k, name in enumerate(names)
             ]
-        self.fits_ = [
-            self._fitted(data, response, sample_weight, family="binomial") for response in responses
-        ]
+        self.fits_ = [self._fitted(data, response, sample_weight) for response in responses]
         self.classes_ = classes
         return self
 
     @property
     def fit_(self) -> Fit:
-        """The only fit, when there are two classes."""
+        """The only fit, of two classes or of a multinomial."""
         check_is_fitted(self, "fits_")
         if len(self.fits_) > 1:
             raise AttributeError(f"There is a fit for each of the {len(self.fits_)} classes: use fits_.")
@@ -265,6 +271,11 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """The log odds of the second class, (n,), or of each of more than two against the rest, (n, k)."""
         check_is_fitted(self, "fits_")
         data = self._columns(X, "no_validation", reset=False)
+        if not self.fits_[0]._model.likelihood.has_mean:
+            scores = logit(
+                self.fit_.probabilities(data, unseen=self.unseen).to_numpy().clip(1e-300, 1 - 1e-16)
+            )
+            return scores[:, 1] if len(self.classes_) == 2 else scores
         scores = np.column_stack([fit.predict(data, scale="link", unseen=self.unseen) for fit in self.fits_])
         return scores[:, 0] if len(self.fits_) == 1 else scores
 

@@ -37,6 +37,7 @@ from gss_py.errors import GssError, Message, as_flag, option
 from gss_py.fit import Fit, ssanova
 from gss_py.fitting.parts import with_given_parts
 from gss_py.formula import parse
+from gss_py.formula.dot import has_dot
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.storage.paths import as_path, output_path, writing
@@ -189,7 +190,10 @@ def _training_data(arguments: Namespace, options: Mapping[str, Any]) -> _Data:
             )
     if "~" in arguments.data and "~" not in arguments.formula and not as_path(arguments.data).exists():
         raise GssError("The data come first, and then the formula. Swap the two.")
-    formula = with_given_parts(parse(arguments.formula), Options.checked(**options), None)
+    checked = Options.checked(**options)
+    if has_dot(arguments.formula):
+        return _Data(arguments, Wanted())
+    formula = with_given_parts(parse(arguments.formula), checked, None)
     structure = Structure(**{name: options[name] for name in (options.keys() & COLUMNS) - {"weights"}})
     if isinstance(options.get("folds"), str):
         structure = replace(structure, folds=options["folds"])

@@ -98,7 +98,10 @@ class WorkingRows:
             whitened = columns.whitened(some, likelihood.expand(some, eta), block)
             if self.counted and isinstance(likelihood, Joint) and likelihood.counts_rows:
                 # Each of a row's copies is independent, and has its own small leverage.
-                shrunk = whitened[:, :-1] * (1 - np.tile(copies_in(rows)[positions], eta.shape[1]) ** -0.5)[:, None]
+                shrunk = (
+                    whitened[:, :-1]
+                    * (1 - np.tile(copies_in(rows)[positions], eta.shape[1]) ** -0.5)[:, None]
+                )
                 whitened -= np.column_stack([shrunk, shrunk @ self.point.coefficients])
             return whitened.reshape(-1, len(some), block.shape[1]).swapaxes(0, 1).reshape(block.shape)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from gss_py.errors import FormulaError, marked, option
+from gss_py.formula.dot import has_dot
 from gss_py.formula.formula import Formula, joined, parse
 from gss_py.formula.tokens import tokenize
 
@@ -27,6 +28,8 @@ def _part(formula: Formula, name: str, text: str, context: Mapping[str, Any] | N
     try:
         if not side or any(token.kind == "~" for token in tokenize(side)):
             raise FormulaError('Give terms without a response, as in "~ s(x) + g".')
+        if has_dot(f"y ~ {side}"):
+            raise FormulaError('The dot is for the mean. Name the variables, or give "auto".')
         part = parse(f"{formula.text[: _tilde(formula.text)]}~ {side}", context)
     except FormulaError as error:
         raise FormulaError(f"In {option(name, text)}: {marked(error)}") from None

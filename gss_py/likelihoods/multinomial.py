@@ -1,4 +1,4 @@
-"""Classes without an order. Predictor k is the log odds of class k + 1 against the first (Lin 1998).
+"""Classes without an order. Predictor k is the log odds of class k + 1 against the first.
 
 The response is the class's number, from 0, and a row of weight w counts as w rows of that class.
 """
@@ -13,7 +13,7 @@ from scipy.special import log_softmax, ndtri
 from gss_py.data import Rows
 from gss_py.data.response import Range
 from gss_py.errors import DataError, FitError, option
-from gss_py.likelihoods.base import Likelihood, Words
+from gss_py.likelihoods.base import Likelihood, Reading, Words
 from gss_py.likelihoods.binomial import Binomial
 from gss_py.likelihoods.joint import Facet, Joint
 from gss_py.likelihoods.links import Link
@@ -81,6 +81,13 @@ class Multinomial(Joint):
         chances = np.roll(self.probabilities(eta), -1, axis=1)
         slopes = chances[:, [part]] * (np.eye(self.predictors + 1)[part] - chances)
         return chances[:, part], slopes[:, :-1]
+
+    @property
+    def is_read_by_class(self) -> bool:
+        return True
+
+    def readings(self, eta: np.ndarray) -> list[Reading]:
+        return [Reading(*self.value(eta, part)) for part in (self.predictors, *range(self.predictors))]
 
     def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         """Each row as a success in being of its own class, which has the same deviance and Pearson's χ²."""

@@ -1,4 +1,4 @@
-"""A second predictor for the log of σ, or of a family's dispersion (Smyth 1989).
+"""A second predictor for the log of σ, or of a family's dispersion.
 
 Plain likelihood would let the mean pass through a lone row and send that row's σ to zero. So the spread is
 estimated as REML does it: the log likelihood loses ½hᵢ log Wᵢ, where h are the mean's leverages, held fixed,
@@ -92,7 +92,7 @@ class Spread(Joint):
         return replace(self, parameters=(0.0, float(np.log(self._of(even, sigma)))))
 
     def widening(self, edf: float, n: int) -> float:
-        """Errors in the log weights of variance v add v to the mean's, and hide as much (Rothenberg 1984)."""
+        """Errors in the log weights of variance v add v to the mean's, and hide as much."""
         return 1 + 2 * (2 * self.tempering * edf / n)
 
     def _of(self, even: Likelihood, sigma: float) -> float:

@@ -1,4 +1,4 @@
-"""Counts that are zero with an extra chance π, whose log odds are a predictor of their own (Lambert 1992).
+"""Counts that are zero with an extra chance π, whose log odds are a predictor of their own.
 
 With f the law of the counts, P(y) = π·1[y = 0] + (1 − π)f(y). The first predictor is the log of f's mean μ,
 and the mean of y is (1 − π)μ. A row of weight w counts as w equal rows.
@@ -15,7 +15,7 @@ from scipy.special import expit, gammaln, log_expit, logit
 from gss_py.data import Rows
 from gss_py.data.response import NON_NEGATIVE
 from gss_py.errors import DataError, option
-from gss_py.likelihoods.base import Likelihood, Words
+from gss_py.likelihoods.base import Likelihood, Reading, Words
 from gss_py.likelihoods.counts import Counts
 from gss_py.likelihoods.joint import Facet, Joint
 from gss_py.likelihoods.links import Link
@@ -156,6 +156,9 @@ class ZeroInflated(Joint):
         mean, slopes = self.mean(eta[:, 0] + log_expit(-eta[:, -1])), np.zeros_like(eta)
         slopes[:, 0], slopes[:, -1] = mean, -mean * expit(eta[:, -1])
         return mean, slopes
+
+    def readings(self, eta: np.ndarray) -> list[Reading]:
+        return [Reading(*self.value(eta, 0))]
 
     def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         odds = eta[:, -1].clip(-_REACH, _REACH)

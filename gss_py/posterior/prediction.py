@@ -183,6 +183,11 @@ def at_rows(model: Model, rows: Rows) -> tuple[Likelihood, Rows, np.ndarray]:
 
 def means(model: Model, eta: np.ndarray) -> np.ndarray:
     """μ, with a warning where the link lets η leave the range of a mean."""
+    warn_out_of_range(model, eta)
+    return model.likelihood.mean(eta)
+
+
+def warn_out_of_range(model: Model, eta: np.ndarray) -> None:
     family = model.likelihood
     if count := np.count_nonzero(~family.is_in_range(eta)):
         warn(
@@ -193,7 +198,6 @@ def means(model: Model, eta: np.ndarray) -> np.ndarray:
                 "another link.",
             )
         )
-    return family.mean(eta)
 
 
 def _left_out_of_difference(model: Model, query: Query, rows: PairedRows, part: Functionals) -> np.ndarray:
