@@ -124,8 +124,8 @@ class Multinomial(Joint):
         chances = self.probabilities(eta)
         text = (
             "Perfect separation: some class of {name} never occurs in a region that holds {rows}, so the "
-            "data cannot say how large the effects are there. Trust the probabilities, but not the size or the "
-            "standard error of effects on the link scale. Merge rare levels or classes, or drop the term."
+            "data cannot say how large the effects are there. Trust the probabilities, but not the size or "
+            "the standard error of effects on the link scale. Merge rare levels or classes, or drop the term."
         )
         yield "separation", chances.min(axis=1) < self.floor, text
 

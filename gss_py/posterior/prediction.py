@@ -81,8 +81,6 @@ def with_sources(model: Model, new: NewRows, data: Any) -> NewRows:
 def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = False) -> Functionals:
     if isinstance(rows, IndirectRows):
         return rows.functionals(model, query, with_variance)
-    if query.on_response and isinstance(model.likelihood, Joint):
-        return _of_part(model, model.likelihood, query, rows, with_variance)
     if query.on_response:
         return _through_the_link(model, query, rows, with_variance)
     part = model.posterior.functionals(query, rows, with_variance)
@@ -103,14 +101,16 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
         left_out = here.left_out
         if with_variance:
             # The two remainders keep the correlation that they have on the link scale.
-            link, sides = replace(query, on_response=False), (own, rows.baseline)
-            first, second = (functionals(model, link, side, True).left_out for side in sides)
+            link = replace(query, on_response=False, terms=tuple(terms_read(model, query)), predictor=0)
+            first, second = (functionals(model, link, side, True).left_out for side in (own, rows.baseline))
             shared = first + second - functionals(model, link, rows, True).left_out
             scale = np.sqrt(here.left_out * there.left_out / (first * second).clip(1e-300))
             left_out = (left_out + there.left_out - scale * shared).clip(0) * (
                 here.matrix != there.matrix
             ).any(axis=1)[:, None]
         return Functionals(here.matrix - there.matrix, here.known - there.known, left_out)
+    if isinstance(family, Joint):
+        return _of_part(model, family, query, rows, with_variance)
     level = functionals(model, Query.of(model.design), rows, with_variance)
     eta = level.matrix @ coefficients + level.known
     slope = family.slope(eta)[:, None]
@@ -130,14 +130,6 @@ def _through_the_link(model: Model, query: Query, rows: Rows, with_variance: boo
 def _of_part(model: Model, family: Joint, query: Query, rows: Rows, with_variance: bool) -> Functionals:
     """As `_through_the_link`, for a value that may depend on several predictors."""
     coefficients, reads = model.posterior.coefficients, list(family.reads(query.predictor))
-    if isinstance(rows, PairedRows):
-        own = Rows(**{name: value for name, value in vars(rows).items() if name != "baseline"})
-        here, there = (_of_part(model, family, query, side, with_variance) for side in (own, rows.baseline))
-        # The remainders are a tiny part of the variance, and count as independent.
-        moved = (here.matrix != there.matrix).any(axis=1)[:, None]
-        return Functionals(
-            here.matrix - there.matrix, here.known - there.known, (here.left_out + there.left_out) * moved
-        )
 
     def of_each(derivative: tuple[str, ...]) -> tuple[list[Functionals], np.ndarray]:
         queries = (replace(Query.of(model.design, predictor=k), derivative=derivative) for k in reads)

@@ -69,8 +69,8 @@ def calibration_pictures(groups: Calibration, wording: Wording) -> list[Picture]
         seen, expected = frequencies[:, 0]
         alt = f"A rootogram. It has {seen:,.0f} zeros, where the model expects {expected:,.0f}."
         caption = (
-            "Each bar is the number of rows with that count, hung from the number expected, as square roots. A "
-            "bar that crosses zero shows a count that is commoner than the model says."
+            "Each bar is the number of rows with that count, hung from the number expected, as square roots. "
+            "A bar that crosses zero shows a count that is commoner than the model says."
         )
         pictures.append(Picture(svg(checks.rootogram, frequencies, wording), alt, caption))
     if not is_binary(wording.model):

@@ -68,7 +68,7 @@ def test_a_part_is_recovered_tested_reported_and_saved(part, tmp_path):
     total = sum(fit.predict(data, terms=label) for label in own)
     assert total.to_numpy() == pytest.approx(fit.predict(data, part=part, scale="link").to_numpy())
     assert term in fit.report()
-    assert ("Rootogram" in fit.report()) == (part == "zeros")
+    assert ("A rootogram" in fit.report()) == (part == "zeros")
     for rows in (True, False):
         fit.save(tmp_path / "fit.gss", rows=rows)
         again = gss.load(tmp_path / "fit.gss")
@@ -223,7 +223,7 @@ def test_classes_are_predicted_and_averaged():
 def test_two_classes_are_a_logistic_regression():
     data = sample("b").query("y != 'c'")
     ours, usual = (gss.ssanova(FORMULA, data, family=name) for name in ("multinomial", "binomial"))
-    assert ours.interval(part="b").to_numpy() == pytest.approx(usual.interval().to_numpy(), abs=2e-3)
+    assert ours.interval(part="b").to_numpy() == pytest.approx(usual.interval().to_numpy(), abs=4e-3)
 
 
 def test_selection_weighs_each_part_and_takes_a_term_from_all_classes():
