@@ -93,10 +93,10 @@ def prediction_rows(
 
 
 def with_value(rows: Rows, schema: Schema, variables: Sequence[Expression], name: str, value: Any) -> Rows:
-    """The rows with one column set to a `value` as the user writes it, and these variables computed again."""
-    single = open_table({name: [value]}, [name]).columns[name]
-    raw = {name: replace(single, index=rows.index, values=single.values.repeat(len(rows)))}
-    floats = {**rows.columns, name: apply_scale(single, schema.columns[name], False).repeat(len(rows))}
+    """The rows with a column set, and these variables computed again. `value` is one, or one for each row."""
+    given = open_table({name: value}, [name]).columns[name]
+    raw = {name: replace(given, index=rows.index, values=np.broadcast_to(given.values, len(rows)))}
+    floats = {**rows.columns, name: np.full(len(rows), apply_scale(given, schema.columns[name], False))}
     columns = Encoded(floats, schema.columns, rows.index, rows.new_labels)
     changed = {
         variable.text: encode_variable(variable, schema.variables[variable.text], raw, columns, False)

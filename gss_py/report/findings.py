@@ -1,14 +1,17 @@
 """What the numbers say, in plain sentences."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
-from gss_py.errors import listing
+from gss_py.errors import GssError, listing
 from gss_py.formula import Smooth
-from gss_py.inference.effects.axes import name_of
+from gss_py.inference.effects.axes import Axis, name_of
 from gss_py.inference.effects.panels import Curves, Panel, Surface
+from gss_py.inference.effects.passages import Passages
 from gss_py.inference.overview.tables import LEVEL, Overview, TermEvidence
-from gss_py.report import shapes
+from gss_py.inference.variables import columns_by_term
+from gss_py.report import passages, shapes
 from gss_py.report.numbers import approximate, counted, p_phrase, percent, position
 from gss_py.report.prose import code, codes, var
 from gss_py.report.wording import Wording
@@ -44,6 +47,7 @@ class Narrative:
             var(wording.response),
             wording.measure,
         )
+        self.passages = Passages(overview.model)
         self.by_term = {item.term: item for item in overview.evidence}
         self.tested = sum(item.presence != "held" for item in overview.evidence)
 
@@ -173,7 +177,7 @@ class Narrative:
         )
 
     def _shape(self, item: TermEvidence) -> str:
-        sentences = [self._description(item), self._beside_offset(item.term)]
+        sentences = [self._description(item)]
         if item.departure is not None:
             p = self._p(item.term, "GML_parametric")
             more, less = "goes beyond its parametric part", "its parametric part"
@@ -205,8 +209,65 @@ class Narrative:
         return f"That leaves out the offset, which also changes with {listing(map(var, shared))}."
 
     def _description(self, item: TermEvidence) -> str:
+        """Of the term's columns over all their terms, where they can be set, and otherwise of the term."""
+        whole = self._of_columns(item.term)
+        return whole or " ".join(filter(None, [self._of_term(item), self._beside_offset(item.term)]))
+
+    def _of_columns(self, term: int) -> str:
+        axes, panels = [] if self._jump(term) else self.passages.columns_of(term), self.panels[term]
+        # An expression may have no value once one of its columns is the same in every row.
+        with suppress(GssError):
+            if len(axes) == 1:
+                return f"{self._of_column(term, axes[0])} {self._spread(term)}".strip()
+            if len(axes) == 2 and panels and not panels[0].quantity.per:
+                found = self.passages.within(axes[0], axes[1])
+                return passages.of_groups(axes[0], axes[1], found, self.measure, self._subject)
+        return ""
+
+    @property
+    def _subject(self) -> str:
+        return self.response if self.measure.is_plain else self.measure.subject
+
+    def _of_column(self, term: int, axis: Axis) -> str:
+        """A column that is in several terms of its own is described under the largest."""
+        model, measure, reads = self.overview.model, self.measure, columns_by_term(self.design)
+        own = [k for k, item in self.by_term.items() if reads[k] == {axis.name} and not self._jump(k)]
+        if (
+            first := next((k for k in own if self.by_term[k].presence in ("supported", "held")), term)
+        ) != term:
+            return f"The whole effect of {var(axis.name)} is given under {code(self._label(first))}."
+        passage = self.passages.along(axis)
+        text = passages.of_column(axis, passage, measure, self._subject)
+        if self._is_slope(term) and own == [term] and self.design.variables([term])[0].column:
+            text = self._per_unit(axis, self.passages.slope(axis))
+        family = model.likelihood
+        means = self.passages.means(axis, passage) if family.has_intercept and not measure.is_plain else None
+        if means is None:
+            return text
+        where = "" if text.startswith(("As", "Within")) or axis.is_factor else passages.stretch(axis, passage)
+        return f"{text} {passages.of_means(passage, means, measure, where)}".strip()
+
+    def _is_slope(self, term: int) -> bool:
+        spec, names = self.design.formula.terms[term].margins[0], self.design.components[term].names
+        is_factor = self.design.schema.variables[spec.variables[0].text].kind == "factor"
+        return len(names) == 1 and getattr(spec, "transform", None) in (None, "center") and not is_factor
+
+    def _per_unit(self, axis: Axis, limits: Iterable[float]) -> str:
+        measure, step = self.measure, "unit" if axis.scale.kind == "number" else "day"
+        change = measure.change(*limits)
+        if measure.is_plain:
+            change = f"a change in {self.response} of {measure.interval(*limits)}"
+        return f"One more {step} of {var(axis.name)} goes with {change}."
+
+    def _spread(self, term: int) -> str:
+        scale = self.design.schema.variables[self.design.variables([term])[0].text]
+        if len(scale.levels) < _POPULATION or not (spread := self.overview.between_levels(term)):
+            return ""
+        return f"The standard deviation between levels is about {approximate(spread)}{self.measure.unit}."
+
+    def _of_term(self, item: TermEvidence) -> str:
         """The direction is left unsaid where the term is only the effect at some other variable's zero."""
-        panels, component = self.panels[item.term], self.design.components[item.term]
+        panels = self.panels[item.term]
         if not panels or item.conditional:
             return ""
         first, measure, subject = panels[0], self.measure, self.measure.subject
@@ -228,29 +289,11 @@ class Narrative:
             return shapes.of_surfaces(surfaces, measure, subject)
         if first.by is not None:
             return ""
-        between = where = ""
-        spec = self.design.formula.terms[item.term].margins[0]
-        is_slope = len(component.names) == 1 and getattr(spec, "transform", None) in (None, "center")
         if first.axis.is_factor:
-            shape = shapes.of_levels(first, measure, subject)
-            if len(first.x) >= _POPULATION and (spread := self.overview.between_levels(item.term)):
-                between = (
-                    f"The standard deviation between levels is about {approximate(spread)}{measure.unit}."
-                )
-        elif first.quantity.per is not None or not is_slope:
-            shape = shapes.of_curve(first, measure, subject)
-        else:
-            step, limits = (
-                "unit" if first.axis.scale.kind == "number" else "day",
-                self._coefficient(item.term),
-            )
-            change = measure.change(*limits)
-            if measure.is_plain:
-                change = f"a change in {self.response} of {measure.interval(*limits)}"
-            shape = f"One more {step} of {var(first.axis.name)} goes with {change}."
-            start, end = (position(first.axis, value) for value in first.stretch(0))
-            where = f" as {var(first.axis.name)} goes from {start} to {end}"
-        return " ".join(filter(None, [shape, shapes.of_means(first, measure, where), between]))
+            return f"{shapes.of_levels(first, measure, subject)} {self._spread(item.term)}".strip()
+        if first.quantity.per is not None or not self._is_slope(item.term):
+            return shapes.of_curve(first, measure, subject)
+        return self._per_unit(first.axis, self._coefficient(item.term))
 
     def _interaction(self, panels: Sequence[Panel], surfaces: Sequence[Surface]) -> str:
         for panel in (panel for panel in panels[::-1] if isinstance(panel, Curves) and not panel.held):
@@ -270,14 +313,14 @@ class Narrative:
         above = self._supported_above(item)
         if item.conditional:
             others = codes(map(self._label, item.inside))
-            return f"This holds at the baseline of the other variables in {others}, so read them together."
+            return f"Its test is at the baseline of the other variables in {others}, so read them together."
         if not above:
             return ""
         others = codes(map(self._label, above))
         if item.presence == "supported":
             own = self._names(item.term)
             over = listing(dict.fromkeys(name for k in above for name in self._names(k) if name not in own))
-            by_rows = self.overview.model.averages_over_data(above)
+            by_rows = self.overview.model.averages_over_data(above) or self.passages.columns_of(item.term)
             where = (
                 f" over the values of {over} in the data" if by_rows else f" over the whole range of {over}"
             )

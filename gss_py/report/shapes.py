@@ -20,22 +20,6 @@ def of_curve(curves: Curves, measure: EffectScale, subject: str) -> str:
     return f"As {var(axis.name)} goes from {start} to {end}{most}, {subject} {_does(axis, course, measure)}."
 
 
-def of_means(curves: Curves, measure: EffectScale, where: str = "") -> str:
-    """A main effect on the response's own scale. Empty for least squares, and without rows."""
-    if curves.means is None:
-        return ""
-    fit = curves.series[0].fit
-    if curves.axis.is_factor:
-        verb, ends = "ranges", (fit.min(), fit.max())
-    elif (course := curves.course()).shape in ("rises", "falls", "climbs", "sinks"):
-        verb, ends = "goes", course.ends
-    else:
-        verb, ends = "ranges", (course.lowest, course.highest)
-    means = [curves.mean_at(end) for end in ends]
-    first, last = map(measure.write_mean, sorted(means) if verb == "ranges" else means)
-    return f"Averaged over the rows, {measure.mean} {verb} from {first} to {last}{where}." * (first != last)
-
-
 def of_each_level(curves: Curves, measure: EffectScale) -> str:
     clauses = [
         f"for {var(position(*series.held[0]))} it {_does(curves.axis, curves.course(k), measure)}"

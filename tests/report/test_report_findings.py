@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from simulate import assert_close, card, ignore_notes, observed, predictors
@@ -38,10 +39,20 @@ def numbers_in(pattern, text):
 @pytest.mark.parametrize(
     ("term", "truth", "pattern", "expected"),
     [
-        ("s(x1)", 2 * D.x1, "rises by about #. The data do not show that more than a straight line", [1.8]),
-        ("s(x1)", -np.exp(2 * D.x1) / 3, "falls by about #. The relationship is curved", [1.9]),
-        ("s(x1)", np.sin(np.pi * D.x1), "peaks near #, about #", [0.5, 0.85]),
-        ("s(x1)", np.sin(15 * D.x1), "both up and down, over a range of about #", [2]),
+        (
+            "s(x1)",
+            2 * D.x1,
+            r"rises by # \(95% [^)]*\). The data do not show that more than a straight line",
+            [1.8],
+        ),
+        ("s(x1)", -np.exp(2 * D.x1) / 3, r"falls by # \(95% [^)]*\). The relationship is curved", [1.9]),
+        (
+            "s(x1)",
+            np.sin(np.pi * D.x1),
+            "rises by # .* to a peak near #, and then falls by # ",
+            [0.85, 0.5, 0.85],
+        ),
+        ("s(x1)", np.sin(15 * D.x1), "both up and down, .* a difference of # ", [2]),
         (
             "lin(z)",
             -2 * D.z,
@@ -51,7 +62,7 @@ def numbers_in(pattern, text):
         (
             "g",
             (D.g == "c") - 1.0 * (D.g == "a"),
-            "highest for c and lowest for a, a difference of about #",
+            "highest for c and lowest for a, a difference of # ",
             [2],
         ),
         (
@@ -66,8 +77,8 @@ def numbers_in(pattern, text):
         (
             "s(x1, by=g)",
             2 * D.x1 * (D.g == "b"),
-            "taken together.*for a it is about flat; for b it rises by about #",
-            [2],
+            "taken together.*for a, y is about flat; for b, it rises by # ",
+            [1.7],
         ),
         ("s(x1, x2)", -5 * np.hypot(D.x1 - 0.3, D.x2 - 0.6) ** 2, "highest near x1 = #, x2 = #", [0.3, 0.6]),
         (
@@ -83,11 +94,45 @@ def test_a_term_is_described_as_it_truly_is(term, truth, pattern, expected):
     assert numbers_in(pattern, sentence(fit, fit.terms[0])) == pytest.approx(expected, rel=0.1)
 
 
-def test_an_interaction_is_described_by_its_slices():
+def test_an_interaction_is_described_by_the_contrasts_in_its_outer_quarters():
     fit = gss.ssanova("y ~ s(x1) * s(x2)", observed(D, 10 * D.x1 * (D.x2 - 0.3), 0.05))
-    pattern = "from # to #, the combined effect at x2 = # falls by about #; at x2 = # it rises by about #"
-    start, end, low, fall, high, rise = numbers_in(pattern, sentence(fit, "ti(x1, x2)"))
-    assert [-fall, rise] == pytest.approx(10 * (end - start) * (np.array([low, high]) - 0.3), rel=0.05)
+    size = r"# \(95% interval # to #\)"
+    pattern = f"from # to #, where x2 is from .*, y falls by {size}; where x2 is from .*, it rises by {size}"
+    start, end, *quoted = numbers_in(pattern, sentence(fit, "ti(x1, x2)"))
+    table = fit.contrast("x1", start, end, by="x2")
+    expected = [*-table.loc[0, ["estimate", "upper", "lower"]], *table.loc[3, ["estimate", "lower", "upper"]]]
+    assert quoted == pytest.approx(expected, rel=5e-3)
+
+
+def test_a_dip_and_a_rise_are_both_told_in_the_columns_own_units():
+    d = D.assign(size=np.exp(4 * D.x1))
+    counts = np.random.default_rng(0).poisson(np.exp(2 + 6 * (D.x1 - 0.35) ** 2 + D.x1 * (D.g == "b")))
+    fit = gss.ssanova("y ~ s(log(size)) + g + s(log(size), by=g)", d.assign(y=counts), family="poisson")
+    pattern = (
+        "As size goes from # to #,.* low near # with a ratio of means of # .* then rises with a ratio of "
+    )
+    pattern += "means of # .* goes from # to #, then to #"
+    start, end, low, *quoted = numbers_in(pattern, sentence(fit, "s(log(size))"))
+    logs, means = (
+        np.array([fit.predict(d.assign(size=size), scale=scale).mean() for size in (start, low, end)])
+        for scale in ("link", "response")
+    )
+    assert quoted == pytest.approx([*np.exp(np.diff(logs)), *means], rel=5e-3)
+
+
+def test_a_swing_has_every_term_of_its_cycle():
+    cycle = np.sin(2 * np.pi * D.x1) * (1 + D.x2 + 3 * (D.g == "b"))
+    terms = "s(x1, period=1) * s(x2) + g + s(x1, period=1, by=g)"
+    fit = gss.ssanova(f"y ~ {terms}", observed(D.assign(g=np.where(D.g == "b", "b", "a")), cycle, 0.05))
+    swings = numbers_in("swing of # .* swing of # ", sentence(fit, "ti(x1, x2)"))
+    expected = 2 * (1 + D.x2 + 3 * (D.g == "b")).groupby(pd.qcut(D.x2, 4, labels=False)).mean()
+    assert swings == pytest.approx(expected[[0, 3]], rel=0.02)
+
+
+def test_a_column_that_cannot_be_set_is_described_by_its_term():
+    d = D.assign(top=D.x1 + 0.1 * D.x2 + 0.01)
+    fit = gss.ssanova("y ~ s(x1) + log(top - x1)", observed(d, 2 * D.x1, 0.05))
+    assert numbers_in("rises by about #", sentence(fit, "s(x1)")) == pytest.approx([1.8], rel=0.1)
 
 
 def test_a_place_on_the_sphere_is_given_by_the_compass():
@@ -117,9 +162,10 @@ def test_the_seasonal_swing_of_carbon_dioxide_grows():
     fit = gss.ssanova('co2 ~ s(date, k=20) * s(season, period="1 year")', data)
     text = sentence(fit, "ti(date, season)")
     assert "The cycle of co2 in season changes with date" in text
-    first, last, lower = numbers_in("from # at date = 1958.* to # at date = 2001.*interval #", text)
-    assert 5 < first < last < 7.5
-    assert lower > 0
+    first, upper, last, lower = numbers_in(
+        "1958.*swing of # .* to #.; .*2001.*swing of # .95% interval #", text
+    )
+    assert 5 < first < upper < lower < last < 7.5
     assert re.search(r"highest near \d+ (April|May)", sentence(fit, "s(season)"))
 
 

@@ -22,7 +22,6 @@ from gss_py.spaces.parametric import Jump, Powers
 MOST_PANELS = 4
 _MOST_SERIES, _MOST_OTHERS, _MOST_CELLS = 6, 40, 20
 _MOST_RESIDUALS, _GROUPS = 20_000, 30
-_AVERAGED_ROWS = 5000
 # Residuals that spread this many times wider than the band would flatten the curve.
 _SWAMPED = 4
 # Beyond this range on a log or logit scale, a single working residual is no longer near a ratio.
@@ -78,23 +77,7 @@ class Effects:
             widening = values.widening(rows_at(quantity, {axis: curves.x}))
             simultaneous = series.fit + np.outer([-1, 1], widening * (series.upper - series.fit))
         partial = self._partial(values, axis, series.upper.max() - series.lower.min())
-        return replace(
-            curves, simultaneous=simultaneous, partial=partial, means=self._means(values, series.fit)
-        )
-
-    def _means(self, values: EffectValues, curve: np.ndarray) -> np.ndarray | None:
-        """None without a family or rows, or if the link would take some row out of the family's range."""
-        model, family = self.model, self.model.likelihood
-        if family.is_least_squares or model.rows is None or not family.has_intercept:
-            return None
-        chosen = spread(len(model.rows), _AVERAGED_ROWS)
-        rows = model.rows.take(chosen)
-        others = predictor(model, chosen) - values.at(rows)
-        if not family.is_in_range(np.array([others.min() + curve.min(), others.max() + curve.max()])).all():
-            return None
-        heights = np.quantile(curve, np.linspace(0, 1, 80))
-        means = [np.average(family.mean(others + height), weights=rows.weights) for height in heights]
-        return np.interp(curve, heights, means)
+        return replace(curves, simultaneous=simultaneous, partial=partial)
 
     def _partial(self, values: EffectValues, axis: Axis, height: float) -> Partial | None:
         if self.model.rows is None or is_binary(self.model):

@@ -59,8 +59,7 @@ class Course:
     """From `start` to `end` a curve "rises", "falls", "peaks", "dips" or "varies", by `size`.
 
     It "climbs" or "sinks" if it rises or falls with ups and downs on the way. One of several is "flat" if a
-    level line fits within its band. It runs between the values `lowest` and `highest`, and has the
-    values `ends` at `start` and `end`.
+    level line fits within its band.
     """
 
     shape: str
@@ -69,9 +68,6 @@ class Course:
     end: float
     peak: float
     trough: float
-    lowest: float
-    highest: float
-    ends: tuple[float, float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +75,7 @@ class Curves:
     """Values along one axis, with a series for each of some values of `by`.
 
     `simultaneous` holds limits, (2, len(x)). `others` are the curves of further levels of `by`. `change`
-    is the last value less the first, with its limits, (3,). For a main effect in a family, `means` is the
-    mean response over the rows if this term had the curve's value in every one of them.
+    is the last value less the first, with its limits, (3,).
     """
 
     quantity: Quantity
@@ -94,19 +89,12 @@ class Curves:
     limits: tuple[float, float] | None = None
     others: tuple[np.ndarray, ...] = ()
     change: np.ndarray | None = None
-    means: np.ndarray | None = None
 
     def extent(self) -> tuple[float, float]:
         """The lowest and the highest value that is drawn."""
         ends = [np.where(item.supported, [item.lower, item.upper], item.fit) for item in self.series]
         values = np.vstack([*ends, *self.others])
         return np.nanmin(values), np.nanmax(values)
-
-    def mean_at(self, value: float) -> float:
-        """`means` where the curve has this value."""
-        assert self.means is not None
-        order = np.argsort(self.series[0].fit)
-        return float(np.interp(value, self.series[0].fit[order], self.means[order]))
 
     def stretch(self, which: int) -> tuple[float, float]:
         """A whole cycle; a level's own data; or else the middle 90% of the data that all the slices reach."""
@@ -137,7 +125,7 @@ class Curves:
             shape = "dips"
         elif abs(y[-1] - y[0]) > _NET * size:
             shape, size = "climbs" if y[-1] > y[0] else "sinks", abs(y[-1] - y[0])
-        return Course(shape, size, x[0], x[-1], x[y.argmax()], x[y.argmin()], y.min(), y.max(), (y[0], y[-1]))
+        return Course(shape, size, x[0], x[-1], x[y.argmax()], x[y.argmin()])
 
 
 @dataclass(frozen=True, eq=False)
