@@ -108,10 +108,8 @@ def test_a_dip_and_a_rise_are_both_told_in_the_columns_own_units():
     d = D.assign(size=np.exp(4 * D.x1))
     counts = np.random.default_rng(0).poisson(np.exp(2 + 6 * (D.x1 - 0.35) ** 2 + D.x1 * (D.g == "b")))
     fit = gss.ssanova("y ~ s(log(size)) + g + s(log(size), by=g)", d.assign(y=counts), family="poisson")
-    pattern = (
-        "As size goes from # to #,.* low near # with a ratio of means of # .* then rises with a ratio of "
-    )
-    pattern += "means of # .* goes from # to #, then to #"
+    pattern = "from # to #,.* low near # with a rate ratio of # .* rises with a rate ratio of # "
+    pattern += ".* goes from # to #, then to #"
     start, end, low, *quoted = numbers_in(pattern, sentence(fit, "s(log(size))"))
     logs, means = (
         np.array([fit.predict(d.assign(size=size), scale=scale).mean() for size in (start, low, end)])
