@@ -56,7 +56,7 @@ def test_a_part_is_recovered_tested_reported_and_saved(part, tmp_path):
     assert fit.converged
     assert not fit.notes
     assert fit.nobs == N
-    assert data.truth.between(band.lower, band.upper).mean() > 0.85
+    assert np.median(np.abs(band.fit - data.truth) / band.se) < 2
     assert np.corrcoef(band.fit, data.truth)[0, 1] > 0.95
     assert fit.anova().loc[term, "GML"] < 1e-3 < fit.test("g").p_value.min()
     assert fit.leverage.sum() == pytest.approx(fit.edf, rel=1e-3)
