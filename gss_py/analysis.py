@@ -237,7 +237,17 @@ class Analysis(Estimates):
         columns = {name: (column, scale) for name, column, scale in found}
         if values and x in columns:
             raise FitError(f"{x} is set in every row, so it cannot also be by=. Name another column.")
-        return Cohort.of(new.rows, columns, model.n if data is None else len(new.rows))
+        # A gap that was kept has no slope, and is in no group.
+        needed = [*columns, *[x] * (not values)]
+        lacking = [new.rows.marked(name) for name in needed if name in model.design.schema.fills]
+        rows, share = new.rows, model.n / len(new.rows) if data is None else 1
+        if lacking:
+            present = ~np.any(lacking, axis=0)
+            if not present.any():
+                raise DataError(f"No row has a value of {listing(needed)}, so there is nothing to average.")
+            rows = rows.take(present)
+            columns = {name: (column[present], scale) for name, (column, scale) in columns.items()}
+        return Cohort.of(rows, columns, round(share * len(rows)))
 
     def _column(
         self, role: str, given: Any, rows: Rows, data: Any, kept: np.ndarray | None = None

@@ -100,7 +100,8 @@ def ssanova(
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.
-        missing: "drop" rows with gaps, or "raise" an error.
+        missing: "drop" rows with gaps, "keep" them and give a predictor's gaps an effect of their own, or
+            "raise" an error.
         context: Functions and constants that the formula may use.
     """
     parsed, training, options = prepare(

@@ -276,8 +276,8 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         if len(gaps := np.flatnonzero(np.isnan(scores).any(axis=1))):
             raise DataError(
                 f"X has NaN or another gap at {'position' if len(gaps) == 1 else 'positions'} "
-                f"{listing(gaps)}, so no class can be predicted there. Impute the gaps, or use "
-                "predict_proba, which gives NaN."
+                f"{listing(gaps)}, so no class can be predicted there. Give missing='keep', impute the gaps, "
+                "or use predict_proba, which gives NaN."
             )
         return self.classes_[scores.argmax(axis=1)]
 
@@ -292,7 +292,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = False
+        tags.input_tags.allow_nan = self.missing == "keep"
         return tags
 
     def _log_odds(self, X: Any) -> np.ndarray:

@@ -159,6 +159,8 @@ def draw(seed):
         options |= pick([{"smoothing": 1e-3}, {"smoothing": 1e-5}, {"df": 12.0}])
     if chance(0.4):
         options["solver"] = pick(["exact", "lowrank"])
+    if seed % 5 == 3:
+        options["missing"] = "keep"
     low, high = (0.3, 0.8) if options.get("family") == "binomial" else (1.0, 2.5)
     if chance(0.06):
         options["bounds"] = pick([(low, None), (None, high), (low, high)])

@@ -11,6 +11,7 @@ import numpy as np
 from gss_py._version import __version__
 from gss_py.arguments import choice
 from gss_py.cli import console
+from gss_py.data.training import MISSINGS
 from gss_py.errors import GssError, as_flag, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
@@ -114,7 +115,7 @@ FITTING: Options = {
     "clusters": {"metavar": "COLUMN", "help": "allow for correlated errors within its levels"},
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
-    "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
+    "missing": _one_of(MISSINGS, "what a row with a gap causes (default drop)"),
 }
 LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
 FIXING: Options = {

@@ -35,7 +35,11 @@ def checked_derivative(design: Design, given: Any) -> tuple[str, ...]:
                 f"derivative names {name!r}, which the model does not use.{suggestion(name, known)} "
                 f"Its columns are {listing(known, 10)}."
             )
-        readers = [design.schema.variables[v.text] for v in design.formula.variables if name in v.columns]
+        readers = [
+            design.schema.variables[v.text]
+            for v in design.formula.variables
+            if name in v.columns and not v.gaps_of
+        ]
         if any(scale.kind == "factor" for scale in (design.schema.columns[name], *readers)):
             raise FitError(
                 f"{name} is a factor, so it has no derivative. Predict at two levels and subtract."

@@ -33,6 +33,7 @@ class Column:
     ordered: bool = False
     timezone: str | None = None
     lasting: bool = False  # `values` cannot change, so they need no copy
+    filled: np.ndarray | None = None  # where gaps were given a value
 
     def select(self, positions: np.ndarray | None, index: pd.Index) -> Self:
         """A copy of rows that have no gap (all rows for None), with only the labels that they use."""
@@ -46,7 +47,31 @@ class Column:
             if not used.all():
                 values = (np.cumsum(used) - 1)[values]
                 labels = tuple(labels[position] for position in np.flatnonzero(used))
-        return replace(self, index=index, values=values, gaps=None, labels=labels)
+        filled = self.filled if self.filled is None or positions is None else self.filled[positions]
+        return replace(self, index=index, values=values, gaps=None, labels=labels, filled=filled)
+
+    def cells(self) -> np.ndarray:
+        """The values as objects. Those of gaps mean nothing."""
+        if self.storage == "labels":
+            return np.array([*self.labels, None], dtype=object)[self.values]
+        cells = pd.Index(self.values)
+        cells = cells.tz_localize("UTC").tz_convert(self.timezone) if self.timezone else cells
+        return cells.to_numpy(object, copy=True)
+
+    def filled_with(self, value: Any) -> "Column":
+        if self.gaps is None:
+            return self
+        if self.storage == "number" and isinstance(value, Real) and not isinstance(value, bool):
+            column = replace(self, values=np.where(self.gaps, value, self.values), lasting=False)  # type: ignore[call-overload]
+        elif self.storage == "labels":
+            labels = self.labels if value in self.labels else (*self.labels, value)
+            codes = np.where(self.gaps, labels.index(value), self.values.astype(np.intp))
+            column = replace(self, values=codes, labels=labels)
+        else:
+            cells = self.cells()
+            cells[self.gaps] = value
+            column = read_column(self.title, cells, self.index)
+        return replace(column, gaps=None, filled=self.gaps)
 
     def cite(self, faulty: np.ndarray) -> str:
         """The faulty rows with their values: "rows 3 ('a') and 8 ('b')"."""

@@ -59,8 +59,18 @@ def prediction_rows(
     names = columns_read([*variables, *offsets])
     table = open_table(data, wanted_to_predict(schema, [*names, *weight_names(weights)]))
     weighting = weight_column(table, weights)
+    fills = {
+        name: schema.columns[name].decode(np.array([schema.fills[name]]))[0]
+        for name in schema.fills.keys() & names
+        if table.columns[name].gaps is not None or versus is not None
+    }
+    table = table.filled_with(fills)
 
-    baseline = {} if versus is None else _baseline(table, names, versus)
+    baseline = (
+        {}
+        if versus is None
+        else replace(table, columns=_baseline(table, names, versus)).filled_with(fills).columns
+    )
     complete = table.complete()
     if baseline:
         complete &= replace(table, columns=baseline).complete()
@@ -84,7 +94,11 @@ def prediction_rows(
             )
             for variable in variables
         }
-        return Rows(values, floats, None, precisions, columns.total_offset(offsets), index, new_labels)
+        marks = ((name, raw[name].filled) for name in fills if name not in schema.gapped)
+        gaps = {name: filled for name, filled in marks if filled is not None}
+        return Rows(
+            values, floats, None, precisions, columns.total_offset(offsets), index, new_labels, {}, gaps
+        )
 
     rows = encoded(table.columns)
     if versus is not None:
@@ -103,7 +117,8 @@ def with_value(rows: Rows, schema: Schema, variables: Sequence[Expression], name
         for variable in variables
         if name in variable.columns
     }
-    return replace(rows, values={**rows.values, **changed}, columns=floats)
+    gaps = {other: filled for other, filled in rows.gaps.items() if other != name}
+    return replace(rows, values={**rows.values, **changed}, columns=floats, gaps=gaps)
 
 
 def wanted_to_predict(schema: Schema, names: Sequence[str]) -> Wanted:
@@ -155,6 +170,9 @@ def _labels_with_unseen(column: Column, positions: np.ndarray, scale: Scale) -> 
 def encode_variable(
     variable: Expression, scale: Scale, raw: Mapping[str, Column], columns: Encoded, allow_unseen: bool
 ) -> np.ndarray:
+    if variable.gaps_of:
+        filled = raw[variable.gaps_of].filled
+        return np.zeros(len(columns.index)) if filled is None else filled.astype(np.float64)
     name = variable.inner.column
     if name is not None and scale == columns.scales[name]:
         return columns.columns[name]

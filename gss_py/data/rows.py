@@ -26,6 +26,8 @@ class Rows:
     new_labels: Mapping[str, np.ndarray] = field(default_factory=dict)
     # What the errors' covariance reads: see `Structure`.
     structure: Mapping[str, np.ndarray] = field(default_factory=dict)
+    # Which new rows were filled in, for columns that had no gaps in the fit.
+    gaps: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @staticmethod
     def of(
@@ -76,6 +78,7 @@ class Rows:
             index=self.index[indexer],
             new_labels={name: taken[id(array)] for name, array in self.new_labels.items()},
             structure={key: taken[id(array)] for key, array in self.structure.items()},
+            gaps={name: taken[id(array)] for name, array in self.gaps.items()},
         )
 
     def evaluate(self, expression: Expression, schema: Schema) -> np.ndarray:
@@ -89,9 +92,21 @@ class Rows:
             raise DataError(f"{expression.text} is a factor, but numbers are needed here.")
         return np.broadcast_to(result, len(self))
 
+    def marked(self, name: str) -> np.ndarray:
+        """Which rows had a gap in this column, as far as they record it."""
+        marks = self.gaps.get(name, self.values.get(Expression.of_gaps(name).text))
+        return np.zeros(len(self), dtype=bool) if marks is None else marks > 0
+
+    def decoded(self, schema: Schema) -> pd.DataFrame:
+        """The columns as the user would write them, gaps included."""
+        frame = pd.DataFrame({name: schema.columns[name].decode(x) for name, x in self.columns.items()})
+        for name in schema.fills.keys() & self.columns:
+            frame[name] = frame[name].mask(self.marked(name))
+        return frame.set_axis(self.index)
+
     def _arrays(self) -> list[np.ndarray]:
         optional = [array for array in (self.response, self.weights, self.offset) if array is not None]
-        named = self.values, self.columns, self.new_labels, self.structure
+        named = self.values, self.columns, self.new_labels, self.structure, self.gaps
         return [*(array for arrays in named for array in arrays.values()), *optional]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -87,6 +87,8 @@ def _encode_duration(value: object) -> float | None:
 
 
 NUMBER = Scale()
+# Ordered, so that s(missing(x)) is a shrunken contrast and no random effect.
+GAPS = Scale("factor", (False, True), ordered=True)
 
 
 @dataclass(frozen=True)
@@ -94,12 +96,18 @@ class Schema:
     """The scales of the raw columns that predictors and offsets read, and of the predictors by their text.
 
     `outcomes` are the labels that a binomial response's 0 and 1 stand for. `structure` goes with `Rows`'.
+    Under missing="keep", `fills` stand in for the columns' gaps, and those `gapped` had some in the fit.
     """
 
     columns: Mapping[str, Scale]
     variables: Mapping[str, Scale]
     outcomes: tuple[Label, ...] = ()
     structure: Mapping[str, Scale] = field(default_factory=dict)
+    fills: Mapping[str, float] = field(default_factory=dict)
+    gapped: tuple[str, ...] = ()
+
+    def without_fills(self, names: tuple[str, ...]) -> "Schema":
+        return replace(self, fills={name: fill for name, fill in self.fills.items() if name not in names})
 
     def factors(self) -> dict[str, tuple[Label, ...]]:
         """The levels of the raw columns that serve as factors, by themselves or inside C()."""

@@ -33,6 +33,10 @@ class Table:
         """Values that were given apart from the data, as one more column."""
         return _line_up(title, values, self.index, self.labelled)
 
+    def filled_with(self, fills: Mapping[str, Any]) -> "Table":
+        changed = {name: self.columns[name].filled_with(fills[name]) for name in fills.keys() & self.columns}
+        return replace(self, columns=self.columns | changed) if changed else self
+
     def complete(self) -> np.ndarray:
         """Which rows have no gap in any of the wanted columns."""
         complete = np.ones(len(self.index), dtype=bool)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from gss_py.data.files.wanted import Wanted
 from gss_py.data.prediction import encode_variable
 from gss_py.data.response import REAL, Range, read_response
 from gss_py.data.rows import Rows
-from gss_py.data.scale import NUMBER, Scale, Schema
+from gss_py.data.scale import GAPS, NUMBER, Scale, Schema
 from gss_py.data.source import Source
 from gss_py.data.structure import Structure
 from gss_py.data.table import Table, columns_read, open_table
@@ -23,6 +24,8 @@ from gss_py.data.weights import positive_weights, weight_column, weight_names, z
 from gss_py.errors import DataError, either, keyword, listing, option, suggestion
 from gss_py.formula import Expression, Formula
 from gss_py.notes import Note
+
+MISSINGS = ("drop", "keep", "raise")
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,8 @@ class Dropped:
     missing: int
     zero_weight: int
     by_column: Mapping[str, int]  # only the columns that have gaps; a row can count in several
+    # The count, sum and sum of squares of the responses of rows that lack only predictors. It is not saved.
+    responses: tuple[float, ...] = field(default=(0.0, 0.0, 0.0), compare=False)
 
     def __add__(self, other: "Dropped") -> "Dropped":
         return Dropped(
@@ -40,6 +45,7 @@ class Dropped:
             self.missing + other.missing,
             self.zero_weight + other.zero_weight,
             dict(Counter(self.by_column) + Counter(other.by_column)),
+            tuple(np.add(self.responses, other.responses).tolist()),
         )
 
 
@@ -69,18 +75,22 @@ class Cleaned(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """How a table, or each block of one, becomes rows."""
+    """How a table, or each block of one, becomes rows. `fills` are the `Schema`'s, not yet encoded."""
 
     formula: Formula
     weights: Any = None
     missing: str = "drop"
     allowed: Range = REAL
     structure: Structure = field(default_factory=Structure)
+    fills: Mapping[str, Any] = field(default_factory=dict)
+    gapped: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        if self.missing not in ("drop", "raise"):
-            hint = suggestion(self.missing, ["drop", "raise"])
-            raise DataError(keyword("missing") + f' must be "drop" or "raise", not {self.missing!r}.{hint}')
+        if self.missing not in MISSINGS:
+            hint = suggestion(self.missing, MISSINGS)
+            raise DataError(
+                keyword("missing") + f' must be "drop", "keep" or "raise", not {self.missing!r}.{hint}'
+            )
 
     @property
     def names(self) -> list[str]:
@@ -99,7 +109,14 @@ class Recipe:
     def open(self, data: Any) -> Table:
         table = open_table(data, self.wanted)
         refuse_shadowed_columns(self.formula, table.names, self.names)
-        return table
+        return table.filled_with(self.fills)
+
+    def answered(self, table: Table) -> tuple["Recipe", np.ndarray]:
+        """The recipe without its predictors, and the rows that it keeps."""
+        bare = replace(self, formula=replace(self.formula, terms=()))
+        return bare, bare.choose(replace(table, columns={name: table.columns[name] for name in bare.names}))[
+            0
+        ]
 
     def choose(self, table: Table) -> tuple[np.ndarray, Dropped]:
         """Rows are chosen before any column is interpreted, so a dropped row cannot raise or add a level."""
@@ -111,7 +128,7 @@ class Recipe:
         while kept.any():
             rows, schema = self._interpret(table, kept, known)
             if rows.weights is None or rows.weights.all():
-                return Cleaned(rows, schema, dropped, kept)
+                return Cleaned(rows, schema, self._with_responses(dropped, table, schema), kept)
             # Only now is it known which rows have no trials.
             kept[kept] = rows.weights > 0
             dropped = replace(dropped, zero_weight=dropped.zero_weight + int(np.sum(rows.weights == 0)))
@@ -121,10 +138,32 @@ class Recipe:
         """Without the columns that only the response reads."""
         rows, schema = cleaned.rows, cleaned.schema
         names = columns_read([*self.formula.variables, *self.formula.offsets])
+        fills = {name: schema.columns[name].encode(value) for name, value in self.fills.items()}
         return (
             replace(rows, columns={name: rows.columns[name] for name in names}),
-            replace(schema, columns={name: schema.columns[name] for name in names}),
+            replace(
+                schema,
+                columns={name: schema.columns[name] for name in names},
+                fills=fills,
+                gapped=self.gapped,
+            ),
         )
+
+    def _with_responses(self, dropped: Dropped, table: Table, schema: Schema) -> Dropped:
+        if not dropped.missing:
+            return dropped
+        bare, answered = self.answered(table)
+        columns = {
+            name: scale for name, scale in schema.columns.items() if name in bare.formula.response.columns
+        }
+        bare = replace(bare, formula=replace(bare.formula, offsets=()), structure=Structure(), weights=None)
+        # What a dropped row holds is never an error.
+        with suppress(DataError):
+            if (lost := answered & ~table.complete()).any():
+                y = bare._interpret(table, lost, Schema(columns, {}, schema.outcomes))[0].y
+                with np.errstate(all="ignore"):
+                    return replace(dropped, responses=(len(y), float(y.sum()), float(y @ y)))
+        return dropped
 
     def _interpret(self, table: Table, kept: np.ndarray, known: Schema | None) -> tuple[Rows, Schema]:
         formula, (positions, index) = self.formula, table.locate(kept)
@@ -168,7 +207,10 @@ def training_rows(
     structure: Structure | None = None,
 ) -> Training:
     """The complete rows of positive weight. What the other rows hold has no effect on the result."""
-    recipe = Recipe(formula, weights, missing, allowed, structure or Structure())
+    return in_memory(Recipe(formula, weights, missing, allowed, structure or Structure()), data)
+
+
+def in_memory(recipe: Recipe, data: Any) -> Training:
     table = recipe.open(data)
     cleaned = recipe.clean(table)
     if isinstance(cleaned, Dropped):
@@ -229,7 +271,7 @@ def no_rows_left(dropped: Dropped) -> DataError:
 def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index) -> Encoded:
     """Every raw column but one that is only the bare response."""
     factors = [variable for variable in formula.variables if variable.is_factor and variable.inner.column]
-    others = [variable for variable in formula.variables if variable not in factors]
+    others = [variable for variable in formula.variables if variable not in factors and not variable.gaps_of]
     if formula.response.column is None:
         others.append(formula.response)
     for offset in formula.offsets:
@@ -242,12 +284,16 @@ def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index
         [name] = variable.columns
         if name not in floats:
             floats[name], scales[name] = as_factor(raw[name], variable.levels)
+    for name in (name for name in columns_read(formula.variables) if name not in floats):
+        floats[name], scales[name] = infer_scale(raw[name])
     return Encoded(floats, scales, index)
 
 
 def _encode_variable(
     variable: Expression, raw: Mapping[str, Column], columns: Encoded
 ) -> tuple[np.ndarray, Scale]:
+    if variable.gaps_of:
+        return encode_variable(variable, GAPS, raw, columns, False), GAPS
     name = variable.inner.column
     if name is None:
         column = columns.compute(variable.inner)

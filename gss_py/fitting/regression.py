@@ -13,13 +13,14 @@ from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.moments import with_exact_moments
 from gss_py.columns.sampling import bounded_sample, canonical_order
 from gss_py.columns.smooths import Chosen
-from gss_py.data import Rows, Training, training_rows
+from gss_py.data import Rows, Training
+from gss_py.data.gaps import keeping_gaps
 from gss_py.data.large import Blocks, open_blocks, streamed_training
 from gss_py.data.predictors import without_dot
 from gss_py.data.rows import refuse_extreme_size
 from gss_py.data.source import Resident, Source
 from gss_py.data.structure import Structure
-from gss_py.data.training import Recipe
+from gss_py.data.training import Recipe, in_memory
 from gss_py.errors import FitError, FormulaError, keyword, option
 from gss_py.fitting.adaptation import Solved
 from gss_py.fitting.constraints.constraining import constrain
@@ -55,15 +56,6 @@ def prepare(formula: Any, data: Any, context: Any, **given: Any) -> tuple[Formul
     options, text, notes = Options.checked(**given), as_text(formula), list[Note]()
     if has_dot(text):
         text, notes = without_dot(text, data, context, options.columns, options.missing == "keep")
-    parsed, training = _read(parse(text, context), data, options, given)
-    return parsed, training._replace(notes=(*notes, *training.notes)), options
-
-
-def _read(parsed: Formula, data: Any, options: Options, given: dict[str, Any]) -> tuple[Formula, Training]:
-    if (blocks := open_blocks(data)) is not None:
-        _refuse_unstreamable(blocks, options, given.get("weights"))
-        recipe = Recipe(parsed, options.weights, options.missing, options.family.responses)
-        return parsed, streamed_training(blocks, recipe)
     structure = Structure(
         options.ar1 is not None,
         options.order,
@@ -73,15 +65,14 @@ def _read(parsed: Formula, data: Any, options: Options, given: dict[str, Any]) -
         options.clusters,
         folds=options.folds if isinstance(options.folds, str) else None,
     )
-    training = training_rows(
-        parsed,
-        data,
-        weights=given.get("weights"),
-        missing=options.missing,
-        allowed=options.family.responses,
-        structure=structure,
-    )
-    return parsed, training
+    weights = given.get("weights")
+    recipe = Recipe(parse(text, context), weights, options.missing, options.family.responses, structure)
+    if (blocks := open_blocks(data)) is not None:
+        _refuse_unstreamable(blocks, options, weights)
+    if options.missing == "keep":
+        recipe = keeping_gaps(recipe, data)
+    training = in_memory(recipe, data) if blocks is None else streamed_training(blocks, recipe)
+    return recipe.formula, training._replace(notes=tuple(notes)), options
 
 
 @activity("Fitting")

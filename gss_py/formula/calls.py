@@ -70,6 +70,11 @@ class Reader:
         return replace(variable, levels=self._levels[variable]) if variable in self._levels else variable
 
     def _number(self, syntax: Syntax) -> Expression:
+        if syntax.calls("missing") and not self.checker.function("missing"):
+            name = self._number(bind(syntax, ("x",), "missing(x)")["x"]).column
+            if name is None:
+                raise syntax.span.error("missing() takes the name of a column, as in missing(x).")
+            return Expression.of_gaps(name)
         expression = Expression(self.checker.node(syntax))
         if not expression.columns:
             raise syntax.span.error(

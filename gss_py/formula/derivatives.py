@@ -37,7 +37,7 @@ _SLOPES: dict[str, Callable[[Node], Node]] = {
 
 
 def differentiate(node: Node, column: str) -> Node:
-    if column not in node.columns:
+    if column not in node.columns or node.kind == "gaps":
         return ZERO
     if node.kind == "column":
         return ONE

@@ -19,6 +19,8 @@ def evaluate(node: Node, columns: Mapping[str, np.ndarray]) -> np.ndarray:
 def _value(node: Node, columns: Mapping[str, np.ndarray]) -> np.ndarray:
     if node.kind == "constant":
         return _numbers_or_labels(node.value)
+    if node.kind == "gaps":
+        return np.zeros(len(columns[node.value]))
     if node.kind == "column":
         if node.value not in columns:
             raise DataError(f"The data have no column {node.value!r}.{suggestion(node.value, columns)}")

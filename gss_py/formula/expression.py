@@ -30,6 +30,11 @@ class Expression:
         return cls(tree.function("cbind", successes._numeric(), failures._numeric()))
 
     @classmethod
+    def of_gaps(cls, name: str) -> "Expression":
+        """Whether a column's value was filled in. Only the reader of the data knows, so it evaluates to 0."""
+        return cls(tree.gaps(name))
+
+    @classmethod
     def constant(cls, value: float) -> "Expression":
         return cls(tree.constant(value))
 
@@ -47,6 +52,11 @@ class Expression:
     def column(self) -> str | None:
         """The name, if this is a bare column."""
         return self._node.value if self._node.kind == "column" and not self.is_factor else None
+
+    @property
+    def gaps_of(self) -> str | None:
+        """The x of missing(x)."""
+        return self._node.value if self._node.kind == "gaps" else None
 
     @property
     def inner(self) -> "Expression":

@@ -23,6 +23,7 @@ _FUNCTIONS = {
         "{name}() is a term, and cannot go inside an expression. Join terms with '+', ':' or '*'."
     ),
     ("C",): "C() must be outermost, as in C(g) or s(C(g)). Move the arithmetic inside it, or drop it.",
+    ("missing",): "missing(x) cannot go inside an expression. Make it a term, or a margin of one.",
     ("t2",): "t2() is mgcv's. Write te(a, b) for main effects and interaction, or ti(a, b) for the latter.",
     ("ns", "cs", "rcs", "lo", "pspline"): (
         "{name}() is not supported. Write s(x) for a spline, or cr(x, df=5) for one without a penalty."

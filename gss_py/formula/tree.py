@@ -99,6 +99,10 @@ def function(name: str, *arguments: Node) -> Node:
     return Node("function", name, text, ATOM, arguments, _columns(*arguments))
 
 
+def gaps(name: str) -> Node:
+    return Node("gaps", name, f"missing({spell_name(name)})", columns=(name,))
+
+
 def supplied(name: str, compute: Callable[..., Any], unnamed: list[Node], named: dict[str, Node]) -> Node:
     words = [*(node.text for node in unnamed), *(f"{key}={node.text}" for key, node in named.items())]
     arguments = (*unnamed, *named.values())

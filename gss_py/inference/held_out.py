@@ -12,6 +12,7 @@ from gss_py.data.structure import CLUSTER, PLACE, SOURCE, TIME
 from gss_py.errors import FitError, GssError, marked, option, warn
 from gss_py.fitting.regression import fit_model
 from gss_py.fitting.sandwiches import with_sandwich
+from gss_py.formula import Formula
 from gss_py.inference.intervals import Request, intervals
 from gss_py.likelihoods.covariance import in_sequence
 from gss_py.notes import Note
@@ -60,13 +61,25 @@ def cross_validation(model: Model, rows: Rows, folds: np.ndarray, labels: pd.Ind
     for fold in progress(range(len(labels)), "Folds"):
         training, held = _split(model, rows, folds == fold)
         try:
-            refit = fit_model(model.design.formula, training, model.options, budget=model.budget)
+            refit = fit_model(
+                _estimable(model.design.formula, training), training, model.options, budget=model.budget
+            )
         except GssError as error:
             raise type(error)(
                 f"The model cannot be fitted without fold {labels.tolist()[fold]!r}. {marked(error)}"
             ) from None
         scores.append({"rows": len(held), **_scores(with_sandwich(refit), held, rows)})
     return pd.DataFrame(scores, labels)
+
+
+def _estimable(formula: Formula, training: Training) -> Formula:
+    """Without the terms of gaps that only the held-out rows have."""
+    lost = {v for v in formula.variables if v.gaps_of and len(training.schema.variables[v.text].levels) < 2}
+    return (
+        formula.with_terms(term for term in formula.terms if lost.isdisjoint(term.variables))
+        if lost
+        else formula
+    )
 
 
 def _split(model: Model, rows: Rows, out: np.ndarray) -> tuple[Training, Rows]:

@@ -1,7 +1,7 @@
 """Where a model's data lie, in little space, so that new rows can be placed against them without the rows."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import combinations
 
@@ -18,6 +18,7 @@ _MOST_LEVELS = 100
 _EMPTY, _CACHED = 128, 2**15
 _FEW_ROWS = 4
 _CORRELATED = 0.7
+NODES = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,13 +74,15 @@ class Occupancy:
 class Footprint:
     """The widest gaps of each variable, and for each of some `pairs` the bands that are `thin` together.
 
-    `limit` is the standard error of η, over σ, beyond which a prediction is wild.
+    `limit` is the standard error of η, over σ, beyond which a prediction is wild. Under missing="keep",
+    each number has `nodes` to average over.
     """
 
     lines: Mapping[str, Occupancy]
     pairs: tuple[tuple[str, str], ...]
     thin: tuple[np.ndarray, ...]
     limit: float = np.inf
+    nodes: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def of(cls, design: Design, rows: Rows) -> "Footprint":
@@ -106,7 +109,10 @@ class Footprint:
             counts = np.bincount(bands[first] * shape[1] + bands[second], minlength=shape[0] * shape[1])
             pairs.append((first, second))
             thin.append(counts.reshape(shape) < _FEW_ROWS)
-        return cls(lines, tuple(pairs), tuple(thin))
+        nodes = {
+            name: _nodes(rows.values[name]) for name in lines if design.schema.fills and not levels[name]
+        }
+        return cls(lines, tuple(pairs), tuple(thin), nodes=nodes)
 
     def suits(self, design: Design) -> bool:
         """Whether the parts fit each other and the design, as those from a file may not."""
@@ -120,6 +126,10 @@ class Footprint:
             sizes[name] = line.band.max() + 1
         wanted = [tuple(map(sizes.get, pair)) for pair in self.pairs]
         numbers = {name for name, scale in scales.items() if not scale.levels}
+        if any(
+            getattr(self.nodes.get(name), "shape", 0) != (NODES,) for name in numbers if design.schema.fills
+        ):
+            return False
         return numbers <= sizes.keys() <= scales.keys() and wanted == [thin.shape for thin in self.thin]
 
     def remote(self, rows: Rows) -> Iterator[np.ndarray]:
@@ -134,6 +144,12 @@ class Footprint:
         for (first, second), thin in zip(self.pairs, self.thin, strict=True):
             if len(found := thin.take(bands[first] * thin.shape[1] + bands[second]).nonzero()[0]):
                 yield found
+
+
+def _nodes(x: np.ndarray) -> np.ndarray:
+    """Values of equal weight, two for each of some equal parts of x, with that part's mean and variance."""
+    parts = np.sort(x).repeat(NODES // 2).reshape(NODES // 2, -1)
+    return (parts.mean(axis=1) + np.outer([-1, 1], parts.std(axis=1))).T.ravel()
 
 
 def _largest(steps: np.ndarray) -> float:

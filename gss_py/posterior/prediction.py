@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from gss_py.columns.derivatives import expand
 from gss_py.columns.queries import KERNEL_ROUNDING, Functionals, Query, factor_at, on_basis, over_rows
@@ -16,6 +15,7 @@ from gss_py.data.structure import SOURCE
 from gss_py.errors import FitError, option, warn
 from gss_py.formula import Expression
 from gss_py.notes import Note
+from gss_py.posterior.gaps import averaging_over_gaps, gap_functionals
 from gss_py.posterior.model import Model
 from gss_py.posterior.remote import placed
 
@@ -40,13 +40,14 @@ def rows_to_predict(
     design = model.design
     if data is None:
         rows = model.training_rows("predicting at the data fitted")
-        if versus is None:
+        if versus is None and set(query.derivative).isdisjoint(design.schema.gapped):
             return NewRows(rows, np.ones(len(rows), dtype=bool), rows.index)
-        columns = {name: design.schema.columns[name].decode(x) for name, x in rows.columns.items()}
-        data = pd.DataFrame(columns).set_axis(rows.index)
+        data = rows.decoded(design.schema)
+    # A gap has no slope.
+    schema = design.schema.without_fills(query.derivative) if query.derivative else design.schema
     variables = design.variables(query.terms)
     new = prediction_rows(
-        design.schema, variables, query.offsets, data, unseen=unseen, weights=weights, versus=versus
+        schema, variables, query.offsets, data, unseen=unseen, weights=weights, versus=versus
     )
     if query.on_response and len(query.derivative) > 1:
         raise FitError(
@@ -70,7 +71,7 @@ def functionals(model: Model, query: Query, rows: Rows, with_variance: bool = Fa
         return rows.functionals(model, query, with_variance)
     if query.on_response:
         return _through_the_link(model, query, rows, with_variance)
-    part = model.posterior.functionals(query, rows, with_variance)
+    part = gap_functionals(model, query, rows, with_variance)
     if not isinstance(rows, PairedRows):
         return part
     baseline = functionals(model, query, rows.baseline)
@@ -172,5 +173,5 @@ def predict(model: Model, query: Query, rows: Rows) -> np.ndarray:
     """The posterior mean, (n,)."""
     if isinstance(rows, PairedRows | IndirectRows) or (query.on_response and query.derivative):
         return over_chunks(model, query, rows, lambda part: part.at(model.posterior.coefficients))
-    eta = model.posterior.values(query, rows)
+    eta = averaging_over_gaps(model, query, rows, model.posterior.values)
     return means(model, eta) if query.on_response else eta

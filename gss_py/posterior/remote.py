@@ -51,10 +51,15 @@ def placed(model: Model, query: Query, new: NewRows, outside: str) -> NewRows:
     """The rows as `outside` wants them, with a warning for those still beyond a domain and for wild ones."""
     if outside != "extend":
         new = _within_range(model, query, new, outside)
-    beyond = _warn_beyond_domain(model, query, new)
+    reported = _warn_beyond_domain(model, query, new)
+    for name, filled in new.rows.gaps.items():
+        reported |= filled
+        text = f"{filled.sum():,} of {len(new.index):,} rows have a gap in {name}, which had none in the fit."
+        if filled.any():
+            warn(Note("unseen_gap", f"{text} Its terms are averaged over the data there."))
     is_whole = len(query.terms) == len(model.design.components) and not query.derivative
     if model.observed.footprint and is_whole and not isinstance(new.rows, PairedRows):
-        _warn_wild(model, model.observed.footprint, new, beyond)
+        _warn_wild(model, model.observed.footprint, new, reported)
     return new
 
 

@@ -231,7 +231,10 @@ SCHEMA: dict[str, Kind] = {
         totals=Totals | None, scatter=Key(Scatter | None, None),
         footprint=Key(Footprint | None, None),
     ),
-    "footprint": Kind(Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float),
+    "footprint": Kind(
+        Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float,
+        nodes=Key({str: ndarray}, {}),
+    ),
     "footprint/line": Kind(Occupancy, cuts=ndarray, is_empty=ndarray, band=ndarray),
     "scatter": Kind(Scatter, rows=ndarray, sizes=ndarray, rest=ndarray),
     "rows": Kind(
@@ -244,6 +247,7 @@ SCHEMA: dict[str, Kind] = {
     "schema": Kind(
         Schema, columns={str: Scale}, variables={str: Scale}, outcomes=_LEVELS,
         structure=Key({str: Scale}, {}),
+        fills=Key({str: float}, {}), gapped=Key([str], ()),
     ),
     "scale": Kind(
         Scale, _scale, kind=Key(str, "number"), levels=_LEVELS, ordered=Key(bool, False),

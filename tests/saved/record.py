@@ -52,6 +52,7 @@ MODELS = {
     "shares": ("I(1 / (1 + exp(-y))) ~ s(a, k=6)", {"family": "beta"}),
     "folded": ("y ~ s(a, k=5) + a:z", {"method": "kfold", "folds": "g"}),
     "knotted": ("y ~ bs(a, df=4) + cr(b, df=3) + cc(z, df=3)", {}),
+    "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])
@@ -136,7 +137,9 @@ def made(name):
         if name in RESULTS:
             return RESULTS[name][0](sample())
         formula, options = MODELS[name]
-        return gss.ssanova(formula, sample(), context={**FUNCTIONS, "middle": 0.4}, **options)
+        data = sample()
+        data = data.assign(a=data.a.mask(data.b > 0.8)) if options.get("missing") == "keep" else data
+        return gss.ssanova(formula, data, context={**FUNCTIONS, "middle": 0.4}, **options)
 
 
 def new_rows():

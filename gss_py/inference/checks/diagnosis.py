@@ -7,6 +7,7 @@ from gss_py.inference.checks.clock import time_zone_note
 from gss_py.inference.checks.codes import missing_codes
 from gss_py.inference.checks.covariance import covariance_notes
 from gss_py.inference.checks.dispersion import fractions_note, overdispersion_note
+from gss_py.inference.checks.dropped import dropped_note
 from gss_py.inference.checks.jagged import jagged_notes
 from gss_py.inference.checks.leverage import leverage_note
 from gss_py.inference.checks.outliers import find_outliers
@@ -25,6 +26,7 @@ def diagnose(model: Model) -> list[Note]:
 
 
 def _findings(model: Model) -> Iterator[Note | None]:
+    yield dropped_note(model)
     if model.interpolates:
         # An interpolant can mimic anything, and has no residuals.
         yield from (code.note for code in missing_codes(model, model.training_rows("diagnostics")))

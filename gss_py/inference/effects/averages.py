@@ -52,7 +52,8 @@ class _Summand:
         self.places, self.which = rows, np.arange(len(rows))
         if column is not None:
             names = [name for name in columns_read([*self.variables, *query.offsets]) if name != column]
-            keys = np.column_stack([rows.columns[name] for name in names] or [np.zeros(len(rows))])
+            marks = [rows.marked(name) for name in names if name in model.design.schema.fills]
+            keys = np.column_stack([*(rows.columns[name] for name in names), *marks] or [np.zeros(len(rows))])
             distinct, self.which = distinct_rows(keys)
             chosen = np.empty(len(distinct), dtype=np.intp)
             chosen[self.which] = np.arange(len(rows))
