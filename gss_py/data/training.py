@@ -36,7 +36,7 @@ class Dropped:
     missing: int
     zero_weight: int
     by_column: Mapping[str, int]  # only the columns that have gaps; a row can count in several
-    # The count, sum and sum of squares of the responses of rows that lack only predictors. It is not saved.
+    # The count, sum and sum of squares of the responses of rows that lack only predictors.
     responses: tuple[float, ...] = field(default=(0.0, 0.0, 0.0), compare=False)
 
     def __add__(self, other: "Dropped") -> "Dropped":
@@ -207,6 +207,8 @@ def training_rows(
     structure: Structure | None = None,
 ) -> Training:
     """The complete rows of positive weight. What the other rows hold has no effect on the result."""
+    if missing == "keep":
+        raise DataError('missing="keep" is for the predictors of a regression. Give "drop" or "raise".')
     return in_memory(Recipe(formula, weights, missing, allowed, structure or Structure()), data)
 
 

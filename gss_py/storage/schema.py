@@ -241,8 +241,12 @@ SCHEMA: dict[str, Kind] = {
         Rows, values={str: ndarray}, columns={str: ndarray}, response=ndarray | None, weights=ndarray | None,
         offset=ndarray | None, index=Index, new_labels=Key({str: ndarray}, {}),
         structure=Key({str: ndarray}, {}),
+        gaps=Key({str: ndarray}, {}),
     ),
-    "dropped": Kind(Dropped, total=int, missing=int, zero_weight=int, by_column={str: int}),
+    "dropped": Kind(
+        Dropped, total=int, missing=int, zero_weight=int, by_column={str: int},
+        responses=Key((float, float, float), (0.0, 0.0, 0.0)),
+    ),
     "totals": Kind(Totals, n=int, weight=float, log_weights=float, moments={str: _PAIR}),
     "schema": Kind(
         Schema, columns={str: Scale}, variables={str: Scale}, outcomes=_LEVELS,
