@@ -106,7 +106,8 @@ def ssanova(
         spread: A formula for log σ, or the log of a family's dispersion, such as "~ s(x) + g". "auto" is
             additive in the model's variables.
         zeros: The same for the log odds of an extra zero, in a zero-inflated family. A constant by default.
-        missing: "drop" rows with gaps, or "raise" an error.
+        missing: "drop" rows with gaps, "keep" them and give a predictor's gaps an effect of their own, or
+            "raise" an error.
         context: Functions and constants that the formula may use.
     """
     parsed, training, options = prepare(

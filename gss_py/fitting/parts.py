@@ -56,7 +56,7 @@ def _main_effects(formula: Formula, training: Training) -> Iterator[str]:
         text, count = spell_variable(variable), len(np.unique(training.rows.values[variable.text]))
         is_factor = training.schema.variables[variable.text].kind == "factor"
         # Two functions of one column, such as x and x², could be collinear.
-        if count > 1 and (variable.columns not in seen or variable in cycles):
+        if count > 1 and (variable.columns not in seen or variable in cycles or variable.gaps_of):
             is_smooth = count > 2
             yield cycles.get(
                 variable, f"s({text}{_SHRUNK * (not is_factor)})" if is_smooth else f"lin({text})"

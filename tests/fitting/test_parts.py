@@ -233,6 +233,15 @@ def test_selection_weighs_each_part_and_takes_a_term_from_all_classes():
     assert gss.select("y ~ te(x, z)", sample("b"), family="multinomial").terms == ["b: s(x)", "c: s(x)"]
 
 
+@pytest.mark.parametrize("spread", ["auto", "s(z)"])
+def test_gaps_that_are_kept_have_a_spread_of_their_own(spread):
+    data = sample("spread")
+    gapped = data.assign(z=data.z.mask(data.truth > 1.2))
+    fit = gss.ssanova("y ~ s(x) + z", gapped, spread=spread, missing="keep")
+    assert fit.nobs == N
+    assert fit.predict(gapped, part="spread")[gapped.z.isna()].mean() == pytest.approx(1.5, rel=0.2)
+
+
 def test_the_estimators():
     data = sample("b")
     classifier = SSANOVAClassifier(FORMULA, family="multinomial").fit(data[["x", "g"]], data.y)

@@ -19,7 +19,7 @@ pytestmark = ignore_notes
 
 def gain_of_last(fit):
     terms = range(len(fit.terms))
-    return held_out_gain(hypotheses.Tester(fit._model), terms[-1], terms)
+    return held_out_gain(hypotheses.Tester(fit._model), terms[-1:], terms)
 
 
 @pytest.mark.parametrize(("weights", "clusters"), [(None, None), ("w", None), ("w", "c")])

@@ -55,6 +55,7 @@ MODELS = {
     "spread": ("y ~ s(a, k=5)", {"spread": "~ s(b, k=4) + z"}),
     "inflated": ("round(3 * abs(y)) * two ~ a", {"family": "zero_inflated_negative_binomial", "zeros": "z"}),
     "classes": ("g ~ s(a, k=4)", {"family": "multinomial"}),
+    "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])
@@ -139,7 +140,9 @@ def made(name):
         if name in RESULTS:
             return RESULTS[name][0](sample())
         formula, options = MODELS[name]
-        return gss.ssanova(formula, sample(), context={**FUNCTIONS, "middle": 0.4}, **options)
+        data = sample()
+        data = data.assign(a=data.a.mask(data.b > 0.8)) if options.get("missing") == "keep" else data
+        return gss.ssanova(formula, data, context={**FUNCTIONS, "middle": 0.4}, **options)
 
 
 def new_rows():

@@ -36,7 +36,8 @@ def path(tmp_path):
 
 
 def assert_same(first, second):
-    assert_frame_equal(first.interval(NEW), second.interval(NEW), check_exact=True)
+    part = first.outcomes[0] if first.family == "multinomial" else "mean"
+    assert_frame_equal(first.interval(NEW, part=part), second.interval(NEW, part=part), check_exact=True)
     assert_frame_equal(first.components(), second.components(), check_exact=True)
     assert_frame_equal(first.anova(draws=20), second.anova(draws=20), check_exact=True)
     assert_series_equal(first.leverage, second.leverage, check_exact=True)
