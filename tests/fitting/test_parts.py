@@ -239,7 +239,8 @@ def test_gaps_that_are_kept_have_a_spread_of_their_own(spread):
     gapped = data.assign(z=data.z.mask(data.truth > 1.2))
     fit = gss.ssanova("y ~ s(x) + z", gapped, spread=spread, missing="keep")
     assert fit.nobs == N
-    assert fit.predict(gapped, part="spread")[gapped.z.isna()].mean() == pytest.approx(1.5, rel=0.2)
+    errors = (data.y - np.sin(6 * data.x))[gapped.z.isna()]
+    assert fit.predict(gapped, part="spread")[errors.index].mean() == pytest.approx(errors.std(), rel=0.1)
 
 
 def test_the_estimators():
