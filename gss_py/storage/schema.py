@@ -312,7 +312,7 @@ SCHEMA: dict[str, Kind] = {
     "density/axis": Kind(
         support=_PAIR, warp=Key(OneOf(_PAIR, None), None), box=Key(_PAIR, (0.0, 1.0)),
         plateau=Key(_PAIR, (-inf, inf)), spread=Key(float, 1.0), found=Key((bool, bool), (False, False)),
-        periodic=Key(bool, False),
+        periodic=Key(bool, False), is_shaped=Key(bool, False),
     ),
     "density/cells": Kind(edges=[ndarray], counts=ndarray),
     "density/log-spline": Kind(

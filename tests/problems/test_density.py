@@ -313,7 +313,7 @@ TABLE = {"x": X, "y": humps(50, 1), "g": ["a", "b"] * 25}
         (["~ s(g)", TABLE], {}, "g is a factor"),
         (["~ s(x) + s(exp(x))", TABLE], {}, "no joint density"),
         (["~ s(x) + offset(y)", TABLE], {}, "no offset"),
-        (["~ s(x, shape='increasing')", TABLE], {}, "shape"),
+        (["~ s(x, shape='convex')", TABLE], {}, "shape"),
         ([np.column_stack([X, 2 * X])], {}, "almost on a line"),
         ([X], {"domain": (0, 1)}, "outside its domain"),
         ([X], {"domain": (9, -9)}, "lower end first"),

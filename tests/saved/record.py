@@ -108,6 +108,10 @@ RESULTS = {
     "plan": (lambda d: gss.design("s(x, domain=(0, 1))", n=5), lambda result: result.weights),
     "spectrum": (lambda d: gss.spectrum(d.y.to_numpy()), lambda result: result.interval(PLACES / 2)),
     "density": (lambda d: gss.density(d.y), lambda result: result.interval(PLACES)),
+    "shaped-density": (
+        lambda d: gss.density('~ s(z, shape="decreasing", k=6)', d),
+        lambda result: result.interval(PLACES),
+    ),
     "histospline": (partial(histospline, exact=False), lambda result: result.pdf(PLACES)),
     "exact-histospline": (partial(histospline, exact=True), lambda result: result.pdf(PLACES)),
     "wind": (wind, lambda result: result.interval({"lat": 60 * PLACES, "lon": 300 * PLACES})),

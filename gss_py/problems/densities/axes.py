@@ -23,6 +23,7 @@ class Coordinate:
     """`support` is in x, and the rest in u, which is x itself or asinh((x − centre)/width) for a `warp`.
 
     The spline is constant outside `box`. `found` marks the ends of the support that the data chose.
+    If it `is_shaped`, the start within the box is log dx/du, so that η rises and falls with the density of x.
     """
 
     support: tuple[float, float]
@@ -32,6 +33,7 @@ class Coordinate:
     spread: float = 1.0
     found: tuple[bool, bool] = (False, False)
     periodic: bool = False
+    is_shaped: bool = False
 
     def check(self) -> None:
         ordered = self.support[0] < self.support[1] and -np.inf < self.box[0] < self.box[1] < np.inf
@@ -58,6 +60,15 @@ class Coordinate:
             low, high, spread = first - margin, last + margin, spread / 2
         return replace(self, box=(max(low, lower), min(high, upper)), plateau=plateau, spread=spread)
 
+    def shaped(self, shapes: tuple[str, ...]) -> "Coordinate":
+        """The tails fall only beyond the box, which reaches the end where a monotone density is highest."""
+        lower, upper = self.to_u(np.array(self.support)).tolist()
+        box = (
+            lower if "decreasing" in shapes else self.box[0],
+            upper if "increasing" in shapes else self.box[1],
+        )
+        return replace(self, box=box, plateau=box, is_shaped=True)
+
     @property
     def is_bell(self) -> bool:
         """Whether the start is a normal density, whose variance came from the sample."""
@@ -78,7 +89,11 @@ class Coordinate:
 
     def start(self, u: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
-            return -0.5 * np.square((u - np.clip(u, *self.plateau)) / self.spread)
+            tails = -0.5 * np.square((u - np.clip(u, *self.plateau)) / self.spread)
+        if self.is_shaped and self.warp:
+            inner = np.clip(u, min(self.box[0], 0), max(self.box[1], 0))
+            return tails + np.logaddexp(inner, -inner)
+        return tails
 
     def wrapped(self, x: np.ndarray) -> np.ndarray:
         lower, upper = self.support

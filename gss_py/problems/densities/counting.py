@@ -14,12 +14,13 @@ import numpy as np
 from scipy import sparse
 
 from gss_py.budget import Budget
-from gss_py.columns.base import Columns
+from gss_py.columns.base import Columns, DesignColumns
 from gss_py.columns.layout import lay_out
 from gss_py.columns.sampling import chunks
 from gss_py.data import Dropped, Rows, Schema
 from gss_py.engine.problem import Problem, condense
 from gss_py.engine.solution import Solution, solve
+from gss_py.fitting.constraints.constraining import constrain
 from gss_py.fitting.outcome import model_of
 from gss_py.fitting.passes.base import Trial
 from gss_py.fitting.passes.linearised import Linearised, smoothest
@@ -30,7 +31,7 @@ from gss_py.fitting.working import Point, Start, WorkingProblem
 from gss_py.formula import Formula
 from gss_py.likelihoods import likelihood_of
 from gss_py.options import Options
-from gss_py.posterior.model import Model, Observed
+from gss_py.posterior.model import Deviances, Model, Observed
 from gss_py.problems.densities.axes import Coordinate, subdivided
 from gss_py.problems.densities.cells import Bins
 
@@ -110,6 +111,11 @@ class CellCounts(Linearised):
 
     def tolerance(self, working: WorkingProblem, precision: float) -> float:
         return max(precision, 1e-8) + self.deviance_rounding
+
+    def deviances(self, working: WorkingProblem, fit: Solution) -> Deviances:
+        """In sparse cells the working sum of squares is far from the deviance, by which a shape is judged."""
+        assert isinstance(working.columns, DesignColumns)
+        return Deviances(working.deviance - fit.rss if working.columns.design.formula.shapes else 0.0)
 
     def values(self, point: Point) -> np.ndarray:
         """η at the nodes."""
@@ -195,10 +201,12 @@ class CellCounts(Linearised):
 def fit_counts(
     formula: Formula, schema: Schema, nodes: Nodes, df: float | None = None
 ) -> tuple[Model, CellCounts, WorkingProblem]:
-    """The model of η, with smoothing by GML, and the pass with its last problem."""
+    """The model of η, with smoothing by GML and any shape, and the pass with its last problem."""
     layout = lay_out(formula, schema, nodes.rows, {})
-    counts, free = CellCounts(nodes, layout.design.null_size), np.full(len(layout.design.subspaces), np.nan)
-    smoother = Smoother(counts, Options(df=df, solver="lowrank", family=_POISSON, average="domain"), free)
+    counts, fixed = CellCounts(nodes, layout.design.null_size), np.full(len(layout.design.subspaces), np.nan)
+    smoother = Smoother(counts, Options(df=df, solver="lowrank", family=_POISSON, average="domain"), fixed)
     solved = solve_low_rank(smoother, RankPlanner(layout, nodes.rows, counts.budget))
     observed = Observed(Dropped(counts.n, 0, 0, {}), nodes.rows.total_weight, True, None)
-    return model_of(smoother, solved, observed, layout.notes), counts, solved.estimate.working
+    free = model_of(smoother, solved, observed, layout.notes)
+    model, estimate = constrain(free, smoother, solved.estimate, (), layout, nodes.rows)
+    return model, counts, estimate.working

@@ -44,7 +44,7 @@ def density(
 
     Args:
         sample_or_formula: The observations, or a formula such as "~ s(x) + s(y) + ti(x, y)", in which an
-            interaction is dependence.
+            interaction is dependence. '~ s(x, shape="unimodal")' may also be "increasing" or "decreasing".
         data: The formula's columns, in any form that `ssanova` takes.
         domain: The support: two ends, or a mapping from variables to theirs. An end may be infinite. One
             that is not given, or is None, is infinite unless the sample stops abruptly.
@@ -189,6 +189,7 @@ def _fit_notes(shape: LogSpline, names: str, made_smoother: bool) -> Iterator[No
             f"The search for the smoothing of the density of {names} did not converge, as happens with "
             "spikes and cliffs. Check the plot, and give df=, or exact=True for a histogram.",
         )
+    yield from (note for note in model.notes if note.code in ("constraints_contradicted", "df_missed"))
     cut_short = model.search.left_out.sum() > 5 + model.edf / 5
     if made_smoother or _unseen_mass(shape) > _UNRESOLVED or cut_short:
         yield Note(

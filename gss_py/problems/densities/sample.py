@@ -21,6 +21,7 @@ from gss_py.problems.densities.scaling import Stated
 # The parser needs a response, which users neither write nor see.
 _RESPONSE = "__count "
 _MOST_VARIABLES = 3
+_SHAPES = {"increasing"}, {"decreasing"}, {"unimodal"}
 
 
 def shown(formula: Formula) -> str:
@@ -119,8 +120,11 @@ def _check_formula(formula: Formula) -> None:
                 f"{spec.label} is of a kind that a density does not take. Use s(x), s(x, period=), s(x, y) "
                 "or ti(x, y)."
             )
-        if spec.shapes:
-            raise FormulaError(f"A density takes no shape=. Leave it out of {spec.label}.")
+        if spec.shapes and (len(formula.terms) > 1 or set(spec.shapes) not in _SHAPES):
+            raise FormulaError(
+                'A density can be "increasing", "decreasing" or "unimodal", if its formula is one s(x). '
+                f"Change the formula, or leave shape= out of {spec.label}."
+            )
         for option in ("m", "period"):
             if isinstance(value := spec.options.get(option), str):
                 raise FormulaError(
@@ -188,7 +192,14 @@ def _stated(variable: Expression, formula: Formula, training: Training, pair: An
     plain = all(
         spec in smooths and spec.kind == "polynomial" and "domain" not in spec.options for spec in specs
     )
-    return Stated((lower, upper), plain, breaks=tuple(scale.encode(spec.options["at"]) for spec in jumps))
+    for shape, end in (("decreasing", lower), ("increasing", upper)):
+        if shape in formula.shapes and np.isinf(end):
+            raise DataError(
+                f"A density that is {shape} needs an end at which it is highest, and the domain of {name} "
+                f"has {end:g} there. Give a number, or None to leave that end to the data."
+            )
+    breaks = tuple(scale.encode(spec.options["at"]) for spec in jumps)
+    return Stated((lower, upper), plain, breaks=breaks, shapes=tuple(formula.shapes))
 
 
 def _support(name: str, pair: Any, scale: Scale) -> tuple[float, float]:

@@ -36,6 +36,7 @@ class Stated(NamedTuple):
     may_warp: bool = True
     periodic: bool = False
     breaks: tuple[float, ...] = ()
+    shapes: tuple[str, ...] = ()
 
     @property
     def widest(self) -> tuple[float, float]:
@@ -46,6 +47,7 @@ class Stated(NamedTuple):
 def choose_axis(cells: Bins, stated: Stated) -> Coordinate:
     """`cells` are those of this variable alone."""
     candidates = [axis.around(cells.finite_edges, cells.counts) for axis in _candidates(cells, stated)]
+    candidates = [axis.shaped(stated.shapes) if stated.shapes else axis for axis in candidates]
     if len(candidates) == 1:
         return candidates[0]
     scores = [_aic(axis, cells) + _handicap(axis, cells) for axis in candidates]
@@ -68,8 +70,12 @@ def _aic(axis: Coordinate, cells: Bins) -> float:
 
 def _candidates(cells: Bins, stated: Stated) -> Iterator[Coordinate]:
     ends = [[(end, False)] for end in stated.widest]
-    for side in (0, 1):
-        if np.isnan(stated.support[side]) and (edge := _abrupt_end(cells, side)) is not None:
+    for side, shape in enumerate(("decreasing", "increasing")):
+        if np.isnan(stated.support[side]) and shape in stated.shapes:
+            # A monotone density must stop where it is highest.
+            edge = _abrupt_end(cells, side)
+            ends[side] = [(cells.quantile([side])[0] if edge is None else edge, True)]
+        elif np.isnan(stated.support[side]) and (edge := _abrupt_end(cells, side)) is not None:
             ends[side].append((edge, True))
     warps = _warps(cells) if stated.may_warp else [None]
     for (lower, upper), warp in product(product(*ends), warps):

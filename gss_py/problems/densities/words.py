@@ -171,6 +171,8 @@ def _method(features: Features) -> Iterator[str]:
         )
         + "Intervals are Bayesian, given the smoothing, and cover the true density on average over the data."
     )
+    for name in shape.model.design.formula.shapes:
+        yield f"The density is held to be {name}, and the intervals take that as true."
     if warped := [
         var(name) for name, axis in zip(features.record.names, shape.axes, strict=True) if axis.warp
     ]:
