@@ -24,7 +24,7 @@ from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference import parameters
 from gss_py.inference.intervals import Request, intervals
-from gss_py.posterior import prediction, residuals
+from gss_py.posterior import laws, prediction, residuals
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import rows_to_predict, with_sources
 from gss_py.posterior.remote import OUTSIDES
@@ -57,7 +57,7 @@ def by_row(name: str, values: Callable[[Model], np.ndarray], model: Model, data:
 
 
 def fitted_means(model: Model) -> np.ndarray:
-    return model.likelihood.mean(residuals.predictor(model))
+    return residuals.fitted(model)
 
 
 def residuals_of(kind: str, seed: int, model: Model) -> np.ndarray:
@@ -83,6 +83,21 @@ def predictions(
     if (blocks := open_blocks(data)) is None:
         return compute(model, data)
     return _in_blocks(compute, with_rows(model, None), blocks, _names(model, query))
+
+
+def likeliest(model: Model, data: Any, query: Query, unseen: str, outside: str) -> Any:
+    """The label of each row's likeliest class. The `query` is of any class's probability."""
+    compute, blocks = partial(_likeliest, query, unseen, outside), open_blocks(data)
+    if blocks is None:
+        return compute(model, data)
+    return _in_blocks(compute, with_rows(model, None), blocks, _names(model, query))
+
+
+def _likeliest(query: Query, unseen: str, outside: str, model: Model, data: Any) -> pd.Series:
+    new = rows_to_predict(model, query, data, unseen, outside=outside)
+    codes = np.nan_to_num(_scattered(laws.probabilities(model, new.rows).argmax(axis=1), new), nan=-1)
+    labels = pd.Categorical.from_codes(codes.astype(int), laws.class_labels(model))
+    return pd.Series(labels, new.index, name="fit")
 
 
 def limits(
@@ -119,7 +134,10 @@ def limits(
     observed = [weights, model.options.variance_by, *counts] if request.kind == "observation" else []
     sent = model.rows if request.kind == "bootstrap" and model.n <= _MOST_ROWS_SENT else None
     return _in_blocks(
-        compute, with_rows(model, sent), blocks, [*_names(model, query), *filter(None, observed)]
+        compute,
+        with_rows(model, sent),
+        blocks,
+        [*_names(model, _to_read(query, request)), *filter(None, observed)],
     )
 
 
@@ -218,8 +236,13 @@ def _counts_to_read(model: Model, data: Any, request: Request, weights: Any) -> 
     return count_columns(model.design.formula.response, data) if wanted else []
 
 
+def _to_read(query: Query, request: Request) -> Query:
+    """A new response depends on every predictor, as a whole η is taken to."""
+    return replace(query, on_response=False) if request.kind == "observation" else query
+
+
 def _names(model: Model, query: Query) -> list[str]:
-    return columns_read([*model.design.variables(query.terms), *query.offsets])
+    return columns_read([*model.design.variables(prediction.terms_read(model, query)), *query.offsets])
 
 
 def _in_blocks(compute: Compute, model: Model, blocks: Blocks, names: list[str]) -> Any:
@@ -246,7 +269,7 @@ def _limits(
     model: Model,
     data: Any,
 ) -> pd.DataFrame:
-    new = rows_to_predict(model, query, data, unseen, weights, versus, outside)
+    new = rows_to_predict(model, _to_read(query, request), data, unseen, weights, versus, outside)
     if request.kind == "observation" and data is not None and model.options.variance_by:
         new = with_sources(model, new, data)
     new = _with_trials(model, new, data) if by_trials else new

@@ -109,7 +109,11 @@ def codings(formula: Formula, schema: Schema, random: bool = False) -> list[list
 
     def factors(term: Term) -> list[Margin]:
         smooths = [spec for spec in term.margins if isinstance(spec, Smooth)]
-        scales = ((spec, schema.variables[spec.variables[0].text]) for spec in smooths)
+        scales = (
+            (spec, schema.variables[spec.variables[0].text])
+            for spec in smooths
+            if not spec.variables[0].gaps_of
+        )
         nominal = (spec for spec, scale in scales if scale.kind == "factor" and not scale.ordered)
         return [spec for spec in nominal if len(smooths) == 1 or spec.variables[0].inner not in fixed]
 

@@ -18,10 +18,10 @@ from gss_py.likelihoods import Likelihood
 def information_slopes(likelihood: Likelihood, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """∂Wᵢ/∂ηᵢₖ, (K, n, K, K)."""
     (n, count), step = eta.shape, likelihood.link.step(eta)
-    slopes = np.empty((count, n, count, count))
-    for k, move in enumerate(np.eye(count)[:, None] * step):
+    slopes = np.zeros((count, n, count, count))
+    for k, move in enumerate(np.eye(count)[: likelihood.weighing, None] * step):
         ahead, behind = (likelihood.information(rows, eta + sign * move) for sign in (1, -1))
-        slopes[k] = np.where(np.abs(ahead - behind) > 1e-14 * ahead, ahead - behind, 0.0) / (
+        slopes[k] = np.where(np.abs(ahead - behind) > 1e-14 * np.abs(ahead), ahead - behind, 0.0) / (
             2 * step[:, k, None, None]
         )
     return slopes

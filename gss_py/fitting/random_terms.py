@@ -37,11 +37,11 @@ _MOST_OF_A_LEVEL = 200
 
 
 def settled(
-    layout: Layout, rows: Rows, n: int, fixed: np.ndarray, options: Options, budget: Budget, listed: bool
+    layout: Layout, rows: Rows, n: int, fixed: np.ndarray, options: Options, budget: Budget, obstacle: str
 ) -> tuple[Layout, np.ndarray]:
     """The layout and the `fixed` θ, with the random effects eliminated if that is needed or cheaper.
 
-    `listed` is whether constraints= was given.
+    An `obstacle` names anything that rules that out, beyond what the options say.
     """
     design = layout.design
     if not design.random:
@@ -52,7 +52,7 @@ def settled(
         _labels(design, design.random),
     )
     correlated = [item for item in design.random if item.correlated]
-    needed, obstacle = bool(correlated) or count > MOST_COLUMNS // 2, _obstacle(options, listed)
+    needed, obstacle = bool(correlated) or count > MOST_COLUMNS // 2, obstacle or _obstacle(design, options)
     if needed and obstacle:
         cause = (
             f"the correlated effects of {_labels(design, correlated)}. Write || for independent ones"
@@ -103,17 +103,17 @@ def _width(design: Design, item: RandomTerm) -> int:
     return sum(prod(map(size, effect)) for effect in item.effects)
 
 
-def _obstacle(options: Options, listed: bool) -> str | None:
+def _obstacle(design: Design, options: Options) -> str | None:
     """An option that needs every effect as a column of the reduced problem."""
     given = {
-        option("method", options.method): options.leaves_rows_out or options.method == "discrepancy",
+        option("method", options.method): options.leaves_rows_out
+        or (options.has_target and options.df is None),
         option("smoothing", 0): options.interpolates,
         option("df"): options.df is not None,
         options.robustness: options.vcov == "robust",
         option("covariance"): options.covariance,
         option("bounds"): options.bounds is not None,
-        "constraints=": listed,
-        f"Family {options.family.name}": options.family.predictors > 1 or not options.family.has_intercept,
+        options.cause_of_parts: design.predictors > 1 or not options.family.has_intercept,
     }
     return next((name for name, is_given in given.items() if is_given), None)
 

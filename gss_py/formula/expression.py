@@ -36,6 +36,11 @@ class Expression:
         return cls(tree.cells(*nodes) if nodes[1:] else nodes[0], is_factor=True)
 
     @classmethod
+    def of_gaps(cls, name: str) -> "Expression":
+        """Whether a column's value was filled in. Only the reader of the data knows, so it evaluates to 0."""
+        return cls(tree.gaps(name))
+
+    @classmethod
     def constant(cls, value: float) -> "Expression":
         return cls(tree.constant(value))
 
@@ -59,6 +64,11 @@ class Expression:
         """The columns, if it reads them as labels whatever they hold."""
         nodes = self._node.arguments if self._node.kind == "cells" else (self._node,)
         return self.columns if self.is_factor and all(node.kind == "column" for node in nodes) else ()
+
+    @property
+    def gaps_of(self) -> str | None:
+        """The x of missing(x)."""
+        return self._node.value if self._node.kind == "gaps" else None
 
     @property
     def inner(self) -> "Expression":

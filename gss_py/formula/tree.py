@@ -106,6 +106,10 @@ def cells(*factors: Node) -> Node:
     return Node("cells", ":", text, ATOM, factors, _columns(*factors))
 
 
+def gaps(name: str) -> Node:
+    return Node("gaps", name, f"missing({spell_name(name)})", columns=(name,))
+
+
 def supplied(name: str, compute: Callable[..., Any], unnamed: list[Node], named: dict[str, Node]) -> Node:
     words = [*(node.text for node in unnamed), *(f"{key}={node.text}" for key, node in named.items())]
     arguments = (*unnamed, *named.values())

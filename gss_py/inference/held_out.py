@@ -12,11 +12,12 @@ from gss_py.data.structure import CLUSTER, PLACE, SOURCE, TIME
 from gss_py.errors import FitError, GssError, marked, option, warn
 from gss_py.fitting.regression import fit_model
 from gss_py.fitting.sandwiches import with_sandwich
+from gss_py.formula import Formula
 from gss_py.inference.intervals import Request, intervals
 from gss_py.likelihoods.covariance import in_sequence
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import predictors
 from gss_py.progress import progress
 
 MOST_FOLDS = 100
@@ -60,13 +61,25 @@ def cross_validation(model: Model, rows: Rows, folds: np.ndarray, labels: pd.Ind
     for fold in progress(range(len(labels)), "Folds"):
         training, held = _split(model, rows, folds == fold)
         try:
-            refit = fit_model(model.design.formula, training, model.options, budget=model.budget)
+            refit = fit_model(
+                _estimable(model.design.formula, training), training, model.options, budget=model.budget
+            )
         except GssError as error:
             raise type(error)(
                 f"The model cannot be fitted without fold {labels.tolist()[fold]!r}. {marked(error)}"
             ) from None
         scores.append({"rows": len(held), **_scores(with_sandwich(refit), held, rows)})
     return pd.DataFrame(scores, labels)
+
+
+def _estimable(formula: Formula, training: Training) -> Formula:
+    """Without the terms of gaps that only the held-out rows have."""
+    lost = {v for v in formula.variables if v.gaps_of and len(training.schema.variables[v.text].levels) < 2}
+    return (
+        formula.with_terms(term for term in formula.terms if lost.isdisjoint(term.variables))
+        if lost
+        else formula
+    )
 
 
 def _split(model: Model, rows: Rows, out: np.ndarray) -> tuple[Training, Rows]:
@@ -96,7 +109,7 @@ def _split(model: Model, rows: Rows, out: np.ndarray) -> tuple[Training, Rows]:
 
 def _scores(model: Model, held: Rows, every: Rows) -> dict[str, float]:
     family, whole = model.likelihood, Query.of(model.design)
-    eta, scale = predict(model, whole, held)[:, None], model.sigma**2
+    eta, scale = predictors(model, held), model.sigma**2
     # A row's error has the variance of its source, and is scored apart from its neighbours'.
     alone = (
         replace(held, weights=1 / model.errors.variance(held)) if not model.errors.is_independent else held

@@ -16,14 +16,17 @@ def columns_by_term(design: Design) -> list[set[str]]:
 
 
 def terms_by_column(design: Design) -> dict[str, tuple[int, ...]]:
-    """A term with a bar counts for its groups alone."""
-    written = zip(design.formula.terms, columns_by_term(design), strict=True)
-    columns = [set(term.bar.group.columns) if term.bar else own for term, own in written]
-    for name in set.union(set(), *columns_by_term(design)) - set.union(set(), *columns):
-        # A slope that has no mean is in no other term.
-        columns = [
-            own | ({name} & whole) for own, whole in zip(columns, columns_by_term(design), strict=True)
-        ]
+    """Beside a mean, the terms of other predictors are left out. A term with a bar counts for its groups, and
+    for any column that no other term has.
+    """
+    pairs = zip(columns_by_term(design), design.formula.terms, strict=True)
+    columns = [set() if term.predictor and "" in design.formula.parts else own for own, term in pairs]
+    terms = design.formula.terms
+    fixed = {name for own, term in zip(columns, terms, strict=True) if not term.bar for name in own}
+    columns = [
+        own - (fixed - {*term.bar.group.columns}) if term.bar else own
+        for own, term in zip(columns, terms, strict=True)
+    ]
     names = dict.fromkeys(name for own in columns for name in sorted(own))
     return {name: tuple(k for k, own in enumerate(columns) if name in own) for name in names}
 
@@ -48,12 +51,16 @@ def _variation(model: Model, terms: tuple[int, ...]) -> float:
     """
     design, data, posterior = model.design, model.at_data, model.posterior
     columns = columns_by_term(design)
-    parents = [k for k, own in enumerate(columns) if k not in terms and any(own < columns[j] for j in terms)]
+    parents = [
+        k
+        for k, own in enumerate(columns)
+        if k not in terms and any(own < columns[j] and k in design.beside(j) for j in terms)
+    ]
     joint = [term for term in terms if any(columns[k] < columns[term] for k in parents)]
     alone = [term for term in terms if term not in joint]
     values = posterior.terms_at(data, alone)
     if joint:
         own = design.parts(alone, intercept=False)[0]
         values = values + data.beyond(posterior.terms_at(data, joint), design.parts(parents)[0], own)
-        values = data.centred(values) if design.formula.intercept else values
+        values = data.centred(values, design.intercepts)
     return float(values @ values) + posterior.eliminated_squares(terms)

@@ -4,6 +4,7 @@ The parameters ψ are the entries of those covariances over σ², and log σ². 
 the variance w, it is about a multiple of χ² on 2/w degrees of freedom (Satterthwaite 1946).
 """
 
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -133,15 +134,22 @@ class Variances:
         length[-1] = length[-1] if self.known_sigma is None else np.inf
         return pinvh(whole / np.outer(length, length), atol=1e-10) / np.outer(length, length)
 
-    def between_levels(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    def between_levels(self, rows: Rows, terms: Collection[int]) -> tuple[np.ndarray, np.ndarray]:
         """What the effects of new levels add to the variance of η over σ², (n,), and its slopes in ψ, (n, m)."""
         at = self.posterior.design.locations(rows)
         kernels = {
             own: own.item.kernels(at, own.batch) * (at.points[own.item.grouping] < 0)[:, :, None]
             for own in self.covariances
+            if own.item.term in terms
         }
-        variance = sum(np.tensordot(each, own.scale @ own.scale.T) for own, each in kernels.items())
-        slopes = [np.tensordot(kernels[own], change) for own, change in self.parameters]
+        variance = sum(
+            (np.tensordot(each, own.scale @ own.scale.T) for own, each in kernels.items()),
+            np.zeros(len(rows)),
+        )
+        slopes = [
+            np.tensordot(kernels[own], change) if own in kernels else np.zeros(len(rows))
+            for own, change in self.parameters
+        ]
         return variance, np.reshape(slopes, (len(slopes), len(rows))).T
 
     def within_levels(self, part: Functionals) -> np.ndarray | float:

@@ -235,3 +235,10 @@ def test_levels_that_differ_far_less_or_more_than_the_errors(scale):
     within, between = pd.Series(y).groupby(level).var().mean(), pd.Series(y).groupby(level).mean().var()
     table = gss.ssanova("y ~ (1 | level)", {"y": y, "level": level}).variance_components()
     np.testing.assert_allclose(table.estimate**2, [max(between - within / 3, 0), within], 2e-2, 1e-3 * within)
+
+
+def test_gaps_average_the_eliminated_effects_too():
+    formula, new = "y ~ t + (t || id)", NEW.assign(t=np.where(np.arange(len(NEW)) % 2, np.nan, NEW.t))
+    fast, plain = (fit_within(own, formula, DATA, missing="keep") for own in (ELIMINATING, DENSE))
+    assert_close(fast.interval(new), plain.interval(new), 1e-3)
+    assert fast.interval(new).notna().all(axis=None)

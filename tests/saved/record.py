@@ -52,8 +52,12 @@ MODELS = {
     "shares": ("I(1 / (1 + exp(-y))) ~ s(a, k=6)", {"family": "beta"}),
     "folded": ("y ~ s(a, k=5) + a:z", {"method": "kfold", "folds": "g"}),
     "knotted": ("y ~ bs(a, df=4) + cr(b, df=3) + cc(z, df=3)", {}),
+    "spread": ("y ~ s(a, k=5)", {"spread": "~ s(b, k=4) + z"}),
+    "inflated": ("round(3 * abs(y)) * two ~ a", {"family": "zero_inflated_negative_binomial", "zeros": "z"}),
+    "classes": ("g ~ s(a, k=4)", {"family": "multinomial"}),
+    "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
     "random": ("y ~ s(a, k=5) + (b || g)", {}),
-    "eliminated": ("y ~ s(a, k=5) + (s(b, k=4) | g) + (1 | grade)", {}),
+    "eliminated": ("y ~ s(a, k=5) + (z + s(b, k=4) | g) + (1 | grade)", {}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])
@@ -109,6 +113,10 @@ RESULTS = {
     "plan": (lambda d: gss.design("s(x, domain=(0, 1))", n=5), lambda result: result.weights),
     "spectrum": (lambda d: gss.spectrum(d.y.to_numpy()), lambda result: result.interval(PLACES / 2)),
     "density": (lambda d: gss.density(d.y), lambda result: result.interval(PLACES)),
+    "shaped-density": (
+        lambda d: gss.density('~ s(z, shape="decreasing", k=6)', d),
+        lambda result: result.interval(PLACES),
+    ),
     "histospline": (partial(histospline, exact=False), lambda result: result.pdf(PLACES)),
     "exact-histospline": (partial(histospline, exact=True), lambda result: result.pdf(PLACES)),
     "wind": (wind, lambda result: result.interval({"lat": 60 * PLACES, "lon": 300 * PLACES})),
@@ -138,7 +146,9 @@ def made(name):
         if name in RESULTS:
             return RESULTS[name][0](sample())
         formula, options = MODELS[name]
-        return gss.ssanova(formula, sample(), context={**FUNCTIONS, "middle": 0.4}, **options)
+        data = sample()
+        data = data.assign(a=data.a.mask(data.b > 0.8)) if options.get("missing") == "keep" else data
+        return gss.ssanova(formula, data, context={**FUNCTIONS, "middle": 0.4}, **options)
 
 
 def new_rows():
@@ -153,7 +163,7 @@ def new_rows():
 def answers(name, result, new):
     if name in RESULTS:
         return {"values": np.ravel(RESULTS[name][1](result)).tolist()}
-    interval = result.interval(new)
+    interval = result.interval(new, part="west" if name == "classes" else "mean")
     return {
         "fit": interval["fit"].tolist(),
         "se": interval["se"].tolist(),

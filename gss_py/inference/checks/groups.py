@@ -24,7 +24,15 @@ _IDENTIFIER = re.compile(
 
 def group_notes(model: Model) -> Iterator[Note]:
     design = model.design
-    counts = {design.group_of(item).inner.text: design.levels_of(item) for item in design.random}
+    # In a spread, or in one class of several, s(g) is there to shrink the levels together.
+    items = [
+        own
+        for own in design.random
+        if design.formula.terms[own.term].bar
+        or not design.formula.parts
+        or (own.term in design.terms_of(0) and "" in design.formula.parts)
+    ]
+    counts = {design.group_of(item).inner.text: design.levels_of(item) for item in items}
     for name in (name for name, count in counts.items() if count < _FEW_LEVELS):
         fixed = ":".join(f"C({part})" for part in name.split(":")) if "`" not in name else f"C({name})"
         yield Note(
@@ -35,7 +43,9 @@ def group_notes(model: Model) -> Iterator[Note]:
             "as a term in their place, and by= for a slope or a curve at each level.",
         )
     estimated = [
-        own for own in model.variances.covariances if own.is_free and own.batch[0] in own.item.unpenalised
+        own
+        for own in model.variances.covariances
+        if own.item in items and own.is_free and own.batch[0] in own.item.unpenalised
     ]
     zeros = [
         f"{name} of {group_name(model, own.item)}"

@@ -16,14 +16,14 @@ from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.inference.effects.panels import Curves, Held, Panel, Partial, Quantity, Series, Surface
 from gss_py.inference.effects.values import EffectValues, rows_at
 from gss_py.inference.overview.checks import MOST_POINTS
+from gss_py.likelihoods import Expansion
 from gss_py.posterior.model import Model
-from gss_py.posterior.residuals import predictor
+from gss_py.posterior.residuals import expansion
 from gss_py.spaces.parametric import Jump, Powers
 
 MOST_PANELS = 4
 _MOST_SERIES, _MOST_OTHERS, _MOST_CELLS = 6, 40, 20
 _MOST_RESIDUALS, _GROUPS = 20_000, 30
-_AVERAGED_ROWS = 5000
 # Residuals that spread this many times wider than the band would flatten the curve.
 _SWAMPED = 4
 # Beyond this range on a log or logit scale, a single working residual is no longer near a ratio.
@@ -46,7 +46,7 @@ class Effects:
         shown = [axis for axis in axes if axis is not per]
         if not all(axis.is_known for axis in shown):
             return []
-        family = self._family(axes)
+        family = self._family(term, axes)
         if len(axes) == 1:
             return self._main_effects(term, axes[0], family)
         joint = len(self.design.components[term].members) == 1
@@ -84,28 +84,14 @@ class Effects:
             widening = values.widening(rows_at(quantity, {axis: curves.x}))
             simultaneous = series.fit + np.outer([-1, 1], widening * (series.upper - series.fit))
         partial = self._partial(values, axis, series.upper.max() - series.lower.min())
-        return replace(
-            curves, simultaneous=simultaneous, partial=partial, means=self._means(values, series.fit)
-        )
-
-    def _means(self, values: EffectValues, curve: np.ndarray) -> np.ndarray | None:
-        """None without a family or rows, or if the link would take some row out of the family's range."""
-        model, family = self.model, self.model.likelihood
-        if family.is_least_squares or model.rows is None or not family.has_intercept:
-            return None
-        chosen = spread(len(model.rows), _AVERAGED_ROWS)
-        rows = model.rows.take(chosen)
-        others = predictor(model, chosen) - values.at(rows)
-        if not family.is_in_range(np.array([others.min() + curve.min(), others.max() + curve.max()])).all():
-            return None
-        heights = np.quantile(curve, np.linspace(0, 1, 80))
-        means = [np.average(family.mean(others + height), weights=rows.weights) for height in heights]
-        return np.interp(curve, heights, means)
+        return replace(curves, simultaneous=simultaneous, partial=partial)
 
     def _partial(self, values: EffectValues, axis: Axis, height: float) -> Partial | None:
         if self.model.rows is None or is_binary(self.model):
             return None
-        rows, residuals, weights = self._residuals
+        (rows, working), part = self._residuals, self.design.formula.terms[values.quantity.terms[0]].predictor
+        residuals = working.residuals[:, part]
+        weights = 1 / self.model.errors.variance(replace(rows, weights=working.weights_of(part)))
         few = spread(len(rows), MOST_POINTS)
         reach = np.ptp(residuals[few])
         if self.model.likelihood.is_least_squares:
@@ -221,12 +207,15 @@ class Effects:
         both = support.along(axis, x, levels[0]) & support.along(axis, x, levels[1])
         return Curves(quantity, axis, x, (Series((), fit, lower, upper, both),))
 
-    def _family(self, axes: Sequence[Axis]) -> tuple[int, ...]:
-        """The terms that are functions of these axes alone. A trend is not one of the place in a cycle."""
+    def _family(self, term: int, axes: Sequence[Axis]) -> tuple[int, ...]:
+        """The terms beside this one that are functions of these axes alone.
+
+        A trend is not one of the place in a cycle.
+        """
         periodic = {axis.text: axis.periodic for axis in axes}
         return tuple(
             other
-            for other in range(len(self.design.components))
+            for other in self.design.beside(term)
             if other not in self.design.eliminated
             and all(
                 axis.text in periodic and axis.periodic >= periodic[axis.text]
@@ -251,14 +240,8 @@ class Effects:
         return float(self.model.posterior.subspace_edf[self.design.parts(quantity.terms)[1]].sum().clip(0))
 
     @cached_property
-    def _residuals(self) -> tuple[Rows, np.ndarray, np.ndarray]:
-        """Some rows, their residuals on the link's scale, and the precisions of those."""
-        model, rows = self.model, self.model.training_rows("partial residuals")
+    def _residuals(self) -> tuple[Rows, Expansion]:
+        """Some rows, with their residuals on the link's scale and the precisions of those."""
+        rows = self.model.training_rows("partial residuals")
         chosen = spread(len(rows), _MOST_RESIDUALS)
-        rows, eta = rows.take(chosen), predictor(model, chosen)
-        expansion = model.likelihood.expand(rows, eta[:, None])
-        return (
-            rows,
-            expansion.residuals[:, 0],
-            1 / model.errors.variance(replace(rows, weights=expansion.sizes)),
-        )
+        return rows.take(chosen), expansion(self.model, chosen)

@@ -74,8 +74,12 @@ def level_curves(model: Model, item: RandomTerm) -> Curves | None:
         return None
     axis, count = others[0], len(group.scale.levels)
     reads = [{own.text for own in design.variables([term])} for term in range(len(design.components))]
-    fixed = tuple(term for term, own in enumerate(reads) if own == {axis.text})
-    random = tuple(term for term in design.random_terms if reads[term] - {axis.text} == {group.text})
+    fixed = tuple(term for term in design.beside(item.term) if reads[term] == {axis.text})
+    random = tuple(
+        term
+        for term in design.beside(item.term)
+        if term in design.random_terms and reads[term] - {axis.text} == {group.text}
+    )
     quantity, x = Quantity("levels", fixed, design.formula.intercept), axis.grid(_PLACES)
     fit, lower, upper = EffectValues(model, quantity).band(rows_at(quantity, {axis: x}))
     levels, departure = spread(count, _MOST_CURVES).astype(float), Quantity("term", random)
