@@ -37,7 +37,7 @@ REFUSED_BY_THE_DATA = [
     "constraints conflict",
     "times tr A exceeds the",
 ]
-REFUSED_LATER = ["under constraints", "allows for estimated smoothing, and this fit has none"]
+REFUSED_LATER = ["under constraints", "whose effects are many or correlated", "allows for estimated smoothing, and this fit has none"]
 OPTIONAL = {"weights", "ar1", "variance_by", "covariance", "method", "alpha"}
 
 
