@@ -17,7 +17,7 @@ from gss_py.inference.intervals import Request, intervals
 from gss_py.likelihoods.covariance import in_sequence
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import predictors
 from gss_py.progress import progress
 
 MOST_FOLDS = 100
@@ -109,7 +109,7 @@ def _split(model: Model, rows: Rows, out: np.ndarray) -> tuple[Training, Rows]:
 
 def _scores(model: Model, held: Rows, every: Rows) -> dict[str, float]:
     family, whole = model.likelihood, Query.of(model.design)
-    eta, scale = predict(model, whole, held)[:, None], model.sigma**2
+    eta, scale = predictors(model, held), model.sigma**2
     # A row's error has the variance of its source, and is scored apart from its neighbours'.
     alone = (
         replace(held, weights=1 / model.errors.variance(held)) if not model.errors.is_independent else held

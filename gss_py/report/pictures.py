@@ -9,7 +9,7 @@ from gss_py.errors import FitError
 from gss_py.inference.checks import is_binary, sorted_by_response
 from gss_py.inference.effects.panels import Panel
 from gss_py.inference.overview import checks as overview_checks
-from gss_py.inference.overview.calibration import Calibration
+from gss_py.inference.overview.calibration import Calibration, count_frequencies
 from gss_py.inference.overview.checks import NullDistribution, PlottedResiduals
 from gss_py.inference.overview.tables import Overview
 from gss_py.inference.profile import profile
@@ -65,6 +65,14 @@ def calibration_pictures(groups: Calibration, wording: Wording) -> list[Picture]
             "suggests a missing term or the wrong link. New rows would agree a little less well than these.",
         )
     ]
+    if (frequencies := count_frequencies(wording.model)) is not None:
+        seen, expected = frequencies[:, 0]
+        alt = f"A rootogram. It has {seen:,.0f} zeros, where the model expects {expected:,.0f}."
+        caption = (
+            "Each bar is the number of rows with that count, hung from the number expected, as square roots. "
+            "A bar that crosses zero shows a count that is commoner than the model says."
+        )
+        pictures.append(Picture(svg(checks.rootogram, frequencies, wording), alt, caption))
     if not is_binary(wording.model):
         ratios = groups.dispersion[0]
         alt = f"The variance seen over the model's, from {rough(ratios.min())} to {rough(ratios.max())}."

@@ -52,6 +52,9 @@ MODELS = {
     "shares": ("I(1 / (1 + exp(-y))) ~ s(a, k=6)", {"family": "beta"}),
     "folded": ("y ~ s(a, k=5) + a:z", {"method": "kfold", "folds": "g"}),
     "knotted": ("y ~ bs(a, df=4) + cr(b, df=3) + cc(z, df=3)", {}),
+    "spread": ("y ~ s(a, k=5)", {"spread": "~ s(b, k=4) + z"}),
+    "inflated": ("round(3 * abs(y)) * two ~ a", {"family": "zero_inflated_negative_binomial", "zeros": "z"}),
+    "classes": ("g ~ s(a, k=4)", {"family": "multinomial"}),
     "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
@@ -158,7 +161,7 @@ def new_rows():
 def answers(name, result, new):
     if name in RESULTS:
         return {"values": np.ravel(RESULTS[name][1](result)).tolist()}
-    interval = result.interval(new)
+    interval = result.interval(new, part="west" if name == "classes" else "mean")
     return {
         "fit": interval["fit"].tolist(),
         "se": interval["se"].tolist(),

@@ -158,6 +158,11 @@ def coupled(
     return likelihood, coupling, lambda: gathered(coupling, blocks, columns.width)
 
 
+def copies_in(rows: Rows) -> np.ndarray:
+    """The weights, if they are all whole numbers, and otherwise ones."""
+    return np.ones(len(rows)) if (rows.all_weights % 1).any() else rows.all_weights
+
+
 def efficient_rows(
     likelihood: WithBaseline, point: Point, rows: Rows, counted: bool
 ) -> Callable[[np.ndarray], np.ndarray]:
@@ -165,7 +170,7 @@ def efficient_rows(
 
     If whole weights are `counted`, a row stands for so many independent ones, as in a table of frequencies.
     """
-    copies = rows.all_weights if counted and not (rows.all_weights % 1).any() else np.ones(len(rows))
+    copies = copies_in(rows) if counted else np.ones(len(rows))
     _, coupling, sums = coupled(likelihood, point, rows, Budget())
     spent, columns = coupling.spent(sums()), point.columns
     residuals = coupling.scores / np.sqrt(coupling.weights.clip(1e-100))

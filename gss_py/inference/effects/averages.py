@@ -27,7 +27,7 @@ from gss_py.inference.variables import columns_by_term
 from gss_py.likelihoods.base import Reading
 from gss_py.posterior.laws import class_labels
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import functionals, predict, warn_out_of_range
+from gss_py.posterior.prediction import functionals, is_linked, predict, warn_out_of_range
 from gss_py.spaces.margin import distinct_rows
 
 # Over more places than this, what the basis leaves out averages to nothing.
@@ -117,7 +117,8 @@ class Averager:
         self.cohort = cohort.take(cohort.sample(model.budget.averaged_rows))
         self.on_response = on_response and not family.is_least_squares
         self.classes = class_labels(model) if self.on_response and family.is_read_by_class else ()
-        self._wholes = [Query.of(model.design)]
+        count = model.design.predictors if self.on_response and not is_linked(model) else 1
+        self._wholes = [Query.of(model.design, predictor=k) for k in range(count)]
         self._cut_slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
         self.moving = self._split(self._wholes[0])[0]
 
