@@ -69,13 +69,21 @@ class Scatter:
         """
         residuals = self.residuals(fit.coefficients) if residuals is None else residuals.copy()
         unseen = [self.rest[:0]]
-        for positions, left, axes in self._spectra(fit):
+        if fit not in self._kept:
+            self._kept.clear()
+            self._kept[fit] = list(self._spectra(fit))
+        for positions, left, axes in self._kept[fit]:
             along = np.einsum("gij,gi->gj", axes, residuals[positions])
             along *= (left > _FITTED_EXACTLY) * left.clip(_FITTED_EXACTLY) ** -power
             residuals[positions] = np.einsum("gij,gj->gi", axes, along)
             unit, axis = np.nonzero(left <= _FITTED_EXACTLY)
             unseen.append(np.einsum("ki,kiw->kw", axes[unit, :, axis], self.rows[positions[unit], :-1]))
         return residuals, np.vstack(unseen)
+
+    @cached_property
+    def _kept(self) -> dict[Solution, list[tuple[np.ndarray, np.ndarray, np.ndarray]]]:
+        """The `_spectra` of the last fit."""
+        return {}
 
     @cached_property
     def _starts(self) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The θ that the user holds with smoothing=, and the reach of df=."""
 
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -37,6 +38,9 @@ def _fixed_ratios(design: Design, options: Options) -> np.ndarray:
             )
         ratios[:] = np.nan if smoothing is None else smoothing
         return ratios
+    if isinstance(smoothing, defaultdict):
+        # Selection's: another model's subspaces by their labels, and one value for the rest.
+        return np.array([smoothing[label] for label in labels], dtype=float)
     squeezed = {label.replace(" ", ""): [b] for b, label in enumerate(labels)}
     for label, value in smoothing.items():
         chosen = squeezed.get(label.replace(" ", ""))

@@ -10,7 +10,7 @@ import numpy as np
 from gss_py.engine.criteria import Gcv
 from gss_py.engine.search import Tuning
 from gss_py.inference.components import variation
-from gss_py.inference.gain import held_out_gain
+from gss_py.inference.gain import Gains
 from gss_py.inference.hypotheses import Tester
 from gss_py.posterior.model import Model
 
@@ -22,7 +22,7 @@ _CHARGE = 2.0
 class Verdict:
     """`support` orders the terms, weakest first. `value` is what was held against `threshold`.
 
-    `gain` gives `held_out_gain`, which only the verdicts that are recorded need.
+    `gain` gives the term's held-out gain, which only the verdicts that are recorded need.
     """
 
     keep: bool
@@ -35,7 +35,7 @@ class Verdict:
 
 class Rule(ABC):
     def __init__(self, model: Model, tester: Tester) -> None:
-        self.model, self.tester = model, tester
+        self.model, self.tester, self._gains = model, tester, Gains(tester)
 
     @abstractmethod
     def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
@@ -43,14 +43,12 @@ class Rule(ABC):
 
     def weigh(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
         """The same, with the term's gain."""
-        return replace(
-            self.judge(terms, among, level), gain=partial(held_out_gain, self.tester, terms, among)
-        )
+        return replace(self.judge(terms, among, level), gain=partial(self._gains.of, terms, among))
 
 
 class ByTest(Rule):
     def judge(self, terms: Sequence[int], among: Sequence[int], level: float) -> Verdict:
-        outcome = self.tester.test(terms, among=among)
+        outcome = self.tester.test(terms, among=among, level=level)
         p = float(outcome.p_values[2])
         reason = (
             f"the GML test gives p = {p:.2g}, {'within' if p <= level else 'above'} the limit of {level:.2g}"

@@ -16,7 +16,6 @@ from scipy.linalg.lapack import dpotrf
 
 from gss_py.engine.problem import triangle
 from gss_py.engine.scatter import Scatter, root_of
-from gss_py.engine.solution import Solution
 from gss_py.engine.submodels import Scores
 from gss_py.inference.canonical import Canonical, NullScores, chance_above
 
@@ -46,11 +45,11 @@ class Flips:
 
     @classmethod
     def of(
-        cls, canonical: Canonical, scores: Scores, null_fit: Solution, scatter: Scatter, sigma: float
+        cls, canonical: Canonical, scores: Scores, errors: np.ndarray, scatter: Scatter, sigma: float
     ) -> "Flips":
-        """`scatter` has the null model's columns first. Residuals count in units of `sigma`."""
-        loadings, null = scores.loadings / sigma, scatter.on(np.arange(null_fit.problem.width))
-        units = scatter.sums((scatter.rows[:, :-1] @ loadings) * null.restored(null_fit, 0.5)[0][:, None])
+        """`errors` are the null model's restored residuals in `scatter`. They count in units of `sigma`."""
+        loadings = scores.loadings / sigma
+        units = scatter.sums((scatter.rows[:, :-1] @ loadings) * errors[:, None])
         # Rounded, so that units that are alike keep their order.
         weight = (np.square(units) @ (canonical.spectrum / canonical.spectrum[0]) ** 0.25).astype(np.float32)
         order = np.argsort(-weight, kind="stable")

@@ -46,6 +46,8 @@ _OVERDISPERSED = 1.1
 _PRODUCTS = {"domain": (2.0, (0.5, 0.7)), "data": (3.0, (0.42, 0.62))}
 # The most degrees of freedom that an alternative may have for each unit of information, and in any case.
 _DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
+# So many draws give a p-value above a tenth to within a tenth of itself.
+_FEW_DRAWS, _ROUGH_P = 999, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,6 +116,18 @@ class Hypothesis:
         return estimate if self.sigma_is_given else self.known_sigma or estimate
 
 
+@dataclass(eq=False)
+class _NullModel:
+    """What tests against the same `parts`, columns of T and subspaces, share. The first fills the rest."""
+
+    parts: tuple[list[int], list[int]]
+    problem: Problem
+    start: np.ndarray
+    scatter: Scatter | None
+    fit: Solution | None = None
+    errors: np.ndarray | None = None
+
+
 class Tester:
     """Tests on one model. They share its GML fit, as a starting point, and their random draws."""
 
@@ -123,6 +137,8 @@ class Tester:
         self._given, self.robust = model, not model.is_version_1 if robust is None else robust
         self._sigma = None if model.is_version_1 and robust is None else model.options.sigma
         self._absent: dict[tuple[int, ...], Outcome] = {}
+        self._null: _NullModel | None = None
+        self._few = NullScores(_FEW_DRAWS, seed)
         if model.options.clusters and not self.robust:
             raise FitError(
                 f"robust=False takes the rows to be independent, and {option('clusters')} says that they are "
@@ -198,7 +214,9 @@ class Tester:
             for term in terms
             for b in design.components[term].subspaces
         ]
-        problem, start, scatter = self._under_null(null_columns, kept)
+        if self._null is None or self._null.parts != (null_columns, kept):
+            self._null = _NullModel((null_columns, kept), *self._under_null(null_columns, kept))
+        problem, start, scatter = self._null.problem, self._null.start, self._null.scatter
         kept_features, tested_features = ([problem.columns([], [b]) for b in own] for own in (kept, tested))
         parts = [*kept_features, *groups, *tested_features]
         joint = problem.regrouped(null_columns, parts)
@@ -249,22 +267,35 @@ class Tester:
         in_range = likelihood.link.is_unitless or model.design.formula.intercept
         return Refitter(model) if in_range and model.n <= model.budget.null_refit_rows else None
 
-    def test(self, terms: Sequence[int], null: str = "absent", among: Iterable[int] | None = None) -> Outcome:
-        hypothesis = self.hypothesis(terms, null, among)
-        null_fit = hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
+    def test(
+        self,
+        terms: Sequence[int],
+        null: str = "absent",
+        among: Iterable[int] | None = None,
+        level: float = 1.0,
+    ) -> Outcome:
+        """A GML p-value that is far above `level` rests on fewer draws."""
+        hypothesis, shared = self.hypothesis(terms, null, among), self._null
+        assert shared is not None
+        null_fit = shared.fit = shared.fit or hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
         if (scores := hypothesis.scores(null_fit)) is None:
             return Outcome(np.ones(3), np.ones(3), np.zeros(3), np.ones((3, self.scores.draws)))
         canonical = hypothesis.reduced(scores, null_fit)
-        flips = hypothesis.scatter and Flips.of(
-            canonical, scores, null_fit, hypothesis.scatter, hypothesis.unit(null_fit)
-        )
-        simulated = canonical.null_statistics(
-            flips.blocks(self.scores) if flips else self.scores.blocks(len(scores.kept), canonical.spare_df)
-        )
-        p_values, errors = monte_carlo(canonical.statistics(fine=False), simulated)
+        flips, observed = None, canonical.statistics(fine=False)
+        if scatter := hypothesis.scatter:
+            if shared.errors is None:
+                shared.errors = scatter.on(np.arange(null_fit.problem.width)).restored(null_fit, 0.5)[0]
+            flips = Flips.of(canonical, scores, shared.errors, scatter, hypothesis.unit(null_fit))
+        for draws in [self._few] * (3 * level < 1) + [self.scores]:
+            simulated = canonical.null_statistics(
+                flips.blocks(draws) if flips else draws.blocks(len(scores.kept), canonical.spare_df)
+            )
+            p_values, errors = monte_carlo(observed, simulated)
+            if p_values[2] > max(3 * level, _ROUGH_P):
+                break
         if not flips:
             p_values[0], errors[0] = canonical.lmp_p_value(), 0.0
-        elif p_values[0] * (self.scores.draws + 1) < 1.5 and (bound := flips.lmp_bound()) < p_values[0]:
+        elif p_values[0] * (draws.draws + 1) < 1.5 and (bound := flips.lmp_bound()) < p_values[0]:
             p_values[0], errors[0] = bound, 0.0
         return self._outcome(canonical.statistics(), p_values, errors, simulated)
 

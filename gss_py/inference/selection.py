@@ -1,13 +1,21 @@
 """From a full formula to the terms that the data support: screening if need be, then backward elimination."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from math import ceil
+from math import ceil, inf, nan
+from typing import Any
 
+import numpy as np
+
+from gss_py.budget import Budget
+from gss_py.columns.points import Collinear
 from gss_py.data import Training
 from gss_py.errors import FitError, option
 from gss_py.fitting.regression import fit_model
 from gss_py.formula import Formula, Smooth, Term
+from gss_py.inference.components import smoothing_series
 from gss_py.inference.elimination import RULES, ByTest, Verdict
 from gss_py.inference.hypotheses import Tester
 from gss_py.options import Options
@@ -22,6 +30,9 @@ OPTIMISM = (
 _MOST_AT_ONCE = 30
 _BATCH = 8
 _SCREENING_LEVEL = 0.05
+# A term that passes the screen is tested again, so there fewer rows need to be kept in full.
+_SCREENING = Budget(flipped_rows=1000)
+_INESTIMABLE = "the data cannot tell its unpenalised columns from those of the other terms"
 
 
 @dataclass(frozen=True)
@@ -93,11 +104,12 @@ class Selector:
                 f"{self.draws:,} draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
             )
         self.steps: list[Step] = []
+        self._last: tuple[str, Any] = "", None
 
     def run(self) -> Model:
         base = [term for term in self.formula.terms if term not in self.candidates]
-        if self._fits_at_once():
-            model = self._fit(self.formula.terms)
+        if self._fits_at_once() and (whole := self._fit_if_estimable(self.formula.terms)):
+            model = whole
             terms, verdicts = self._eliminate(model, self.formula.terms, self.candidates, self.pair_level)
         else:
             model, terms, verdicts = self._screen_and_eliminate(base)
@@ -126,40 +138,67 @@ class Selector:
         waiting, limit = self.candidates, max(_SCREENING_LEVEL, self.level)
         while waiting:
             screened = self._screen(model, terms, waiting, limit)
+            for term in (term for term in waiting if term.label not in screened):
+                self.steps.append(Step(term.label, "screened out", nan, nan, _INESTIMABLE))
+            waiting = [term for term in waiting if term.label in screened]
             ranked = sorted(waiting, key=lambda term: screened[term.label].support, reverse=True)
             room = max(1, min(_BATCH, len(self.training.rows) // 4 - len(terms)))
             passed = [term for term in ranked if screened[term.label].keep][:room]
-            waiting = [term for term in waiting if term not in passed]
             if not passed:
                 for term in waiting:
                     self._record(term, "screened out", screened[term.label])
                 break
+            # Each can be estimated alone. Those that cannot be together wait for the next screen.
+            while not (
+                larger := self._fit_if_estimable(self._with_parents([*terms, *passed]), len(passed) > 1)
+            ):
+                passed = passed[: len(passed) // 2]
             for term in passed:
                 self._record(term, "passed screen", screened[term.label])
             tried = self._with_parents([*terms, *passed])
             waiting = [term for term in waiting if term not in tried]
-            model = self._fit(tried)
-            terms, verdicts = self._eliminate(model, tried, self.candidates, self.pair_level)
-            model, limit = (
-                self._fit(terms) if len(terms) < len(tried) and self.rule != "signal" else model,
-                self.pair_level,
-            )
+            terms, verdicts = self._eliminate(larger, tried, self.candidates, self.pair_level)
+            model = self._fit(terms) if len(terms) < len(tried) and self.rule != "signal" else larger
+            limit = self.pair_level
         return model, terms, verdicts
 
     def _screen(
         self, model: Model, terms: list[Term], waiting: list[Term], limit: float
     ) -> dict[str, Verdict]:
-        """Test each waiting term against the current fit. A batch of them shares one pass over the rows."""
+        """Test each waiting term against the current fit. One that the data cannot estimate gets no verdict.
+
+        A batch of them shares one pass over the rows. A score test needs their columns, but not their θ.
+        """
         size = max(1, min(_BATCH, (model.n - model.design.null_size) // 8))
         verdicts = {}
         for start in progress(range(0, len(waiting), size), "Screening"):
-            batch = waiting[start : start + size]
-            widened = self._fit(self._with_parents([*terms, *batch]), self.options.by("gml"))
-            rule = ByTest(widened, Tester(widened, self.draws, self.seed, self.robust))
-            for term in batch:
-                among = widened.design.find([other.label for other in self._with_parents([*terms, term])])
-                verdicts[term.label] = rule.weigh(widened.design.find(term.label), among, limit)
+            for batch, widened in self._widened(model, terms, waiting[start : start + size]):
+                rule = ByTest(widened, Tester(widened, self.draws, self.seed, self.robust))
+                for term in batch:
+                    among = widened.design.find([other.label for other in self._with_parents([*terms, term])])
+                    verdicts[term.label] = rule.weigh(widened.design.find(term.label), among, limit)
         return verdicts
+
+    def _widened(
+        self, model: Model, terms: list[Term], batch: list[Term]
+    ) -> Iterator[tuple[list[Term], Model]]:
+        """The model at its own θ, with the columns of the batch, or of its parts that can be estimated."""
+        formula = self.formula.with_terms(self._with_parents([*terms, *batch]))
+        held = defaultdict(lambda: inf, smoothing_series(model).to_dict())
+        try:
+            wide = fit_model(
+                formula,
+                _narrowed(self.training, formula),
+                self.options.by("gml", smoothing=held),
+                budget=_SCREENING,
+            )
+        except Collinear:
+            for part in (batch[: len(batch) // 2], batch[len(batch) // 2 :]) if len(batch) > 1 else ():
+                yield from self._widened(model, terms, part)
+            return
+        # To the tests, that θ is where their searches start.
+        search = replace(wide.search, fixed=np.full(len(wide.theta), nan))
+        yield batch, replace(wide, options=replace(wide.options, smoothing=None), search=search)
 
     def _eliminate(
         self, model: Model, terms: Sequence[Term], family: Collection[Term], level: float
@@ -182,9 +221,16 @@ class Selector:
             terms.remove(weakest)
         return terms, verdicts
 
-    def _fit(self, terms: Iterable[Term], options: Options | None = None) -> Model:
+    def _fit(self, terms: Iterable[Term]) -> Model:
         formula = self.formula.with_terms(terms)
-        return fit_model(formula, _narrowed(self.training, formula), options or self.options)
+        if formula.text != self._last[0]:
+            self._last = formula.text, fit_model(formula, _narrowed(self.training, formula), self.options)
+        return self._last[1]
+
+    def _fit_if_estimable(self, terms: Iterable[Term], has_fallback: bool = True) -> Model | None:
+        with suppress(*[Collinear] * has_fallback):
+            return self._fit(terms)
+        return None
 
     def _with_parents(self, terms: Collection[Term]) -> list[Term]:
         """These terms and those that they are built on, in the formula's order."""

@@ -53,7 +53,8 @@ def test_the_scores_and_their_null_are_the_dense_ones(weights, clusters):
     null_fit = hypothesis.fit_null(hypothesis.null_problem, hypothesis.start)
     scores = hypothesis.scores(null_fit)
     canonical = hypothesis.reduced(scores, null_fit)
-    flips = Flips.of(canonical, scores, null_fit, hypothesis.scatter, hypothesis.unit(null_fit))
+    errors = hypothesis.scatter.on(np.arange(null_fit.problem.width)).restored(null_fit, 0.5)[0]
+    flips = Flips.of(canonical, scores, errors, hypothesis.scatter, hypothesis.unit(null_fit))
 
     terms = {"s(x1)": [Spline(data, "x1")], "x2": [Linear("x2")]}
     dense = Dense(terms, data, weights).at({"s(x1)": null_fit.theta[0]})

@@ -12,14 +12,14 @@ from simulate import card, curve, ignore_notes, predictors
 import gss_py as gss
 from gss_py.budget import Budget
 from gss_py.inference import hypotheses
-from gss_py.inference.gain import held_out_gain
+from gss_py.inference.gain import Gains
 
 pytestmark = ignore_notes
 
 
 def gain_of_last(fit):
     terms = range(len(fit.terms))
-    return held_out_gain(hypotheses.Tester(fit._model), terms[-1:], terms)
+    return Gains(hypotheses.Tester(fit._model)).of(terms[-1:], terms)
 
 
 @pytest.mark.parametrize(("weights", "clusters"), [(None, None), ("w", None), ("w", "c")])
