@@ -3,7 +3,6 @@
 import os
 import re
 from collections.abc import Collection, Mapping
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -28,6 +27,7 @@ _FEWEST_TO_TELL, _MOST_ROWS = 10, 100_000
 _REASONS = {
     "identifier": "seem{s} to identify rows",
     "constant": "never var{ies} in the rows used",
+    "unreadable": "hold{s} numbers or dates in a form that is not read",
     "dependent": "follow{s} exactly from other columns",
 }
 
@@ -63,9 +63,16 @@ def _roles(table: Table, names: list[str], keeps_gaps: bool) -> tuple[dict[str, 
     """How each column enters, in the table's order, and why the others do not."""
     values, is_factor, reasons = {}, {}, {}
     for name in names:
-        values[name], is_factor[name] = _floats(table.columns[name])
-        if reason := _unfit(name, table.columns[name], values[name], is_factor[name]):
-            reasons[name] = reason
+        column = table.columns[name]
+        try:
+            values[name], is_factor[name] = _floats(column)
+        except DataError:
+            if column.storage != "labels":
+                raise
+            reasons[name] = "identifier" if len(column.labels) > MOST_LEVELS else "unreadable"
+        else:
+            if reason := _unfit(name, column, values[name], is_factor[name]):
+                reasons[name] = reason
     used = np.ones(len(table.index), dtype=bool)
     for name, column in table.columns.items():
         if column.gaps is not None and name not in reasons and not (keeps_gaps and name in names):
@@ -95,22 +102,13 @@ def _roles(table: Table, names: list[str], keeps_gaps: bool) -> tuple[dict[str, 
 
 
 def _floats(column: Column) -> tuple[np.ndarray, bool]:
-    """With NaN for gaps, and whether they are a factor's. What cannot be read is for the fit to refuse."""
+    """With NaN for gaps, and whether they are a factor's."""
     present = np.ones(len(column.values), dtype=bool) if column.gaps is None else ~column.gaps
-    own, values = column.select(np.flatnonzero(present), column.index[present]), np.full(len(present), np.nan)
-    with suppress(DataError):
-        if present.any():
-            values[present], scale = infer_scale(own)
-            return values, scale.kind == "factor"
-    values[present] = np.unique(own.values, return_inverse=True)[1]
-    return values, column.storage == "labels" and not _are_numerals(own.labels)
-
-
-def _are_numerals(labels: tuple[Any, ...]) -> bool:
-    """Quantities in a form that is not read should be refused with their remedy, and not pass for names."""
-    return 2 * sum(bool(re.fullmatch(r"[^a-zA-Z]*\d[^a-zA-Z]*", str(label))) for label in labels) > len(
-        labels
-    )
+    values = np.full(len(present), np.nan)
+    if not present.any():
+        return values, False
+    values[present], scale = infer_scale(column.select(np.flatnonzero(present), column.index[present]))
+    return values, scale.kind == "factor"
 
 
 def _unfit(name: str, column: Column, values: np.ndarray, is_factor: bool) -> str | None:
@@ -119,10 +117,7 @@ def _unfit(name: str, column: Column, values: np.ndarray, is_factor: bool) -> st
     if len(distinct) < 2:
         return "constant"
     if is_factor:
-        is_key = len(distinct) > MOST_LEVELS or (
-            2 * len(distinct) > len(x) and len(distinct) >= _FEWEST_TO_TELL
-        )
-        return "identifier" if is_key else None
+        return "identifier" if 2 * len(distinct) > len(x) and len(distinct) >= _FEWEST_TO_TELL else None
     if column.storage in ("date", "duration") or len(distinct) < _FEWEST_TO_TELL or (distinct % 1).any():
         return None
     counts_rows = len(distinct) == len(x) == np.ptp(distinct) + 1

@@ -20,6 +20,7 @@ UNTIDY = DATA.assign(
     name=[f"person {k}" for k in range(120)],
     customer_id=RNG.integers(0, 50, 120),
     one=1,
+    price=[*map(str, range(39)), "lots"] * 3,
     blank=np.nan,
     total=DATA.a + DATA["b c"],
     copy=DATA.g.str.upper(),
@@ -59,6 +60,7 @@ def test_columns_that_cannot_predict_are_left_out_with_a_note(source, tmp_path):
     note = note_on(fit, "columns_left_out")
     assert "'row', 'name' and 'customer_id', which seem to identify rows" in note
     assert "'one' and 'blank', which never vary" in note
+    assert "'price', which holds numbers or dates in a form" in note
     assert "'total' and 'copy', which follow exactly" in note
 
 

@@ -11,6 +11,7 @@ from scipy import stats
 from simulate import CARD, PAIRS, assert_close, card, curve, ignore_notes, observed, pairs, predictors
 
 import gss_py as gss
+from gss_py.inference import hypotheses
 
 pytestmark = ignore_notes
 
@@ -276,3 +277,25 @@ def test_the_projection_is_what_the_kept_terms_cannot_take_up():
 def test_the_projection_on_parametric_terms_is_least_squares():
     fit = gss.ssanova(CARD, data := card(100))
     assert fit.project("z").ratio == pytest.approx(1 - np.corrcoef(fit.fitted, data.z)[0, 1] ** 2)
+
+
+@pytest.mark.parametrize("others", ["", " + s(x2) + s(x3) + s(x4)"])
+def test_a_pair_that_cannot_be_estimated_is_screened_out(others):
+    d = predictors(300, 0)
+    d = d.assign(g=np.resize(list("abc"), 300), h=np.resize(list("pqpqqq"), 300))
+    data = observed(d, d.x1 * (d.h == "p") * 3 + (d.g == "a"), 0.2)
+    selection = gss.select(f"y ~ (s(x1) + g + h{others})**2", data)
+    assert selection.terms == ["s(x1)", "g", "h", "s(x1):h"]
+    assert "cannot tell" in selection.table.set_index("term").reason["g:h"]
+    assert "g:h" in selection.report()
+
+
+def test_tests_that_share_a_null_model_are_those_made_alone():
+    model = gss.ssanova("y ~ s(x1) + s(x2) + s(x3) + z", DATA)._model
+    shared = hypotheses.Tester(model, 1999)
+    for term in (1, 2, 3):
+        alone = hypotheses.Tester(model, 1999).test([term], among=[0, term])
+        assert shared.test([term], among=[0, term]).p_values == pytest.approx(alone.p_values)
+        rough = shared.test([term], among=[0, term], level=0.01)
+        assert rough.null.shape[1] == (999 if alone.p_values[2] > 0.1 else 1999)
+        assert rough.p_values[2] == pytest.approx(alone.p_values[2], abs=0.06)
