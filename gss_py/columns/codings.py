@@ -77,7 +77,9 @@ class _Spanned:
     def of_bar(self, bar: Random) -> list[list[Coded]]:
         """Its effects are coded among themselves, as a formula of their own would be."""
         within = _Spanned(self.schema, {_CONSTANT} if bar.intercept else set())
-        effects = [[]] * bar.intercept + [own for term in bar.effects for own in within.of_term(term)]
+        effects = [list[Coded]()] * bar.intercept + [
+            own for term in bar.effects for own in within.of_term(term)
+        ]
         if bar.intercept:
             self.pieces.add((frozenset([_SMOOTH]), frozenset([bar.group.inner.text])))
         return [[*own, (Smooth.of((bar.group,), {}), True)] for own in effects]

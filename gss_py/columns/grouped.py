@@ -152,7 +152,7 @@ class GroupedColumns:
 
     def at(self, rows: Rows, query: Query | None = None, with_variance: bool = False) -> Sparse:
         """Z, (n, Q), or its part in a query. A row of a new level is empty."""
-        design, at, values = self.design, self.design.locations(rows), {}
+        design, at, values = self.design, self.design.locations(rows), dict[RandomTerm, np.ndarray]()
         query = query or Query.of(design)
         for item in (item for item in design.random if item.term in query.terms):
             component = design.components[item.term]

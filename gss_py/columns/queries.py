@@ -132,19 +132,19 @@ def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_varian
         for which in component.subspaces:
             features, margins = matrix[:, blocks[which]], {part.margin for part in design.subspaces[which]}
             # A random intercept is constant along the variables of the slopes beside it.
-            own = [piece for piece in pieces if moving_margins(piece[1]) <= margins]
-            for weight, derivative in own:
+            moved = [piece for piece in pieces if moving_margins(piece[1]) <= margins]
+            for weight, derivative in moved:
                 if query.derivative:
                     piece = np.empty_like(features)
                     basis.write(which, at, derivative, piece)
                     features += weight[:, None] * piece
                 else:
                     basis.write(which, at, derivative, features)
-            if with_variance and own:
+            if with_variance and moved:
                 prior = sum(
                     first * second * at.variance(design.subspaces[which], left, right, basis.absorbed)
-                    for first, left in own
-                    for second, right in own
+                    for first, left in moved
+                    for second, right in moved
                 )
                 left_out[:, which] = (1 - KERNEL_ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
     if query.intercept and not query.derivative:

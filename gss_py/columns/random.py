@@ -19,9 +19,9 @@ from gss_py.spaces.products import Derivative, Locations, Subspace, moving_margi
 class RandomTerm:
     """The term at position `term` is the margin `grouping` times each of the `effects`.
 
-    An effect is a product of parts of other margins, and the empty one is the intercept. Each has `names`, one
-    for each unpenalised function or one for a curve; a label, as a subspace has; and a size, which is a curve's
-    root mean square for θ = 1, or 1. The first so many as are `correlated` share a covariance matrix.
+    An effect is a product of parts of other margins, and the empty one is the intercept. Each has `names`,
+    one for each unpenalised function or one for a curve; a label, as a subspace has; and a size, which is a
+    curve's root mean square for θ = 1, or 1. The first so many as are `correlated` share a covariance matrix.
 
     Few independent effects are ordinary `subspaces`. Others are eliminated, and have a `basis` instead. Its
     correlated functions are made orthonormal by `mixing`, and `held` is θ where the user gave it.
@@ -71,7 +71,7 @@ class RandomTerm:
         return values
 
     def kernels(self, at: Locations, batch: Sequence[int]) -> np.ndarray:
-        """K, (n, s, s), such that a batch whose coefficients have the covariance Σ gives each row the variance tr ΣK."""
+        """K, (n, s, s), such that coefficients with the covariance Σ give each row the variance tr ΣK."""
         if not self.is_joint(batch):
             return at.variance(self.effects[batch[0]], {}, {}, {})[:, None, None]
         values = self.joint_functions(at) @ self.mixing
@@ -107,7 +107,7 @@ def random_term(
 
 
 def bar_subspaces(subspaces: list[Subspace], built: list[Built]) -> list[Subspace]:
-    """Those of a term with a bar, with the parametric effects first. In (x + s(x) | g), x is the curve's slope."""
+    """Those of a term with a bar, the parametric first. In (x + s(x) | g), x is the curve's slope."""
     written = [own for own in subspaces if _is_written(own, built)]
     slopes = [built[own[0].margin].variables for own in written if len(own) == 2]
 

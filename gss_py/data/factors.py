@@ -20,8 +20,8 @@ def too_many_levels(title: str, count: int, most: int) -> DataError:
         most < MOST_GROUPS
     )
     return DataError(
-        f"{title} has {count:,} levels, and a factor may have at most {most:,}. Merge rare levels, convert it "
-        f"to numbers if it is a quantity, or leave it out if it only identifies rows.{grouping}"
+        f"{title} has {count:,} levels, and a factor may have at most {most:,}. Merge rare levels, convert "
+        f"it to numbers if it is a quantity, or leave it out if it only identifies rows.{grouping}"
     )
 
 

@@ -264,8 +264,8 @@ class Elimination:
             found.append(_inverted(blocks.reshape(-1, width, width)))
         order = np.argsort(np.concatenate([members.ravel() for members in sets]))
         root, inverse = (
-            sparse.csr_array(sparse.block_diag([_diagonal(own[k]) for own in found]))[order][:, order]
-            for k in range(2)
+            sparse.csr_array(sparse.block_diag(list(map(_diagonal, parts))))[order][:, order]
+            for parts in ([own[0] for own in found], [own[1] for own in found])
         )
         return through, root, inverse, sum(own[2] for own in found)
 

@@ -179,7 +179,7 @@ class VarianceSearch:
             slope = expected - (seen + seen.T) / 2
             ratios.append(seen.diagonal() / expected.diagonal().clip(1e-300))
             sizes = np.square(elimination.roots[k]).sum(axis=0) * weights[k]
-            for i, j in zip(*np.tril_indices(len(slope)), strict=True):
+            for i, j in np.argwhere(np.tri(len(slope))).tolist():
                 at_bound = sizes[i] < 2 * LEAST_RATIO if slope[i, i] > 0 else 2 * sizes[i] > _LARGEST_RATIO
                 if not at_bound or (i != j and sizes[j] > 2 * LEAST_RATIO):
                     changes.append((positions, unit_change(len(slope), i, j) * (1 + (i == j))))
@@ -200,7 +200,7 @@ class VarianceSearch:
                 if i != j:
                     found[order][i, j] = move
                 elif move > 0:
-                    # Linear in the variance, so that it can leave zero. From far below that would only double it.
+                    # Linear in the variance, so that it can leave zero. From far below that only doubles it.
                     ratio = ratios[order][i]
                     found[order][i, i] = np.sqrt(max(1 + 2 * move, ratio**share if ratio > 2 else 0.0))
                 else:

@@ -66,13 +66,14 @@ def settled(
     if isinstance(options.smoothing, dict):
         for item in (own for own in correlated if not np.isnan(fixed[own.subspaces[0]])):
             raise FitError(
-                f"{keyword('smoothing')} cannot hold the correlated effects of {_labels(design, [item])}. Write "
-                "|| for independent ones, or leave that term out of it."
+                f"{keyword('smoothing')} cannot hold the correlated effects of {_labels(design, [item])}. "
+                "Write || for independent ones, or leave that term out of it."
             )
     for item in (own for own in design.random if _width(design, own) > _MOST_OF_A_LEVEL):
         raise FitError(
-            f"{_labels(design, [item])} has {_width(design, item):,} random effects for each level; the limit is "
-            f"{_MOST_OF_A_LEVEL}. Merge levels, or for one effect of each combination write (1 | a:b)."
+            f"{_labels(design, [item])} has {_width(design, item):,} random effects for each level; the "
+            f"limit is {_MOST_OF_A_LEVEL}. Merge levels, or for one effect of each combination write (1 | "
+            "a:b)."
         )
     layout, fixed = eliminating(layout, rows, n, fixed)
     shapes = GroupedColumns(layout.design).shapes
@@ -81,8 +82,8 @@ def settled(
         > budget.effect_cells
     ):
         raise FitError(
-            f"{labels} has {sum(map(prod, shapes)):,} effects, too many to hold in memory beside these terms. "
-            "Give a curve fewer functions, as in (s(t, k=5) | g), or drop a random slope."
+            f"{labels} has {sum(map(prod, shapes)):,} effects, too many to hold in memory beside these "
+            "terms. Give a curve fewer functions, as in (s(t, k=5) | g), or drop a random slope."
         )
     return layout, fixed
 
@@ -103,7 +104,7 @@ def _width(design: Design, item: RandomTerm) -> int:
     return sum(prod(map(size, effect)) for effect in item.effects)
 
 
-def _obstacle(design: Design, options: Options) -> str | None:
+def _obstacle(design: Design, options: Options) -> str:
     """An option that needs every effect as a column of the reduced problem."""
     given = {
         option("method", options.method): options.leaves_rows_out
@@ -115,7 +116,7 @@ def _obstacle(design: Design, options: Options) -> str | None:
         option("bounds"): options.bounds is not None,
         options.cause_of_parts: design.predictors > 1 or not options.family.has_intercept,
     }
-    return next((name for name, is_given in given.items() if is_given), None)
+    return next((name for name, is_given in given.items() if is_given), "")
 
 
 def _refuse_unidentified(design: Design, n: int, options: Options) -> None:
@@ -126,8 +127,8 @@ def _refuse_unidentified(design: Design, n: int, options: Options) -> None:
             if (other := seen.setdefault((group.inner.text, names), item)) is not item:
                 raise FitError(
                     f"{_labels(design, [other, item])} both have the effect {listing(names)} of "
-                    f"{group.inner.text}, so their variances cannot be told apart. Keep it in one; 0 + removes "
-                    "an intercept, as in (0 + x | g)."
+                    f"{group.inner.text}, so their variances cannot be told apart. Keep it in one; 0 + "
+                    "removes an intercept, as in (0 + x | g)."
                 )
         is_meant = (design.formula.terms[item.term].bar and () in item.effects) or n > MOST_LEVELS
         if design.levels_of(item) == n and options.known_sigma is None and is_meant:

@@ -102,7 +102,7 @@ class Cursor:
         return Syntax(token.kind, token.value, token.span)
 
     def barred(self) -> Syntax | None:
-        """Take (effects | groups) or (effects || groups), if that is next. The value is each side's tokens."""
+        """Take (effects | groups) or (effects || groups), if that is next. Its value is their tokens."""
         tokens, first, depth, bars = self._tokens, self._position, 0, []
         if self.next.kind != "(":
             return None

@@ -185,7 +185,8 @@ def r_squared(model: Model) -> tuple[float, float]:
 def rivals(model: Model, term: int) -> list[int]:
     """The terms that might mimic this one: those of no higher order that it is not built on.
 
-    Random effects are no rivals. That subjects could mimic their arms is the design, and the limits allow for it.
+    Random effects are no rivals. That subjects could mimic their arms is the design, and the limits allow for
+    it.
     """
     design = model.design
     columns = columns_by_term(design)
@@ -218,8 +219,8 @@ def projection(model: Model, kept: Sequence[int]) -> pd.Series:
     terms = range(len(model.design.components))
     for term in (term for term in model.design.eliminated if term not in kept):
         raise FitError(
-            f"project() compares the other terms beside {model.design.components[term].label}, which is part of "
-            "the errors' covariance there. Add it to the terms kept."
+            f"project() compares the other terms beside {model.design.components[term].label}, which is "
+            "part of the errors' covariance there. Add it to the terms kept."
         )
     dropped = model.posterior.terms_at(model.problem, [term for term in terms if term not in kept])
     lost = _smooth(model, dropped, kept, 0.0).rss

@@ -76,8 +76,8 @@ def design_rows(model: Model, rows: Rows) -> np.ndarray:
 def _refuse_too_large(model: Model, rows: int, task: str) -> None:
     if rows * (size := model.posterior.eliminated_size) > model.budget.effect_cells:
         raise FitError(
-            f"{task} would have {rows:,} rows of {size:,} random effects, which is too many. For standard errors "
-            "use random_effects(), interval() or contrast()."
+            f"{task} would have {rows:,} rows of {size:,} random effects, which is too many. For standard "
+            "errors use random_effects(), interval() or contrast()."
         )
 
 

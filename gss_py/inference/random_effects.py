@@ -35,7 +35,7 @@ def effect_names(own: Covariance) -> list[str]:
 
 def variance_table(model: Model) -> pd.DataFrame:
     """With the `term` of each row, or −1 for the errors."""
-    rows = [
+    rows: list[tuple[object, ...]] = [
         (own.item.term, group_name(model, own.item), *row)
         for own in model.variances.covariances
         for row in (*_deviations(model, own), *_correlations(model, own))

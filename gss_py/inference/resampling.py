@@ -96,8 +96,8 @@ def redrawn_effects(model: Model, draws: int, seed: int) -> np.ndarray | float:
 def refuse_eliminated(model: Model, task: str, remedy: str) -> None:
     for term in model.design.eliminated:
         raise FitError(
-            f"{task} is not available beside {model.design.components[term].label}, whose effects are many or "
-            f"correlated. {remedy}."
+            f"{task} is not available beside {model.design.components[term].label}, whose effects are many "
+            f"or correlated. {remedy}."
         )
 
 

@@ -80,7 +80,7 @@ def whitened_loadings(model: Model, chosen: np.ndarray) -> Sparse | None:
     if model.likelihood.is_least_squares:
         effects = model.errors.whitening(rows)(lambda some: posterior.grouped.at(rows.take(some)), chosen)
     else:
-        effects = posterior.grouped.at(rows.take(chosen)) * np.sqrt(_working_weights(model, chosen))[:, None]
+        effects = posterior.grouped.at(rows.take(chosen)) * np.asarray(expansion(model, chosen).roots)[:, 0]
     return csr_array(effects) @ posterior.elimination.scale
 
 

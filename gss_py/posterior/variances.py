@@ -28,7 +28,7 @@ _FEW_EFFECTS = 1000
 
 @dataclass(frozen=True, eq=False)
 class Covariance:
-    """That of a `batch` of a term's coefficients: LL′, for L = `scale`, (s, s), and the u at these `positions`.
+    """That of a `batch` of a term's coefficients: LL′, for L = `scale`, (s, s). Its u have `positions`.
 
     `weight` turns a variance into a signal-to-noise ratio.
     """
@@ -81,7 +81,10 @@ class Variances:
         if isinstance(posterior, GroupedPosterior):
             grouped, weights = posterior.grouped, level_weights(posterior.elimination)
             parts = zip(grouped.owners, grouped.batches, posterior.roots, weights, grouped.free, strict=True)
-            found = [Covariance(*owner, batch.positions, *rest) for owner, batch, *rest in parts]
+            found = [
+                Covariance(*owner, own.positions, root, weight, free)
+                for owner, own, root, weight, free in parts
+            ]
             return sorted(found, key=lambda own: own.item.term)
         problem, count = posterior.solution.problem, 0
         for item in posterior.design.random:
@@ -107,7 +110,7 @@ class Variances:
 
     @cached_property
     def parameters(self) -> list[tuple[Covariance, np.ndarray]]:
-        """Each entry that was estimated, as the change in LL′ that raises it by 1. A zero covariance has none."""
+        """Each estimated entry of a covariance that is not zero, as the change that raises it by 1."""
         return [
             (own, unit_change(len(own.scale), i, j))
             for own in self.covariances
@@ -117,7 +120,7 @@ class Variances:
         ]
 
     def spread(self, own: Covariance, slopes: np.ndarray, in_log_variance: float = 0.0) -> float:
-        """The variance of a function that has these `slopes` in the entries of one `matrix`, and one in log σ²."""
+        """The variance of a function with these `slopes` in one `matrix`, and one in log σ²."""
         mixed = own.mixing.T @ slopes @ own.mixing
         each = (np.vdot(mixed, change) if other is own else 0.0 for other, change in self.parameters)
         gradient = np.array([*each, in_log_variance])
@@ -135,7 +138,7 @@ class Variances:
         return pinvh(whole / np.outer(length, length), atol=1e-10) / np.outer(length, length)
 
     def between_levels(self, rows: Rows, terms: Collection[int]) -> tuple[np.ndarray, np.ndarray]:
-        """What the effects of new levels add to the variance of η over σ², (n,), and its slopes in ψ, (n, m)."""
+        """What new levels add to the variance of η over σ², (n,), and its slopes in ψ, (n, m)."""
         at = self.posterior.design.locations(rows)
         kernels = {
             own: own.item.kernels(at, own.batch) * (at.points[own.item.grouping] < 0)[:, :, None]
@@ -155,7 +158,8 @@ class Variances:
     def within_levels(self, part: Functionals) -> np.ndarray | float:
         """What the `loadings` add to the slopes in ψ of some functionals' variance, (k, m).
 
-        Among many effects it is left out. It would be costly there, and it changes limits by a few percent at most.
+        Among many effects it is left out. It would be costly there, and it changes limits by a few percent at
+        most.
         """
         effects, elimination = self.effects, self.effects.elimination
         if part.loadings is None or elimination is None or len(effects.mean) > _FEW_EFFECTS:

@@ -311,7 +311,8 @@ class Narrative:
         table = self.overview.variances
         table = table[(table["term"] == term) & table["name"].str.startswith("sd(")]
         parts = [
-            f"{approximate(row.estimate)} for {'the mean' if row.name == 'sd(Intercept)' else code(row.name[3:-1])}"
+            f"{approximate(row.estimate)} for "
+            f"{'the mean' if row.name == 'sd(Intercept)' else code(row.name[3:-1])}"
             for row in table[:_MOST_DESCRIBED].itertuples()
         ]
         return f"The standard deviation between levels{self.measure.unit} is about {listing(parts)}."

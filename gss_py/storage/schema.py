@@ -106,11 +106,11 @@ def _curve(**attributes: Any) -> Curve:
     return restoring.smoothed(curve, **found)
 
 
-def _grouped_products(data: ndarray, indices: ndarray, indptr: ndarray, **attributes: Any) -> GroupedProducts:
+def _grouped_products(effects: tuple[ndarray, ...], **attributes: Any) -> GroupedProducts:
     """Z′Z is stored by compressed rows, whose indices SciPy would otherwise take on trust."""
-    effects = csr_array((data, indices, indptr), (len(attributes["border"]),) * 2)
-    effects.check_format()
-    return GroupedProducts(effects, **attributes)
+    matrix = csr_array(effects, (len(attributes["border"]),) * 2)
+    matrix.check_format()
+    return GroupedProducts(matrix, **attributes)
 
 
 def _notes(part: Any) -> list[Note]:
@@ -226,14 +226,14 @@ SCHEMA: dict[str, Kind] = {
         solution=OneOf("solution/by-features", "solution/by-rows"),
     ),
     "posterior/grouped": Kind(
-        GroupedPosterior, design=Design, basis=Basis, products=GroupedProducts, roots=[ndarray], means=[float],
-        squares=[float], misfit=float,
+        GroupedPosterior, design=Design, basis=Basis, products=GroupedProducts, roots=[ndarray],
+        means=[float], squares=[float], misfit=float,
         solution=OneOf("solution/by-features", "solution/by-rows", "solution/constrained"),
     ),
     "grouped-products": Kind(
         GroupedProducts, _grouped_products, border=ndarray, gram=ndarray, pulls=ndarray, shapes=[(int, int)],
         null_size=int, ranks=[int], n=int,
-        **{name: Key(ndarray, get=attrgetter(f"effects.{name}")) for name in ("data", "indices", "indptr")},
+        effects=Key((ndarray,) * 3, get=attrgetter("effects.data", "effects.indices", "effects.indptr")),
     ),
     "problem": Kind(Problem, root=ndarray, null_size=int, ranks=[int], n=int),
     "solution/by-features": Kind(ByFeatures, partial(restoring.solution, ByFeatures), **_FACTORISED),
@@ -307,7 +307,7 @@ SCHEMA: dict[str, Kind] = {
     "margin/interval": Kind(Interval, lower=float, upper=float, m=int, anchors=_ANCHORS),
     "margin/jump": Kind(Jump, at=float, order=int),
     "margin/l-spline": Kind(LSpline, **_PROJECTED, coefficients=[float]),
-    "margin/levels": Kind(Levels, count=int),
+    "margin/levels": Kind(Levels, count=int, anchors=_ANCHORS),
     "margin/matern": Kind(Matern, **_PROJECTED, m=int, nu=float, range=float),
     "margin/nominal": Kind(Nominal, count=int, anchors=_ANCHORS),
     "margin/ordinal": Kind(Ordinal, count=int, anchors=_ANCHORS),

@@ -9,7 +9,7 @@ from gss_py.columns.design import Design
 from gss_py.engine.conditions import Condition, Floor, Peak, PiecewisePolynomial
 from gss_py.errors import FormulaError, listing
 from gss_py.fitting.constraints.tracing import Tracer, Values, separate
-from gss_py.formula import Expression, Smooth, Term
+from gss_py.formula import Expression, Parametric, Smooth, Term
 from gss_py.notes import Note
 from gss_py.spaces.capped import uncapped
 from gss_py.spaces.interval import Polynomials
@@ -171,7 +171,7 @@ def _mean_of_coefficient(design: Design, position: int) -> tuple[int, ...]:
         margin = other.margins[0]
         if (
             other.variables != (by.variable,)
-            or isinstance(margin, Smooth)
+            or not isinstance(margin, Parametric)
             or margin.transform in ("poly", "jump", "bs", "cr", "cc")
         ):
             raise FormulaError(

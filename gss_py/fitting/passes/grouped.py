@@ -259,8 +259,8 @@ class Grouped(RowPass):
             else f"Keep each series of errors within one level of the largest factor, by {option('groups')}"
         )
         raise FitError(
-            f"{labels} has {products.linked[-1].shape[1]:,} effects that are linked by the rows they share, and "
-            f"must be solved together; the limit is {MOST_COLUMNS:,}. {remedy}."
+            f"{labels} has {products.linked[-1].shape[1]:,} effects that are linked by the rows they share, "
+            f"and must be solved together; the limit is {MOST_COLUMNS:,}. {remedy}."
         )
 
     def _refuse_redundant(self, fit: GroupedFit) -> None:
@@ -268,8 +268,9 @@ class Grouped(RowPass):
         for batch, free, (item, _) in zip(grouped.batches, grouped.free, grouped.owners, strict=True):
             if free and np.linalg.eigvalsh(effects.influences(batch.positions).mean(axis=0))[0] < 1e-10:
                 raise FitError(
-                    f"{grouped.design.components[item.term].label} has effects that the fixed terms can already "
-                    "fit without a penalty, as when its factor is also a term of its own. Remove one of them."
+                    f"{grouped.design.components[item.term].label} has effects that the fixed terms can "
+                    "already fit without a penalty, as when its factor is also a term of its own. Remove "
+                    "one of them."
                 )
 
 

@@ -122,7 +122,7 @@ class GroupedErrors(Grouped):
     def _best(
         self, under: Callable[[Errors], GroupedProducts], errors: Errors, theta: np.ndarray | None
     ) -> tuple[Errors, GroupedFit]:
-        """By quasi-Newton steps on the profile, whose slope is that at the best covariances of the effects."""
+        """By quasi-Newton steps on the profile, whose slope is that at the effects' best covariances."""
         (_, lags, sources), regular, unit = self._links, errors.regular, self.n**0.5
         start, bounds = [], []
         if errors.variances is not None:

@@ -38,9 +38,9 @@ def group_notes(model: Model) -> Iterator[Note]:
         yield Note(
             "few_levels",
             f"{name} has random effects but only {counts[name]} levels, too few to tell their variance, so "
-            "limits for the population are wide and rough. If these levels are the ones of interest, make them "
-            f"fixed: write {fixed} "
-            "as a term in their place, and by= for a slope or a curve at each level.",
+            "limits for the population are wide and rough. If these levels are the ones of interest, make "
+            f"them fixed: write {fixed} as a term in their place, and by= for a slope or a curve at each "
+            "level.",
         )
     estimated = [
         own
@@ -56,16 +56,16 @@ def group_notes(model: Model) -> Iterator[Note]:
     if zeros:
         yield Note(
             "zero_variance",
-            f"The variance of the random {listing(zeros)} is estimated as zero: the levels differ no more than "
-            "noise would make them. The fit is sound, and is that of the model without it. The upper limit among "
-            "the variance components says how large it could still be.",
+            f"The variance of the random {listing(zeros)} is estimated as zero: the levels differ no more "
+            "than noise would make them. The fit is sound, and is that of the model without it. The upper "
+            "limit among the variance components says how large it could still be.",
         )
     for own in (own for own in estimated if own.is_singular and not own.is_zero.any()):
         yield Note(
             "singular_covariance",
-            f"The effects of {design.components[own.item.term].label} are estimated as perfectly correlated: the "
-            "levels vary in fewer ways than the term allows. The fit is sound. For a simpler one, write || or "
-            "drop a slope.",
+            f"The effects of {design.components[own.item.term].label} are estimated as perfectly "
+            "correlated: the levels vary in fewer ways than the term allows. The fit is sound. For a "
+            "simpler one, write || or drop a slope.",
         )
     yield from _short_curves(model)
 
@@ -83,8 +83,9 @@ def _short_curves(model: Model) -> Iterator[Note]:
         if has_more and model.variances.effects.influences(last).mean() > _LAST_SHARE:
             yield Note(
                 "largest_rank",
-                f"Each level's curve in {model.design.components[own.item.term].label} has {rank} functions, and "
-                f"the data ask for more, so finer detail is smoothed away. Give that curve k={2 * rank + 2}.",
+                f"Each level's curve in {model.design.components[own.item.term].label} has {rank} "
+                "functions, and the data ask for more, so finer detail is smoothed away. Give that curve "
+                f"k={2 * rank + 2}.",
             )
 
 
@@ -103,6 +104,6 @@ def identifier_notes(model: Model) -> Iterator[Note]:
         if not (values % 1).any() and 2 * len(np.unique(values)) <= len(values):
             yield Note(
                 "identifier_smoothed",
-                f"{text} looks like an identifier, but it holds numbers, so {component.label} is a smooth curve "
-                f"over their order. For an effect of each one, write (1 | {text}) instead.",
+                f"{text} looks like an identifier, but it holds numbers, so {component.label} is a smooth "
+                f"curve over their order. For an effect of each one, write (1 | {text}) instead.",
             )

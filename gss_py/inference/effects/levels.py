@@ -39,7 +39,7 @@ class LevelEffects:
 
 
 def drawn_by_level(model: Model, term: int) -> RandomTerm | None:
-    """The term, if it is random and not a smooth of so few levels that an ordinary figure can name them all."""
+    """The term, if it is random and not a smooth of so few levels that an ordinary figure will do."""
     design = model.design
     for item in (item for item in design.random if item.term == term):
         if design.formula.terms[term].bar or design.eliminated or design.levels_of(item) > MOST_NAMED:
@@ -66,7 +66,7 @@ def sorted_effects(model: Model, item: RandomTerm) -> list[LevelEffects]:
 
 
 def level_curves(model: Model, item: RandomTerm) -> Curves | None:
-    """If the term varies along one number: the fixed terms in that alone, and some levels' curves about them."""
+    """If the term varies along one number: the fixed terms in that alone, among some levels' curves."""
     design, axes = model.design, Axes(model)
     group = axes.variables[design.group_of(item).text]
     others = [axis for axis in axes.of_term(item.term) if axis.text != group.text]

@@ -28,8 +28,8 @@ def level_drawings(item: RandomTerm, wording: Wording, title: str = "") -> list[
             Drawing(
                 partial(terms.draw, panel=curves, title=f"{start}Each level's curve", wording=wording),
                 f"The population's curve against {curves.axis.name}, among those of {some} levels of {name}.",
-                f"The blue curve is the population's, with its pointwise 95% band. Grey curves are those of {some} "
-                f"levels of {var(name)}, each over its own data.",
+                "The blue curve is the population's, with its pointwise 95% band. Grey curves are those of "
+                f"{some} levels of {var(name)}, each over its own data.",
             )
         )
     for effects in sorted_effects(model, item)[:_MOST_EFFECTS]:
@@ -44,8 +44,8 @@ def level_drawings(item: RandomTerm, wording: Wording, title: str = "") -> list[
                         _distribution, effects=effects, title=f"{start}All {len(table):,} levels", label=label
                     ),
                     f"A histogram of the {effects.name} effects of the levels of {name}. {extent}",
-                    "The line is the normal law that the levels are drawn from. Predicted effects are shrunken, so "
-                    "they spread less than it does.",
+                    "The line is the normal law that the levels are drawn from. Predicted effects are "
+                    "shrunken, so they spread less than it does.",
                 )
             )
         heading = "The highest and lowest levels" if is_many else "The levels in order"
