@@ -166,6 +166,8 @@ def draw(seed):
         options["bounds"] = pick([(low, None), (None, high), (low, high)])
     limits = pick([{"equal": low}, {"lower": high}, {"upper": low}]) if chance(0.06) else None
     formula = "y ~ " + " + ".join(terms)
+    if seed % 2:
+        formula = formula.replace("poly(a, 2)", ["bs(a, df=4)", "cr(a, df=4)"][seed // 2 % 2])
     n, source = pick([60, 120, 120, 250]), pick(SOURCES)
     if seed >= FIRST_LARGE:
         n, source = LARGE_ROWS, pick(["pandas", "pandas", "folder", "dask"])

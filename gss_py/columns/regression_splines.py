@@ -1,6 +1,7 @@
 """The margins of bs(), cr() and cc(). formulaic places the knots and defines the columns."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,9 @@ def regression_spline(
     """With the columns' names. If they add up to a constant, the first is left out unless wanted `whole`."""
     from formulaic.transforms import TRANSFORMS
 
-    options, state, name = dict(spec.options, extrapolation="extend"), {}, spec.variable.text  # type: ignore[var-annotated]
+    name = spec.variable.text
+    options: dict[str, Any] = {**spec.options, "extrapolation": "extend"}
+    state: dict[str, Any] = {}
     if spec.transform != "bs" and not options.keys() & {"df", "knots"}:
         raise FormulaError(
             f"{spec.label} needs its size. Write {spec.transform}({name}, df=6), or give knots=."
