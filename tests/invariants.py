@@ -98,7 +98,7 @@ class Trial:
             fit = partial(fit_within, sketching(3000, 3000)) if case.is_large else gss.ssanova
             self.fit = fit(case.formula, source, **arguments)
         data = case.data()
-        self.rows = data.dropna()
+        self.rows = data if case.options.get("missing") == "keep" else data.dropna()
         self.band = self.fit.interval(self.rows, scale="link")
 
     @property
@@ -249,7 +249,7 @@ class Trial:
             assert {"equal": abs(miss), "lower": -miss, "upper": miss}[side] < 1e-6
         for shape, sign in (("increasing", 1), ("decreasing", -1)):
             if shape in self.case.formula and "by=" not in self.case.formula:
-                curve = fit.predict(pd.DataFrame({"a": np.sort(self.rows.a)}), terms=fit.terms[0])
+                curve = fit.predict(pd.DataFrame({"a": np.sort(self.rows.a.dropna())}), terms=fit.terms[0])
                 assert (sign * np.diff(curve) > -1e-7).all()
 
     def check_options_matter(self):
@@ -258,7 +258,7 @@ class Trial:
         if not names:
             return
         name = self.rng.choice(sorted(names))
-        with_it = {"ar1": ("order", "groups"), "method": ("sigma", "alpha")}
+        with_it = {"ar1": ("order", "groups"), "method": ("sigma", "alpha", "folds")}
         other = _fit(self.case.changed(**dict.fromkeys([name, *with_it.get(name, ())])))
         figures = [[fit.score, fit.sigma, fit.edf] for fit in (self.fit, other)]
         same = np.allclose(*figures, rtol=1e-9, atol=0)

@@ -106,6 +106,11 @@ def _linked(design: Design) -> list[tuple[int, ...]]:
 
 def _refuse_dependent(design: Design, asker: str) -> None:
     """x and x² cannot be moved one at a time. A cycle can, since every phase comes round."""
+    for mark in (variable for variable in design.formula.variables if variable.gaps_of):
+        raise FitError(
+            f"{asker} is not available with {mark.text}, which varies with {mark.gaps_of}. Leave out "
+            f"{option('missing', 'keep')}. {_REMEDY}"
+        )
     cycles = {
         inputs[0]
         for margin, inputs in zip(design.margins, design.inputs, strict=True)
