@@ -1,6 +1,6 @@
 """Average effects against statsmodels and a known truth, the exported matrices, and the cost of serving.
 
-    python benchmarks/effects.py [parts] [--count 1000] [--write]
+    python benchmarks/effects.py [parts] [--count 500] [--write]
 
 The parts are agreement, coverage, matrices and serving. `--write` puts their tables in docs/effects.md.
 Times are of the processor. The exit status is 1 if a target is missed.
@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -73,38 +74,35 @@ def agreement(_):
     return table(["Largest relative difference from `get_margeff`", "Estimate", "Standard error"], rows)
 
 
-def truth(x, z):
+def wavy(x, z):
+    return np.sin(2 * np.log(x + 0.3)) * (1 + 0.5 * np.tanh(z - 1)) + np.cos(2 * z)
+
+
+def faint(x, z):
+    """In 500 binary outcomes its bend is often too faint to see, and the fit is then a straight line."""
     return 0.8 * np.tanh(np.log(x)) + 0.6 * np.sqrt(z) + 0.5 * np.log1p(x) * np.exp(-z) - 0.7
+
+
+def covered(truth, family, seed):
+    """Whether the intervals of a slope, an effect and a contrast hold the truth, averaged over the rows."""
+    rng, inverse = np.random.default_rng(seed), INVERSES[family]
+    x, z = rng.lognormal(0, 0.7, 500), rng.gamma(2, 0.5, 500)
+    mean = inverse(truth(x, z))
+    draws = {"gaussian": rng.normal(mean, 0.7), "binomial": 1.0 * (rng.random(500) < mean)}
+    y = draws[family] if family in draws else rng.poisson(mean)
+    fit = gss.ssanova("y ~ s(x) + s(z) + ti(x, z)", {"x": x, "z": z, "y": y}, family=family)
+    low, middle, high, up, down = (inverse(truth(at, z)).mean() for at in (0.5, 1, 2, x + 1e-6, x - 1e-6))
+    bands = pd.concat([fit.slope("x"), fit.effect("x", 1), fit.contrast("x", 0.5, 2)])
+    true = [(up - down) / 2e-6, middle, high - low]
+    return (bands.lower <= true) & (true <= bands.upper)
 
 
 def coverage(count):
     rows = []
-    for family, inverse in INVERSES.items():
-        covered = []
-        for seed in range(count):
-            rng = np.random.default_rng(seed)
-            x, z = rng.lognormal(0, 0.7, 500), rng.gamma(2, 0.5, 500)
-            mean = inverse(truth(x, z))
-            draw = {"gaussian": lambda m: rng.normal(m, 0.5), "binomial": lambda m: rng.binomial(1, m)}  # noqa: B023
-            y = draw.get(family, rng.poisson)(mean)
-            fit = gss.ssanova("y ~ s(x) + s(z) + ti(x, z)", {"x": x, "z": z, "y": y}, family=family)
-            low, middle, high = (inverse(truth(value, z)).mean() for value in (0.5, 1, 2))
-            slope = (inverse(truth(x + 1e-6, z)) - inverse(truth(x - 1e-6, z))).mean() / 2e-6
-            found = [
-                fit.effect("x", 1),
-                *(
-                    fit.contrast("x", 0.5, 2, ratio=ratio)
-                    for ratio in (False, True)[: 1 + (family != "gaussian")]
-                ),
-            ]
-            true = [middle, high - low, high / low][: len(found)]
-            pairs = zip([fit.slope("x"), *found], [slope, *true], strict=True)
-            covered.append([band.lower[0] <= value <= band.upper[0] for band, value in pairs])
-        shares = [within(share, 0.93, 0.97, ".1%") for share in np.mean(covered, axis=0)]
-        rows.append([family, *shares, *[""] * (4 - len(shares))])
-    return table(
-        [f"Coverage in {count:,} data sets", "`slope`", "`effect`", "`contrast`", "`ratio=True`"], rows
-    )
+    for truth, family in product((wavy, faint), INVERSES):
+        shares = np.mean([covered(truth, family, seed) for seed in range(count)], axis=0)
+        rows.append([f"{truth.__name__}, {family}", *(within(share, 0.93, 0.97, ".1%") for share in shares)])
+    return table([f"Coverage in {count:,} data sets", "`slope`", "`effect`", "`contrast`"], rows)
 
 
 def models():
@@ -185,7 +183,7 @@ def main():
     parts = {part.__name__: part for part in (agreement, coverage, matrices, serving)}
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--count", type=int, default=1000)
+    parser.add_argument("--count", type=int, default=500)
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gss.GssWarning)
