@@ -21,6 +21,7 @@ from gss_py.inference.effects import marginal
 from gss_py.inference.effects.axes import Axes
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.variables import terms_by_column
+from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import rows_to_predict
 from gss_py.report.plotted import EffectTable, Explanation
 
@@ -112,7 +113,7 @@ class Analysis(Estimates):
         Each term is measured from its mean over the rows fitted, so `Intercept` is the average row's
         prediction without its offset. The table's `plot(row=label)` draws one row.
         """
-        model = self._model
+        model = self._with_mean("explain()")
         parts = partial(parameters.parts, parameters.term_means(model))
         table = rowwise.table_of(parts, parameters.part_names(model), model, self._stream, data, unseen)
         return Explanation.of(table, model) if isinstance(table, pd.DataFrame) else table
@@ -131,7 +132,7 @@ class Analysis(Estimates):
     @entry_point
     def design_matrix(self, data: Any = None, *, unseen: str = "raise") -> pd.DataFrame:
         """The matrix whose product with `params` is the prediction on the link scale, less any offset."""
-        model = parameters.on_a_basis(self._model, "design_matrix()")
+        model = parameters.on_a_basis(self._with_mean("design_matrix()"), "design_matrix()")
         names = parameters.parameter_names(model)
         return rowwise.table_of(parameters.design_rows, names, model, self._stream, data, unseen)
 
@@ -143,7 +144,8 @@ class Analysis(Estimates):
 
         With one `seed` and `count`, a column is the same function whatever the `data`.
         """
-        model, (count, seed) = parameters.on_a_basis(self._model, "draws()"), _checked_draws(count, seed)
+        count, seed = _checked_draws(count, seed)
+        model = parameters.on_a_basis(self._with_mean("draws()"), "draws()")
         drawn = partial(parameters.mean_draws, count, seed)
         return rowwise.table_of(drawn, pd.RangeIndex(count, name="draw"), model, self._stream, data, unseen)
 
@@ -183,8 +185,20 @@ class Analysis(Estimates):
             which = held_out.dealt(rows, len(labels), seed)
         return held_out.cross_validation(self._model, rows, which, labels)
 
+    def _with_mean(self, task: str) -> Model:
+        if not self._model.likelihood.has_mean:
+            raise FitError(
+                f"{task} is about one prediction for each row, and a class has several. Use probabilities(), "
+                "or interval() with a class as part=."
+            )
+        return self._model
+
     def _on_response(self, x: Any, scale: str) -> bool:
-        known = list(self._model.design.schema.columns)
+        known = list(
+            (
+                self._with_mean(option("scale", scale)) if scale == "link" else self._model
+            ).design.schema.columns
+        )
         if not isinstance(x, str) or x not in known:
             raise FitError(
                 f"The model does not use a column {x!r}.{suggestion(x, known)} Its columns are "
@@ -237,7 +251,17 @@ class Analysis(Estimates):
         columns = {name: (column, scale) for name, column, scale in found}
         if values and x in columns:
             raise FitError(f"{x} is set in every row, so it cannot also be by=. Name another column.")
-        return Cohort.of(new.rows, columns, model.n if data is None else len(new.rows))
+        # A gap that was kept has no slope, and is in no group.
+        needed = [*columns, *[x] * (not values)]
+        lacking = [new.rows.marked(name) for name in needed if name in model.design.schema.fills]
+        rows, share = new.rows, model.n / len(new.rows) if data is None else 1
+        if lacking:
+            present = ~np.any(lacking, axis=0)
+            if not present.any():
+                raise DataError(f"No row has a value of {listing(needed)}, so there is nothing to average.")
+            rows = rows.take(present)
+            columns = {name: (column[present], scale) for name, (column, scale) in columns.items()}
+        return Cohort.of(rows, columns, round(share * len(rows)))
 
     def _column(
         self, role: str, given: Any, rows: Rows, data: Any, kept: np.ndarray | None = None

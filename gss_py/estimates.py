@@ -64,8 +64,11 @@ class Estimates(Result[Model]):
 
     @property
     def sigma(self) -> float:
-        """The error standard deviation at weight 1. For a family, the root of its dispersion, or 1."""
-        return self._model.likelihood.sigma(self._model.sigma)
+        """The error standard deviation at weight 1. For a family, the root of its dispersion, or 1.
+
+        Where `spread=` models σ, this is its geometric mean over the rows, and likewise for `dispersion`.
+        """
+        return self._model.typical_sigma
 
     @property
     def family(self) -> str:
@@ -124,13 +127,16 @@ class Estimates(Result[Model]):
 
     @property
     def fitted(self) -> pd.Series:
-        """The fit at each row used, on the response's scale. Like all values by row, it is lazy for Dask."""
+        """The fit at each row used, on the response's scale. Like all values by row, it is lazy for Dask.
+
+        For a multinomial response it is the probability of the row's own class, and the residual is the rest.
+        """
         return self._by_row("fitted", rowwise.fitted_means) if self._stream else _copy(self._fitted)
 
     @property
     def residuals(self) -> pd.Series:
         """The response less the fit, at each row used."""
-        if self._stream is not None:
+        if self._stream is not None or not self._model.likelihood.has_mean:
             return self.residuals_of("response")
         fitted = self.fitted
         return (self._model.training_rows("residuals").response - fitted).rename("residuals")

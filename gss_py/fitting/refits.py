@@ -39,6 +39,7 @@ class Refitter:
         self.model, self.rows, self.columns = model, rows, PointValues(model.design, model.basis)
         found = {name: getattr(model.likelihood, name) for name in ("average", "parameters", "arrays")}
         first = replace(model.options.family, **found, errors=model.errors)
+        first = model.likelihood if model.design.formula.parts else first
         self.smoother = smoother_for(
             model.design, rows, first, model.options, model.search.fixed, model.budget, model.observed.source
         )
@@ -48,7 +49,7 @@ class Refitter:
     def planner(self) -> RankPlanner:
         rows = self.smoother.rows
         layout = Layout.of(self.model.design, rows.planning_rows)
-        return RankPlanner(layout, rows.planning_rows, rows.budget, rows.n)
+        return RankPlanner(layout, rows.planning_rows, rows.budget, rows.source.n)
 
     def working(self, basis: Basis) -> WorkingProblem:
         """About the model's fit."""

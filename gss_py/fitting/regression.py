@@ -9,17 +9,19 @@ import numpy as np
 
 from gss_py.budget import Budget
 from gss_py.columns.design import Design
+from gss_py.columns.joining import of_each_part
 from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.moments import with_exact_moments
 from gss_py.columns.sampling import bounded_sample, canonical_order
 from gss_py.columns.smooths import Chosen
-from gss_py.data import Rows, Training, training_rows
+from gss_py.data import Rows, Training
+from gss_py.data.gaps import keeping_gaps
 from gss_py.data.large import Blocks, open_blocks, streamed_training
 from gss_py.data.predictors import without_dot
 from gss_py.data.rows import refuse_extreme_size
 from gss_py.data.source import Resident, Source
 from gss_py.data.structure import Structure
-from gss_py.data.training import Recipe
+from gss_py.data.training import Recipe, in_memory
 from gss_py.errors import FitError, FormulaError, keyword, option
 from gss_py.fitting.adaptation import Solved
 from gss_py.fitting.constraints.constraining import constrain
@@ -29,10 +31,19 @@ from gss_py.fitting.curve import is_lone_curve, solve_curve
 from gss_py.fitting.holding import fixed_theta, refuse_unreachable
 from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
+from gss_py.fitting.parts import (
+    after_even_fit,
+    for_each_class,
+    for_parts,
+    with_every_part,
+    with_given_parts,
+    with_leverages,
+)
 from gss_py.fitting.passes.base import RowPass, working_rows
 from gss_py.fitting.passes.direct import InBlocks, InMemory
 from gss_py.fitting.passes.profiled import Profiled, with_final_baseline
 from gss_py.fitting.passes.sketched import Sketched
+from gss_py.fitting.passes.stacked import Stacked
 from gss_py.fitting.passes.whitened import Whitened, first_errors
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.safeguards import SeparationGuard
@@ -44,6 +55,7 @@ from gss_py.formula.dot import has_dot
 from gss_py.formula.foreign import as_text
 from gss_py.likelihoods import Likelihood
 from gss_py.likelihoods.baseline import WithBaseline
+from gss_py.likelihoods.joint import Joint
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model
@@ -55,15 +67,6 @@ def prepare(formula: Any, data: Any, context: Any, **given: Any) -> tuple[Formul
     options, text, notes = Options.checked(**given), as_text(formula), list[Note]()
     if has_dot(text):
         text, notes = without_dot(text, data, context, options.columns, options.missing == "keep")
-    parsed, training = _read(parse(text, context), data, options, given)
-    return parsed, training._replace(notes=(*notes, *training.notes)), options
-
-
-def _read(parsed: Formula, data: Any, options: Options, given: dict[str, Any]) -> tuple[Formula, Training]:
-    if (blocks := open_blocks(data)) is not None:
-        _refuse_unstreamable(blocks, options, given.get("weights"))
-        recipe = Recipe(parsed, options.weights, options.missing, options.family.responses)
-        return parsed, streamed_training(blocks, recipe)
     structure = Structure(
         options.ar1 is not None,
         options.order,
@@ -73,15 +76,15 @@ def _read(parsed: Formula, data: Any, options: Options, given: dict[str, Any]) -
         options.clusters,
         folds=options.folds if isinstance(options.folds, str) else None,
     )
-    training = training_rows(
-        parsed,
-        data,
-        weights=given.get("weights"),
-        missing=options.missing,
-        allowed=options.family.responses,
-        structure=structure,
-    )
-    return parsed, training
+    weights = given.get("weights")
+    parsed = with_given_parts(parse(text, context), options, context)
+    recipe = Recipe(parsed, weights, options.missing, options.family.responses, structure)
+    if (blocks := open_blocks(data)) is not None:
+        _refuse_unstreamable(blocks, options, weights)
+    if options.missing == "keep":
+        recipe = keeping_gaps(recipe, data)
+    training = in_memory(recipe, data) if blocks is None else streamed_training(blocks, recipe)
+    return with_every_part(recipe.formula, training, options), training._replace(notes=tuple(notes)), options
 
 
 @activity("Fitting")
@@ -100,6 +103,8 @@ def fit_model(
         )
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
+    formula = for_each_class(formula, training, options)
+    options = for_parts(formula, options, bool(shaped))
     if not options.family.has_intercept:
         _refuse_beside_baseline(formula, options, constraints)
     needs_all = (
@@ -122,6 +127,8 @@ def fit_model(
     # Constraints lower tr A, so their fit may have a GCV score where alpha leaves the free one none.
     may_regain = options.alpha > 1 and solved.estimate.solution.residual_df > 1
     free = model_of(smoother, solved, observed_in(training, smoother), layout.notes, may_regain)
+    if isinstance(smoother.rows, Stacked):
+        return with_leverages(free, smoother.rows, solved.estimate)
     model = constrain(free, smoother, solved.estimate, constraints, layout, smoother.rows.planning_rows)[0]
     if may_regain and not model.is_constrained:
         refuse_unscored(smoother, solved.estimate)
@@ -139,7 +146,9 @@ def smoother_for(
 ) -> Smoother:
     """With the pass that suits the errors and the rows. With a `source`, `rows` are a sample of it."""
     row_pass: RowPass
-    if not likelihood.errors.is_independent:
+    if isinstance(likelihood, Joint):
+        row_pass = Stacked(rows, likelihood, budget, design)
+    elif not likelihood.errors.is_independent:
         row_pass = Whitened(rows, likelihood, budget, fixed, options.ar1 == "estimate")
     elif isinstance(likelihood, WithBaseline):
         row_pass = Profiled(rows, likelihood, budget)
@@ -172,14 +181,22 @@ def _set_up(
     )
     likelihood = options.family.prepared(whole, formula.response.text)
     over = rows if options.average == "data" else None
-    layout = lay_out(formula, schema, working_rows(likelihood, rows), chosen, whole, source, over)
+    guess = None
+    if isinstance(likelihood, Joint) and likelihood.even is not None:
+        alone = replace(options.by(), family=likelihood.even, solver="lowrank", spread=None, zeros=None)
+        even = _free_fit(formula.parts[""], training, budget, rows, alone, chosen)
+        likelihood, rows, guess = after_even_fit(likelihood, even, rows)
+    planning = working_rows(likelihood, rows)
+    layout = of_each_part(formula, lambda part: lay_out(part, schema, planning, chosen, whole, source, over))
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
     design, fixed = layout.design, fixed_theta(layout.design, rows, options, n)
     refuse_too_many_cells(options, n, design.null_size, budget)
     refuse_unreachable(design, options, fixed, n)
     shapes_and_bounds(design, options, rows)
     likelihood = replace(likelihood, errors=first_errors(options, rows, schema, training.covariance_root))
-    return smoother_for(design, rows, likelihood, options, fixed, budget, source), layout
+    smoother = smoother_for(design, rows, likelihood, options, fixed, budget, source)
+    smoother.guess = None if guess is None else np.append(guess, np.zeros(len(fixed) - len(guess)))
+    return smoother, layout
 
 
 def _solve(smoother: Smoother, layout: Layout) -> Solved:
@@ -188,7 +205,7 @@ def _solve(smoother: Smoother, layout: Layout) -> Solved:
         return solve_curve(smoother, layout)
     if options.solver == "exact" or (options.solver == "auto" and options.interpolates):
         return solve_exact(smoother, design)
-    planner = RankPlanner(layout, rows.planning_rows, rows.budget, rows.n)
+    planner = RankPlanner(layout, rows.planning_rows, rows.budget, rows.source.n)
     refuse_too_many_cells(options, rows.n, design.null_size + planner.least.sum(), rows.budget)
     solved = solve_low_rank(smoother, planner)
     affordable = rows.n <= min(rows.budget.fallback_rows, most_exact_rows(len(design.subspaces), rows.budget))
@@ -204,7 +221,7 @@ def _refuse_unstreamable(blocks: Blocks, options: Options, weights: Any) -> None
         option("method", options.method): (options.leaves_rows_out, f"Use {option('method', 'gcv')}"),
         option("smoothing", 0): (options.interpolates, "Give a positive smoothing"),
         option("clusters"): (bool(options.clusters), f"For independent rows use {option('vcov', 'robust')}"),
-        option("family", options.family.name): (options.family.needs_all_rows, "Fit a sample of them"),
+        options.cause_of_parts: (options.family.needs_all_rows, "Fit a sample of them"),
         "weights= as an array": (
             weights is not None and not options.weights,
             "Make it a column and give its name",

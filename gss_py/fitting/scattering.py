@@ -16,10 +16,11 @@ from gss_py.engine.scatter import Scatter, root_of
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import shares, side_by_side
 from gss_py.errors import FitError
-from gss_py.fitting.passes.profiled import efficient_rows
+from gss_py.fitting.passes.profiled import copies_in, efficient_rows
 from gss_py.fitting.working import Point
 from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.likelihoods.baseline import WithBaseline
+from gss_py.likelihoods.joint import Joint
 from gss_py.posterior.model import Model
 
 Total = TypeVar("Total")
@@ -68,12 +69,15 @@ class WorkingRows:
 
         def scatter(units: tuple[np.ndarray, np.ndarray | None]) -> Scatter:
             positions, sizes = units
+            if (count := self.likelihood.predictors) > 1:
+                # A row's predictors are one unit.
+                sizes = count * (np.ones(len(positions), dtype=int) if sizes is None else sizes)
             if sizes is None or sizes[0] <= width + 1:
                 return Scatter.of(build(positions), sizes)
             root = reduce(joined_roots, (triangle(build(positions[part])) for part in pieces(len(positions))))
             return Scatter.of(root, np.array([len(root)]))
 
-        parts = list(_whole_units(rows, pieces, width + 1))
+        parts = list(_whole_units(rows, pieces, (width + 1) // self.likelihood.predictors))
         totals = side_by_side(
             lambda share: reduce(join, (work(scatter(units)) for units in share)), shares(parts), long=True
         )
@@ -90,8 +94,16 @@ class WorkingRows:
                 some = some if weighted else replace(some, weights=None)
                 return columns.whitened(some, Expansion.of_responses(some))
             block = columns.block(some, 1)
-            eta = (block[:, :-1] @ self.point.coefficients)[:, None] + columns.known(some)
-            return columns.whitened(some, likelihood.expand(some, eta), block)
+            eta = (block[:, :-1] @ self.point.coefficients).reshape(-1, len(some)).T + columns.known(some)
+            whitened = columns.whitened(some, likelihood.expand(some, eta), block)
+            if self.counted and isinstance(likelihood, Joint) and likelihood.counts_rows:
+                # Each of a row's copies is independent, and has its own small leverage.
+                shrunk = (
+                    whitened[:, :-1]
+                    * (1 - np.tile(copies_in(rows)[positions], eta.shape[1]) ** -0.5)[:, None]
+                )
+                whitened -= np.column_stack([shrunk, shrunk @ self.point.coefficients])
+            return whitened.reshape(-1, len(some), block.shape[1]).swapaxes(0, 1).reshape(block.shape)
 
         if likelihood.errors.is_independent:
             return partial(build, True)
@@ -150,15 +162,15 @@ class _Sifter:
 def scatter_of(model: Model, rows: WorkingRows, fit: Solution, coefficients: np.ndarray) -> Scatter:
     """All the units, if they are few. Otherwise most are summed up at these `coefficients`, of this `fit`."""
     budget, problem = model.budget, model.problem
-    most = budget.flipped_rows
+    most = budget.flipped_rows * model.design.predictors
     if model.options.clusters:
         most = max(most, budget.kept_cells // (problem.width + 1))
-    variance = max(fit.penalised_rss / model.n, 1e-290)
+    variance = max(fit.penalised_rss / problem.n, 1e-290)
     sifter = _Sifter(coefficients, 1 / problem.squares.clip(1e-290), variance, most)
     (scatter, _), meat = rows.total(model, sifter.start, sifter.join)
     if not isinstance(meat, np.ndarray):
         return scatter
-    return replace(scatter, rest=root_of(meat * (model.n / max(fit.residual_df, 1.0))))
+    return replace(scatter, rest=root_of(meat * (problem.n / max(fit.residual_df, 1.0))))
 
 
 def for_saving(model: Model, with_rows: bool) -> Model:

@@ -51,10 +51,16 @@ def placed(model: Model, query: Query, new: NewRows, outside: str) -> NewRows:
     """The rows as `outside` wants them, with a warning for those still beyond a domain and for wild ones."""
     if outside != "extend":
         new = _within_range(model, query, new, outside)
-    beyond = _warn_beyond_domain(model, query, new)
-    is_whole = len(query.terms) == len(model.design.components) and not query.derivative
+    reported = _warn_beyond_domain(model, query, new)
+    for name, filled in new.rows.gaps.items():
+        reported |= filled
+        text = f"{filled.sum():,} of {len(new.index):,} rows have a gap in {name}, which had none in the fit."
+        if filled.any():
+            warn(Note("unseen_gap", f"{text} Its terms are averaged over the data there."))
+    is_whole = {*model.design.terms_of(0)} <= {*query.terms} and not query.derivative
+    is_whole &= model.design.schema.variables.keys() <= new.rows.values.keys()
     if model.observed.footprint and is_whole and not isinstance(new.rows, PairedRows):
-        _warn_wild(model, model.observed.footprint, new, beyond)
+        _warn_wild(model, model.observed.footprint, new, reported)
     return new
 
 

@@ -29,6 +29,7 @@ from gss_py.formula import Expression, Formula
 from gss_py.likelihoods import KINDS, Likelihood
 from gss_py.likelihoods.covariance import Errors
 from gss_py.likelihoods.links import LINKS, Link
+from gss_py.likelihoods.spread import SPREADS
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
@@ -62,10 +63,11 @@ from gss_py.storage.versions import too_new
 Stored = TypeVar("Stored", bound=type)
 
 
-def _likelihood(name: str, **attributes: Any) -> Likelihood:
+def _likelihood(name: str, with_spread: bool, **attributes: Any) -> Likelihood:
     if name not in KINDS:
         raise too_new(f"is of the family {name!r}")
-    return KINDS[name](**attributes)
+    require(not with_spread or KINDS[name] in SPREADS, "its family has no spread")
+    return (SPREADS[KINDS[name]] if with_spread else KINDS[name])(**attributes)
 
 
 def _link(name: str, power: float | None) -> Link:
@@ -177,9 +179,12 @@ SCHEMA: dict[str, Kind] = {
         vcov=Key(str, "model"),
         clusters=Key(str | None, None),
         average=Key(str, "domain"),
+        spread=Key(str | None, None),
+        zeros=Key(str | None, None),
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,
+        with_spread=Key(bool, False, get=lambda family: type(family) in SPREADS.values()),
         average=float, floor=float, errors=Errors, parameters=Key([float], ()),
         arrays=Key({str: ndarray}, {}),
     ),
@@ -231,19 +236,27 @@ SCHEMA: dict[str, Kind] = {
         totals=Totals | None, scatter=Key(Scatter | None, None),
         footprint=Key(Footprint | None, None),
     ),
-    "footprint": Kind(Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float),
+    "footprint": Kind(
+        Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float,
+        nodes=Key({str: ndarray}, {}),
+    ),
     "footprint/line": Kind(Occupancy, cuts=ndarray, is_empty=ndarray, band=ndarray),
     "scatter": Kind(Scatter, rows=ndarray, sizes=ndarray, rest=ndarray),
     "rows": Kind(
         Rows, values={str: ndarray}, columns={str: ndarray}, response=ndarray | None, weights=ndarray | None,
         offset=ndarray | None, index=Index, new_labels=Key({str: ndarray}, {}),
         structure=Key({str: ndarray}, {}),
+        gaps=Key({str: ndarray}, {}),
     ),
-    "dropped": Kind(Dropped, total=int, missing=int, zero_weight=int, by_column={str: int}),
+    "dropped": Kind(
+        Dropped, total=int, missing=int, zero_weight=int, by_column={str: int},
+        responses=Key((float, float, float), (0.0, 0.0, 0.0)),
+    ),
     "totals": Kind(Totals, n=int, weight=float, log_weights=float, moments={str: _PAIR}),
     "schema": Kind(
         Schema, columns={str: Scale}, variables={str: Scale}, outcomes=_LEVELS,
         structure=Key({str: Scale}, {}),
+        fills=Key({str: float}, {}), gapped=Key([str], ()),
     ),
     "scale": Kind(
         Scale, _scale, kind=Key(str, "number"), levels=_LEVELS, ordered=Key(bool, False),
@@ -304,7 +317,7 @@ SCHEMA: dict[str, Kind] = {
     "density/axis": Kind(
         support=_PAIR, warp=Key(OneOf(_PAIR, None), None), box=Key(_PAIR, (0.0, 1.0)),
         plateau=Key(_PAIR, (-inf, inf)), spread=Key(float, 1.0), found=Key((bool, bool), (False, False)),
-        periodic=Key(bool, False),
+        periodic=Key(bool, False), is_shaped=Key(bool, False),
     ),
     "density/cells": Kind(edges=[ndarray], counts=ndarray),
     "density/log-spline": Kind(
@@ -364,4 +377,4 @@ def storable(name: str) -> Callable[[Stored], Stored]:
 def kind_names() -> dict[type, str]:
     """By exact class, so that a new subclass is never saved as its parent. The families share one kind."""
     names = {kind.cls: name for name, kind in SCHEMA.items() if kind.cls}
-    return names | dict.fromkeys(KINDS.values(), "likelihood")
+    return names | dict.fromkeys([*KINDS.values(), *SPREADS.values()], "likelihood")
