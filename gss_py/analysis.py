@@ -20,8 +20,7 @@ from gss_py.inference import held_out, parameters
 from gss_py.inference.effects import marginal
 from gss_py.inference.effects.axes import Axes
 from gss_py.inference.effects.cohorts import Cohort
-from gss_py.inference.variables import terms_by_column
-from gss_py.posterior.model import Model
+from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.prediction import rows_to_predict
 from gss_py.report.plotted import EffectTable, Explanation
 
@@ -111,11 +110,19 @@ class Analysis(Estimates):
         """Columns for the intercept, each term and any offset, which add up to the prediction's link.
 
         Each term is measured from its mean over the rows fitted, so `Intercept` is the average row's
-        prediction without its offset. The table's `plot(row=label)` draws one row.
+        prediction without its offset. The table's `plot(row=label)` draws one row. For a multinomial
+        response this table, `design_matrix` and `draws` have their columns under each class.
         """
-        model = self._with_mean("explain()")
+        model = self._model
         parts = partial(parameters.parts, parameters.term_means(model))
-        table = rowwise.table_of(parts, parameters.part_names(model), model, self._stream, data, unseen)
+        table = rowwise.table_of(
+            parts,
+            parameters.by_class(model, parameters.summand_names(model)),
+            model,
+            self._stream,
+            data,
+            unseen,
+        )
         return Explanation.of(table, model) if isinstance(table, pd.DataFrame) else table
 
     @property
@@ -132,8 +139,8 @@ class Analysis(Estimates):
     @entry_point
     def design_matrix(self, data: Any = None, *, unseen: str = "raise") -> pd.DataFrame:
         """The matrix whose product with `params` is the prediction on the link scale, less any offset."""
-        model = parameters.on_a_basis(self._with_mean("design_matrix()"), "design_matrix()")
-        names = parameters.parameter_names(model)
+        model = parameters.on_a_basis(self._model, "design_matrix()")
+        names = parameters.by_class(model, parameters.parameter_names(model))
         return rowwise.table_of(parameters.design_rows, names, model, self._stream, data, unseen)
 
     @entry_point
@@ -145,9 +152,10 @@ class Analysis(Estimates):
         With one `seed` and `count`, a column is the same function whatever the `data`.
         """
         count, seed = _checked_draws(count, seed)
-        model = parameters.on_a_basis(self._with_mean("draws()"), "draws()")
+        model = parameters.on_a_basis(self._model, "draws()")
+        names = parameters.by_class(model, pd.RangeIndex(count, name="draw"), with_first=True)
         drawn = partial(parameters.mean_draws, count, seed)
-        return rowwise.table_of(drawn, pd.RangeIndex(count, name="draw"), model, self._stream, data, unseen)
+        return rowwise.table_of(drawn, names, model, self._stream, data, unseen)
 
     @entry_point
     def simulate(
@@ -185,20 +193,8 @@ class Analysis(Estimates):
             which = held_out.dealt(rows, len(labels), seed)
         return held_out.cross_validation(self._model, rows, which, labels)
 
-    def _with_mean(self, task: str) -> Model:
-        if not self._model.likelihood.has_mean:
-            raise FitError(
-                f"{task} is about one prediction for each row, and a class has several. Use probabilities(), "
-                "or interval() with a class as part=."
-            )
-        return self._model
-
     def _on_response(self, x: Any, scale: str) -> bool:
-        known = list(
-            (
-                self._with_mean(option("scale", scale)) if scale == "link" else self._model
-            ).design.schema.columns
-        )
+        known = list(self._model.design.schema.columns)
         if not isinstance(x, str) or x not in known:
             raise FitError(
                 f"The model does not use a column {x!r}.{suggestion(x, known)} Its columns are "
@@ -212,10 +208,11 @@ class Analysis(Estimates):
         if levels := schema.factors().get(x):
             return list(levels)
         if model.rows is not None:
-            values = model.rows.columns[x]
+            values = model.rows.columns[x][~model.rows.marked(x)]
         elif data is not None and has_column(data, x):
             with collected_warnings():
-                values = rowwise.weighted("population", model, data).rows.columns[x]
+                rows = rowwise.weighted("population", model, data).rows
+            values = rows.columns[x][~rows.marked(x)]
         else:
             axis = Axes(model).variables.get(x)
             values = axis.grid(30) if axis and axis.is_known else np.empty(0)
@@ -240,9 +237,9 @@ class Analysis(Estimates):
                 name: model.design.schema.columns[name].decode(column[:1])[0]
                 for name, column in new.rows.columns.items()
             }
-            rows_to_predict(
-                model, Query(terms_by_column(model.design).get(x, ())), {**first, x: list(values)}
-            )
+            # For the warning of values beyond the data.
+            terms = tuple(k for k, names in enumerate(columns_by_term(model.design)) if x in names)
+            rows_to_predict(model, Query(terms), {**first, x: list(values)})
         several = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
         found = [
             self._column("by", given, new.rows, data, None if data is None else new.complete)
@@ -251,17 +248,8 @@ class Analysis(Estimates):
         columns = {name: (column, scale) for name, column, scale in found}
         if values and x in columns:
             raise FitError(f"{x} is set in every row, so it cannot also be by=. Name another column.")
-        # A gap that was kept has no slope, and is in no group.
-        needed = [*columns, *[x] * (not values)]
-        lacking = [new.rows.marked(name) for name in needed if name in model.design.schema.fills]
-        rows, share = new.rows, model.n / len(new.rows) if data is None else 1
-        if lacking:
-            present = ~np.any(lacking, axis=0)
-            if not present.any():
-                raise DataError(f"No row has a value of {listing(needed)}, so there is nothing to average.")
-            rows = rows.take(present)
-            columns = {name: (column[present], scale) for name, (column, scale) in columns.items()}
-        return Cohort.of(rows, columns, round(share * len(rows)))
+        whole = model.n if data is None else len(new.rows)
+        return Cohort.of(new.rows, columns, whole, [] if values else [x])
 
     def _column(
         self, role: str, given: Any, rows: Rows, data: Any, kept: np.ndarray | None = None

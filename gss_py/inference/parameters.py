@@ -4,6 +4,9 @@
 intercept alone.
 """
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -11,9 +14,11 @@ from gss_py.columns.queries import INTERCEPT, Functionals, Query, intercept_labe
 from gss_py.data import Rows
 from gss_py.errors import FitError
 from gss_py.fitting.refits import on_full_basis
+from gss_py.formula.formula import in_part
 from gss_py.inference.components import term_mean
 from gss_py.inference.resampling import refuse_beyond_basis
 from gss_py.likelihoods.joint import Joint
+from gss_py.posterior.laws import class_labels
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals, means, over_chunks, predict, predictors
 
@@ -23,6 +28,19 @@ def on_a_basis(model: Model, task: str) -> Model:
     model = on_full_basis(model)
     refuse_beyond_basis(model, task)
     return model
+
+
+def by_class(model: Model, names: Any, with_first: bool = False) -> pd.Index:
+    """The columns, under each class if each has a prediction. The first class has no predictor of its own."""
+    if model.likelihood.has_mean:
+        return pd.Index(names)
+    return pd.MultiIndex.from_product([class_labels(model)[not with_first :], names], names=["class", None])
+
+
+def _predictions(model: Model) -> list[Query]:
+    """The linear predictor of the mean, or that of each class but the first."""
+    count = 1 if model.likelihood.has_mean else model.design.predictors
+    return [Query.of(model.design, predictor=k) for k in range(count)]
 
 
 def parameter_names(model: Model) -> pd.Index:
@@ -52,37 +70,46 @@ def covariance(model: Model) -> pd.DataFrame:
 
 
 def design_rows(model: Model, rows: Rows) -> np.ndarray:
-    """[1 T Z], (n, M + p)."""
-    matrix = over_chunks(model, Query(Query.of(model.design).terms), rows, lambda part: part.matrix)
-    matrix[:, : int(model.design.formula.intercept)] = 1.0
+    """[1 T Z], (n, M + p), for each prediction side by side."""
+    return np.hstack([_columns(model, whole, rows) for whole in _predictions(model)])
+
+
+def _columns(model: Model, whole: Query, rows: Rows) -> np.ndarray:
+    matrix = over_chunks(model, Query(whole.terms), rows, lambda part: part.matrix)
+    matrix[:, whole.predictor : whole.predictor + whole.intercept] = 1.0
     return matrix
 
 
-def part_names(model: Model) -> list[str]:
+def summand_names(model: Model) -> list[str]:
     design = model.design
+    prefix = in_part(next(iter(design.formula.parts), ""), "")
     offsets = [f"offset({offset.text})" for offset in design.formula.offsets]
-    labels = [design.components[term].label for term in design.terms_of(0)]
+    labels = [design.components[term].label.removeprefix(prefix) for term in design.terms_of(0)]
     return [INTERCEPT] * design.formula.intercept + labels + offsets
 
 
 def term_means(model: Model) -> np.ndarray:
     """Over the rows fitted. They stay in their terms if there is no intercept to take them."""
-    terms = model.design.terms_of(0)
+    terms = [term for whole in _predictions(model) for term in whole.terms]
     return np.array([term_mean(model, term) if model.design.formula.intercept else 0.0 for term in terms])
 
 
 def parts(centres: np.ndarray, model: Model, rows: Rows) -> np.ndarray:
     """The average row's η, each term less its mean in `centres`, and each offset: (n, parts)."""
-    formula = model.design.formula
-    columns = [predict(model, Query((), True), rows) + centres.sum()] if formula.intercept else []
-    columns += [predict(model, Query((term,)), rows) - centre for term, centre in enumerate(centres)]
-    columns += [predict(model, Query((), offsets=(offset,)), rows) for offset in formula.offsets]
+    columns = []
+    for whole in _predictions(model):
+        if whole.intercept:
+            level = predict(model, replace(whole, terms=(), offsets=()), rows)
+            columns.append(level + centres[list(whole.terms)].sum())
+        columns += [predict(model, Query((term,)), rows) - centres[term] for term in whole.terms]
+        columns += [predict(model, Query((), offsets=(offset,)), rows) for offset in whole.offsets]
     return np.column_stack(columns)
 
 
 def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
-    """Posterior draws of μ, (n, count). A seed gives the same functions at any rows.
+    """Posterior draws of μ, (n, count), or of each class's chance.
 
+    A seed gives the same functions at any rows.
     What the basis leaves out widens each row's draws about their mean, so that they keep their smoothness.
     """
     posterior = model.posterior
@@ -98,7 +125,7 @@ def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
         if not isinstance(family := model.likelihood, Joint):
             return means(model, drawn(functionals(model, queries[0], some, True)))
         eta = np.column_stack([drawn(functionals(model, query, some, True)).ravel() for query in queries])
-        return family.value(eta, 0)[0].reshape(-1, count)
+        return np.hstack([own.value.reshape(-1, count) for own in family.readings(eta)])
 
     return over_rows(of_chunk, rows, posterior.width)
 

@@ -50,7 +50,7 @@ class Narrative:
             wording.subject(part),
             EffectScale.of(overview.model, part),
         )
-        self.passages = Passages(overview.model)
+        self.passages = Passages(overview.model, part)
         self.by_term = {item.term: item for item in overview.evidence}
         self.tested = sum(item.presence != "held" for item in overview.evidence)
 
@@ -238,6 +238,7 @@ class Narrative:
         """A column that is in several terms of its own is described under the largest."""
         model, measure, reads = self.overview.model, self.measure, columns_by_term(self.design)
         own = [k for k, item in self.by_term.items() if reads[k] == {axis.name} and not self._jump(k)]
+        own = [k for k in own if self.passages.columns_of(k)]
         if (
             first := next((k for k in own if self.by_term[k].presence in ("supported", "held")), term)
         ) != term:

@@ -1,5 +1,7 @@
 """Tables whose `plot()` draws what they hold. Whatever is derived from one is a plain DataFrame."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -17,11 +19,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-def _quantity(model: Model, on_response: bool) -> str:
+def _quantity(model: Model, on_response: bool, part: int = 0) -> str:
     family = model.likelihood
     if on_response or not family.link.scale:
         return Wording(model).fitted
-    return f"{event_name(model)}, on the {family.link.scale} scale"
+    return f"{event_name(model, part)}, on the {family.link.scale} scale"
 
 
 class _Plotted(pd.DataFrame):
@@ -31,10 +33,10 @@ class _Plotted(pd.DataFrame):
     def _constructor(self) -> type:
         return pd.DataFrame
 
-    def _figure(self, draw: Any, ax: Any) -> "Figure":
+    def _figure(self, draws: Iterable[Any], ax: Any) -> "Figure":
         from gss_py.report.figures.sheet import plot
 
-        return plot([Drawing(draw, "")], ax)
+        return plot([Drawing(draw, "") for draw in draws], ax)
 
 
 class EffectTable(_Plotted):
@@ -44,11 +46,10 @@ class EffectTable(_Plotted):
         levels = schema.factors().get(x)
         scale = schema.columns[x]
         scale = scale if not levels or scale.levels else type(scale)("factor", levels)
-        by_class = on_response and model.likelihood.is_read_by_class
-        table._about = (
-            scale,
-            f"Probability of {response_name(model)}" if by_class else _quantity(model, on_response),
-        )
+        quantity = _quantity(model, on_response)
+        if "class" in table and model.likelihood.is_read_by_class:
+            quantity = f"{'Probability' if on_response else 'Log odds'} of {response_name(model)}"
+        table._about = scale, quantity
         return table
 
     @entry_point
@@ -59,14 +60,15 @@ class EffectTable(_Plotted):
         scale, quantity = self._about
         x = pd.Series([scale.encode(value) for value in self.iloc[:, 0]], self.index)
         axis = Axis("", str(self.columns[0]), scale, x.min(), x.max(), x.to_numpy())
-        return self._figure(lambda ax: draw_effect(ax, self, axis, quantity), ax)
+        return self._figure([partial(draw_effect, table=self, axis=axis, quantity=quantity)], ax)
 
 
 class Explanation(_Plotted):
     @classmethod
     def of(cls, frame: pd.DataFrame, model: Model) -> "Explanation":
         table = cls(frame)
-        table._about = _quantity(model, False)
+        count = 1 if model.likelihood.has_mean else model.design.predictors
+        table._about = [_quantity(model, False, part) for part in range(count)]
         return table
 
     @entry_point
@@ -82,4 +84,7 @@ class Explanation(_Plotted):
             )
         if chosen.isna().any(axis=None):
             raise FitError("This row has a gap in a predictor, so it has no prediction to explain.")
-        return self._figure(lambda ax: draw_parts(ax, chosen.iloc[0], self._about), ax)
+        parts = chosen.iloc[0]
+        panels = [parts[own] for own in parts.index.unique(0)] if parts.index.nlevels > 1 else [parts]
+        pairs = zip(panels, self._about, strict=True)
+        return self._figure((partial(draw_parts, parts=own, quantity=name) for own, name in pairs), ax)

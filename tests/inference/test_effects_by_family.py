@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.miscmodels.ordinal_model import OrderedModel
@@ -115,3 +116,78 @@ def test_other_families_average_their_own_predictions(response, options):
     assert 0.92 < fit.cross_validate(2).coverage.mean() < 0.99
     drawn = fit.simulate(row, 1000)
     assert_allclose(drawn.le(fit.quantiles(row, 0.8).iloc[:, 0], axis=0).mean(axis=1), 0.8, atol=0.04)
+
+
+def test_multinomial_effects_are_statsmodels():
+    data, columns = table(), ["x", "z", "d"]
+    peer = sm.MNLogit(data.grade.cat.codes, sm.add_constant(data[columns])).fit(disp=0)
+    fit, expected = gss.ssanova("grade ~ x + z + d", data, family="multinomial"), peer.get_margeff()
+    slopes, odds = fit.slope("x"), fit.slope("x", scale="link")
+    assert (slopes["class"].tolist(), odds["class"].tolist()) == (GRADES, GRADES[1:])
+    assert_allclose([slopes.estimate, slopes.se], [expected.margeff[0], expected.margeff_se[0]], atol=1e-4)
+    assert_allclose([odds.estimate, odds.se], [peer.params.loc["x"], peer.bse.loc["x"]], atol=1e-3)
+
+
+def test_each_class_of_a_multinomial_has_its_own_columns():
+    data = table()
+    fit, new = gss.ssanova("grade ~ s(x) + z + x:z", data, family="multinomial"), data.head(3)
+    parts, matrix, drawn = fit.explain(), fit.design_matrix(new), fit.draws(new, 3000)
+    assert list(parts["good"]) == ["Intercept", "s(x)", "z", "x:z"]
+    for grade in GRADES[1:]:
+        band, own = fit.interval(new, part=grade, scale="link"), matrix[grade]
+        assert_allclose([parts[grade].head(3).sum(axis=1), own @ fit.params], [band.fit] * 2)
+        assert_allclose(parts[grade].mean().iloc[1:], 0, atol=1e-9)
+        assert_allclose((own @ fit.vcov() * own).sum(axis=1), band.se**2, rtol=0.02)
+    for grade in GRADES:
+        assert_allclose(drawn[grade].std(axis=1), fit.interval(new, part=grade).se, rtol=0.1)
+    assert [ax.get_xlabel()[:12] for ax in parts.plot(row=2).axes] == [f"grade = {own}" for own in GRADES[1:]]
+    assert fit.effect("x", scale="link").plot().axes[0].get_ylabel() == "Log odds of grade"
+
+
+def test_a_zero_inflated_mean_has_the_errors_of_both_its_parts():
+    data = table()
+    rng = np.random.default_rng(1)
+    data["count"] = rng.poisson(np.exp(1 + 0.4 * data.x)) * (rng.random(400) > 0.2 * data.x)
+    fit = gss.ssanova("count ~ x + d", data, family="zero_inflated_poisson", zeros="~ x + z")
+
+    def mean(params, rows):
+        own = pd.Series(params, fit.params.index)
+        zeros = own["zeros: Intercept"] + own["zeros: x"] * rows.x + own["zeros: z"] * rows.z
+        return (
+            np.exp(own["Intercept"] + own["x"] * rows.x + own["d"] * rows.d) / (1 + np.exp(zeros))
+        ).to_frame()
+
+    expected = by_delta_method(mean, fit.params.to_numpy(), fit.vcov().to_numpy(), data)
+    assert_allclose(averages(fit)[["estimate", "se"]], expected, rtol=1e-4)
+    assert_allclose(fit.slope("z", scale="link")[["estimate", "se"]], 0)
+    assert fit.cross_validate(2).coverage.mean() > 0.93
+
+
+def test_a_model_of_the_spread_reaches_effects_draws_and_scores():
+    data = table().assign(
+        y=lambda d: np.log(d.x) + np.exp(3 * d.z) * np.random.default_rng(1).normal(size=400) / 9
+    )
+    fit, even = (gss.ssanova("y ~ s(x)", data, spread=spread) for spread in ("~ z", None))
+    assert_allclose(fit.effect("x", [1, 2]).iloc[:, 1:], fit.interval({"x": [1, 2], "z": 0}), rtol=1e-6)
+    assert_allclose(fit.explain().sum(axis=1), fit.predict(), atol=1e-9)
+    new = {"x": 1, "z": [0.1, 0.9]}
+    assert_allclose(fit.simulate(new, 2000).std(axis=1), fit.predict(new, part="spread"), rtol=0.06)
+    scores = fit.cross_validate(2).mean()
+    assert scores.log_loss < even.cross_validate(2).log_loss.mean() - 0.3
+    assert 0.92 < scores.coverage < 0.98
+
+
+def test_a_kept_gap_stays_in_the_rows_and_out_of_the_values():
+    data = table().assign(x=lambda d: d.x.mask(d.z > 0.7))
+    fit = gss.ssanova("y ~ s(x) + d + x:d", data, missing="keep")
+    assert_allclose(fit.effect("x", 2).estimate, fit.predict(data.assign(x=2)).mean())
+    assert_allclose(fit.effect("d", 1).estimate, fit.predict(data.assign(d=1)).mean())
+    assert_allclose(fit.slope("x").estimate, fit.predict(data.dropna(), derivative={"x": 1}).mean())
+    assert fit.effect("x").x.tolist() == gss.ssanova("y ~ x", data).effect("x").x.tolist()
+
+
+def test_a_class_that_only_one_fold_has():
+    data = table().assign(fold=lambda d: np.where(d.grade == "fair", 0, d.fold))
+    assert gss.ssanova("grade ~ x", data, family="ordinal").cross_validate("fold").log_loss[0] == np.inf
+    with pytest.raises(gss.GssError, match=r"without fold 0. grade has only"):
+        gss.ssanova("grade ~ x", data, family="multinomial").cross_validate("fold")

@@ -206,3 +206,16 @@ def test_the_mark_on_a_null_distribution_cuts_off_the_p_value():
         k = int(len(null.counts) * null.observed / null.reach)
         beyond = 1 - np.array([null.counts[: k + 1].sum(), null.counts[:k].sum()]) / 9999
         assert beyond[0] - 0.01 <= fit.test("s(x3)").p_value[null.test] <= beyond[1] + 0.01
+
+
+def test_the_spread_and_a_column_with_gaps_are_told_in_their_own_terms():
+    noise = np.exp(2 * D.x2) * np.random.default_rng(0).normal(size=300) / 20
+    data = D.assign(y=D.x1 + 5 * (D.x3 > 0.7) + noise, x1=D.x1.mask(D.x3 > 0.7))
+    fit = gss.ssanova("y ~ s(x1)", data, spread="~ s(x2)", missing="keep")
+    start, end, ratio = numbers_in(
+        "from # to #,.* rises with a ratio of .*? of # ", sentence(fit, "spread: s(x2)")
+    )
+    sigma = fit.predict({"x1": 0.5, "x2": [start, end]}, part="spread")
+    assert ratio == pytest.approx(sigma[1] / sigma[0], rel=5e-3)
+    start, end, rise = numbers_in("from # to #,.* y rises by # ", sentence(fit, "s(x1)"))
+    assert rise == pytest.approx(fit.contrast("x1", start, end).estimate[0], rel=5e-3)

@@ -109,16 +109,21 @@ class Averager:
     """Averages as one column changes, `on_response` or on the link scale.
 
     There is one for each of the C `classes`, if the response has several, and within that for each of the
-    cohort's G groups.
+    cohort's G groups. On the link scale they are of the predictor numbered `part`, if that is given.
     """
 
-    def __init__(self, model: Model, cohort: Cohort, column: str, on_response: bool) -> None:
+    def __init__(
+        self, model: Model, cohort: Cohort, column: str, on_response: bool, part: int | None = None
+    ) -> None:
         self.model, self.column, family = model, column, model.likelihood
         self.cohort = cohort.take(cohort.sample(model.budget.averaged_rows))
         self.on_response = on_response and not family.is_least_squares
         self.classes = class_labels(model) if self.on_response and family.is_read_by_class else ()
-        count = model.design.predictors if self.on_response and not is_linked(model) else 1
-        self._wholes = [Query.of(model.design, predictor=k) for k in range(count)]
+        every = not is_linked(model) if self.on_response else part is None and not family.has_mean
+        if every and not self.on_response:
+            self.classes = class_labels(model)[1:]
+        parts = range(model.design.predictors) if every else [part or 0]
+        self._wholes = [Query.of(model.design, predictor=k) for k in parts]
         self._cut_slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
         self.moving = self._split(self._wholes[0])[0]
 
@@ -195,7 +200,10 @@ class Averager:
 
     def _readings(self, eta: np.ndarray, checked: bool = True) -> list[Reading]:
         if not self.on_response:
-            return [Reading(eta[:, 0], np.ones_like(eta))]
+            units = np.eye(eta.shape[1])
+            return [
+                Reading(own, np.broadcast_to(unit, eta.shape)) for own, unit in zip(eta.T, units, strict=True)
+            ]
         if checked:
             warn_out_of_range(self.model, eta[:, 0])
         return self.model.likelihood.readings(eta)

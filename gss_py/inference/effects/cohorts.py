@@ -1,5 +1,6 @@
 """The rows that predictions are averaged over, in groups, and samples of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,6 +10,7 @@ import pandas as pd
 from gss_py.columns.sampling import has_repeats, lots
 from gss_py.data import Rows, Scale
 from gss_py.data.beside import labels_of
+from gss_py.errors import DataError, listing
 from gss_py.spaces.margin import distinct_rows
 
 # A number with more distinct values than this is cut at its quartiles.
@@ -26,14 +28,24 @@ class Cohort:
     sizes: np.ndarray
 
     @classmethod
-    def of(cls, rows: Rows, by: dict[str, tuple[np.ndarray, Scale]], whole: int) -> "Cohort":
-        """A group for each combination of the `by` columns. The rows are a sample if `whole` exceeds them."""
+    def of(
+        cls, rows: Rows, by: dict[str, tuple[np.ndarray, Scale]], whole: int, needed: Sequence[str] = ()
+    ) -> "Cohort":
+        """A group for each combination of the `by` columns. The rows are a sample if `whole` exceeds them.
+
+        A row is left out if a gap was kept in one of those columns, or of the `needed` ones.
+        """
+        stands_for, names = whole / len(rows), [*by, *needed]
+        if (lacking := np.any([rows.marked(name) for name in names], axis=0)).any():
+            if lacking.all():
+                raise DataError(f"No row has a value of {listing(names)}, so there is nothing to average.")
+            rows, by = rows.take(~lacking), {name: (x[~lacking], scale) for name, (x, scale) in by.items()}
         groups, labels = np.zeros(len(rows), dtype=np.intp), pd.DataFrame(index=range(1))
         if by:
             codes, levels = zip(*(_levels(*column) for column in by.values()), strict=True)
             found, groups = distinct_rows(np.column_stack(codes))
             labels = pd.DataFrame({name: own[k] for name, own, k in zip(by, levels, found.T, strict=True)})
-        return cls(rows, groups, labels, np.bincount(groups) * (whole / len(rows)))
+        return cls(rows, groups, labels, np.bincount(groups) * stands_for)
 
     def sample(self, size: int) -> np.ndarray:
         """The positions of about `size` rows, shared equally by the groups, whatever the rows' order."""

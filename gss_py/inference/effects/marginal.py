@@ -39,7 +39,7 @@ def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_res
     averager, family = Averager(model, cohort, x, on_response), model.likelihood
     table = _table(model, averager.effects(at)).drop(columns="p_value")
     centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
-    if averager.classes:
+    if averager.classes and averager.on_response:
         centre = centre.clip(1e-300, 1 - 1e-16)
         limits = expit(logit(centre) + (limits - centre) / (centre * (1 - centre)))
     elif averager.on_response:
@@ -53,10 +53,17 @@ def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_res
 
 
 def contrast_table(
-    model: Model, cohort: Cohort, x: str, start: Any, end: Any, on_response: bool, ratio: bool = False
+    model: Model,
+    cohort: Cohort,
+    x: str,
+    start: Any,
+    end: Any,
+    on_response: bool,
+    ratio: bool = False,
+    part: int | None = None,
 ) -> pd.DataFrame:
     """A ratio has the limits and the p-value of its logarithm."""
-    averager = Averager(on_a_basis(model, "contrast()"), cohort, x, on_response)
+    averager = Averager(on_a_basis(model, "contrast()"), cohort, x, on_response, part)
     found = averager.contrast(start, end, ratio)
     if not np.isfinite(found.estimate).all():
         raise FitError(
@@ -73,8 +80,10 @@ def contrast_table(
     return _labelled(averager, table)
 
 
-def slope_table(model: Model, cohort: Cohort, x: str, on_response: bool) -> pd.DataFrame:
-    averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response)
+def slope_table(
+    model: Model, cohort: Cohort, x: str, on_response: bool, part: int | None = None
+) -> pd.DataFrame:
+    averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response, part)
     return _labelled(averager, _changes(averager, averager.slope(), 1.0))
 
 

@@ -14,11 +14,11 @@ import pandas as pd
 from gss_py.columns.queries import Query
 from gss_py.data import Rows, Scale
 from gss_py.data.prediction import with_value
-from gss_py.errors import collected_warnings
+from gss_py.errors import FitError, collected_warnings
 from gss_py.inference.effects import marginal
 from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.cohorts import Cohort
-from gss_py.inference.variables import terms_by_column
+from gss_py.inference.variables import columns_by_term
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import is_linked, predict
 
@@ -47,16 +47,18 @@ class Passage:
 
 
 class Passages:
-    def __init__(self, model: Model) -> None:
-        self.model, self._axes = model, Axes(model)
+    def __init__(self, model: Model, part: int = 0) -> None:
+        """They are about the predictor so numbered."""
+        self.model, self.part, self._axes = model, part, Axes(model)
+        self._whole = Query.of(model.design, predictor=part)
         self._columns = {variable.text: variable.columns for variable in model.design.formula.variables}
 
     def columns_of(self, term: int) -> list[Axis]:
         """The columns of a term, as axes. Empty unless each has a margin of its own and can be set."""
         model, design = self.model, self.model.design
-        if model.rows is None or model.posterior.outruns_basis or term not in Query.of(design).terms:
+        if model.rows is None or model.posterior.outruns_basis or term not in self._whole.terms:
             return []
-        if not is_linked(model) or any(len(design.inputs[j]) > 1 for j in design.components[term].members):
+        if any(len(design.inputs[j]) > 1 for j in design.components[term].members):
             return []
         bare = {variable.text for variable in design.variables([term]) if variable.inner.column}
         axes = []
@@ -103,24 +105,31 @@ class Passages:
 
     def slope(self, axis: Axis) -> np.ndarray:
         """The average change in η for one more unit, with its limits, (3,)."""
-        return _limits(marginal.slope_table(self.model, self._everyone, axis.name, False))
+        cohort = self._sampled({}, axis.name)
+        return _limits(marginal.slope_table(self.model, cohort, axis.name, False, self.part))
 
     def means(self, axis: Axis, passage: Passage) -> np.ndarray | None:
-        """The average response at each stop. None if the link takes some row out of the family's range."""
+        """The average response at each stop. None if that is not this predictor's, or leaves its range."""
+        if self.part or not is_linked(self.model):
+            return None
         with collected_warnings() as raised:
             values = list(axis.scale.decode(passage.stops))
             table = marginal.effect_table(self.model, passage.cohort, axis.name, values, True)
         return None if raised else table["estimate"].to_numpy()
 
+    def _terms_of(self, name: str) -> tuple[int, ...]:
+        reads = columns_by_term(self.model.design)
+        return tuple(k for k in self._whole.terms if name in reads[k])
+
     def _has_several_periods(self, name: str) -> bool:
         """A cycle is a thing apart from a trend, or from another cycle, in the same column."""
-        axes = (own for k in terms_by_column(self.model.design)[name] for own in self._axes.of_term(k))
+        axes = (own for k in self._terms_of(name) for own in self._axes.of_term(k))
         return (
             len({own.periodic and own.high - own.low for own in axes if name in self._columns[own.text]}) > 1
         )
 
-    def _sampled(self, by: dict[str, tuple[np.ndarray, Scale]]) -> Cohort:
-        cohort = Cohort.of(self.model.training_rows("findings"), by, self.model.n)
+    def _sampled(self, by: dict[str, tuple[np.ndarray, Scale]], *needed: str) -> Cohort:
+        cohort = Cohort.of(self.model.training_rows("findings"), by, self.model.n, needed)
         return cohort.take(cohort.sample(_ROWS))
 
     @cached_property
@@ -133,7 +142,9 @@ class Passages:
 
     def _places(self, axis: Axis, cohorts: list[Cohort]) -> np.ndarray:
         """Levels, a cycle, or the middle 90% that all the cohorts have. Empty if they share too little."""
-        own = [_values(axis, cohort.rows) for cohort in cohorts]
+        own = [_values(axis, cohort.rows)[~cohort.rows.marked(axis.name)] for cohort in cohorts]
+        if not all(map(len, own)):
+            raise FitError(f"Some of the groups have no value of {axis.name}.")
         if axis.is_factor:
             shared = np.array([level for level in np.unique(own[0]) if all(level in x for x in own)])
             return shared if len(shared) > 1 or len(own) == 1 else np.empty(0)
@@ -158,8 +169,8 @@ class Passages:
 
     def _scouted(self, axis: Axis, cohort: Cohort, places: np.ndarray) -> np.ndarray:
         """The average η at the places over a few of the rows, up to a constant."""
-        design, whole = self.model.design, Query.of(self.model.design)
-        terms = tuple(k for k in terms_by_column(design)[axis.name] if k in whole.terms)
+        design, whole = self.model.design, self._whole
+        terms = self._terms_of(axis.name)
         offsets = tuple(offset for offset in whole.offsets if axis.name in offset.columns)
         variables = design.variables(terms)
         is_alone = all(own.columns == (axis.name,) for own in (*variables, *offsets))
@@ -181,7 +192,7 @@ class Passages:
                 ("ends", [0, -1]) if is_net else ("extremes", [int(curve.argmin()), int(curve.argmax())])
             )
         changes = [
-            _limits(marginal.contrast_table(self.model, cohort, axis.name, start, end, False))
+            _limits(marginal.contrast_table(self.model, cohort, axis.name, start, end, False, part=self.part))
             for start, end in pairwise(axis.scale.decode(places[stops]))
         ]
         return Passage(kind, places[stops], np.array(changes), (places[0], places[-1]), cohort)
