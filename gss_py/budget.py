@@ -1,7 +1,7 @@
 """The sizes at which one way of computing gives way to a cheaper one.
 
 Each trades time or memory against an error that is small beside a standard error, or none. They count rows,
-columns and cells (rows × columns), never seconds, so that answers do not depend on the machine.
+columns, cells (rows × columns) and operations, never seconds, so that answers do not depend on the machine.
 """
 
 from dataclasses import dataclass
@@ -18,6 +18,11 @@ class Budget:
 
     # The low-rank basis: the most features in one subspace.
     features: int = 1536
+    # At normal effort, the multiplications that a search on one basis may cost: in all, and more for each
+    # row. Detail that pays may cost `paying_ratio` times as much.
+    basis_operations: float = 2e9
+    row_operations: float = 1e4
+    paying_ratio: float = 16.0
     # Up to `few_rows` the basis is planned on every row, with a finer tolerance. Beyond `many_rows` a pass
     # costs more than a search, so a pilot is thorough and a basis has little room to spare.
     few_rows: int = 2000

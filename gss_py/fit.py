@@ -62,6 +62,7 @@ def ssanova(
     df: float | None = None,
     folds: int | None = None,
     solver: str = "auto",
+    effort: str = "normal",
     average: str = "data",
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
@@ -91,6 +92,8 @@ def ssanova(
         df: A target for tr A, the intercept included.
         folds: The number of folds for "kfold"; 10 if not given.
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
+        effort: How much work the basis may cost: "quick", "normal", or "full" for all the detail that θ asks
+            for. A note names any term whose detail was left out.
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.
         missing: "drop" rows with gaps, or "raise" an error.
@@ -117,6 +120,7 @@ def ssanova(
         df=df,
         folds=folds,
         solver=solver,
+        effort=effort,
         average=average,
         missing=missing,
     )

@@ -16,6 +16,7 @@ from gss_py.likelihoods import Likelihood, likelihood_of
 
 METHODS = ("gml", "gcv", "ubr", "discrepancy", "loocv", "kfold")
 SOLVERS = ("auto", "exact", "lowrank")
+EFFORTS = ("quick", "normal", "full")
 VCOVS = ("model", "robust")
 AVERAGES = ("data", "domain")
 GAUSSIAN = likelihood_of("gaussian")
@@ -47,6 +48,7 @@ class Options:
     vcov: str = "model"
     clusters: str | None = None
     average: str = "data"
+    effort: str = "normal"
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
@@ -96,6 +98,7 @@ class Options:
             smoothing=_smoothing(raw.smoothing),
             df=None if raw.df is None else number("df", raw.df, 0),
             solver=choice("solver", raw.solver, SOLVERS),
+            effort=choice("effort", raw.effort, EFFORTS),
             folds=None if raw.folds is None else whole_number("folds", raw.folds, 2, 100),
             weights=raw.weights if isinstance(raw.weights, str) else None,
             missing=raw.missing,
@@ -134,6 +137,11 @@ class Options:
             raise FitError(
                 f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
                 "link. Add a term such as s(time) or s(group) to take up the dependence."
+            )
+        if self.solver == "exact" and self.effort == "quick":
+            raise FitError(
+                f"{option('solver', 'exact')} leaves nothing out, so {option('effort', 'quick')} has nothing "
+                "to save. Give only one."
             )
         if self.clusters and self.covariance:
             raise FitError(

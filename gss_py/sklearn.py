@@ -132,6 +132,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         df: float | None = None,
         folds: int | None = None,
         solver: str = "auto",
+        effort: str = "normal",
         average: str = "data",
         missing: str = "drop",
         unseen: str = "raise",
@@ -154,6 +155,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.df = df
         self.folds = folds
         self.solver = solver
+        self.effort = effort
         self.average = average
         self.missing = missing
         self.unseen = unseen
@@ -201,6 +203,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
         solver: str = "auto",
+        effort: str = "normal",
         average: str = "data",
         missing: str = "raise",
         unseen: str = "raise",
@@ -214,6 +217,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         self.smoothing = smoothing
         self.df = df
         self.solver = solver
+        self.effort = effort
         self.average = average
         self.missing = missing
         self.unseen = unseen

@@ -17,7 +17,7 @@ from gss_py.inference.intervals import KINDS
 from gss_py.likelihoods import family_names, likelihood_of
 from gss_py.likelihoods.links import LINKS, Link
 from gss_py.likelihoods.spelling import with_link
-from gss_py.options import AVERAGES, METHODS, SOLVERS, VCOVS
+from gss_py.options import AVERAGES, EFFORTS, METHODS, SOLVERS, VCOVS
 
 Options = dict[str, dict[str, Any]]
 
@@ -104,6 +104,7 @@ FITTING: Options = {
     "vcov": _one_of(VCOVS, "where standard errors come from (default model)"),
     "clusters": {"metavar": "COLUMN", "help": "allow for correlated errors within its levels"},
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
+    "effort": _one_of(EFFORTS, "how much work the basis may cost (default normal)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
     "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
 }

@@ -8,6 +8,7 @@ from gss_py.columns.base import Columns
 from gss_py.fitting.pirls import Estimate
 from gss_py.fitting.smoother import ThetaSearch
 from gss_py.fitting.working import Start
+from gss_py.posterior.model import Shortfall
 
 _MOST_ROUNDS = 30
 
@@ -26,15 +27,12 @@ class Growth:
 
 @dataclass(frozen=True, eq=False)
 class Solved:
-    """`left_out` is the edf that truncation cost each subspace; `capped` marks where a limit forced it.
-
-    `halted` says that the limit was a safeguard's, because the rows are overdispersed.
-    """
+    """`left_out` is the edf that truncation cost each subspace; `capped` marks where a limit forced it."""
 
     estimate: Estimate
     left_out: np.ndarray
     capped: np.ndarray
-    halted: bool = False
+    shortfall: Shortfall | None = None
 
     @classmethod
     def whole(cls, estimate: Estimate) -> "Solved":

@@ -15,6 +15,7 @@ from gss_py.engine.newton import ceiling, descend
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
 from gss_py.fitting.adaptation import Solved
+from gss_py.fitting.allowance import UNLIMITED, Allowance
 from gss_py.fitting.pirls import Choice
 from gss_py.fitting.ranks import Plan, RankPlanner
 from gss_py.fitting.smoother import Smoother
@@ -27,10 +28,20 @@ class _CurvePlanner(RankPlanner):
 
     held_back = False
 
-    def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
+    def allowance(self, effort: str, is_quadratic: bool) -> Allowance:
+        """No limit where the Kalman smoother can take over, since its cost does not depend on the detail."""
+        return UNLIMITED if self.n < self.budget.curve_rows else super().allowance(effort, is_quadratic)
+
+    def plan(
+        self,
+        strength: np.ndarray,
+        at_least: np.ndarray,
+        at_most: np.ndarray | None = None,
+        allowance: Allowance = UNLIMITED,
+    ) -> Plan:
         largest = self.budget.curve_rank if self.n < self.budget.curve_rows else self.budget.features
         limit = np.minimum(largest, [largest] if at_most is None else at_most)
-        plan = super().plan(strength.clip(max=1e100), at_least, limit)
+        plan = super().plan(strength.clip(max=1e100), at_least, limit, allowance)
         self.held_back |= bool(plan.capped[0] and limit[0] == largest)
         return plan
 

@@ -9,30 +9,57 @@ from gss_py.columns.base import Columns
 from gss_py.columns.points import PointValues
 from gss_py.columns.sampling import spread
 from gss_py.engine.solution import Solution
-from gss_py.fitting.adaptation import Growth
+from gss_py.fitting.adaptation import Growth, Solved
+from gss_py.fitting.allowance import Allowance
 from gss_py.fitting.pirls import Estimate
-from gss_py.fitting.probe import Probe
+from gss_py.fitting.probe import Detail, Probe
 from gss_py.fitting.ranks import Plan, RankPlanner
-from gss_py.fitting.safeguards import estimated_risk, follows_noise, is_overdispersed, risk_caution
+from gss_py.fitting.safeguards import risk_caution
 from gss_py.fitting.smoother import Smoother
 from gss_py.fitting.working import Start
 from gss_py.likelihoods import Likelihood
+from gss_py.posterior.model import Shortfall
 from gss_py.spaces.basis import Basis, EigenProducts
 
 # A pilot's θ is about right on a basis that suits one this much smaller.
 _PILOT_SLACK = 0.03
 _MOST_FINAL_BASES = 4
+# A search shares out a spent allowance this many times. After that θ moves too little to matter.
+_MOST_SHARINGS = 2
+# Residuals with less than this share of the variance that T leaves are not worth any cost.
+_NO_NOISE = 1e-6
 
 
 @dataclass(eq=False)
-class RankGrowth(Growth):
-    """For the search: bases with room to spare, which only grow."""
-
+class _Budgeted(Growth):
     smoother: Smoother
     planner: RankPlanner
     columns_on: Callable[[Basis], PointValues]
+    allowance: Allowance
+
+    def _details(self, estimate: Estimate, subspaces: np.ndarray) -> dict[int, Detail]:
+        """What the residuals hold beyond the basis of each. Those whose detail pays are granted more."""
+        rows, design, solution = self.smoother.rows, self.planner.design, estimate.solution
+        ranks, (least, most) = np.array(estimate.columns.ranks), rows.budget.probe_rows
+        # On a wide basis the residuals at every row would cost as much as another pass.
+        chosen = spread(len(rows.rows), int(np.clip(4e9 / ranks.sum() ** 2, least, most)))
+        some, residuals = rows.residuals(estimate.working, solution, chosen)
+        probe = Probe(design, some, len(ranks) if rows.n > least else 1)
+        details = {b: probe.detail(design.subspaces[b], residuals, ranks[b] // 2) for b in subspaces.tolist()}
+        if solution.rss > _NO_NOISE * solution.problem.residual_length**2:
+            # The fit's own error is about its edf, so detail that pays would halve it.
+            bar = (rows.n - solution.residual_df) * len(chosen) / rows.n
+            paying = [b for b, own in details.items() if own.gain > bar and own.lasting < self.allowance.most]
+            self.allowance = self.allowance.granting(paying)
+        return details
+
+
+@dataclass(eq=False)
+class RankGrowth(_Budgeted):
+    """For the search: bases with room to spare, which only grow until the allowance is spent."""
+
     _caution: float = field(default=1.0, init=False)
-    _risk: tuple[Columns | None, float] = field(default=(None, np.inf), init=False)
+    _sharings: int = field(default=0, init=False)
 
     def first(self, start: Start, ranks: np.ndarray) -> PointValues:
         """Columns with at least these ranks."""
@@ -40,18 +67,11 @@ class RankGrowth(Growth):
         self._caution, least = risk_caution(smoother.options, smoother.rows.n, planner.least)
         guess = np.nan_to_num(smoother.fixed) if start.theta is None else start.theta
         strength = guess * smoother.rows.weight(start.likelihood)
-        return self.columns_on(planner.with_headroom(strength, np.maximum(ranks, least)))
+        plan = planner.with_headroom(strength, np.maximum(ranks, least), None, self.allowance)
+        self._sharings = int(plan.short.any())
+        return self.columns_on(plan.basis)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
-        options, planner, (last, before) = self.smoother.options, self.planner, self._risk
-        self._risk, has_grown = (
-            (estimate.columns, estimated_risk(estimate.solution)),
-            last is not estimate.columns,
-        )
-        if not is_overdispersed(options, estimate.working.likelihood, estimate.solution):
-            planner.ceiling = None
-        elif planner.ceiling is None and has_grown and follows_noise(options, estimate.solution, before):
-            planner.ceiling = np.array(estimate.columns.ranks)
         return self._outgrown(estimate, estimate.solution, rough)
 
     def probed(self, estimate: Estimate, rough: bool) -> Columns | None:
@@ -63,49 +83,50 @@ class RankGrowth(Growth):
         # A pilot's probe can save a pass over all the rows, which on few costs no more than the probe.
         if estimate.working.exact_response or (rough and planner.n <= rows.budget.many_rows):
             return None
-        ranks, (least, most) = np.array(estimate.columns.ranks), rows.budget.probe_rows
-        # On a wide basis the residuals at every row would cost as much as another pass.
-        chosen = spread(len(rows.rows), int(np.clip(4e9 / ranks.sum() ** 2, least, most)))
-        some, residuals = rows.residuals(estimate.working, estimate.solution, chosen)
-        probe, wanted = Probe(planner.design, some, len(ranks) if rows.n > least else 1), ranks.copy()
-        for which in np.flatnonzero(tuning.free(estimate.solution.problem)):
-            worthwhile = probe.worthwhile(planner.design.subspaces[which], residuals, ranks[which] // 2)
-            wanted[which] = max(ranks[which], 5 * worthwhile // 2)
-        if (wanted == ranks).all():
+        ranks, paying = np.array(estimate.columns.ranks), self.allowance.paying
+        wanted = ranks.copy()
+        for b, detail in self._details(
+            estimate, np.flatnonzero(tuning.free(estimate.solution.problem))
+        ).items():
+            wanted[b] = max(ranks[b], 5 * detail.functions // 2)
+        if self.allowance.paying != paying:
+            self._sharings = 0
+        # Once the allowance is spent, only detail that pays can add to it.
+        if (wanted == ranks).all() or self._sharings:
             return None
-        planner.ceiling = None
-        return self._if_larger(planner.plan(np.zeros(len(ranks)), wanted).basis, ranks)
+        return self._if_larger(planner.plan(np.zeros(len(ranks)), wanted, None, self.allowance), ranks)
 
     def _outgrown(self, estimate: Estimate, solution: Solution, rough: bool) -> Columns | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
         basis, ranks = basis_of(estimate), np.array(estimate.columns.ranks)
         theta = np.max([solution.theta, *self.smoother.plain.exchanges(solution)], axis=0)
         strength = theta * self.smoother.rows.weight(estimate.working.likelihood) * self._caution
-        if self.planner.suffices(basis, strength * (_PILOT_SLACK if rough else 1.0)):
+        asked = strength * (_PILOT_SLACK if rough else 1.0)
+        if self._sharings >= _MOST_SHARINGS or self.planner.suffices(basis, asked, self.allowance):
             return None
-        return self._if_larger(self.planner.with_headroom(strength, ranks, 4 * ranks), ranks)
+        return self._if_larger(self.planner.with_headroom(strength, ranks, 4 * ranks, self.allowance), ranks)
 
-    def _if_larger(self, basis: Basis, ranks: np.ndarray) -> Columns | None:
-        return self.columns_on(basis) if np.greater(basis.ranks, ranks).any() else None
+    def _if_larger(self, plan: Plan, ranks: np.ndarray) -> Columns | None:
+        self._sharings += bool(plan.short.any())
+        return self.columns_on(plan.basis) if np.greater(plan.basis.ranks, ranks).any() else None
 
 
 @dataclass(eq=False)
-class FinalBasis(Growth):
-    """The basis that θ alone determines, so that fixing θ reproduces the fit.
+class FinalBasis(_Budgeted):
+    """The basis that θ and the data alone determine, so that fixing θ reproduces the fit.
 
-    Meeting a target for tr A on it moves θ, and may change it in turn. `plan` is the last one made.
+    Meeting a target for tr A on it moves θ, and may change it in turn. `plan` is the last one made, and
+    `details` are what the residuals hold beyond its short subspaces.
     """
 
-    smoother: Smoother
-    planner: RankPlanner
-    columns_on: Callable[[Basis], PointValues]
     plan: Plan = field(init=False)
     strength: np.ndarray = field(init=False)
+    details: dict[int, Detail] = field(default_factory=dict, init=False)
     _bases: int = field(default=1, init=False)
 
     def first(self, theta: np.ndarray, likelihood: Likelihood) -> PointValues:
         self.strength = theta * self.smoother.rows.weight(likelihood)
-        self.plan = self.planner.plan(self.strength, self.planner.least)
+        self.plan = self.planner.plan(self.strength, self.planner.least, None, self.allowance)
         return self.columns_on(self.plan.basis)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
@@ -117,6 +138,23 @@ class FinalBasis(Growth):
             return columns
         self.plan = plan
         return None
+
+    def probed(self, estimate: Estimate, rough: bool) -> Columns | None:
+        short, before = np.flatnonzero(self.plan.short), self.allowance
+        self.details = self._details(estimate, short) if len(short) else {}
+        if self.allowance == before:
+            return None
+        return self.first(estimate.solution.theta, estimate.working.likelihood)
+
+    def solved(self, estimate: Estimate) -> Solved:
+        plan, short = self.plan, self.plan.short
+        left_out, prior = self.planner.left_out(plan.basis, self.strength)
+        if not short.any():
+            return Solved(estimate, left_out, plan.capped)
+        unfinished = np.array([self.details.get(b, Detail()).functions > 0 for b in range(len(short))])
+        # Where the residuals show nothing, the tail is no less certain than if it had been fitted.
+        share = np.divide(left_out, prior, out=np.ones(len(short)), where=short & ~unfinished & (prior > 0))
+        return Solved(estimate, left_out, plan.capped, Shortfall(short, unfinished, share))
 
 
 def basis_of(estimate: Estimate) -> EigenProducts:

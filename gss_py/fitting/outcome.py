@@ -58,7 +58,8 @@ def model_of(
         weight=rows.weight(working.likelihood),
         steps=estimate.steps,
         converged=estimate.converged,
-        safeguards=safeguards.acted(working, solution, criterion, solved.halted),
+        safeguards=safeguards.acted(working, solution, criterion),
+        shortfall=solved.shortfall,
     )
     model = Model(
         posterior=posterior_of(columns.design, columns.basis, solution),
@@ -168,15 +169,7 @@ def _solver_notes(model: Model, solved: Solved) -> Iterator[Note]:
         )
     short = np.flatnonzero(solved.capped & (solved.left_out > 1)).tolist()
     cut = dict.fromkeys(model.design.term_of(b).label for b in short)
-    # Separation has a note of its own.
-    if cut and solved.halted and not model.likelihood.floor:
-        yield Note(
-            "detail_left_out",
-            f"Finer detail of {listing(cut)} was left out: the residuals are larger than family "
-            f"{model.likelihood.name} allows, and it would only follow their noise. Check the family and "
-            "weights.",
-        )
-    if cut and not exact_response and not solved.halted:
+    if cut and not exact_response:
         yield Note(
             "largest_rank",
             f"{listing(cut)} reached the largest rank allowed, so finer detail is smoothed away. Give k= or "

@@ -4,12 +4,17 @@ A basis too coarse for a fast wave sees only noise, gives θ ≈ 0, and would ne
 residuals are binned by the ranks of a subspace's variables and cosine-transformed. Mallows' Cp,
 Σ(z² − 2) over the cosines in order of frequency, then says how many functions would be worth fitting.
 
+Cp trusts the noise to be independent. Correlated noise, or noise that rows with one value share, shows at
+every frequency, whereas a signal comes to an end. So Cp is taken a second time, with the noise measured by
+the finer half of the cosines, which is how much neighbouring blocks of rows differ.
+
 Cosines suit a box. Scattered sites, and kernels whose eigenfunctions are not in order of frequency, get a
 second look: whether the residuals at neighbouring sites are alike.
 """
 
 from functools import reduce
 from math import prod
+from typing import NamedTuple
 
 import numpy as np
 from scipy.fft import dctn
@@ -25,9 +30,23 @@ from gss_py.spaces.sections import Sectioned
 # Noise alone reaches this gain in Cp in about 1% of probes.
 _CONVINCING = 9.0
 _MOST_CELLS = 4096
+# For a random walk the second Cp stops near half of the cosines. A signal must end before this share.
+_LATEST_END = 1 / 3
 # In standard errors. Smoothing makes neighbours' residuals differ, so noise seldom comes near it.
 _ALIKE = 3.0
 _NEIGHBOURS, _NEIGHBOUR_ROWS = 3, 20_000
+
+
+class Detail(NamedTuple):
+    """What the residuals hold beyond a subspace's basis.
+
+    Cp would fit `functions` in all, or 0 if the present ones will do. The second Cp would fit `lasting` ones,
+    and so save `gain` degrees of freedom's worth of squared error. Both are 0 if that finds no end.
+    """
+
+    functions: int = 0
+    lasting: int = 0
+    gain: float = 0.0
 
 
 class Probe:
@@ -39,17 +58,29 @@ class Probe:
         self._root_weights = np.ones(len(rows)) if rows.weights is None else np.sqrt(rows.weights)
         self._ranks: dict[tuple[int, int], tuple[np.ndarray, int]] = {}
 
-    def worthwhile(self, subspace: Subspace, residuals: np.ndarray, fitted: int) -> int:
-        """How many functions the whitened `residuals` call for, or 0 if the `fitted` ones will do."""
+    def detail(self, subspace: Subspace, residuals: np.ndarray, fitted: int) -> Detail:
+        """That of the whitened `residuals`, beyond so many `fitted` functions."""
         loading = self._root_weights
         for part in subspace:
             if not part.penalised:
                 loading = loading * self._at.null(part.margin, {})[:, 0]
         penalised = [part.margin for part in subspace if part.penalised]
-        wanted = self._by_cosines(penalised, loading, residuals, fitted)
-        if not wanted and len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals):
-            return 2 * fitted
-        return wanted
+        squares = self._cosines(penalised, loading, residuals) ** 2
+        functions = self._by_cp(squares, fitted)[0]
+        if not functions:
+            alike = len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals)
+            return Detail(2 * fitted * alike)
+        lasting, gain = self._by_cp(squares / (squares[len(squares) // 2 :].mean() + 1e-12), fitted)
+        return (
+            Detail(functions, lasting, gain) if lasting <= _LATEST_END * len(squares) else Detail(functions)
+        )
+
+    def _by_cp(self, squares: np.ndarray, fitted: int) -> tuple[int, float]:
+        """The best number of functions and their gain, or zeros if noise could explain that."""
+        gain = np.cumsum(squares[fitted:] - 2)
+        if gain.max(initial=0.0) <= self._convincing:
+            return 0, 0.0
+        return fitted + int(gain.argmax()) + 1, float(gain.max())
 
     def _neighbours_agree(self, which: int, loading: np.ndarray, residuals: np.ndarray) -> bool:
         margin = self._at.margins[which]
@@ -71,9 +102,8 @@ class Probe:
         products[own] = (products[own] - np.bincount(site, scores * scores)[first[own]]) / 2
         return bool(products.sum() > _ALIKE * np.linalg.norm(products))
 
-    def _by_cosines(
-        self, penalised: list[int], loading: np.ndarray, residuals: np.ndarray, fitted: int
-    ) -> int:
+    def _cosines(self, penalised: list[int], loading: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+        """Their scores in order of frequency, with the variance 1 under even and independent noise."""
         at = self._at
         axes: list[tuple[int, int]] = []
         factors: list[int] = []
@@ -89,7 +119,7 @@ class Probe:
             cell = cell * len(frequencies[-1]) + at.points[margin][:, 0].astype(np.intp)
         room = min(_MOST_CELLS, at.size // 2) / prod(map(len, frequencies))
         if not axes or room < 2 ** len(axes):
-            return 0
+            return np.empty(0)
         for axis in axes:
             rank, distinct = self._rank(*axis)
             bins = min(int(room ** (1 / len(axes))), distinct)
@@ -100,9 +130,7 @@ class Probe:
         weight = np.bincount(cell, loading * loading, frequency.size)
         standard = total / np.sqrt(np.maximum(weight, 1e-300) * (residuals @ residuals / at.size) + 1e-300)
         scores = dctn(standard.reshape(frequency.shape), norm="ortho").ravel()
-        beyond = scores[np.argsort(frequency.ravel(), kind="stable")][fitted:]
-        gain = np.cumsum(beyond**2 - 2)
-        return fitted + int(gain.argmax()) + 1 if len(gain) and gain.max() > self._convincing else 0
+        return scores[np.argsort(frequency.ravel(), kind="stable")]
 
     def _rank(self, margin: int, axis: int) -> tuple[np.ndarray, int]:
         if (margin, axis) not in self._ranks:

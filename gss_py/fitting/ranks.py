@@ -15,6 +15,7 @@ from gss_py.columns.layout import MOST_COLUMNS, Layout
 from gss_py.columns.sampling import with_extremes
 from gss_py.data import Rows
 from gss_py.errors import FitError, either
+from gss_py.fitting.allowance import LADDER, UNLIMITED, Allowance
 from gss_py.spaces.basis import EigenProducts
 from gss_py.spaces.margin import Eigenbasis
 from gss_py.spaces.products import Subspace
@@ -24,9 +25,7 @@ _FINER_SIZES = 96, 192, 384, 768, 1536
 # Products of three or more margins are built from this many of the leading products of the first ones.
 _PARTIAL_PRODUCTS = 1536
 # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
-_HEADROOM = 1.4
-# Ranks move in steps, so that a small change in θ seldom changes the basis.
-_LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
+_HEADROOM, _SPARE_ALLOWANCE = 1.4, 1.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,19 +39,15 @@ class _Candidates:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A basis, and for each subspace whether a limit cut it short of what θ asks for."""
+    """A basis. Each subspace may have less than θ asks for: `capped` by a limit, or `short` of allowance."""
 
     basis: EigenProducts
     capped: np.ndarray
+    short: np.ndarray
 
 
 class RankPlanner:
-    """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit.
-
-    The exception is a `ceiling` on the ranks, which a search sets when more of them would only follow noise.
-    """
-
-    ceiling: np.ndarray | None = None
+    """`plan(θ, …)` depends on the data and its arguments alone, so fixing θ reproduces a fit."""
 
     def __init__(self, layout: Layout, rows: Rows, budget: Budget, n: int | None = None) -> None:
         """`rows` may be a sample of the n."""
@@ -76,24 +71,34 @@ class RankPlanner:
         self.least = np.array([self._least_rank(subspace) for subspace in self.design.subspaces], dtype=int)
         self._refuse_too_wide(self.least)
 
-    def plan(self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None) -> Plan:
+    def allowance(self, effort: str, is_quadratic: bool) -> Allowance:
+        return Allowance.of(self.budget, effort, self.n, self.design.null_size, self.least, is_quadratic)
+
+    def plan(
+        self,
+        strength: np.ndarray,
+        at_least: np.ndarray,
+        at_most: np.ndarray | None = None,
+        allowance: Allowance = UNLIMITED,
+    ) -> Plan:
         """The basis for `strength` = θ × the total weight of the rows."""
         limits = np.maximum(self.least, min(self.budget.features, 2 * MOST_COLUMNS // max(len(strength), 4)))
-        for bound in (at_most, self.ceiling):
-            limits = limits if bound is None else np.minimum(limits, bound)
+        limits = limits if at_most is None else np.minimum(limits, at_most)
         sizes = dict.fromkeys(self.measures, self._first_size) | self._kept_sizes
         while True:
             bases = {j: self._eigenbasis(j, size) for j, size in sizes.items()}
             offers = [self._offer(which, bases) for which in range(len(strength))]
-            wanted = [
-                max(self._rank_for(value * offer.moments), least)
-                for value, offer, least in zip(strength, offers, at_least, strict=True)
+            ratios = [value * offer.moments for value, offer in zip(strength, offers, strict=True)]
+            wanted = np.maximum([self._rank_for(own) for own in ratios], at_least).astype(int)
+            complete = [
+                len(own) if offer.trusted == len(own) else np.inf
+                for own, offer in zip(ratios, offers, strict=True)
             ]
+            wanted = np.minimum(wanted, complete).astype(int)
+            granted = allowance.ranks(ratios, self.least, np.minimum(wanted, limits))
             coarse = {
                 part.margin
-                for subspace, offer, rank in zip(
-                    self.design.subspaces, offers, np.minimum(wanted, limits), strict=True
-                )
+                for subspace, offer, rank in zip(self.design.subspaces, offers, granted, strict=True)
                 if rank > offer.trusted
                 for part, pick in zip(subspace, offer.picks, strict=True)
                 if part.penalised and self._is_coarse(part.margin, sizes[part.margin], pick[:rank].max())
@@ -101,29 +106,31 @@ class RankPlanner:
             if not coarse:
                 break
             sizes.update({j: min(size for size in _FINER_SIZES if size >= 2 * sizes[j]) for j in coarse})
-        picks, capped = [], []
-        for offer, rank, limit in zip(offers, wanted, limits, strict=True):
-            kept = min(rank, limit, len(offer.moments))
+        picks, capped, short = [], [], granted < np.minimum(wanted, limits)
+        for offer, rank, own, limit in zip(offers, wanted, granted, limits, strict=True):
+            kept = min(own, len(offer.moments))
             # Cutting between equal moments would leave the choice to rounding.
             kept = int(np.count_nonzero(offer.moments >= offer.moments[kept - 1] * (1 - 1e-6)))
             picks.append(offer.picks[:, : min(kept, limit)])
             capped.append(min(rank, len(offer.moments)) > min(limit, offer.trusted))
-        return Plan(EigenProducts(self.design.subspaces, bases, tuple(picks)), np.array(capped, dtype=bool))
+        basis = EigenProducts(self.design.subspaces, bases, tuple(picks))
+        return Plan(basis, np.array(capped, dtype=bool) & ~short, short)
 
     def with_headroom(
-        self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None = None
-    ) -> EigenProducts:
+        self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None, allowance: Allowance
+    ) -> Plan:
         """A basis to search on, with room for θ to grow."""
+        roomy = allowance.times(_SPARE_ALLOWANCE)
         if self.n <= self.budget.many_rows:
-            return self.plan(strength * _HEADROOM, at_least, at_most).basis
+            return self.plan(strength * _HEADROOM, at_least, at_most, roomy)
         # On many rows the θ of a large subspace is well known. Room is cheap for the others, which need it.
-        bare = self.plan(strength, self.least, at_most).basis
+        bare = self.plan(strength, self.least, at_most, allowance).basis
         needed = np.array(bare.ranks)
         ranks = needed + np.minimum(0.6 * needed, max(0.12 * needed.mean(), 12)).astype(int)
         # Room alone is seldom worth a finer set of knots.
         trusted = np.array([self._offer(b, bare.eigenbases).trusted for b in range(len(ranks))])
         ranks = np.where(trusted >= needed, np.minimum(ranks, trusted), ranks)
-        return self.plan(strength, np.maximum(ranks, at_least), at_most).basis
+        return self.plan(strength, np.maximum(ranks, at_least), at_most, roomy)
 
     def keep_fine_bases(self, basis: EigenProducts) -> None:
         """Let no later plan have coarser ones, so that it can be cut from this basis."""
@@ -131,25 +138,24 @@ class RankPlanner:
             j: size for (j, size), own in self._eigenbases.items() if own is basis.eigenbases[j]
         }
 
-    def suffices(self, basis: EigenProducts, strength: np.ndarray) -> bool:
-        """Whether the basis has all the features that this strength asks for."""
-        for which, rank in enumerate(basis.ranks):
-            moments = self._offer(which, basis.eigenbases).moments
-            if rank < min(self._rank_for(strength[which] * moments), len(moments)):
-                return False
-        return True
+    def suffices(self, basis: EigenProducts, strength: np.ndarray, allowance: Allowance) -> bool:
+        """Whether the basis has the features that this strength asks for, or most of those it can afford."""
+        ratios = [value * self._offer(b, basis.eigenbases).moments for b, value in enumerate(strength)]
+        wanted = np.array([min(self._rank_for(own), len(own)) for own in ratios], dtype=int)
+        granted = allowance.ranks(ratios, self.least, wanted)
+        return bool((np.array(basis.ranks) >= np.where(granted < wanted, 0.7 * granted, wanted)).all())
 
-    def left_out(self, basis: EigenProducts, strength: np.ndarray) -> np.ndarray:
-        """About how many degrees of freedom truncation cost each subspace, (q,)."""
+    def left_out(self, basis: EigenProducts, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ s/(1 + s) and Σ s over each subspace's tail, (q,). The first is the edf that truncation cost."""
         tails = [
             self._offer(b, basis.eigenbases).moments[rank:] * strength[b]
             for b, rank in enumerate(basis.ranks)
         ]
-        return np.array([np.sum(tail / (1 + tail)) for tail in tails])
+        return np.array([np.sum(tail / (1 + tail)) for tail in tails]), np.array([*map(np.sum, tails)])
 
     def _rank_for(self, ratios: np.ndarray) -> int:
         if ratios[0] <= 1e-4:
-            return int(_LADDER[0])
+            return int(LADDER[0])
         # The far tail, below a thousandth of any threshold, changes nothing.
         ratios = ratios[: np.count_nonzero(ratios > 1e-4)].clip(max=1e6)
         edf, tail = (ratios / (1 + ratios)).sum(), ratios[::-1]
@@ -158,7 +164,7 @@ class RankPlanner:
             # At rows of high leverage, the variance added back for the tail is an overestimate.
             allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
             rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
-        return int(_LADDER[_LADDER.searchsorted(rank)])
+        return int(LADDER[LADDER.searchsorted(rank)])
 
     def _least_rank(self, subspace: Subspace) -> int:
         """Enough features to test a subspace even when its θ is zero."""

@@ -35,25 +35,14 @@ _WATCHED_ROWS = 300
 # its expectation.
 _LEAST_DISPERSION = 0.8
 
-# OVERDISPERSION. With this many times the variance that it was told of, a criterion may take all the noise
-# for signal, and fill any basis: a Poisson fit to negative binomial counts then takes minutes. With as many
-# times less, under separation, a sharper edge is always better. The basis stops growing once it is costly,
-# at these rows and features, unless its last growth lowered GCV's estimate of risk by this share.
-_OVERDISPERSED = 2.0
-_COSTLY_ROWS, _COSTLY_FEATURES, _REAL_GAIN = 400, 200, 0.2
-
 # SHALLOW RISK. On up to this many rows, estimates of risk are flat and have many minima, which a bare basis
 # would shift or hide. Their search runs on a basis for a θ this much larger, with up to so many features.
 _SHALLOW_ROWS, _SHALLOW_CAUTION, _SHALLOW_FEATURES = 1500, 10.0, 500
 
 
-def acted(working: WorkingProblem, solution: Solution, criterion: Criterion, halted: bool) -> tuple[str, ...]:
+def acted(working: WorkingProblem, solution: Solution, criterion: Criterion) -> tuple[str, ...]:
     floored = with_dispersion_floor(criterion, solution.problem, solution.theta) != criterion
-    found = {
-        "separation": bool(working.likelihood.floor),
-        "dispersion_floor": floored,
-        "overdispersion": halted,
-    }
+    found = {"separation": bool(working.likelihood.floor), "dispersion_floor": floored}
     return tuple(name for name, did in found.items() if did)
 
 
@@ -117,29 +106,6 @@ def with_dispersion_floor(criterion: Criterion, problem: Problem, theta: np.ndar
     last = solve(problem, theta)
     shortfall = _LEAST_DISPERSION * criterion.known_sigma**2 * last.residual_df - last.rss
     return replace(criterion, shift=shortfall) if shortfall > 0 else criterion
-
-
-def is_overdispersed(options: Options, likelihood: Likelihood, solution: Solution) -> bool:
-    """Whether a family's rows so depart from its variance that the criterion would fill any basis."""
-    if options.known_sigma is None or likelihood.is_least_squares:
-        return False
-    expected = options.known_sigma**2 * solution.residual_df
-    if likelihood.floor and _OVERDISPERSED * solution.rss < expected:
-        return True
-    return options.method != "gcv" and solution.rss > _OVERDISPERSED * expected
-
-
-def estimated_risk(solution: Solution) -> float:
-    """GCV's, which takes no variance on trust."""
-    return solution.rss / max(solution.residual_df, 1.0) ** 2 + 1e-300
-
-
-def follows_noise(options: Options, solution: Solution, risk_before: float) -> bool:
-    """Whether the basis is costly, and gained little when it last grew."""
-    # A target for tr A must stay within reach.
-    enough = max(_COSTLY_FEATURES, 3 * (options.df or 0))
-    costly = solution.problem.n > _COSTLY_ROWS and sum(solution.problem.ranks) > enough
-    return costly and estimated_risk(solution) > (1 - _REAL_GAIN) * risk_before
 
 
 def risk_caution(options: Options, n: int, least: np.ndarray) -> tuple[float, np.ndarray]:

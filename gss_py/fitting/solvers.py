@@ -12,6 +12,7 @@ from gss_py.columns.points import Collinear, PointValues
 from gss_py.columns.sampling import spread, with_every_level
 from gss_py.errors import FitError, option
 from gss_py.fitting.adaptation import Solved, adapt_basis
+from gss_py.fitting.allowance import Allowance
 from gss_py.fitting.growth import FinalBasis, RankGrowth, basis_of
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.safeguards import SeparationGuard
@@ -46,34 +47,34 @@ def solve_low_rank(smoother: Smoother, planner: RankPlanner, start: Start | None
     rows, start, searched = smoother.rows, start or smoother.first, None
     located = None if planner.all_rows is None else (rows.rows, planner.all_rows)
     columns_on = partial(PointValues, planner.design, located=located)
+    allowance = planner.allowance(smoother.options.effort, rows.is_quadratic)
     if np.isnan(smoother.fixed).any():
-        start, ranks = _after_pilot(smoother, planner, start)
-        growth = RankGrowth(smoother, planner, columns_on)
+        start, ranks, tried = _after_pilot(smoother, planner, start, allowance)
+        growth = RankGrowth(smoother, planner, columns_on, tried)
         searched = adapt_basis(smoother, growth, growth.first(start, ranks), start)
         if rows.is_approximate(searched.columns):
             planner.keep_fine_bases(basis_of(searched))
         start = searched.start
     theta = smoother.fixed if searched is None else smoother.plain.finished_theta(searched.solution)
-    final = FinalBasis(smoother, planner, columns_on)
+    final = FinalBasis(smoother, planner, columns_on, allowance)
     columns = final.first(theta, start.likelihood)
     estimate = adapt_basis(HeldTheta(smoother), final, columns, replace(start, theta=theta))
-    left_out = planner.left_out(final.plan.basis, final.strength)
-    return Solved(
-        estimate.ending(searched or estimate), left_out, final.plan.capped, planner.ceiling is not None
-    )
+    return final.solved(estimate.ending(searched or estimate))
 
 
-def _after_pilot(smoother: Smoother, planner: RankPlanner, start: Start) -> tuple[Start, np.ndarray]:
-    """On many rows, a rough fit to some of them gives the start. With the least ranks to search on."""
+def _after_pilot(
+    smoother: Smoother, planner: RankPlanner, start: Start, allowance: Allowance
+) -> tuple[Start, np.ndarray, Allowance]:
+    """On many rows, a rough fit to some of them gives the start, the least ranks and the detail that pays."""
     rows, design = smoother.rows, planner.design
     size = int(np.clip(rows.n // 10, *rows.budget.pilot_rows))
     if rows.n <= 3 * size:
-        return start, planner.least
+        return start, planner.least, allowance
     some = rows.pilot(with_every_level(rows.rows, design.schema, spread(len(rows.rows), size)))
     if some is None:
-        return start, planner.least
+        return start, planner.least, allowance
     pilot = replace(smoother, rows=some, guard=SeparationGuard(design, some))
-    growth = RankGrowth(pilot, planner, partial(PointValues, design))
+    growth = RankGrowth(pilot, planner, partial(PointValues, design), allowance)
     # A rare combination of levels may be missing from the sample; then all rows must do.
     with suppress(Collinear):
         found = adapt_basis(pilot, growth, growth.first(start, planner.least), start, rough=True).start
@@ -81,4 +82,4 @@ def _after_pilot(smoother: Smoother, planner: RankPlanner, start: Start) -> tupl
         # Elsewhere the pilot's fit may be out of range, or its separation a matter of chance.
         if found.likelihood.link.is_unitless and not found.likelihood.floor:
             start = replace(found, working=None)
-    return start, np.maximum(planner.least, _RANK_AFTER_PILOT)
+    return start, np.maximum(planner.least, _RANK_AFTER_PILOT), growth.allowance

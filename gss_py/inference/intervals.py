@@ -140,7 +140,7 @@ def _moments(model: Model, neighbours: list[Posterior], part: Functionals) -> np
     """The posterior mean and variance, and `least_variance`, (k, 3). `neighbours` average it over θ."""
 
     def given(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        variance = (posterior.variance(part.matrix) + part.left_out @ model.theta).clip(0)
+        variance = (posterior.variance(part.matrix) + part.left_out @ model.tail_theta).clip(0)
         return part.matrix @ posterior.coefficients, model.sigma**2 * variance
 
     mean, variance = given(model.posterior)

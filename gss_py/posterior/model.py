@@ -33,6 +33,19 @@ _SUMMED_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
+class Shortfall:
+    """For each subspace, whether the effort allowed left it `short` of the features that θ asks for.
+
+    It is `unfinished` if the residuals still show its detail. Standard errors count `tail_share` of the prior
+    variance of what it lacks.
+    """
+
+    short: np.ndarray
+    unfinished: np.ndarray
+    tail_share: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Search:
     """How θ and the basis came about. The arrays have an element for each subspace.
 
@@ -47,6 +60,7 @@ class Search:
     steps: int
     converged: bool
     safeguards: tuple[str, ...] = ()
+    shortfall: Shortfall | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,6 +135,12 @@ class Model:
     @property
     def theta(self) -> np.ndarray:
         return self.posterior.solution.theta
+
+    @property
+    def tail_theta(self) -> np.ndarray:
+        """θ for the variance of what the basis leaves out."""
+        shortfall = self.search.shortfall
+        return self.theta if shortfall is None else self.theta * shortfall.tail_share
 
     @property
     def errors(self) -> Errors:

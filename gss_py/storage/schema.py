@@ -33,7 +33,7 @@ from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.imposed import Imposed
-from gss_py.posterior.model import Deviances, Model, Observed, Search
+from gss_py.posterior.model import Deviances, Model, Observed, Search, Shortfall
 from gss_py.posterior.sandwich import SandwichPosterior
 from gss_py.posterior.state_space import StateSpacePosterior
 from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
@@ -163,6 +163,7 @@ SCHEMA: dict[str, Kind] = {
         smoothing=Key(OneOf(float, {str: float}, None), None),
         df=Key(float | None, None),
         solver=Key(str, "auto"),
+        effort=Key(str, "full"),
         folds=Key(int | None, None),
         weights=Key(str | None, None),
         missing=Key(str, "drop"),
@@ -187,8 +188,10 @@ SCHEMA: dict[str, Kind] = {
         new_variance=Key(float, 1.0), is_given=Key(bool, False),
     ),
     "search": Kind(
-        Search, fixed=ndarray, left_out=ndarray, weight=float, steps=int, converged=bool, safeguards=[str]
+        Search, fixed=ndarray, left_out=ndarray, weight=float, steps=int, converged=bool, safeguards=[str],
+        shortfall=Key(OneOf(Shortfall, None), None),
     ),
+    "shortfall": Kind(Shortfall, short=ndarray, unfinished=ndarray, tail_share=ndarray),
     "deviances": Kind(Deviances, excess=Key(float, 0.0), null=Key(float, nan), saturated=Key(float, nan)),
     "imposed": Kind(
         Imposed, statements=Key([str], ()), terms=Key([int], ()), limits=Key(_PAIR, (-inf, inf)),

@@ -61,7 +61,7 @@ class Enricher:
             least[which] = wanted[which] + places if curve is None else len(measures[curve].mass)
         planner = RankPlanner(Layout(design, measures), self.rows, self.budget)
         basis = planner.plan(strength, np.maximum(least, self._planner.least)).basis
-        return basis, planner.left_out(basis, strength)
+        return basis, planner.left_out(basis, strength)[0]
 
     def exact(self, wanted: Sequence[int]) -> Basis:
         """The kernel's sections at the data, at the constraints' places, and at a held curve's knots."""

@@ -223,7 +223,7 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
         return None
     eta = part.at(clean.posterior.coefficients)
     information = clean.likelihood.information(rows, eta[:, None])[:, 0, 0]
-    relative = information * part.variance(clean.posterior.solution, clean.theta).clip(0)
+    relative = information * part.variance(clean.posterior.solution, clean.tail_theta).clip(0)
     leverage = np.where(left_out, relative / (1 + relative), relative).clip(0, 1 - 1e-9)
     variance = np.where(left_out, 1 + relative, 1 - leverage)
     misfits = _Misfits.of(clean, rows, eta, _pearson(clean, rows, eta), variance, leverage)

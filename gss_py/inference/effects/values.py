@@ -88,7 +88,7 @@ class EffectValues:
         self, matrix: np.ndarray, known: np.ndarray, left_out: np.ndarray, extra: float
     ) -> np.ndarray:
         model, posterior = self.model, self.model.posterior
-        variance = model.sigma**2 * (posterior.variance(matrix) + left_out @ model.theta)
+        variance = model.sigma**2 * (posterior.variance(matrix) + left_out @ model.tail_theta)
         variance = np.maximum(variance, model.least_variance(matrix))
         variance += model.sigma**2 * extra
         return np.column_stack([matrix @ posterior.coefficients + known, variance])

@@ -94,7 +94,7 @@ class LogSpline:
         model, n = self.model, self.cells.total
 
         def moments(part: Functionals) -> np.ndarray:
-            variance = part.variance(model.posterior.solution, model.theta)
+            variance = part.variance(model.posterior.solution, model.tail_theta)
             return np.column_stack([variance, *(part.matrix @ echo for echo in self.echoes.values())])
 
         variance, *undone = over_chunks(model, Query.of(model.design), self._rows(points), moments, True).T
