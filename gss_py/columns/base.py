@@ -64,6 +64,10 @@ class Columns(ABC):
         """The parts in which it is quickest to build X."""
         return chunks(len(rows), self.width)
 
+    def shares_work(self, rows: Rows) -> bool:
+        """Whether `times` and `gram` on all these rows are far quicker than building X."""
+        return False
+
     def times(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
         """η, (n, K)."""
 

@@ -8,7 +8,7 @@ import numpy as np
 from gss_py.columns.margins import points_of
 from gss_py.data import Rows, Schema
 from gss_py.formula import Expression, Formula, Smooth
-from gss_py.spaces.capped import uncapped
+from gss_py.spaces.capped import Capped, uncapped
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.matern import Matern
 from gss_py.spaces.parametric import Coding, Jump, Powers
@@ -81,6 +81,12 @@ class Design:
 
     def term_of(self, subspace: int) -> Component:
         return next(component for component in self.components if subspace in component.subspaces)
+
+    def is_capped(self, subspace: int) -> bool:
+        """Whether the user's k= limits it."""
+        return any(
+            p.penalised and isinstance(self.margins[p.margin], Capped) for p in self.subspaces[subspace]
+        )
 
     def chosen(self) -> dict[str, dict[str, float]]:
         """The options that the data chose, by their margin's label: m for m="auto", and a Matérn range."""

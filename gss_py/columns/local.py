@@ -6,8 +6,8 @@ the moments Σ r t₁ᵃ t₂ᵇ in each cell. Both are exact. Any other term ha
 """
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from math import prod
 from typing import NamedTuple
@@ -16,6 +16,7 @@ import numpy as np
 
 from gss_py.columns.design import Component, Design
 from gss_py.columns.sampling import chunks
+from gss_py.columns.terms import TermColumns
 from gss_py.data import Rows
 from gss_py.engine.threads import side_by_side
 from gss_py.spaces.basis import Basis, EigenProducts
@@ -116,7 +117,8 @@ class LocalColumns:
         for table in self.tables:
             outside[table.columns] = False
         self.tabled_centre[outside] = 0.0
-        self.dense_columns = np.concatenate([np.empty(0, int), *map(self._positions, self.dense)])
+        self._dense = TermColumns(design, basis, self.dense)
+        self.dense_columns = self._dense.positions
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return LocalColumns, (self.design, self.basis, self.terms)
@@ -150,7 +152,7 @@ class LocalColumns:
         """The `dense_columns`, a chunk of rows at a time."""
         width = len(self.dense_columns)
         for part in [] if not width else [slice(None)] if width <= 4 else chunks(len(rows), width):
-            yield part, self._dense_matrix(rows.take(part))
+            yield part, self._dense.block(rows.take(part))
 
     def _axes_of(self, component: Component) -> dict[int, int] | None:
         """The axis of each margin, or None if the term is not to have a table."""
@@ -228,29 +230,7 @@ class LocalColumns:
         return ProductTable(axes, shape, tuple(used), tuple(picks), np.concatenate([run[0] for run in runs]))
 
     def _positions(self, component: Component) -> np.ndarray:
-        blocks = self.design.blocks(self.basis.ranks)
-        features = [np.arange(blocks[b].start, blocks[b].stop) for b in component.subspaces]
-        return np.concatenate([np.array(component.null, dtype=int), *features])
-
-    @cached_property
-    def _dense_basis(self) -> Basis:
-        """Without the tabled terms, so that a margin has only the functions that the rest need."""
-        basis, wanted = self.basis, {b for component in self.dense for b in component.subspaces}
-        if not isinstance(basis, EigenProducts):
-            return basis
-        return replace(
-            basis, picks=tuple(pick if b in wanted else pick[:, :0] for b, pick in enumerate(basis.picks))
-        )
-
-    def _dense_matrix(self, rows: Rows) -> np.ndarray:
-        at, ranks = self.design.locations(rows), self.basis.ranks
-        matrix, start = np.empty((len(rows), len(self.dense_columns)), order="F"), 0
-        for component in self.dense:
-            block = matrix[:, start : (start := start + len(component.null))]
-            np.subtract(component.null_columns(at, {}), self.design.centre[list(component.null)], out=block)
-            for b in component.subspaces:
-                self._dense_basis.write(b, at, {}, matrix[:, start : (start := start + ranks[b])])
-        return matrix
+        return TermColumns(self.design, self.basis, [component]).positions
 
 
 class Stretch(NamedTuple):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,15 +11,17 @@ from gss_py.columns.base import Columns, DesignColumns
 from gss_py.columns.design import Design
 from gss_py.columns.local import LocalColumns, Moments, Place, Stretch
 from gss_py.columns.sampling import stretches
+from gss_py.columns.ties import Ties
 from gss_py.data import Rows
 from gss_py.engine.problem import Problem
 from gss_py.engine.threads import cores, side_by_side
 from gss_py.errors import FitError, listing
+from gss_py.likelihoods import Expansion
 from gss_py.spaces.basis import Basis, EigenProducts
 from gss_py.spaces.products import Locations
 
-# For fewer entries of [T Z] than this, building them is quicker than tabulating the terms.
-WORTH_TABLES = 2_000_000
+# For fewer entries of [T Z] than this, building them is quicker than tabulating the terms, or finding ties.
+WORTH_TABLES, _WORTH_TIES = 2_000_000, 400_000
 
 Scorer = Callable[[Rows, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
@@ -62,7 +65,27 @@ class PointValues(DesignColumns):
     def chunks(self, rows: Rows) -> list[slice]:
         return [slice(None)] if self._locations_of(rows) else super().chunks(rows)
 
+    def ties(self, rows: Rows) -> Ties | None:
+        """They are kept for as long as the rows and these columns live."""
+        if len(rows) * self.width <= _WORTH_TIES or not isinstance(self.basis, EigenProducts):
+            return None
+        if rows not in self._ties:
+            self._ties[rows] = Ties.of(self.design, self.basis, rows)
+        return self._ties[rows]
+
+    def shares_work(self, rows: Rows) -> bool:
+        return self.ties(rows) is not None
+
+    def gram(self, rows: Rows, expansion: Expansion) -> np.ndarray:
+        if (ties := self.ties(rows)) is None:
+            return super().gram(rows, expansion)
+        weights = np.ones(len(rows)) if expansion.sizes is None else expansion.sizes
+        return ties.gram(rows, (expansion.response - self.known(rows))[:, 0], weights)
+
     def times(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
+        ties = self._ties.get(rows)
+        if ties and len(ties.loose.positions) < self.width // 8:
+            return ties.times(coefficients, rows)[:, None] + self.known(rows)
         if len(rows) * self.width <= WORTH_TABLES:
             return super().times(coefficients, rows)
         return along(Predictor(self, coefficients), rows)[:, None]
@@ -124,6 +147,10 @@ class PointValues(DesignColumns):
             "apart. Remove one of them (a smooth term holds its own linear part), or centre values "
             "that are huge beside their spread."
         )
+
+    @cached_property
+    def _ties(self) -> WeakKeyDictionary[Rows, Ties | None]:
+        return WeakKeyDictionary()
 
     def _locations_of(self, rows: Rows) -> Locations | None:
         return self.located[1] if self.located and self.located[0].values is rows.values else None

@@ -101,5 +101,8 @@ class Resident(Source):
         self.total_weight = self.rows.total_weight
 
     def total(self, work: Callable[[Rows], Result], combine: Callable[[Result, Result], Result]) -> Result:
+        if self.n <= _BLOCK_ROWS:
+            # The very same object, so that what was worked out for it in the last pass is found again.
+            return work(self.rows)
         blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, self.n, _BLOCK_ROWS))
         return reduce(combine, (work(self.rows.take(block)) for block in blocks))

@@ -186,11 +186,17 @@ class Problem:
 
     @cached_property
     def without_rounding(self) -> np.ndarray:
-        """[F z], rotated, less the rows where F is only rounding. A huge θ would fit z with that rounding."""
+        """`upper`, less the rows where F is only rounding. A huge θ would fit z with that rounding."""
         length = np.linalg.norm(self.root[:, self.null_size : -1], axis=0) + 1e-300
         response, rows, pivots = qr_multiply(self.features / length, self.response, pivoting=True)
         real = np.abs(rows.diagonal()) > 1e-13
-        return np.column_stack([rows[:, np.argsort(pivots)] * length, response])[real]
+        return padded(triangle(np.column_stack([rows[:, np.argsort(pivots)] * length, response])[real]))
+
+    @cached_property
+    def upper(self) -> np.ndarray:
+        """[F z], rotated to a square upper triangle, (p + 1, p + 1)."""
+        rows = self.root[self.null_size :, self.null_size :]
+        return padded(triangle(rows) if np.tril(rows, -1).any() else rows)
 
     @cached_property
     def null_inverse(self) -> np.ndarray:
@@ -303,7 +309,7 @@ class Problem:
         root = self.root.copy()
         root[:, -1] = response
         changed = replace(self, root=root)
-        stale = {"root", "response", "null_regression", "without_rounding"}
+        stale = {"root", "response", "null_regression", "without_rounding", "upper"}
         vars(changed).update({name: value for name, value in vars(self).items() if name not in stale})
         return changed
 
@@ -353,6 +359,13 @@ def triangle(rows: np.ndarray) -> np.ndarray:
     """R of the QR factorisation, with no negative diagonal element."""
     root = np.triu(dgeqrf(rows, 64 * max(rows.shape[1], 1))[0][: rows.shape[1]])
     return root * np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
+
+
+def padded(upper: np.ndarray) -> np.ndarray:
+    """A triangular root, made square by rows of zeros, and stored by column."""
+    square = np.zeros((upper.shape[1],) * 2, order="F")
+    square[: len(upper)] = upper[: len(square)]
+    return square
 
 
 def joined_roots(first: np.ndarray, second: np.ndarray) -> np.ndarray:

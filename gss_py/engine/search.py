@@ -58,15 +58,21 @@ class Tuning:
         first, *others = (descend(problem, self.criterion, theta, free, rough) for theta in starts)
         return next((other for other in others if self.improves(other.solution, first.solution)), first)
 
-    def look_around(self, optimum: Optimum) -> Optimum:
-        """Descend again from wherever a scan of one θ, or an exchange of two, suggests a better valley."""
+    def look_around(self, optimum: Optimum, patience: float = np.inf) -> Optimum:
+        """Descend again from wherever a scan of one θ, or an exchange of two, suggests a better valley.
+
+        It tries no more of them once they have taken `patience` steps.
+        """
         problem = optimum.solution.problem
         free = self.free(problem)
         for _ in range(10):
             solution = optimum.solution
             scans = (self._scan_subspace(solution, b) for b in np.flatnonzero(free).tolist())
             for theta in chain((theta for theta in scans if theta is not None), self.exchanges(solution)):
+                if patience <= 0:
+                    return optimum
                 found = descend(problem, self.criterion, theta, free)
+                patience -= found.steps + 1
                 if self.improves(found.solution, solution):
                     optimum = replace(found, steps=optimum.steps + found.steps)
                     break

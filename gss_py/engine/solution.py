@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.linalg.blas import dtrsm, dtrsv
-from scipy.linalg.lapack import dpotrf, dpotri, dtrtri
+from scipy.linalg.lapack import dpotrf, dpotri, dtpqrt, dtrtri
 
 from gss_py.engine.jets import Jet
 from gss_py.engine.problem import Problem, triangle
@@ -183,10 +183,15 @@ class ByFeatures(Solution):
             matrix.flat[:: size + 1] += 1.0
             self.factor, failed = dpotrf(matrix.T, overwrite_a=True)
         if failed:
-            data = np.column_stack([problem.features * self.scale, problem.response])
-            if size and (theta * problem.traces).max() > ROWS_LIMIT:
-                data = problem.without_rounding * np.append(self.scale, 1.0)
-            root = triangle(np.vstack([data, np.eye(size, size + 1)]))
+            root = np.zeros((1, 1))
+            if size:
+                data = (
+                    problem.without_rounding if (theta * problem.traces).max() > ROWS_LIMIT else problem.upper
+                )
+                # The QR factorisation of one triangle on another takes a fifth of the work of a full one.
+                data, ridge = data * np.append(self.scale, 1.0), np.eye(size, size + 1, order="F")
+                root = dtpqrt(size, min(size, 32), data, ridge, overwrite_a=True, overwrite_b=True)[0]
+                root *= np.where(root.diagonal() < 0, -1.0, 1.0)[:, None]
             self.factor, rotated = np.asfortranarray(root[:size, :size]), root[:size, size:]
         else:
             rotated = self.divide((self.scale * (problem.response @ problem.features))[:, None], True)

@@ -53,7 +53,7 @@ def adapt_basis(
             located, estimate = estimate.solution, search.polish(estimate)
             following = None if estimate.solution is located else growth.wanted(estimate, rough)
         steps, start = steps + estimate.steps, estimate.start
-        if following is None and search.rows.switch_to_qr(estimate.working, estimate.solution.theta):
+        if following is None and search.rows.switch_to_qr(estimate.working, estimate.solution):
             following, start = columns, replace(start, working=None)
         elif following is None:
             # The signal that a probe finds lies in a far valley of θ, which a rough search would miss.

@@ -5,12 +5,13 @@ it, at a cubic cost. So the basis has an allowance. A subspace draws on a far la
 show that its detail pays: see `Detail`.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from gss_py.budget import Budget
+from gss_py.engine.problem import Problem
 
 # Ranks move in steps, so that a small change in θ seldom changes the basis.
 LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
@@ -21,26 +22,28 @@ _LEAST_ROOM = {"quick": 1.1, "normal": 1.5, "full": np.inf}
 _OPERATIONS = {"quick": 0.2, "normal": 1.0, "full": np.inf}
 # A feature that θ does not ask for counts as this much of a degree of freedom.
 _IDLE = 1e-3
+# A spline's eigenfunctions are nearly cosines. This many stand in for each.
+_FEATURES_PER_COSINE = 1.2
 
 
 @dataclass(frozen=True)
 class Allowance:
-    """The subspaces share so many `features`, except that those whose detail is `paying` share `most`."""
+    """The subspaces share so many `features`. Some have ranks that are `paying`, up to `most` in all."""
 
     features: float = np.inf
     most: float = np.inf
-    paying: frozenset[int] = frozenset()
+    paying: Mapping[int, int] = field(default_factory=dict)
 
     @classmethod
     def of(
         cls, budget: Budget, effort: str, n: int, null_size: int, least: np.ndarray, is_quadratic: bool
     ) -> "Allowance":
         """For n rows and subspaces of these `least` ranks. A basis of width p costs about np² + 10p³."""
-        operations = _OPERATIONS[effort] * (budget.basis_operations + n * budget.row_operations)
+        operations = _operations(budget, effort, n)
         widths = np.arange(1.0, 2 * budget.features)
-        # A sketch stands in for many rows, and on few it is cheaper to work with the rows than the features.
+        # On many rows a sketch stands in for them.
         passes = min(n, budget.sketch_rows) * widths**2
-        searches = _FACTORISATIONS * np.minimum(widths**3, (2 * len(least) + 1) * float(n) ** 3)
+        searches = _FACTORISATIONS * _step_cost(widths, n, len(least))
         costs = (passes + searches) * (1 if is_quadratic else _PIRLS_PASSES)
 
         def within(limit: float) -> float:
@@ -52,18 +55,39 @@ class Allowance:
     def times(self, factor: float) -> "Allowance":
         return replace(self, features=factor * self.features, most=factor * self.most)
 
-    def granting(self, subspaces: Sequence[int]) -> "Allowance":
-        return replace(self, paying=self.paying | set(subspaces))
+    def granting(self, cosines: Mapping[int, int]) -> "Allowance":
+        """With room for so many cosines in each of some subspaces, where that is within reach."""
+        paying = dict(self.paying)
+        for b, count in cosines.items():
+            if count < self.most < np.inf:
+                paying[b] = max(
+                    int(LADDER[LADDER.searchsorted(_FEATURES_PER_COSINE * count)]), paying.get(b, 0)
+                )
+        return replace(self, paying=paying)
 
     def ranks(self, ratios: Sequence[np.ndarray], least: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """As much of the `wanted` ranks as it covers, (q,). `ratios` are each subspace's signal to noise."""
-        paying = np.isin(np.arange(len(wanted)), list(self.paying))
-        floor = np.minimum(least, wanted)
-        plain = _shared(ratios, floor, np.where(paying, floor, wanted), self.features)
-        return _shared(ratios, plain, np.where(paying, wanted, plain), self.most)
+        paying = np.minimum([self.paying.get(b, 0) for b in range(len(wanted))], wanted).astype(int)
+        plain = _shared(ratios, np.minimum(least, wanted), wanted, self.features)
+        return _shared(ratios, plain, np.maximum(plain, paying), self.most)
 
 
 UNLIMITED = Allowance()
+
+
+def spare_steps(budget: Budget, effort: str, problem: Problem) -> float:
+    """How many Newton steps a search may spend on looking for other valleys."""
+    cost = _step_cost(np.array(problem.width + 1.0), problem.n, len(problem.ranks))
+    return _operations(budget, effort, problem.n) / float(cost)
+
+
+def _operations(budget: Budget, effort: str, n: int) -> float:
+    return _OPERATIONS[effort] * (budget.basis_operations + n * budget.row_operations)
+
+
+def _step_cost(widths: np.ndarray, n: int, subspaces: int) -> np.ndarray:
+    """On few rows it is cheaper to work with the rows than with the features."""
+    return np.minimum(widths**3, (2 * subspaces + 1) * float(n) ** 3)
 
 
 def _shared(ratios: Sequence[np.ndarray], least: np.ndarray, wanted: np.ndarray, room: float) -> np.ndarray:

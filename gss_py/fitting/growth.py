@@ -36,28 +36,43 @@ class _Budgeted(Growth):
     planner: RankPlanner
     columns_on: Callable[[Basis], PointValues]
     allowance: Allowance
+    # What the residuals last held beyond the basis of some subspaces, and those whose detail would pay.
+    details: dict[int, Detail] = field(default_factory=dict, init=False)
+    paying: dict[int, int] = field(default_factory=dict, init=False)
 
-    def _details(self, estimate: Estimate, subspaces: np.ndarray) -> dict[int, Detail]:
-        """What the residuals hold beyond the basis of each. Those whose detail pays are granted more."""
+    def _probe(self, estimate: Estimate, subspaces: np.ndarray) -> bool:
+        """Look at the residuals along these subspaces. Says whether that raised the allowance."""
         rows, design, solution = self.smoother.rows, self.planner.design, estimate.solution
         ranks, (least, most) = np.array(estimate.columns.ranks), rows.budget.probe_rows
         # On a wide basis the residuals at every row would cost as much as another pass.
         chosen = spread(len(rows.rows), int(np.clip(4e9 / ranks.sum() ** 2, least, most)))
         some, residuals = rows.residuals(estimate.working, solution, chosen)
         probe = Probe(design, some, len(ranks) if rows.n > least else 1)
-        details = {b: probe.detail(design.subspaces[b], residuals, ranks[b] // 2) for b in subspaces.tolist()}
-        if solution.rss > _NO_NOISE * solution.problem.residual_length**2:
-            # The fit's own error is about its edf, so detail that pays would halve it.
-            bar = (rows.n - solution.residual_df) * len(chosen) / rows.n
-            paying = [b for b, own in details.items() if own.gain > bar and own.lasting < self.allowance.most]
-            self.allowance = self.allowance.granting(paying)
-        return details
+        self.details = {
+            b: probe.detail(design.subspaces[b], residuals, ranks[b] // 2) for b in subspaces.tolist()
+        }
+        # The fit's own squared error is about its edf, so detail that pays would halve it.
+        bar = (rows.n - solution.residual_df) * len(chosen) / rows.n
+        is_noisy, before = solution.rss > _NO_NOISE * solution.problem.residual_length**2, self.allowance
+        clear = {b: own for b, own in self.details.items() if own.gain > bar and is_noisy}
+        self.paying, taken = {}, set[int]()
+        # One pattern shows in every subspace along its variable, and goes to the simplest that fits it well.
+        for b in sorted(clear, key=lambda b: -clear[b].gain * 0.9 ** len(design.subspaces[b])):
+            margins = {part.margin for part in design.subspaces[b] if part.penalised}
+            if not margins & taken:
+                self.paying[b], taken = clear[b].lasting, taken | margins
+        self.allowance = before.granting(self.paying)
+        return self.allowance != before
 
 
 @dataclass(eq=False)
 class RankGrowth(_Budgeted):
-    """For the search: bases with room to spare, which only grow until the allowance is spent."""
+    """For the search: bases with room to spare, which only grow until the allowance is spent.
 
+    `unmet` marks the subspaces whose residuals asked for more than that.
+    """
+
+    unmet: np.ndarray | bool = field(default=False, init=False)
     _caution: float = field(default=1.0, init=False)
     _sharings: int = field(default=0, init=False)
 
@@ -83,18 +98,19 @@ class RankGrowth(_Budgeted):
         # A pilot's probe can save a pass over all the rows, which on few costs no more than the probe.
         if estimate.working.exact_response or (rough and planner.n <= rows.budget.many_rows):
             return None
-        ranks, paying = np.array(estimate.columns.ranks), self.allowance.paying
-        wanted = ranks.copy()
-        for b, detail in self._details(
-            estimate, np.flatnonzero(tuning.free(estimate.solution.problem))
-        ).items():
-            wanted[b] = max(ranks[b], 5 * detail.functions // 2)
-        if self.allowance.paying != paying:
-            self._sharings = 0
+        ranks = np.array(estimate.columns.ranks)
+        self._sharings *= not self._probe(estimate, np.flatnonzero(tuning.free(estimate.solution.problem)))
+        wanted = np.maximum(
+            ranks, [5 * self.details.get(b, Detail()).functions // 2 for b in range(len(ranks))]
+        )
         # Once the allowance is spent, only detail that pays can add to it.
         if (wanted == ranks).all() or self._sharings:
+            self.unmet = (wanted > ranks) & bool(self._sharings)
             return None
-        return self._if_larger(planner.plan(np.zeros(len(ranks)), wanted, None, self.allowance), ranks)
+        strength = estimate.solution.theta * rows.weight(estimate.working.likelihood)
+        plan = planner.plan(strength, wanted, wanted, self.allowance)
+        self.unmet = plan.short & (wanted > ranks)
+        return self._if_larger(plan, ranks)
 
     def _outgrown(self, estimate: Estimate, solution: Solution, rough: bool) -> Columns | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
@@ -115,13 +131,11 @@ class RankGrowth(_Budgeted):
 class FinalBasis(_Budgeted):
     """The basis that θ and the data alone determine, so that fixing θ reproduces the fit.
 
-    Meeting a target for tr A on it moves θ, and may change it in turn. `plan` is the last one made, and
-    `details` are what the residuals hold beyond its short subspaces.
+    Meeting a target for tr A on it moves θ, and may change it in turn. `plan` is the last one made.
     """
 
     plan: Plan = field(init=False)
     strength: np.ndarray = field(init=False)
-    details: dict[int, Detail] = field(default_factory=dict, init=False)
     _bases: int = field(default=1, init=False)
 
     def first(self, theta: np.ndarray, likelihood: Likelihood) -> PointValues:
@@ -140,21 +154,26 @@ class FinalBasis(_Budgeted):
         return None
 
     def probed(self, estimate: Estimate, rough: bool) -> Columns | None:
-        short, before = np.flatnonzero(self.plan.short), self.allowance
-        self.details = self._details(estimate, short) if len(short) else {}
-        if self.allowance == before:
+        self.details = {}
+        if not (self.plan.short.any() and self._probe(estimate, np.flatnonzero(self.plan.short))):
             return None
         return self.first(estimate.solution.theta, estimate.working.likelihood)
 
-    def solved(self, estimate: Estimate) -> Solved:
-        plan, short = self.plan, self.plan.short
+    def solved(self, estimate: Estimate, search: RankGrowth | None) -> Solved:
+        plan, subspaces = self.plan, np.arange(len(self.strength))
         left_out, prior = self.planner.left_out(plan.basis, self.strength)
-        if not short.any():
-            return Solved(estimate, left_out, plan.capped)
-        unfinished = np.array([self.details.get(b, Detail()).functions > 0 for b in range(len(short))])
+        short, unfinished = (
+            plan.short,
+            np.isin(subspaces, [b for b, own in self.details.items() if own.functions]),
+        )
         # Where the residuals show nothing, the tail is no less certain than if it had been fitted.
         share = np.divide(left_out, prior, out=np.ones(len(short)), where=short & ~unfinished & (prior > 0))
-        return Solved(estimate, left_out, plan.capped, Shortfall(short, unfinished, share))
+        if search is not None:
+            # Detail that the search could not reach left no sign in θ.
+            held = [b for b in search.paying if self.planner.design.is_capped(b)]
+            short, unfinished = short | search.unmet, unfinished | search.unmet | np.isin(subspaces, held)
+        shortfall = Shortfall(short, unfinished, share) if (short | unfinished).any() else None
+        return Solved(estimate, left_out, plan.capped, shortfall)
 
 
 def basis_of(estimate: Estimate) -> EigenProducts:

@@ -5,8 +5,8 @@ residuals are binned by the ranks of a subspace's variables and cosine-transform
 Σ(z² − 2) over the cosines in order of frequency, then says how many functions would be worth fitting.
 
 Cp trusts the noise to be independent. Correlated noise, or noise that rows with one value share, shows at
-every frequency, whereas a signal comes to an end. So Cp is taken a second time, with the noise measured by
-the finer half of the cosines, which is how much neighbouring blocks of rows differ.
+every frequency, whereas a signal comes to an end. So Cp is taken a second time, with no less noise than the
+finer half of the cosines show, which is how much neighbouring blocks of rows differ.
 
 Cosines suit a box. Scattered sites, and kernels whose eigenfunctions are not in order of frequency, get a
 second look: whether the residuals at neighbouring sites are alike.
@@ -70,7 +70,7 @@ class Probe:
         if not functions:
             alike = len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals)
             return Detail(2 * fitted * alike)
-        lasting, gain = self._by_cp(squares / (squares[len(squares) // 2 :].mean() + 1e-12), fitted)
+        lasting, gain = self._by_cp(squares / max(squares[len(squares) // 2 :].mean(), 1.0), fitted)
         return (
             Detail(functions, lasting, gain) if lasting <= _LATEST_END * len(squares) else Detail(functions)
         )
@@ -80,7 +80,7 @@ class Probe:
         gain = np.cumsum(squares[fitted:] - 2)
         if gain.max(initial=0.0) <= self._convincing:
             return 0, 0.0
-        return fitted + int(gain.argmax()) + 1, float(gain.max())
+        return int(fitted + gain.argmax() + 1), float(gain.max())
 
     def _neighbours_agree(self, which: int, loading: np.ndarray, residuals: np.ndarray) -> bool:
         margin = self._at.margins[which]

@@ -6,7 +6,7 @@ as Σs² stays below tolerance² × edf. The fit then lies about `tolerance` sta
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -26,6 +26,8 @@ _FINER_SIZES = 96, 192, 384, 768, 1536
 _PARTIAL_PRODUCTS = 1536
 # The search runs on a basis that would suit a θ this much larger, so that it seldom starts again.
 _HEADROOM, _SPARE_ALLOWANCE = 1.4, 1.15
+# A subspace that is cut short anyway needs only this share of its features to be accurate.
+_SHORT_SLACK = 0.72
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,17 +98,25 @@ class RankPlanner:
             ]
             wanted = np.minimum(wanted, complete).astype(int)
             granted = allowance.ranks(ratios, self.least, np.minimum(wanted, limits))
-            coarse = {
-                part.margin
-                for subspace, offer, rank in zip(self.design.subspaces, offers, granted, strict=True)
-                if rank > offer.trusted
-                for part, pick in zip(subspace, offer.picks, strict=True)
-                if part.penalised and self._is_coarse(part.margin, sizes[part.margin], pick[:rank].max())
-            }
+            short = granted < np.minimum(wanted, limits)
+            coarse = set()
+            for subspace, offer, rank, asked in zip(
+                self.design.subspaces, offers, granted, wanted, strict=True
+            ):
+                is_cut = rank < asked and allowance.features < np.inf
+                rank = int(_SHORT_SLACK * rank) if is_cut else rank
+                for part, pick in zip(subspace, offer.picks[:, :rank], strict=True):
+                    highest = min(pick.max(), rank if is_cut else np.inf)
+                    if (
+                        rank > offer.trusted
+                        and part.penalised
+                        and self._is_coarse(part.margin, sizes[part.margin], highest)
+                    ):
+                        coarse.add(part.margin)
             if not coarse:
                 break
             sizes.update({j: min(size for size in _FINER_SIZES if size >= 2 * sizes[j]) for j in coarse})
-        picks, capped, short = [], [], granted < np.minimum(wanted, limits)
+        picks, capped = [], []
         for offer, rank, own, limit in zip(offers, wanted, granted, limits, strict=True):
             kept = min(own, len(offer.moments))
             # Cutting between equal moments would leave the choice to rounding.
@@ -120,17 +130,25 @@ class RankPlanner:
         self, strength: np.ndarray, at_least: np.ndarray, at_most: np.ndarray | None, allowance: Allowance
     ) -> Plan:
         """A basis to search on, with room for θ to grow."""
-        roomy = allowance.times(_SPARE_ALLOWANCE)
-        if self.n <= self.budget.many_rows:
-            return self.plan(strength * _HEADROOM, at_least, at_most, roomy)
+        roomy, is_small = allowance.times(_SPARE_ALLOWANCE), self.n <= self.budget.many_rows
+        bare = self.plan(
+            strength * (_HEADROOM if is_small else 1.0),
+            at_least if is_small else self.least,
+            at_most,
+            allowance,
+        )
+        if is_small and not bare.short.any():
+            return bare
         # On many rows the θ of a large subspace is well known. Room is cheap for the others, which need it.
-        bare = self.plan(strength, self.least, at_most, allowance).basis
-        needed = np.array(bare.ranks)
+        needed = np.array(bare.basis.ranks)
         ranks = needed + np.minimum(0.6 * needed, max(0.12 * needed.mean(), 12)).astype(int)
         # Room alone is seldom worth a finer set of knots.
-        trusted = np.array([self._offer(b, bare.eigenbases).trusted for b in range(len(ranks))])
-        ranks = np.where(trusted >= needed, np.minimum(ranks, trusted), ranks)
-        return self.plan(strength, np.maximum(ranks, at_least), at_most, roomy)
+        trusted = np.array([self._offer(b, bare.basis.eigenbases).trusted for b in range(len(ranks))])
+        trusted = np.where(bare.short, np.maximum(trusted, needed), trusted)
+        ranks = np.maximum(np.where(trusted >= needed, np.minimum(ranks, trusted), ranks), at_least)
+        ranks = ranks if at_most is None else np.minimum(ranks, at_most)
+        plan = self.plan(strength, ranks, ranks, roomy)
+        return replace(plan, short=plan.short | bare.short)
 
     def keep_fine_bases(self, basis: EigenProducts) -> None:
         """Let no later plan have coarser ones, so that it can be cut from this basis."""
@@ -178,8 +196,10 @@ class RankPlanner:
         if curved == 0:
             return width
         if len(subspace) == 1:
-            # A lone curve on few rows is cheap to have whole.
-            return self.n if self.n <= 150 and len(self.design.subspaces) == 1 else 50 if surface else 20
+            if self.n <= 150 and len(self.design.subspaces) == 1:
+                # A lone curve on few rows is cheap to have whole.
+                return self.n
+            return 50 if surface else int(np.clip(800 // len(self.design.components), 10, 20))
         depth = (8 if curved == 1 else 12 * curved) * (2 if surface else 1)
         return width * max(2, min(depth, 200 // width))
 

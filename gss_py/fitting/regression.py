@@ -171,8 +171,7 @@ def _solve(smoother: Smoother, layout: Layout) -> Solved:
     refuse_too_many_cells(options, rows.n, design.null_size + planner.least.sum(), rows.budget)
     solved = solve_low_rank(smoother, planner)
     affordable = rows.n <= min(rows.budget.fallback_rows, most_exact_rows(len(design.subspaces), rows.budget))
-    affordable &= np.isinf(planner.allowance(options.effort, rows.is_quadratic).features)
-    if options.solver == "auto" and affordable and solved.capped.any():
+    if options.solver == "auto" and affordable and solved.capped.any() and solved.shortfall is None:
         return solve_exact(smoother, design)
     return solved
 

@@ -11,6 +11,7 @@ from gss_py.engine.criteria import Criterion, LaplaceCorrected
 from gss_py.engine.newton import Optimum
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import solve
+from gss_py.fitting.allowance import spare_steps
 from gss_py.fitting.passes.base import RowPass
 from gss_py.fitting.pirls import Choice, Chooser, Estimate, Guard, pirls
 from gss_py.fitting.safeguards import with_dispersion_floor
@@ -111,7 +112,8 @@ class Smoother(ThetaSearch):
         """The best valley that wide scans show. The rows' own unknowns are then estimated there."""
         choice = estimate.choice
         tuning = self.tuning(estimate.working, choice.theta, choice.correction)
-        moved = tuning.look_around(replace(choice.optimum, steps=estimate.steps))
+        patience = spare_steps(self.rows.budget, self.options.effort, estimate.solution.problem)
+        moved = tuning.look_around(replace(choice.optimum, steps=estimate.steps), patience)
         if moved.solution is estimate.solution:
             return estimate
         found = self.descend(estimate.columns, replace(estimate.start, theta=moved.solution.theta))

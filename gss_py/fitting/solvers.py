@@ -44,7 +44,7 @@ def solve_exact(smoother: Smoother, design: Design) -> Solved:
 
 def solve_low_rank(smoother: Smoother, planner: RankPlanner, start: Start | None = None) -> Solved:
     """Search on a generous basis, then solve on the one that θ alone determines."""
-    rows, start, searched = smoother.rows, start or smoother.first, None
+    rows, start, searched, growth = smoother.rows, start or smoother.first, None, None
     located = None if planner.all_rows is None else (rows.rows, planner.all_rows)
     columns_on = partial(PointValues, planner.design, located=located)
     allowance = planner.allowance(smoother.options.effort, rows.is_quadratic)
@@ -59,7 +59,7 @@ def solve_low_rank(smoother: Smoother, planner: RankPlanner, start: Start | None
     final = FinalBasis(smoother, planner, columns_on, allowance)
     columns = final.first(theta, start.likelihood)
     estimate = adapt_basis(HeldTheta(smoother), final, columns, replace(start, theta=theta))
-    return final.solved(estimate.ending(searched or estimate))
+    return final.solved(estimate.ending(searched or estimate), growth)
 
 
 def _after_pilot(

@@ -27,6 +27,8 @@ from gss_py.spaces.pieces import Pieces
 # Values closer than this share of the domain count as tied.
 TIE = 1e-9
 _MOST_SITES = 8192
+# Up to so many, dense matrices of B-splines are quicker than sparse ones.
+_FEW_KNOTS = 128
 # SciPy's are good only to 1e-12.
 _BERNOULLI = 1, -1 / 2, 1 / 6, 0, -1 / 30, 0, 1 / 42, 0, -1 / 30
 
@@ -123,7 +125,9 @@ class Interval(Polynomials, AnchoredKernel):
     def eigenbasis(self, measure: Measure, size: int) -> Eigenbasis:
         u = measure.sites[:, 0]
         complete = len(u) <= size
-        breaks = _breaks(u if complete else spread_knots(u, measure.mass, size, self.m), size)
+        # With anchors the kernel's sections are splines with knots at the data, so gaps need few more.
+        filling = size if self.anchors is None else min(size, _FEW_KNOTS)
+        breaks = _breaks(u if complete else spread_knots(u, measure.mass, size, self.m), filling)
         origin = None if self.anchors is None else self._median
         knots, coefficients, level_variance = _unit_penalty_splines(breaks, self.m, origin)
         if self.anchors is not None:
@@ -135,7 +139,7 @@ class Interval(Polynomials, AnchoredKernel):
             # Three sites to a knot interval fix the second moments well enough to order the functions.
             measure = measure.pooled(np.floor(3 * np.interp(u, breaks, np.arange(len(breaks)))))
         values = BSpline.construct_fast(knots, coefficients, 2 * self.m - 1)(measure.sites[:, 0])
-        eigenvalues, rotation = principal_axes(values * np.sqrt(measure.mass)[:, None])
+        eigenvalues, rotation = principal_axes(values * np.sqrt(measure.mass)[:, None], min(values.shape))
         coefficients = coefficients @ rotation
         coefficients *= np.where(coefficients[0] < 0, -1.0, 1.0)
         return SplineBasis(
@@ -206,15 +210,16 @@ class SplineBasis(Eigenbasis):
         return Pieces.between(margin.lower + margin.width * self.knots, 2 * margin.m - 1)
 
 
-def principal_axes(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues of values′·values, largest first, and their axes; at most one for each row."""
+def principal_axes(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The `count` largest eigenvalues of values′·values, in order, and their axes."""
     eigenvalues, axes = np.linalg.eigh(values.T @ values)
-    eigenvalues, axes = eigenvalues[::-1][: len(values)], axes[:, ::-1][:, : len(values)]
-    if eigenvalues[3 * len(eigenvalues) // 4] > 1e-11 * eigenvalues[0]:
-        return eigenvalues.clip(0), axes
-    # The eigenvalues span nearly all of double precision; their square roots do not.
-    _, singular, rotation = np.linalg.svd(values, full_matrices=False)
-    return singular**2, rotation.T
+    eigenvalues, axes = eigenvalues[::-1].copy(), axes[:, ::-1].copy()
+    if eigenvalues[3 * count // 4] < 1e-12 * eigenvalues[0]:
+        # The small ones are lost beside the largest, but not beside each other. This is quicker than an SVD.
+        head = np.count_nonzero(eigenvalues > 1e-9 * eigenvalues[0])
+        small, rotation = principal_axes(values @ axes[:, head:], count - head)
+        eigenvalues[head:count], axes[:, head:count] = small, axes[:, head:] @ rotation
+    return eigenvalues[:count].clip(0), axes[:, :count]
 
 
 def spread_knots(u: np.ndarray, mass: np.ndarray, size: int, m: int) -> np.ndarray:
@@ -254,8 +259,14 @@ def _unit_penalty_splines(
     nodes, weights = gauss_rule(m + 1)
     gaps = np.diff(breaks)[:, None]
     u, root_weight = (breaks[:-1, None] + gaps * nodes).ravel(), np.sqrt(gaps * weights).ravel()
-    values = BSpline.construct_fast(knots, np.eye(len(knots) - m), m - 1)(u) * root_weight[:, None]
-    coefficients, _ = dtrtri(cholesky(values.T @ values, check_finite=False))
+    if len(knots) <= _FEW_KNOTS:
+        values = BSpline.construct_fast(knots, np.eye(len(knots) - m), m - 1)(u) * root_weight[:, None]
+        gram = values.T @ values
+    else:
+        values = BSpline.design_matrix(u, knots, m - 1)
+        values.data *= root_weight.repeat(m)
+        gram = (values.T @ values).toarray()
+    coefficients, _ = dtrtri(cholesky(gram, check_finite=False))
     top = scaled_bernoulli(m, u) * root_weight
     missed = top - values @ (coefficients @ (coefficients.T @ (values.T @ top)))
     for order in range(m, 2 * m):

@@ -124,7 +124,8 @@ class PotentialBasis:
         own = Places.at(sites)
         root, kept = pivoted_root(space.gradients(own, own).reshape(2 * len(sites), -1), _KERNEL_ROUNDING)
         slopes = (space.gradients(stations, own)[:, :, kept] * np.sqrt(mass)[:, None]).reshape(-1, len(kept))
-        eigenvalues, rotation = principal_axes(solve_triangular(root, slopes.T, lower=True).T)
+        values = solve_triangular(root, slopes.T, lower=True).T
+        eigenvalues, rotation = principal_axes(values, min(values.shape))
         coefficients = np.zeros((2 * len(sites), rotation.shape[1]))
         coefficients[kept] = solve_triangular(root, rotation, lower=True, trans="T")
         return cls(space, sites, coefficients, eigenvalues)

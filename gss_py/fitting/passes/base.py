@@ -164,9 +164,16 @@ class RowPass(ABC):
         correction = laplace_correction(likelihood, rows, eta, block, fit)
         return None if correction is None else correction * (self.source.n / len(rows))
 
-    def switch_to_qr(self, working: WorkingProblem, theta: np.ndarray) -> bool:
-        """Whether the last pass must be repeated by QR, because θ would magnify its rounding."""
-        if working.by_qr or not (theta * working.problem.raw_traces > GRAM_LIMIT).any():
+    def switch_to_qr(self, working: WorkingProblem, fit: Solution) -> bool:
+        """Whether the last pass must be repeated by QR, because θ would magnify its rounding.
+
+        A feature with the signal-to-noise ratio s does so by s(1 − edf): little, unless others can mimic it.
+        """
+        problem = working.problem
+        if working.by_qr or not (fit.theta * problem.raw_traces > GRAM_LIMIT).any():
+            return False
+        ratios = fit.theta[problem.owner] * problem.squares[problem.null_size :]
+        if ratios @ np.abs(1 - np.concatenate(fit.feature_edf())) < GRAM_LIMIT / 100:
             return False
         self.use_qr()
         return True
@@ -227,6 +234,8 @@ class RowPass(ABC):
 
     def predictors(self, point: Point, chosen: slice | np.ndarray) -> np.ndarray:
         """η at some of the `rows`, (k, K)."""
+        if isinstance(chosen, slice) or point.columns.shares_work(self.rows):
+            return point.columns.times(point.coefficients, self.rows)[chosen]
         return point.columns.times(point.coefficients, self.rows.take(chosen))
 
     def _spread(self, columns: Columns, chosen: np.ndarray) -> tuple[Rows, np.ndarray]:

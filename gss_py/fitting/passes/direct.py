@@ -10,7 +10,7 @@ import numpy as np
 from gss_py.columns.base import Columns, part_of
 from gss_py.data import Rows
 from gss_py.data.source import with_sums
-from gss_py.engine.problem import condense, gram_or_qr, joined_roots
+from gss_py.engine.problem import Problem, condense, gram_or_qr, joined_roots
 from gss_py.fitting.passes.base import RowPass, Trial
 from gss_py.fitting.working import Point, Start, WorkingProblem
 from gss_py.likelihoods import Expansion, Likelihood
@@ -29,6 +29,15 @@ class InMemory(RowPass):
         comparable = expansion if likelihood is before else before.expand(rows, eta)
         if np.isinf(expansion.deviance) or (trial and not trial.accepts(comparable.deviance)):
             return None
+        reduced = self._reduced(columns, expansion)
+        return self._working(columns, replace(start, likelihood=likelihood), reduced, expansion.deviance)
+
+    def _reduced(self, columns: Columns, expansion: Expansion) -> tuple[Problem, bool]:
+        rows, shape = self.rows, (columns.null_size, columns.ranks, self.n, self.by_qr)
+        if columns.shares_work(rows):
+            return gram_or_qr(
+                partial(columns.gram, rows, expansion), partial(columns.triangle, rows, expansion), *shape
+            )
         parts, keeps = columns.chunks(rows), self.n * columns.width <= self.budget.kept_cells
         if self._kept is None or self._kept[0] is not columns:
             self._kept = columns, {}
@@ -40,8 +49,7 @@ class InMemory(RowPass):
                 blocks[k] = columns.block(some, 1)
             return columns.whitened(some, expansion.take(parts[k]), blocks.get(k))
 
-        reduced = condense(build, range(len(parts)), columns.null_size, columns.ranks, self.n, self.by_qr)
-        return self._working(columns, replace(start, likelihood=likelihood), reduced, expansion.deviance)
+        return condense(build, range(len(parts)), *shape)
 
     def pilot(self, chosen: np.ndarray) -> RowPass:
         return InMemory(self.rows.take(chosen), self.likelihood, self.budget)

@@ -81,7 +81,8 @@ class Sketched(InBlocks):
         sections = sum(len(bases[j].eigenvalues) for j in members if not bases[j].pieces())
         built = len(local.dense_columns) + 4 * sections
         tabled = sum(3 * np.prod(table.powers) for table in local.tables)
-        saved = (1 - size / self.n) * (width + width**2 / 100 + 4 * sections)
+        ties = None if self.by_qr else columns.ties(self.rows)
+        saved = (1 - size / self.n) * (ties.cost if ties else width + width**2 / 100 + 4 * sections)
         return bool(6 * built + 3 * tabled < self.budget.sketch_cost * saved)
 
     def _begin(self, columns: Columns, start: Start) -> WorkingProblem:

@@ -6,6 +6,7 @@ from gss_py.inference.checks.autocorrelation import autocorrelation_note
 from gss_py.inference.checks.clock import time_zone_note
 from gss_py.inference.checks.codes import missing_codes
 from gss_py.inference.checks.covariance import covariance_notes
+from gss_py.inference.checks.detail import detail_note, small_k_note
 from gss_py.inference.checks.dispersion import fractions_note, overdispersion_note
 from gss_py.inference.checks.jagged import jagged_notes
 from gss_py.inference.checks.leverage import leverage_note
@@ -21,7 +22,9 @@ from gss_py.posterior.model import Model
 
 
 def diagnose(model: Model) -> list[Note]:
-    return [note for note in _findings(model) if note]
+    notes = [note for note in _findings(model) if note]
+    first = [small_k_note(model), detail_note(model, {note.code for note in notes})]
+    return [note for note in first if note] + notes
 
 
 def _findings(model: Model) -> Iterator[Note | None]:
