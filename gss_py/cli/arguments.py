@@ -18,6 +18,7 @@ from gss_py.likelihoods import family_names, likelihood_of
 from gss_py.likelihoods.links import LINKS, Link
 from gss_py.likelihoods.spelling import with_link
 from gss_py.options import AVERAGES, EFFORTS, METHODS, SOLVERS, VCOVS
+from gss_py.posterior.remote import OUTSIDES
 
 Options = dict[str, dict[str, Any]]
 
@@ -36,6 +37,10 @@ def _correlation(text: str) -> float | str:
         return float(text)
     except ValueError:
         return text
+
+
+def _folds(text: str) -> int | str:
+    return int(text) if re.fullmatch(r"[-+]?[0-9]+", text) else _as_typed(text)
 
 
 def _limit(text: str) -> float | None:
@@ -84,9 +89,13 @@ FITTING: Options = {
     "sigma": {
         "type": float,
         "metavar": "S",
-        "help": "the known error standard deviation, for ubr and discrepancy",
+        "help": "the known error standard deviation, for ubr, discrepancy and hall_titterington",
     },
-    "folds": {"type": int, "metavar": "K", "help": "the number of folds for kfold (default 10)"},
+    "folds": {
+        "type": _folds,
+        "metavar": "K|COLUMN",
+        "help": "for kfold, the number of folds (default 10), or the column that gives each row's",
+    },
     "weights": {"metavar": "COLUMN", "help": "the rows' precisions, or a proportion's trials"},
     "ar1": {
         "type": _correlation,
@@ -146,12 +155,23 @@ PREDICTING: Options = {
     },
     "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
+    "outside": _one_of(OUTSIDES, "what a value beyond the range fitted gets (default extend)"),
 }
 INTERVALS: Options = {
     "kind": _one_of(KINDS, "the kind of interval (default mean)"),
     "level": {"type": float, "metavar": "P", "help": "the intervals' coverage (default 0.95)"},
     "draws": {"type": int, "metavar": "N", "help": "the number of draws, for simultaneous and bootstraps"},
     "seed": {"type": int, "metavar": "N", "help": "for those draws (default 0)"},
+}
+# Each gives a column for each class or level, in place of the mean.
+LAWS: Options = {
+    "probabilities": {"action": "store_true", "default": None, "help": "give the chance of each class"},
+    "quantiles": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "P",
+        "help": "give these quantiles of the response",
+    },
 }
 READING: Options = {
     "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1252"},
@@ -268,7 +288,7 @@ def _add_predicting(parser: argparse.ArgumentParser) -> None:
     output.add_argument("-o", "--output", metavar="FILE", help="write here instead of to standard output")
     output.add_argument("--json", action="store_true", help="write JSON instead of CSV")
     output.add_argument("--interval", action="store_true", help="add the columns se, lower and upper")
-    _add_group(parser, "predicting", {**PREDICTING, **INTERVALS})
+    _add_group(parser, "predicting", {**PREDICTING, **INTERVALS, **LAWS})
     _add_reading(parser)
 
 

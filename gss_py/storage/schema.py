@@ -32,6 +32,7 @@ from gss_py.likelihoods.links import LINKS, Link
 from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
+from gss_py.posterior.footprint import Footprint, Occupancy
 from gss_py.posterior.imposed import Imposed
 from gss_py.posterior.model import Deviances, Model, Observed, Search, Shortfall
 from gss_py.posterior.sandwich import SandwichPosterior
@@ -164,7 +165,7 @@ SCHEMA: dict[str, Kind] = {
         df=Key(float | None, None),
         solver=Key(str, "auto"),
         effort=Key(str, "full"),
-        folds=Key(int | None, None),
+        folds=Key(int | str | None, None),
         weights=Key(str | None, None),
         missing=Key(str, "drop"),
         ar1=Key(float | str | None, None),
@@ -179,7 +180,8 @@ SCHEMA: dict[str, Kind] = {
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,
-        average=float, floor=float, errors=Errors,
+        average=float, floor=float, errors=Errors, parameters=Key([float], ()),
+        arrays=Key({str: ndarray}, {}),
     ),
     "link": Kind(Link, _link, name=str, power=float | None),
     "errors": Kind(
@@ -229,7 +231,10 @@ SCHEMA: dict[str, Kind] = {
     "observed": Kind(
         Observed, dropped=Dropped, weight=float, weighted=bool, rows=Rows | None, reduced=Problem | None,
         totals=Totals | None, scatter=Key(Scatter | None, None),
+        footprint=Key(Footprint | None, None),
     ),
+    "footprint": Kind(Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float),
+    "footprint/line": Kind(Occupancy, cuts=ndarray, is_empty=ndarray, band=ndarray),
     "scatter": Kind(Scatter, rows=ndarray, sizes=ndarray, rest=ndarray),
     "rows": Kind(
         Rows, values={str: ndarray}, columns={str: ndarray}, response=ndarray | None, weights=ndarray | None,

@@ -164,16 +164,16 @@ class RowPass(ABC):
         correction = laplace_correction(likelihood, rows, eta, block, fit)
         return None if correction is None else correction * (self.source.n / len(rows))
 
-    def switch_to_qr(self, working: WorkingProblem, fit: Solution) -> bool:
+    def switch_to_qr(self, working: WorkingProblem, theta: np.ndarray, fit: Solution | None = None) -> bool:
         """Whether the last pass must be repeated by QR, because θ would magnify its rounding.
 
-        A feature with the signal-to-noise ratio s does so by s(1 − edf): little, unless others can mimic it.
+        In a free `fit`, a feature with the signal-to-noise ratio s does so only by s(1 − edf).
         """
         problem = working.problem
-        if working.by_qr or not (fit.theta * problem.raw_traces > GRAM_LIMIT).any():
+        if working.by_qr or not (theta * problem.raw_traces > GRAM_LIMIT).any():
             return False
-        ratios = fit.theta[problem.owner] * problem.squares[problem.null_size :]
-        if ratios @ np.abs(1 - np.concatenate(fit.feature_edf())) < GRAM_LIMIT / 100:
+        ratios = theta[problem.owner] * problem.squares[problem.null_size :]
+        if fit is not None and ratios @ np.abs(1 - np.concatenate(fit.feature_edf())) < GRAM_LIMIT / 100:
             return False
         self.use_qr()
         return True
