@@ -21,7 +21,7 @@ class Budget:
     # At normal effort, the multiplications that a search on one basis may cost: in all, and more for each
     # row. Detail that pays may cost `paying_ratio` times as much.
     basis_operations: float = 2e9
-    row_operations: float = 1e4
+    row_operations: float = 2500.0
     paying_ratio: float = 16.0
     # Up to `few_rows` the basis is planned on every row, with a finer tolerance. Beyond `many_rows` a pass
     # costs more than a search, so a pilot is thorough and a basis has little room to spare.

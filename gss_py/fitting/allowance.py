@@ -17,8 +17,8 @@ from gss_py.engine.problem import Problem
 LADDER = np.unique(np.ceil(4 * 1.16 ** np.arange(60))).astype(int)
 # A search for θ factorises about this many matrices on each basis, and PIRLS makes this many passes.
 _FACTORISATIONS, _PIRLS_PASSES = 10, 3
-# However many the terms, their subspaces have this much room beyond their least ranks.
-_LEAST_ROOM = {"quick": 1.1, "normal": 1.5, "full": np.inf}
+# However many the terms, this share of the affordable width is left beyond their least ranks.
+_LEAST_ROOM = 0.6
 _OPERATIONS = {"quick": 0.2, "normal": 1.0, "full": np.inf}
 # A feature that θ does not ask for counts as this much of a degree of freedom.
 _IDLE = 1e-3
@@ -48,7 +48,7 @@ class Allowance:
 
         def within(limit: float) -> float:
             width = widths[costs > limit].min(initial=np.inf)
-            return max(width - null_size, _LEAST_ROOM[effort] * max(least.sum(), 1))
+            return max(width - null_size, least.sum() + _LEAST_ROOM * width)
 
         return cls(within(operations), within(operations * budget.paying_ratio))
 

@@ -161,7 +161,7 @@ class RankPlanner:
         ratios = [value * self._offer(b, basis.eigenbases).moments for b, value in enumerate(strength)]
         wanted = np.array([min(self._rank_for(own), len(own)) for own in ratios], dtype=int)
         granted = allowance.ranks(ratios, self.least, wanted)
-        return bool((np.array(basis.ranks) >= np.where(granted < wanted, 0.7 * granted, wanted)).all())
+        return bool((np.array(basis.ranks) >= (0.7 if (granted < wanted).any() else 1) * granted).all())
 
     def left_out(self, basis: EigenProducts, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ s/(1 + s) and Σ s over each subspace's tail, (q,). The first is the edf that truncation cost."""

@@ -87,7 +87,7 @@ def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
     errors = model.sigma * posterior.draw_errors(np.random.default_rng(seed), count)
 
     def drawn(part: Functionals) -> np.ndarray:
-        widening = 1 + part.left_out @ model.theta / posterior.variance(part.matrix).clip(1e-300)
+        widening = 1 + part.left_out @ model.tail_theta / posterior.variance(part.matrix).clip(1e-300)
         spread = np.sqrt(widening.clip(0))[:, None] * (part.matrix @ errors)
         return means(model, part.at(posterior.coefficients)[:, None] + spread)
 

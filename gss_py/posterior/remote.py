@@ -179,6 +179,6 @@ def _standard_errors(model: Model, query: Query, rows: Rows) -> np.ndarray:
 
     def of_chunk(some: Rows) -> np.ndarray:
         part = posterior.functionals(query, some, True)
-        return (posterior.variance(part.matrix) + part.left_out @ model.theta).clip(0) ** 0.5
+        return (posterior.variance(part.matrix) + part.left_out @ model.tail_theta).clip(0) ** 0.5
 
     return over_rows(of_chunk, rows, posterior.width)

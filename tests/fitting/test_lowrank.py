@@ -20,7 +20,7 @@ from simulate import (
 )
 
 import gss_py as gss
-from gss_py.fitting.probe import Probe
+from gss_py.fitting.probe import Detail, Probe
 
 pytestmark = ignore_notes
 
@@ -161,7 +161,7 @@ def test_rare_events_do_not_pass_for_fine_structure(family, monkeypatch):
     rng, n = np.random.default_rng(0), 20_000
     (x, u), z = rng.uniform(size=(2, n)), rng.normal(size=n)
     events = rng.logistic(size=n) < 1.5 * np.sin(6 * x) + z - 5.5
-    worthwhile, asked = Probe.worthwhile, []
-    monkeypatch.setattr(Probe, "worthwhile", lambda *given: asked.append(worthwhile(*given)) or 0)
+    detail, asked = Probe.detail, []
+    monkeypatch.setattr(Probe, "detail", lambda *given: asked.append(detail(*given).functions) or Detail())
     gss.ssanova("y ~ s(x) + s(u) + z", {"x": x, "u": u, "z": z, "y": 1.0 * events}, family=family)
     assert asked and not any(asked)

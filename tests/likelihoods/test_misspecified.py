@@ -35,12 +35,11 @@ def test_overdispersed_zeros_are_not_taken_for_a_region_of_zeros():
 
 
 @pytest.mark.slow
-def test_large_counts_get_all_the_detail_that_they_show(monkeypatch):
+def test_large_counts_get_all_the_detail_that_they_show():
     """Until the basis is large enough, these look overdispersed too."""
     data = drawn(3000, lambda rng, x, u: rng.poisson(np.exp(6 + np.sin(14 * x * u) + np.sin(25 * x) / 3)))
     fit = gss.ssanova(SURFACE, data, family="poisson")
-    monkeypatch.setattr("gss_py.fitting.growth.is_overdispersed", lambda *_: False)
-    free = gss.ssanova(SURFACE, data, family="poisson").interval()
+    free = gss.ssanova(SURFACE, data, family="poisson", effort="full").interval()
     assert not fit.notes and fit.edf > 200
     assert (abs(fit.fitted - free.fit) / free.se).max() < 0.1
 

@@ -79,7 +79,7 @@ class _Summand:
             return 0.0
 
         def left_out(rows: Rows) -> np.ndarray:
-            return functionals(self.model, self.query, rows, True).left_out @ self.model.theta
+            return functionals(self.model, self.query, rows, True).left_out @ self.model.tail_theta
 
         loadings, rows = [side[0] for side in sides], [self.at(side[1], self.places) for side in sides]
         own = [left_out(side) for side in rows]
