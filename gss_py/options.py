@@ -146,9 +146,10 @@ class Options:
                 f"{option('covariance')} is the errors' whole covariance, so {structure[0]} cannot be added. "
                 "Give one."
             )
-        if structure and not family.is_least_squares:
+        gaussian = structure[1:] if self.ar1 is not None and family.has_pearson_scores else structure
+        if gaussian and not family.is_least_squares:
             raise FitError(
-                f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
+                f"{gaussian[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
                 "link. Add a term such as s(time) or s(group) to take up the dependence."
             )
         if self.solver == "exact" and self.effort == "quick":
@@ -184,7 +185,7 @@ class Options:
 
     @property
     def structure_names(self) -> list[str]:
-        """The options given that make Gaussian errors other than independent."""
+        """The options given that make errors other than independent."""
         given = {
             option("ar1"): self.ar1 is not None,
             option("variance_by"): self.variance_by,

@@ -39,8 +39,10 @@ class Refitter:
         self.model, self.rows, self.columns = model, rows, PointValues(model.design, model.basis)
         found = {name: getattr(model.likelihood, name) for name in ("average", "parameters", "arrays")}
         first = replace(model.options.family, **found, errors=model.errors)
+        # A family's working correlation is no part of its likelihood, so a refit holds it.
+        options = model.options if first.is_least_squares else replace(model.options, ar1=model.errors.ar1)
         self.smoother = smoother_for(
-            model.design, rows, first, model.options, model.search.fixed, model.budget, model.observed.source
+            model.design, rows, first, options, model.search.fixed, model.budget, model.observed.source
         )
         self.point = Point(self.columns, model.posterior.coefficients)
         self.start = Start(model.likelihood, self.point, model.theta)

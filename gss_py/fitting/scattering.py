@@ -84,18 +84,17 @@ class WorkingRows:
         if isinstance(likelihood, WithBaseline):
             return efficient_rows(likelihood, self.point, rows, self.counted)
 
-        def build(weighted: bool, positions: np.ndarray) -> np.ndarray:
+        def build(positions: np.ndarray) -> np.ndarray:
             some = rows.take(positions)
             if likelihood.is_least_squares:
-                some = some if weighted else replace(some, weights=None)
                 return columns.whitened(some, Expansion.of_responses(some))
             block = columns.block(some, 1)
             eta = (block[:, :-1] @ self.point.coefficients)[:, None] + columns.known(some)
             return columns.whitened(some, likelihood.expand(some, eta), block)
 
         if likelihood.errors.is_independent:
-            return partial(build, True)
-        return partial(likelihood.errors.whitening(rows), partial(build, False))
+            return build
+        return partial(likelihood.errors.whitening(replace(rows, weights=None)), build)
 
 
 def _whole_units(

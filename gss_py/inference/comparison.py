@@ -21,6 +21,11 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
             raise FitError(
                 f"Fit {position} has {option('smoothing', 0)}, so it has no residuals to score. Leave it out."
             )
+        if model.errors.ar1 is not None and not model.likelihood.is_least_squares:
+            raise FitError(
+                f"Fit {position} has {option('ar1')} with family {model.likelihood.name}, so it has no "
+                "likelihood to score. Use test() for its terms, or cross_validate() with a column of periods."
+            )
         if model.likelihood.is_discrete != models[0].likelihood.is_discrete:
             raise FitError(
                 f"Fit {position} has family {model.likelihood.name} and fit 1 has "

@@ -129,7 +129,8 @@ def refits(model: Model, draws: int, seed: int, task: str) -> Iterator[tuple[Sol
     _refuse_to_simulate(model, task)
     rows, likelihood = model.rows, model.likelihood
     few = rows is not None and model.n <= model.budget.simulated_rows and not model.is_sampled
-    if few and rows and not model.options.has_known_errors and likelihood.has_law(rows.weights):
+    is_joint = likelihood.is_least_squares or model.errors.is_independent
+    if few and rows and is_joint and not model.options.has_known_errors and likelihood.has_law(rows.weights):
         refitter, rng = Refitter(model), np.random.default_rng(seed)
         eta = predict(model, Query.of(model.design), refitter.rows)[:, None]
         for _ in progress(range(draws), task):

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from gss_py.data import Rows
 from gss_py.data.response import Range
-from gss_py.errors import DataError, FitError
+from gss_py.errors import DataError, FitError, option
 from gss_py.likelihoods.covariance import Errors
 from gss_py.likelihoods.expansion import Expansion
 from gss_py.likelihoods.links import Link
@@ -165,6 +165,11 @@ class Likelihood(ABC):
         return False
 
     @property
+    def has_pearson_scores(self) -> bool:
+        """Whether each row's score is a residual from its one mean, so that rows can have a correlation."""
+        return type(self).expand is Likelihood.expand
+
+    @property
     def known_sigma(self) -> float | None:
         return None if self.scale is None else self.scale**0.5
 
@@ -312,6 +317,11 @@ class Likelihood(ABC):
 
     def draw(self, rng: np.random.Generator, rows: Rows, eta: np.ndarray, scale: float) -> np.ndarray:
         """A new response for each row, (n,)."""
+        if self.errors.ar1:
+            raise FitError(
+                f"Under family {self.name}, {option('ar1')} gives a correlation but no joint distribution to "
+                "draw responses from. Use interval(kind='observation') for the limits of each."
+            )
         return self._draw(rng, self.mean(eta[:, 0]), rows.all_weights, scale)
 
     def refuse_quantiles(self, levels: np.ndarray) -> None:

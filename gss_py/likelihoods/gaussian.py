@@ -19,6 +19,7 @@ class Gaussian(Likelihood):
     name, statsmodels, usual_link = "gaussian", "Gaussian", "identity"
     words = Words("Gaussian", "1")
     responses, has_additive_errors = REAL, True
+    has_pearson_scores = True
 
     @property
     def is_least_squares(self) -> bool:

@@ -1,6 +1,7 @@
 """Fitted means, residuals and leverages at the rows fitted. `chosen` gives positions among those rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -23,18 +24,33 @@ def predictor(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     return prediction.predict(model, Query.of(model.design), _rows(model).take(chosen))
 
 
+def pearson(model: Model, chosen: Chosen) -> np.ndarray:
+    """Not whitened."""
+    return _marginal(model, "pearson", chosen) / np.sqrt(
+        model.errors.variance(replace(_rows(model).take(chosen), weights=None))
+    )
+
+
 def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> np.ndarray:
     """Pearson and deviance residuals have variance near σ², and are whitened if the errors are correlated.
 
     Quantile residuals are standard normal; for counts they take a random number for each row.
     """
-    rows, likelihood = _rows(model), model.likelihood
-    if not model.errors.is_independent and kind not in ("response", "working"):
-        whitened = model.errors.whitening(rows)(
-            lambda some: residuals(model, "response", some)[:, None], np.arange(len(rows))[chosen]
-        )[:, 0]
-        return whitened / model.sigma if kind == "quantile" else whitened
-    rows, eta = rows.take(chosen), predictor(model, chosen)
+    rows = _rows(model)
+    if model.errors.is_independent or kind in ("response", "working"):
+        return _marginal(model, kind, chosen, seed)
+    # A random number belongs to its row, whether that is whitened or is another's predecessor.
+    own = (
+        _marginal(model, kind, ALL, seed).__getitem__
+        if kind == "quantile"
+        else partial(_marginal, model, kind)
+    )
+    whiten = model.errors.whitening(replace(rows, weights=None))
+    return whiten(lambda some: own(some)[:, None], np.arange(len(rows))[chosen])[:, 0]
+
+
+def _marginal(model: Model, kind: str, chosen: Chosen, seed: int = 0) -> np.ndarray:
+    rows, likelihood, eta = _rows(model).take(chosen), model.likelihood, predictor(model, chosen)
     misfit = rows.y - (mean := likelihood.mean(eta))
     match kind:
         case "response":
@@ -82,7 +98,8 @@ def _whitener(model: Model) -> Callable[[np.ndarray], np.ndarray]:
 
     if model.likelihood.is_least_squares:
         return partial(model.errors.whitening(rows), columns)
-    return lambda some: expansion(model, some).whitened(columns(some))
+    whiten = model.errors.whitening(replace(rows, weights=None))
+    return partial(whiten, lambda some: expansion(model, some).whitened(columns(some)))
 
 
 def _working_weights(model: Model, chosen: Chosen) -> np.ndarray | None:

@@ -19,7 +19,8 @@ def short_name(model: Model) -> str:
     """For a cell of a table."""
     family, options = model.likelihood, model.options
     if not family.is_least_squares:
-        return f"{family.title}, {family.link.name.replace('_', ' ')} link"
+        serial = ", AR(1)" * (options.ar1 is not None)
+        return f"{family.title}, {family.link.name.replace('_', ' ')} link{serial}"
     parts = ["AR(1)"] * (options.ar1 is not None) + ["known covariance"] * options.covariance
     return (
         ", ".join(parts + [f"variance by {options.variance_by}"] * bool(options.variance_by)) or "independent"
@@ -29,14 +30,14 @@ def short_name(model: Model) -> str:
 def headlines(wording: Wording) -> list[str]:
     """For the head of a summary. Independent Gaussian errors go without saying."""
     model, options = wording.model, wording.model.options
+    parts = [f"AR(1), with {_serial(model)}"] if options.ar1 is not None else []
     if not model.likelihood.is_least_squares:
         outcomes, classes = model.design.schema.outcomes, ""
         if success_and_failure(model):
             classes = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}"
         elif outcomes:
             classes = f"; the classes are {listing(map(repr, outcomes), 10)}"
-        return [f"Family: {short_name(model)}{classes}"]
-    parts = [f"AR(1), with {_serial(model)}"] if options.ar1 is not None else []
+        return [f"Family: {short_name(model)}{classes}", *(f"Errors: {part}" for part in parts)]
     parts += ["a covariance that is known up to a factor"] * options.covariance
     parts += [f"a variance for each level of {var(options.variance_by or '')}"] * bool(options.variance_by)
     return [f"Errors: {'; '.join(parts)}"] * bool(parts)
@@ -96,8 +97,11 @@ def errors(wording: Wording) -> str:
         return family.words.assumed
     if not family.has_additive_errors:
         law = "" if family.is_quasi else f" and {family.title}"
+        rows = f"The rows are taken to be independent{law}"
+        if options.ar1 is not None:
+            rows = f"The Pearson residuals are taken to be AR(1), with {_serial(model)}"
         return (
-            f"The rows are taken to be independent{law}. Where the mean is μ, the variance is "
+            f"{rows}. Where the mean is μ, the variance is "
             f"{'φ' * (family.scale is None)}{family.variance_function}"
             f"{f', {family.words.weighting}' * model.observed.weighted}."
         )
@@ -126,6 +130,8 @@ def residuals(wording: Wording) -> str:
                 f"The residuals are whitened and standardised, so they should be independent, and {bounds}."
             )
         return f"The residuals are standardised, so that {bounds}."
+    if wording.is_correlated:
+        return "The residuals are whitened and standardised, so they should be nearly independent."
     kind = residual_kind(model)
     if kind == "quantile":
         ties = " Each is spread at random over the probability of its outcome." * model.likelihood.is_discrete
@@ -139,7 +145,7 @@ def estimation(wording: Wording) -> str:
     """What the method adds to penalised least squares."""
     model, options = wording.model, wording.model.options
     if not model.likelihood.is_least_squares:
-        quasi = "quasi-" * model.likelihood.is_quasi
+        quasi = "quasi-" * (model.likelihood.is_quasi or options.ar1 is not None)
         return (
             f"The fit maximises the {'penalised ' * bool(len(model.theta))}{quasi}likelihood by iteratively "
             "reweighted least squares. Tests and intervals rest on a normal approximation on the link's "

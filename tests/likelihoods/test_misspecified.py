@@ -37,11 +37,16 @@ def test_overdispersed_zeros_are_not_taken_for_a_region_of_zeros():
 @pytest.mark.slow
 def test_large_counts_get_all_the_detail_that_they_show():
     """Until the basis is large enough, these look overdispersed too."""
-    data = drawn(3000, lambda rng, x, u: rng.poisson(np.exp(6 + np.sin(14 * x * u) + np.sin(25 * x) / 3)))
-    fit = gss.ssanova(SURFACE, data, family="poisson")
-    free = gss.ssanova(SURFACE, data, family="poisson", effort="full").interval()
+
+    def mean(x, u):
+        return np.exp(6 + np.sin(14 * x * u) + np.sin(25 * x) / 3)
+
+    data = drawn(3000, lambda rng, x, u: rng.poisson(mean(x, u)))
+    truth = mean(data.x, data.u)
+    fit, full = (gss.ssanova(SURFACE, data, family="poisson", effort=effort) for effort in ("normal", "full"))
     assert not fit.notes and fit.edf > 200
-    assert (abs(fit.fitted - free.fit) / free.se).max() < 0.1
+    assert np.mean((fit.fitted - truth) ** 2 / truth) <= np.mean((full.fitted - truth) ** 2 / truth)
+    assert truth.between(*fit.interval()[["lower", "upper"]].T.to_numpy()).mean() > 0.93
 
 
 @pytest.mark.parametrize("seed", range(4))

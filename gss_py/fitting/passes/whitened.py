@@ -1,31 +1,33 @@
 """The pass for correlated errors and several variances, which REML estimates together with θ.
 
-Rows that share a source and a lag are whitened alike. So one pass reduces each such group, with every row
-beside its predecessor, and no value of ρ or of the variances needs another.
+No value of ρ or of the variances needs another pass: see `Lagged`. Under a family the correlation is that of
+the Pearson residuals, so PIRLS solves the estimating equations of Liang and Zeger, with a penalty.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 
 from gss_py.budget import Budget
 from gss_py.columns.base import Columns
-from gss_py.columns.sampling import chunks
 from gss_py.data import Rows, Schema
 from gss_py.data.structure import SOURCE
 from gss_py.engine.criteria import Gml
-from gss_py.engine.problem import condense, joined_roots, triangle
+from gss_py.engine.problem import condense
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution, solve
-from gss_py.engine.threads import side_by_side
 from gss_py.errors import DataError, FitError, listing, option
+from gss_py.fitting.deviances import at_point
 from gss_py.fitting.passes.base import RowPass, Trial
+from gss_py.fitting.passes.lagged import Lagged
 from gss_py.fitting.working import FINAL, ROUGH, Point, Start, WorkingProblem
-from gss_py.likelihoods import Expansion, Likelihood
+from gss_py.likelihoods import Likelihood
 from gss_py.likelihoods.covariance import Errors, predecessors, time_step
 from gss_py.options import Options
+from gss_py.posterior.model import Deviances
 
 LARGEST_AR1 = 0.9999
 _FIRST_GUESSES = -0.8, -0.4, 0.0, 0.3, 0.6, 0.8, 0.92, 0.98
@@ -35,23 +37,9 @@ _NO_BETTER = 1e-9
 _MOST_ROUNDS = 200
 _WIDEST_RATIO = 1e12
 _FEWEST_IN_SOURCE = 3
-
-
-@dataclass(frozen=True, eq=False)
-class _Lagged:
-    """Few rows with the cross-products of each group: `own` and `earlier` are (r, M + p + 1)."""
-
-    columns: Columns
-    own: np.ndarray
-    earlier: np.ndarray
-    lags: np.ndarray
-    sources: np.ndarray
-
-    def whitened(self, errors: Errors) -> np.ndarray:
-        carried = errors.carried(self.lags)[:, None]
-        variances = 1.0 if errors.variances is None else errors.variances[self.sources, None]
-        moved = self.own - carried * self.earlier if errors.ar1 else self.own
-        return moved / np.sqrt((1 - carried**2) * variances)
+_RUNAWAY = 3.0
+# Every guess at ρ is tried again on a new basis if the effort allows this many Newton steps.
+_SCAN_STEPS = 100
 
 
 def first_errors(options: Options, rows: Rows, schema: Schema, root: np.ndarray | None) -> Errors:
@@ -100,7 +88,8 @@ class Whitened(RowPass):
     ) -> None:
         super().__init__(rows, likelihood, budget)
         self.fixed, self.estimates_ar1 = fixed, estimates_ar1
-        self._lagged: _Lagged | None = None
+        # The last pass, with the point that it was about and the deviance there.
+        self._last: tuple[Lagged, Point | None, float] | None = None
         self._scanned: Columns | None = None
 
     def begin(self, columns: Columns, start: Start, precision: float) -> WorkingProblem:
@@ -109,35 +98,52 @@ class Whitened(RowPass):
         if precision == FINAL or not self._moves(working) or not np.isnan(self.fixed).any():
             return working
         tuning, rough, theta = Tuning(Gml(), self.fixed), precision >= ROUGH, start.theta
-        errors = start.likelihood.errors
+        about, errors = Start(working.likelihood, working.point), start.likelihood.errors
         for _ in range(5 if rough else _MOST_ROUNDS):
             before = errors
             if self.estimates_ar1:
-                errors, theta = self._best_ar1(columns, errors, theta, tuning, 0.03 if rough else 1e-5)
-            solution = tuning.local(self._under(columns, errors).problem, theta).solution
-            theta, errors = solution.theta, self._balanced(columns, errors, solution)
+                errors, theta = self._best_ar1(columns, about, errors, theta, tuning, 0.03 if rough else 1e-4)
+            solution = tuning.local(self._under(columns, about, errors).problem, theta).solution
+            theta, errors = solution.theta, self._balanced(columns, about, errors, solution)
             if errors.variances is None or self._change(before, errors) < 1e-3:
                 break
-        return replace(self._under(columns, errors), theta=theta)
+        return replace(self._under(columns, about, errors), theta=theta)
 
-    def visit(self, columns: Columns, start: Start, trial: Trial | None = None) -> WorkingProblem:
+    def visit(self, columns: Columns, start: Start, trial: Trial | None = None) -> WorkingProblem | None:
         errors = before = start.likelihood.errors
+        if not self.is_quadratic and start.point is not None:
+            eta = self.predictors(start.point, slice(None))
+            # The equations are the derivative of no deviance, which can only tell a step that runs away.
+            limit = _RUNAWAY * trial.last.deviance if trial and trial.last.point else np.inf
+            if not start.likelihood.expand(self.rows, eta).deviance < limit:
+                return None
+            if trial is not None:
+                start = replace(start, likelihood=start.likelihood.updated(self.rows, eta, trial.leverage))
         if trial is not None:
             fit = trial.solution
             if self.estimates_ar1:
-                errors = self._best_ar1(columns, errors, trial.theta, None, 1e-7)[0]
-                fit = (
-                    fit
-                    if errors.variances is None
-                    else solve(self._under(columns, errors).problem, trial.theta)
-                )
-            errors = self._balanced(columns, errors, fit)
+                errors = self._best_ar1(columns, start, errors, trial.theta, None, 1e-7)[0]
+            if self.estimates_ar1 and errors.variances is not None:
+                fit = solve(self._under(columns, start, errors).problem, trial.theta)
+            errors = self._balanced(columns, start, errors, fit)
         drift = self._change(before, errors) * self.n**0.5
-        return replace(self._under(columns, errors), point=start.point, theta=start.theta, drift=drift)
+        return replace(self._under(columns, start, errors), theta=start.theta, drift=drift)
 
     def tolerance(self, working: WorkingProblem, precision: float) -> float:
         """Another value of the covariance costs no pass, so precision is cheap."""
+        if not self.is_quadratic:
+            return max(super().tolerance(working, precision), 1e-10 * self.n)
         return max(1e-4 * precision, 1e-12) * self.n if self._moves(working) else np.inf
+
+    def laplace_correction(self, working: WorkingProblem, fit: Callable[[], Solution]) -> None:
+        """There is no likelihood to integrate, so θ is GML's on the working problem."""
+
+    def deviances(self, working: WorkingProblem, fit: Solution) -> Deviances:
+        found = super().deviances(working, fit)
+        if self.is_quadratic:
+            return found
+        deviance = at_point(working.likelihood, Point(working.columns, fit.coefficients), self.rows)
+        return replace(found, excess=deviance - fit.rss, saturated=np.nan)
 
     def weight(self, likelihood: Likelihood) -> float:
         """The precision matrix's trace. Detail from one row to the next is seen at least that sharply."""
@@ -145,7 +151,7 @@ class Whitened(RowPass):
         if errors.root is not None:
             return float(np.sum(1 / errors.root.diagonal() ** 2) * self.rows.total_weight / self.n)
         squares = errors.carried(self._links[1]) ** 2
-        return float(np.sum((1 + squares) / (1 - squares) / errors.variance(self.rows)))
+        return float(np.sum((1 + squares) / (1 - squares) / errors.variance(self.planning_rows)))
 
     def pilot(self, chosen: np.ndarray) -> RowPass | None:
         if self.likelihood.errors.is_given or self.likelihood.errors.variances is not None:
@@ -155,11 +161,11 @@ class Whitened(RowPass):
     def residuals(
         self, working: WorkingProblem, fit: Solution, chosen: np.ndarray
     ) -> tuple[Rows, np.ndarray]:
-        rows = self.rows
-        residuals = rows.y[:, None] - self.predictors(Point(working.columns, fit.coefficients), slice(None))
-        return rows.take(chosen), working.likelihood.errors.whitening(rows)(residuals.__getitem__, chosen)[
-            :, 0
-        ]
+        eta = self.predictors(Point(working.columns, fit.coefficients), slice(None))
+        expansion = working.likelihood.expand(self.rows, eta)
+        rows = replace(self.rows, weights=expansion.sizes)
+        whiten = working.likelihood.errors.whitening(rows)
+        return rows.take(chosen), whiten(expansion.residuals.__getitem__, chosen)[:, 0]
 
     def _moves(self, working: WorkingProblem) -> bool:
         estimates = self.estimates_ar1 or working.likelihood.errors.variances is not None
@@ -183,54 +189,39 @@ class Whitened(RowPass):
     def _lag_counts(self) -> tuple[np.ndarray, np.ndarray]:
         return np.unique(self._links[1], return_counts=True)
 
-    def _under(self, columns: Columns, errors: Errors) -> WorkingProblem:
+    def _under(self, columns: Columns, about: Start, errors: Errors) -> WorkingProblem:
         """The whitened problem. The variances add nothing to log det, since their geometric mean is 1."""
         if not errors.is_given:
             lags, counts = self._lag_counts
             errors = replace(errors, log_det=float(counts @ np.log1p(-(errors.carried(lags) ** 2))))
-        rows = self._lagged_on(columns).whitened(errors)
+        lagged, deviance = self._lagged(columns, about)
+        rows = lagged.whitened(errors)
         problem, by_qr = condense(
             rows.__getitem__, [slice(None)], columns.null_size, columns.ranks, len(rows), self.by_qr
         )
-        start = Start(replace(self.likelihood, errors=errors))
-        return self._working(columns, start, (replace(problem, n=self.n), by_qr), 0.0)
+        if by_qr and not lagged.by_qr:
+            self.use_qr()
+            return self._under(columns, about, errors)
+        start = Start(replace(about.likelihood, errors=errors), about.point)
+        return self._working(columns, start, (replace(problem, n=self.n), by_qr), deviance)
 
-    def _lagged_on(self, columns: Columns) -> _Lagged:
-        if self._lagged is not None and self._lagged.columns is columns:
-            return self._lagged
-        rows, errors, (earlier, lags) = self.rows, self.likelihood.errors, self._links
-        sources = rows.structure.get(SOURCE, np.zeros(self.n)).astype(np.intp)
-        width = columns.width + 1
-
-        def weighted(some: Rows) -> np.ndarray:
-            return columns.whitened(some, Expansion.of_responses(some))
-
-        if errors.is_given:
-            whole = weighted(replace(rows, weights=None))
-            own = triangle(errors.whitening(rows)(whole.__getitem__, np.arange(self.n)))
-            self._lagged = _Lagged(columns, own, own, lags[: len(own)], sources[: len(own)])
-            return self._lagged
-        kept = weighted(rows) if len(columns.chunks(rows)) == 1 else None
-
-        def paired(chosen: np.ndarray) -> np.ndarray:
-            both = [chosen] if errors.ar1 is None else [chosen, earlier[chosen]]
-            return np.hstack([weighted(rows.take(p)) if kept is None else kept[p] for p in both])
-
-        group = np.unique(lags, return_inverse=True)[1] * (sources.max() + 1) + sources
-        crowded = np.flatnonzero(np.bincount(group) > 3 * width)
-        loose = np.flatnonzero(~np.isin(group, crowded))
-        parts, owners = [paired(loose)] if len(loose) else [], [loose]
-        for members in (np.flatnonzero(group == which) for which in crowded):
-            pieces = [members[part] for part in chunks(len(members), 2 * width)]
-            parts.append(reduce(joined_roots, side_by_side(lambda piece: triangle(paired(piece)), pieces)))
-            owners.append(members[: len(parts[-1])])
-        matrix, owner = np.vstack(parts), np.concatenate(owners)
-        self._lagged = _Lagged(columns, matrix[:, :width], matrix[:, -width:], lags[owner], sources[owner])
-        return self._lagged
+    def _lagged(self, columns: Columns, about: Start) -> tuple[Lagged, float]:
+        """With the deviance."""
+        point, likelihood = None if self.is_quadratic else about.point, about.likelihood
+        if self._last is not None:
+            lagged, at, deviance = self._last
+            if lagged.columns is columns and at is point and lagged.by_qr >= self.by_qr:
+                return lagged, deviance
+        eta = likelihood.start(self.rows) if point is None else self.predictors(point, slice(None))
+        expansion = likelihood.expand(self.rows, eta)
+        lagged = Lagged.of(columns, self.rows, expansion, self.likelihood.errors, self._links, self.by_qr)
+        self._last = lagged, point, expansion.deviance
+        return lagged, expansion.deviance
 
     def _best_ar1(
         self,
         columns: Columns,
+        about: Start,
         errors: Errors,
         theta: np.ndarray | None,
         tuning: Tuning | None,
@@ -241,7 +232,7 @@ class Whitened(RowPass):
         regular, present = errors.regular, errors.ar1 or 0.0
 
         def deviance(ar1: float, afresh: bool = False) -> float:
-            working = self._under(columns, replace(errors, ar1=ar1))
+            working = self._under(columns, about, replace(errors, ar1=ar1))
             start = min(found.values(), key=lambda item: item[0])[1] if found else theta
             if tuning is None:
                 assert start is not None
@@ -253,24 +244,18 @@ class Whitened(RowPass):
             found[ar1] = value, solution.theta
             return value
 
-        centre, reach = _position(present, regular), 0.3
-        if self._scanned is None or (tuning is not None and self._scanned is not columns):
+        centre, reach = position_of(present, regular), 0.02 if tuning is None else 0.15
+        is_cheap = _SCAN_STEPS * columns.width**3 < self.budget.basis_operations
+        if self._scanned is None or (tuning is not None and self._scanned is not columns and is_cheap):
             # A trend and a high correlation explain the same thing, and each has its own valley.
             guesses = _FIRST_GUESSES if regular else (*_SHORT_MEMORIES, *(r for r in _FIRST_GUESSES if r > 0))
             best = min(guesses, key=lambda guess: deviance(guess, afresh=True))
-            centre, reach, self._scanned = _position(best, regular), 0.7, columns
-        lowest, highest = _position(-LARGEST_AR1, regular), _position(LARGEST_AR1, regular)
-        for _ in range(20):
-            low, high = max(centre - reach, lowest), min(centre + reach, highest)
-            centre = minimize_scalar(
-                lambda position: deviance(_correlation(position, regular)),
-                bounds=(low, high),
-                method="bounded",
-                options={"xatol": tolerance},
-            ).x
-            if not (lowest < low > centre - 0.05 or highest > high < centre + 0.05):
-                break
-        best = _correlation(centre, regular)
+            centre, reach, self._scanned = position_of(best, regular), 0.35, columns
+        ends = position_of(-LARGEST_AR1, regular), position_of(LARGEST_AR1, regular)
+        centre = _minimum(
+            lambda position: deviance(ar1_at(position, regular)), centre, reach, ends, tolerance
+        )
+        best = ar1_at(centre, regular)
         # Independence is then no limit of the search, and the likelihood can be level on the way there.
         for rival in () if regular else dict.fromkeys([present, 0.0]):
             if deviance(rival) < found[best][0] + _NO_BETTER:
@@ -285,11 +270,14 @@ class Whitened(RowPass):
             changes = np.append(changes, np.log(now.variances / before.variances))
         return float(np.abs(changes).max())
 
-    def _balanced(self, columns: Columns, errors: Errors, solution: Solution) -> Errors:
+    def _balanced(self, columns: Columns, about: Start, errors: Errors, solution: Solution) -> Errors:
         """REML's fixed point: each source's variance is its residual sum of squares over its spare rows."""
         if errors.variances is None:
             return errors
-        lagged, counts = self._lagged_on(columns), np.bincount(self.rows.structure[SOURCE].astype(np.intp))
+        lagged, counts = (
+            self._lagged(columns, about)[0],
+            np.bincount(self.rows.structure[SOURCE].astype(np.intp)),
+        )
         rows = lagged.whitened(errors)
         squares = np.bincount(lagged.sources, (rows @ np.append(-solution.coefficients, 1.0)) ** 2)
         spare = counts - np.bincount(lagged.sources, solution.leverage(rows[:, :-1]))
@@ -299,10 +287,40 @@ class Whitened(RowPass):
         return replace(errors, variances=np.exp(logs - np.average(logs, weights=counts)))
 
 
-def _position(ar1: float, regular: bool) -> float:
+def _minimum(
+    function: Callable[[float], float],
+    centre: float,
+    reach: float,
+    ends: tuple[float, float],
+    tolerance: float,
+) -> float:
+    """The nearest local minimum between the `ends`: downhill in ever longer steps, and then by Brent."""
+    value = cache(function)
+    centre = float(np.clip(centre, *ends))
+    for _ in range(30):
+        low, high = max(centre - reach, ends[0]), min(centre + reach, ends[1])
+        lowest = min(centre, low, high, key=value)
+        if lowest != centre:
+            centre, reach = lowest, 2 * reach
+        elif value(centre) < min(value(low), value(high)):
+            # Brent's tolerance is relative, so the points are moved to where it is all but absolute.
+            points = {x - centre + 10: x for x in (low, centre, high)}
+            found = minimize_scalar(
+                lambda x, p=points, c=centre: value(p.get(x, x + c - 10)), tuple(points), tol=tolerance / 10
+            )
+            return points.get(found.x, found.x + centre - 10)
+        elif reach > 0.05:
+            # At an end, or on a level: a minimum may yet lie just beside it.
+            reach /= 4
+        else:
+            break
+    return centre
+
+
+def position_of(ar1: float, regular: bool) -> float:
     """The scale of the search: artanh ρ, or at irregular times half the log of the time that errors last."""
     return float(np.arctanh(ar1) if regular else -np.log(-np.log(max(ar1, _SHORT_MEMORIES[0]))) / 2)
 
 
-def _correlation(position: float, regular: bool) -> float:
+def ar1_at(position: float, regular: bool) -> float:
     return float(np.tanh(position) if regular else np.exp(-np.exp(-2 * position)))

@@ -44,7 +44,7 @@ def autocorrelation_note(model: Model, residuals: Residuals) -> Note | None:
         return None
     if note := grouping_note(model, residuals):
         return note
-    if not model.likelihood.is_least_squares:
+    if not model.likelihood.has_pearson_scores:
         remedy = "Add a term for the trend or the group, or pool neighbouring rows"
     elif model.options.ar1 is None:
         remedy = (

@@ -63,10 +63,12 @@ def _cause(model: Model, subspace: int, is_seen: bool, found: set[str]) -> str |
         return "It probably follows the overdispersion, so change the family first."
     if not model.likelihood.is_discrete and has_repeats(rows, model.n) and _has_many_values(rows.y):
         return "Many rows are exact copies, whose common noise looks like signal. Drop the copies."
-    if "autocorrelation" in found and model.options.ar1 is None:
+    if "autocorrelation" in found:
+        give = f"Give {option('ar1', 'estimate')}, with the rows in order of time or with {option('order')}. "
         return (
-            "It probably follows serial correlation, and forecasts from it may be wild. Give "
-            f"{option('ar1', 'estimate')}, with the rows in order of time or with {option('order')}."
+            "It probably follows serial correlation, which makes forecasts from it wild. "
+            f"{give * (model.options.ar1 is None and model.likelihood.has_pearson_scores)}To keep only a "
+            "slow trend, give that term a small k=."
         )
     names = [v.text for part in model.design.subspaces[subspace] for v in model.design.inputs[part.margin]]
     some = rows.take(spread(len(rows), _CHECKED_ROWS))

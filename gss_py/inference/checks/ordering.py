@@ -52,7 +52,9 @@ def grouping_note(model: Model, residuals: Residuals) -> Note | None:
     if not (in_blocks or one_way or (not is_trend and _follows_places(model.training_rows("diagnostics")))):
         return None
     name = model.design.formula.response.text
-    remedy = f"give {option('ar1', 'estimate')}" if model.likelihood.is_least_squares else "add a term for it"
+    remedy = (
+        f"give {option('ar1', 'estimate')}" if model.likelihood.has_pearson_scores else "add a term for it"
+    )
     return Note(
         "grouped_by_outcome",
         f"The rows seem to be sorted or grouped by {name}, which makes neighbours' residuals alike. That "

@@ -177,7 +177,7 @@ def _pearson(model: Model, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Not whitened. A count's variance is at least one event's, so that no rare event is an outlier."""
     family = model.likelihood
     mean = family.mean(eta)
-    if not model.errors.is_independent:
+    if family.is_least_squares:
         return (rows.y - mean) / np.sqrt(model.errors.variance(rows))
     variance = family.variance(mean, rows.all_weights)
     if family.is_discrete and not family.is_quasi and not _has_two_outcomes(model, rows):

@@ -79,8 +79,7 @@ def autocorrelation(model: Model, whitened: bool = True) -> tuple[np.ndarray, fl
     if whitened:
         runs = PlottedResiduals.at(model, places.ravel()).standardised
     else:
-        variance = model.errors.variance(rows.take(chosen))
-        runs = residuals.residuals(model, "response", chosen) / np.sqrt(variance)
+        runs = residuals.pearson(model, chosen)
     series = rows.structure[SERIES][chosen] if SERIES in rows.structure else np.zeros(len(chosen))
     longest = np.unique(series, return_counts=True)[1].max()
     runs, series = (runs - runs.mean()).reshape(places.shape), series.reshape(places.shape)
