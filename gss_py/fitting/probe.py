@@ -30,8 +30,10 @@ from gss_py.spaces.sections import Sectioned
 # Noise alone reaches this gain in Cp in about 1% of probes.
 _CONVINCING = 9.0
 _MOST_CELLS = 4096
-# For a random walk the second Cp stops near half of the cosines. A signal must end before this share.
-_LATEST_END = 1 / 3
+# A signal must end within this share of the cosines. A random walk fades as 1/f², so over the octave after
+# Cp stops it keeps half of the noise's variance or more, and it gains little for each function. A signal must
+# keep less than this, or gain more than this.
+_LATEST_END, _LINGERING, _STRONG = 1 / 3, 0.2, 8.0
 # In standard errors. Smoothing makes neighbours' residuals differ, so noise seldom comes near it.
 _ALIKE = 3.0
 _NEIGHBOURS, _NEIGHBOUR_ROWS = 3, 20_000
@@ -70,10 +72,13 @@ class Probe:
         if not functions:
             alike = len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals)
             return Detail(2 * fitted * alike)
-        lasting, gain = self._by_cp(squares / max(squares[len(squares) // 2 :].mean(), 1.0), fitted)
-        return (
-            Detail(functions, lasting, gain) if lasting <= _LATEST_END * len(squares) else Detail(functions)
-        )
+        squares /= max(squares[len(squares) // 2 :].mean(), 1.0)
+        lasting, gain = self._by_cp(squares, fitted)
+        if not 0 < lasting <= _LATEST_END * len(squares):
+            return Detail(functions)
+        lingering = squares[lasting : 2 * lasting].mean() - squares[len(squares) // 2 :].mean()
+        stands_out = lingering < _LINGERING or gain > _STRONG * lasting
+        return Detail(functions, lasting, gain) if stands_out else Detail(functions)
 
     def _by_cp(self, squares: np.ndarray, fitted: int) -> tuple[int, float]:
         """The best number of functions and their gain, or zeros if noise could explain that."""

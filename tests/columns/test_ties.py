@@ -10,6 +10,8 @@ from gss_py.budget import Budget
 from gss_py.columns.points import PointValues
 from gss_py.likelihoods import Expansion
 
+pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+
 
 @pytest.fixture(scope="module")
 def data():

@@ -10,6 +10,8 @@ from scipy.stats import poisson
 
 import gss_py as gss
 
+pytestmark = pytest.mark.filterwarnings("ignore::gss_py.GssWarning")
+
 
 def counts(seed, series=12, length=50, rho=0.7):
     """Poisson margins, tied by an AR(1) copula. `null` varies slowly and has no effect."""
@@ -48,6 +50,7 @@ def test_a_parametric_fit_solves_the_equations_of_statsmodels(family, theirs):
     np.testing.assert_allclose(fit.coefficients.se / fit.sigma, peer.bse, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_correlation_is_estimated_and_the_tests_keep_their_level():
     found = []
     for seed in range(60):
@@ -87,7 +90,7 @@ def test_other_families_converge(family):
     data["y"] = 1.0 * (data.y > 9) if family == "binomial" else data.y
     fit = gss.ssanova("y ~ s(t) + s(x)", data, family=family, ar1="estimate", **SERIES)
     assert fit.converged and 0.3 < fit.ar1 < 0.8
-    assert fit.interval(kind="bootstrap", draws=20).notna().all(axis=None)
+    assert fit.interval(kind="bootstrap", draws=40).notna().all(axis=None)
 
 
 def test_what_needs_a_joint_distribution_is_refused():

@@ -80,6 +80,12 @@ def wind(d):
     return gss.vector_field(d.head(15).assign(u=lambda d: np.cos(np.radians(d.lat)) + d.z / 5, v=d.b / 5))
 
 
+def short(_):
+    """Its k= leaves out detail that the residuals show."""
+    rows = sample(80)
+    return gss.ssanova("y ~ s(a, k=4)", rows.assign(y=np.sin(20 * rows.a) + rows.z / 5))
+
+
 def streamed(_):
     rows = sample(400)[["a", "y"]].round({"a": 2, "y": 1}).reset_index(drop=True)
     with mock.patch("gss_py.data.large.sample.SAMPLE_ROWS", 100), dask.config.set(scheduler="synchronous"):
@@ -97,6 +103,7 @@ RESULTS = {
         lambda d: gss.ssanova("y ~ te(a, b, z, w)", d.head(30), solver="exact", smoothing=1e-4),
         lambda result: result.interval({"a": PLACES, "b": PLACES[::-1], "z": PLACES, "w": 1 + PLACES}),
     ),
+    "short": (short, lambda result: result.interval({"a": PLACES})),
     "streamed": (streamed, lambda result: result.interval({"a": PLACES})),
     "inverse": (inverse, lambda result: result.interval(PLACES)),
     "nonlinear": (nonlinear, lambda result: result.interval(PLACES)),

@@ -73,8 +73,9 @@ def constrain(
     model = refitted(replace(free, imposed=demands.imposed()), smoother, estimate)
     converged = estimate.pirls_converged and (free.search.converged or rows.needs_constraints)
     model = replace(model, search=replace(model.search, left_out=bases.left_out, converged=converged))
+    model = _scored(model)
     notes = [*demands.notes(), *_missed_target(model), *_stand_in(model), *_contradiction(model, free)]
-    return _scored(model).with_notes(notes), estimate
+    return model.with_notes(notes), estimate
 
 
 @dataclass(eq=False)

@@ -169,7 +169,7 @@ class Whitened(RowPass):
 
     def _moves(self, working: WorkingProblem) -> bool:
         estimates = self.estimates_ar1 or working.likelihood.errors.variances is not None
-        return estimates and not working.exact_response
+        return estimates and not working.exact_response and (self.is_quadratic or working.point is not None)
 
     @cached_property
     def _first_weight(self) -> float:
@@ -195,7 +195,8 @@ class Whitened(RowPass):
             lags, counts = self._lag_counts
             errors = replace(errors, log_det=float(counts @ np.log1p(-(errors.carried(lags) ** 2))))
         lagged, deviance = self._lagged(columns, about)
-        rows = lagged.whitened(errors)
+        # A family starts from weights that follow each response, whose residuals have no correlation to use.
+        rows = lagged.whitened(errors if self.is_quadratic or about.point else Errors())
         problem, by_qr = condense(
             rows.__getitem__, [slice(None)], columns.null_size, columns.ranks, len(rows), self.by_qr
         )
@@ -246,7 +247,8 @@ class Whitened(RowPass):
 
         centre, reach = position_of(present, regular), 0.02 if tuning is None else 0.15
         is_cheap = _SCAN_STEPS * columns.width**3 < self.budget.basis_operations
-        if self._scanned is None or (tuning is not None and self._scanned is not columns and is_cheap):
+        is_new = tuning is not None and self._scanned is not columns
+        if (self._scanned is None and (is_new or self.is_quadratic)) or (is_new and is_cheap):
             # A trend and a high correlation explain the same thing, and each has its own valley.
             guesses = _FIRST_GUESSES if regular else (*_SHORT_MEMORIES, *(r for r in _FIRST_GUESSES if r > 0))
             best = min(guesses, key=lambda guess: deviance(guess, afresh=True))
