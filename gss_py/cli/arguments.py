@@ -11,6 +11,7 @@ import numpy as np
 from gss_py._version import __version__
 from gss_py.arguments import choice
 from gss_py.cli import console
+from gss_py.data.training import MISSINGS
 from gss_py.errors import GssError, as_flag, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
@@ -115,7 +116,7 @@ FITTING: Options = {
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "effort": _one_of(EFFORTS, "how much work the basis may cost (default normal)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
-    "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
+    "missing": _one_of(MISSINGS, "what a row with a gap causes (default drop)"),
 }
 LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
 FIXING: Options = {

@@ -59,8 +59,18 @@ def prediction_rows(
     names = columns_read([*variables, *offsets])
     table = open_table(data, wanted_to_predict(schema, [*names, *weight_names(weights)]))
     weighting = weight_column(table, weights)
+    fills = {
+        name: schema.columns[name].decode(np.array([schema.fills[name]]))[0]
+        for name in schema.fills.keys() & names
+        if table.columns[name].gaps is not None or versus is not None
+    }
+    table = table.filled_with(fills)
 
-    baseline = {} if versus is None else _baseline(table, names, versus)
+    baseline = (
+        {}
+        if versus is None
+        else replace(table, columns=_baseline(table, names, versus)).filled_with(fills).columns
+    )
     complete = table.complete()
     if baseline:
         complete &= replace(table, columns=baseline).complete()
@@ -84,7 +94,11 @@ def prediction_rows(
             )
             for variable in variables
         }
-        return Rows(values, floats, None, precisions, columns.total_offset(offsets), index, new_labels)
+        marks = ((name, raw[name].filled) for name in fills if name not in schema.gapped)
+        gaps = {name: filled for name, filled in marks if filled is not None}
+        return Rows(
+            values, floats, None, precisions, columns.total_offset(offsets), index, new_labels, {}, gaps
+        )
 
     rows = encoded(table.columns)
     if versus is not None:
@@ -93,17 +107,18 @@ def prediction_rows(
 
 
 def with_value(rows: Rows, schema: Schema, variables: Sequence[Expression], name: str, value: Any) -> Rows:
-    """The rows with one column set to a `value` as the user writes it, and these variables computed again."""
-    single = open_table({name: [value]}, [name]).columns[name]
-    raw = {name: replace(single, index=rows.index, values=single.values.repeat(len(rows)))}
-    floats = {**rows.columns, name: apply_scale(single, schema.columns[name], False).repeat(len(rows))}
+    """The rows with a column set, and these variables computed again. `value` is one, or one for each row."""
+    given = open_table({name: value}, [name]).columns[name]
+    raw = {name: replace(given, index=rows.index, values=np.broadcast_to(given.values, len(rows)))}
+    floats = {**rows.columns, name: np.full(len(rows), apply_scale(given, schema.columns[name], False))}
     columns = Encoded(floats, schema.columns, rows.index, rows.new_labels)
     changed = {
         variable.text: encode_variable(variable, schema.variables[variable.text], raw, columns, False)
         for variable in variables
         if name in variable.columns
     }
-    return replace(rows, values={**rows.values, **changed}, columns=floats)
+    gaps = {other: filled for other, filled in rows.gaps.items() if other != name}
+    return replace(rows, values={**rows.values, **changed}, columns=floats, gaps=gaps)
 
 
 def wanted_to_predict(schema: Schema, names: Sequence[str]) -> Wanted:
@@ -155,6 +170,9 @@ def _labels_with_unseen(column: Column, positions: np.ndarray, scale: Scale) -> 
 def encode_variable(
     variable: Expression, scale: Scale, raw: Mapping[str, Column], columns: Encoded, allow_unseen: bool
 ) -> np.ndarray:
+    if variable.gaps_of:
+        filled = raw[variable.gaps_of].filled
+        return np.zeros(len(columns.index)) if filled is None else filled.astype(np.float64)
     name = variable.inner.column
     if name is not None and scale == columns.scales[name]:
         return columns.columns[name]

@@ -234,19 +234,27 @@ SCHEMA: dict[str, Kind] = {
         totals=Totals | None, scatter=Key(Scatter | None, None),
         footprint=Key(Footprint | None, None),
     ),
-    "footprint": Kind(Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float),
+    "footprint": Kind(
+        Footprint, lines={str: Occupancy}, pairs=[(str, str)], thin=[ndarray], limit=float,
+        nodes=Key({str: ndarray}, {}),
+    ),
     "footprint/line": Kind(Occupancy, cuts=ndarray, is_empty=ndarray, band=ndarray),
     "scatter": Kind(Scatter, rows=ndarray, sizes=ndarray, rest=ndarray),
     "rows": Kind(
         Rows, values={str: ndarray}, columns={str: ndarray}, response=ndarray | None, weights=ndarray | None,
         offset=ndarray | None, index=Index, new_labels=Key({str: ndarray}, {}),
         structure=Key({str: ndarray}, {}),
+        gaps=Key({str: ndarray}, {}),
     ),
-    "dropped": Kind(Dropped, total=int, missing=int, zero_weight=int, by_column={str: int}),
+    "dropped": Kind(
+        Dropped, total=int, missing=int, zero_weight=int, by_column={str: int},
+        responses=Key((float, float, float), (0.0, 0.0, 0.0)),
+    ),
     "totals": Kind(Totals, n=int, weight=float, log_weights=float, moments={str: _PAIR}),
     "schema": Kind(
         Schema, columns={str: Scale}, variables={str: Scale}, outcomes=_LEVELS,
         structure=Key({str: Scale}, {}),
+        fills=Key({str: float}, {}), gapped=Key([str], ()),
     ),
     "scale": Kind(
         Scale, _scale, kind=Key(str, "number"), levels=_LEVELS, ordered=Key(bool, False),
