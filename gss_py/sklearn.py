@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import log_expit, softmax
+from scipy.special import log_expit, logit, softmax
 
 from gss_py.arguments import choice
 from gss_py.data import Scale
@@ -136,6 +136,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         solver: str = "auto",
         effort: str = "normal",
         average: str = "data",
+        spread: str | None = None,
+        zeros: str | None = None,
         missing: str = "drop",
         unseen: str = "raise",
         context: Mapping[str, Any] | None = None,
@@ -159,6 +161,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.solver = solver
         self.effort = effort
         self.average = average
+        self.spread = spread
+        self.zeros = zeros
         self.missing = missing
         self.unseen = unseen
         self.context = context
@@ -166,6 +170,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
         """`y` and `sample_weight`, the rows' precisions, are matched to the rows of `X` by position."""
         data, values = self._training(X, y)
+        if not likelihood_of(self.family).has_mean:
+            raise DataError(f"Family {self.family} predicts a class, not a number. Use SSANOVAClassifier.")
         # An array would lose the order of categories, which says which of two outcomes is the success.
         allowed = likelihood_of(self.family).responses
         has_classes = allowed.outcomes or allowed.ordered
@@ -188,17 +194,19 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
 
 
 class SSANOVAClassifier(ClassifierMixin, _Estimator):
-    """Logistic smoothing-spline ANOVA. More than two classes are each fitted against the rest.
+    """Logistic smoothing-spline ANOVA. More than two classes are each fitted against the rest, or with
+    `family="multinomial"` all in one model.
 
-    After `fit`, `fits_` holds a `gss_py.Fit` for each of `classes_`, or with two classes only for the second,
-    which is also `fit_`. The arguments are as for `SSANOVARegressor`, except that gaps are refused by
-    default, since `predict` has no class to give for them.
+    After `fit`, `fits_` holds a `gss_py.Fit` for each of `classes_`. With two classes, or a multinomial, it
+    holds only one, which is also `fit_`. The other arguments are as for `SSANOVARegressor`, except that gaps
+    are refused by default, since `predict` has no class to give for them.
     """
 
     def __init__(
         self,
         formula: str = "s(.)",
         *,
+        family: str = "binomial",
         method: str = "gml",
         alpha: float = 1.0,
         vcov: str = "model",
@@ -213,6 +221,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         context: Mapping[str, Any] | None = None,
     ) -> None:
         self.formula = formula
+        self.family = family
         self.method = method
         self.alpha = alpha
         self.vcov = vcov
@@ -230,6 +239,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """A row of `sample_weight` w counts as w rows with the same outcome."""
         data, y = self._training(X, y)
         classes, codes = _classes(y)
+        together = not likelihood_of(choice("family", self.family, ("binomial", "multinomial"))).has_mean
         if len(classes) > 2 and re.search(r"\bshape\s*=[^=]", self._written(list(data))[0]):
             raise FormulaError(
                 f"shape= would hold for each of the {len(classes)} classes against the rest, and their "
@@ -242,22 +252,20 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         if any(not name or name != name.strip() for name in names):
             # In a column, a blank is a gap and spaces at the ends do not count.
             names = [repr(name) for name in names]
-        if len(classes) == 2:
+        if len(classes) == 2 or together:
             responses = [pd.Categorical.from_codes(codes, names)]
         else:
             responses = [
                 pd.Categorical.from_codes((codes == k).astype(int), [f"not {name}", name])
                 for k, name in enumerate(names)
             ]
-        self.fits_ = [
-            self._fitted(data, response, sample_weight, family="binomial") for response in responses
-        ]
+        self.fits_ = [self._fitted(data, response, sample_weight) for response in responses]
         self.classes_ = classes
         return self
 
     @property
     def fit_(self) -> Fit:
-        """The only fit, when there are two classes."""
+        """The only fit, of two classes or of a multinomial."""
         check_is_fitted(self, "fits_")
         if len(self.fits_) > 1:
             raise AttributeError(f"There is a fit for each of the {len(self.fits_)} classes: use fits_.")
@@ -267,6 +275,11 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         """The log odds of the second class, (n,), or of each of more than two against the rest, (n, k)."""
         check_is_fitted(self, "fits_")
         data = self._columns(X, "no_validation", reset=False)
+        if not self.fits_[0]._model.likelihood.has_mean:
+            scores = logit(
+                self.fit_.probabilities(data, unseen=self.unseen).to_numpy().clip(1e-300, 1 - 1e-16)
+            )
+            return scores[:, 1] if len(self.classes_) == 2 else scores
         scores = np.column_stack([fit.predict(data, scale="link", unseen=self.unseen) for fit in self.fits_])
         return scores[:, 0] if len(self.fits_) == 1 else scores
 

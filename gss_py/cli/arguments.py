@@ -116,6 +116,14 @@ FITTING: Options = {
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "effort": _one_of(EFFORTS, "how much work the basis may cost (default normal)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
+    "spread": {
+        "metavar": "FORMULA",
+        "help": 'terms for log sigma or the log dispersion, as "~ s(x)", or auto',
+    },
+    "zeros": {
+        "metavar": "FORMULA",
+        "help": "terms for the log odds of an extra zero, in a zero-inflated family",
+    },
     "missing": _one_of(MISSINGS, "what a row with a gap causes (default drop)"),
 }
 LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
@@ -154,6 +162,7 @@ PREDICTING: Options = {
         "metavar": "TERM",
         "help": "give the sum of these terms alone (repeatable)",
     },
+    "part": {"metavar": "NAME", "help": "what to predict: mean (the default), spread, zeros or a class"},
     "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
     "outside": _one_of(OUTSIDES, "what a value beyond the range fitted gets (default extend)"),

@@ -20,7 +20,7 @@ class Range:
     """The responses that a family allows: from `low` to `high`, with those ends if `closed`.
 
     A response outside it breaks the `rule`. With `outcomes`, it may also be two labels, or counts in cbind().
-    If `ordered`, it may be any number of labels that have an order.
+    If `ordered`, it may be any number of labels that have an order. If `nominal`, even numbers are labels.
     """
 
     low: float
@@ -30,6 +30,7 @@ class Range:
     remedy: str = ""
     outcomes: bool = False
     ordered: bool = False
+    nominal: bool = False
 
     def allows(self, values: Any) -> Any:
         """A gap passes."""
@@ -91,10 +92,13 @@ def read_response(
         successes, failures = (_count(part, raw, columns) for part in response.counts)
         trials = successes + failures
         return Response(successes / np.where(trials > 0, trials, 1.0), trials)
-    if allowed.outcomes or allowed.ordered:
+    if allowed.outcomes or allowed.ordered or allowed.nominal:
         column = raw[response.inner.column] if response.inner.column else columns.compute(response.inner)
         if outcomes:
             return Response(apply_scale(column, Scale("factor", outcomes), False), None, outcomes)
+        if allowed.nominal:
+            values, scale = as_factor(column, response.levels)
+            return Response(values, None, scale.levels)
         if response.is_factor or _holds_labels(column):
             return (_ordered_classes if allowed.ordered else _two_outcomes)(response, column)
     values = _numbers(response, raw, columns, "the response")
@@ -152,6 +156,7 @@ def _two_outcomes(response: Expression, column: Column) -> Response:
         raise DataError(
             f"{name} has {len(scale.levels):,} outcomes ({listing(map(repr, scale.levels))}), and the "
             f"binomial family takes two. Merge them, or model one against the rest, as in ({name} == "
-            f"{last!r}) ~ … Classes that have an order can take {option('family', 'ordinal')}."
+            f"{last!r}) ~ … Or use {option('family', 'multinomial')}, or for classes that have an order "
+            f"{option('family', 'ordinal')}."
         )
     return Response(values, None, scale.levels)

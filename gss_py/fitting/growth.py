@@ -47,6 +47,8 @@ class _Budgeted(Growth):
         # On a wide basis the residuals at every row would cost as much as another pass.
         chosen = spread(len(rows.rows), int(np.clip(4e9 / ranks.sum() ** 2, least, most)))
         some, residuals = rows.residuals(estimate.working, solution, chosen)
+        # The residuals are those of the first predictor.
+        subspaces = subspaces[design.subspace_predictors[subspaces] == 0]
         probe = Probe(design, some, len(ranks) if rows.n > least else 1)
         self.details = {
             b: probe.detail(design.subspaces[b], residuals, ranks[b] // 2) for b in subspaces.tolist()
@@ -81,7 +83,7 @@ class RankGrowth(_Budgeted):
         smoother, planner = self.smoother, self.planner
         self._caution, least = risk_caution(smoother.options, smoother.rows.n, planner.least)
         guess = np.nan_to_num(smoother.fixed) if start.theta is None else start.theta
-        strength = guess * smoother.rows.weight(start.likelihood)
+        strength = guess * smoother.rows.weights(start.likelihood)
         plan = planner.with_headroom(strength, np.maximum(ranks, least), None, self.allowance)
         self._sharings = int(plan.short.any())
         return self.columns_on(plan.basis)
@@ -107,7 +109,7 @@ class RankGrowth(_Budgeted):
         if (wanted == ranks).all() or self._sharings:
             self.unmet = (wanted > ranks) & bool(self._sharings)
             return None
-        strength = estimate.solution.theta * rows.weight(estimate.working.likelihood)
+        strength = estimate.solution.theta * rows.weights(estimate.working.likelihood)
         plan = planner.plan(strength, wanted, wanted, self.allowance)
         self.unmet = plan.short & (wanted > ranks)
         return self._if_larger(plan, ranks)
@@ -116,7 +118,7 @@ class RankGrowth(_Budgeted):
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
         basis, ranks = basis_of(estimate), np.array(estimate.columns.ranks)
         theta = np.max([solution.theta, *self.smoother.plain.exchanges(solution)], axis=0)
-        strength = theta * self.smoother.rows.weight(estimate.working.likelihood) * self._caution
+        strength = theta * self.smoother.rows.weights(estimate.working.likelihood) * self._caution
         asked = strength * (_PILOT_SLACK if rough else 1.0)
         if self._sharings >= _MOST_SHARINGS or self.planner.suffices(basis, asked, self.allowance):
             return None
@@ -139,13 +141,13 @@ class FinalBasis(_Budgeted):
     _bases: int = field(default=1, init=False)
 
     def first(self, theta: np.ndarray, likelihood: Likelihood) -> PointValues:
-        self.strength = theta * self.smoother.rows.weight(likelihood)
+        self.strength = theta * self.smoother.rows.weights(likelihood)
         self.plan = self.planner.plan(self.strength, self.planner.least, None, self.allowance)
         return self.columns_on(self.plan.basis)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
         theta, likelihood, plan = estimate.solution.theta, estimate.working.likelihood, self.plan
-        if np.array_equal(theta * self.smoother.rows.weight(likelihood), self.strength):
+        if np.array_equal(theta * self.smoother.rows.weights(likelihood), self.strength):
             return None
         columns, self._bases = self.first(theta, likelihood), self._bases + 1
         if columns.ranks != plan.basis.ranks and self._bases <= _MOST_FINAL_BASES:

@@ -41,6 +41,7 @@ class Refitter:
         first = replace(model.options.family, **found, errors=model.errors)
         # A family's working correlation is no part of its likelihood, so a refit holds it.
         options = model.options if first.is_least_squares else replace(model.options, ar1=model.errors.ar1)
+        first = model.likelihood if model.design.formula.parts else first
         self.smoother = smoother_for(
             model.design, rows, first, options, model.search.fixed, model.budget, model.observed.source
         )
@@ -50,7 +51,7 @@ class Refitter:
     def planner(self) -> RankPlanner:
         rows = self.smoother.rows
         layout = Layout.of(self.model.design, rows.planning_rows)
-        return RankPlanner(layout, rows.planning_rows, rows.budget, rows.n)
+        return RankPlanner(layout, rows.planning_rows, rows.budget, rows.source.n)
 
     def working(self, basis: Basis) -> WorkingProblem:
         """About the model's fit."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from itertools import combinations
 
 from gss_py.formula.expression import Expression
-from gss_py.formula.formula import Formula, parse
+from gss_py.formula.formula import Formula, joined, parse
 from gss_py.formula.terms import Margin, Parametric, Smooth, Term, is_by
 
 
@@ -19,6 +19,14 @@ def with_gap_terms(
     Each interaction comes again with s(missing(x)) in place of its margins in x, where it `is_common` for a
     row to have gaps in all those columns. A column whose missing() is in the formula already gets no more.
     """
+    if formula.parts:
+
+        def of_part(part: Formula) -> Formula:
+            read = {name for variable in part.variables for name in variable.columns}
+            first, second = ([name for name in own if name in read] for own in (free, shrunken))
+            return with_gap_terms(part, first, second, is_common)
+
+        return joined({name: of_part(part) for name, part in formula.parts.items()})
     written = {variable.gaps_of for variable in formula.variables}
     words = [
         _margin(name).label if name in shrunken else Expression.of_gaps(name).text

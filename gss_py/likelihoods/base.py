@@ -101,8 +101,6 @@ class Likelihood(ABC):
     responses: ClassVar[Range]
     # The open range of the mean.
     bounds: ClassVar[tuple[float, float]] = 0.0, math.inf
-    # K.
-    predictors: ClassVar[int] = 1
     # Whether responses count events, whether only two moments are modelled, and whether y = μ + error.
     is_discrete: ClassVar[bool] = False
     is_quasi: ClassVar[bool] = False
@@ -110,6 +108,9 @@ class Likelihood(ABC):
     # Whether a fit cannot go block by block, and whether the intercept is a coefficient of its own.
     needs_all_rows: ClassVar[bool] = False
     has_intercept: ClassVar[bool] = True
+    # Whether the response has a mean, which a class has not, and whether a second predictor is log σ.
+    has_mean: ClassVar[bool] = True
+    spread_is_sigma: ClassVar[bool] = False
     # The codes of the notes whose checks do not apply to it.
     excused: ClassVar[tuple[str, ...]] = ()
     # Its class in statsmodels, and its shape's keyword and limits.
@@ -156,6 +157,22 @@ class Likelihood(ABC):
     def _saturated(self, response: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
         """Each row's log likelihood at its best mean."""
         raise NotImplementedError
+
+    # Several predictors: see `Joint`.
+
+    @property
+    def predictors(self) -> int:
+        """K."""
+        return 1
+
+    @property
+    def weighing(self) -> int:
+        """How many predictors enter the Laplace correction. The scores of the rest have it already."""
+        return self.predictors
+
+    def given(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
+        """The same laws by one predictor: a family for these rows alone, the rows, and its η, (n,)."""
+        return self, rows, eta[:, 0]
 
     # The mean.
 

@@ -57,7 +57,8 @@ def placed(model: Model, query: Query, new: NewRows, outside: str) -> NewRows:
         text = f"{filled.sum():,} of {len(new.index):,} rows have a gap in {name}, which had none in the fit."
         if filled.any():
             warn(Note("unseen_gap", f"{text} Its terms are averaged over the data there."))
-    is_whole = len(query.terms) == len(model.design.components) and not query.derivative
+    is_whole = {*model.design.terms_of(0)} <= {*query.terms} and not query.derivative
+    is_whole &= model.design.schema.variables.keys() <= new.rows.values.keys()
     if model.observed.footprint and is_whole and not isinstance(new.rows, PairedRows):
         _warn_wild(model, model.observed.footprint, new, reported)
     return new

@@ -15,6 +15,7 @@ from statsmodels.othermod.betareg import BetaModel
 import gss_py as gss
 from gss_py.data import Rows
 from gss_py.likelihoods import KINDS, likelihood_of
+from gss_py.likelihoods.joint import Joint
 
 families, LOG = sm.families, sm.families.links.Log()
 
@@ -98,7 +99,8 @@ WHOLE = [name for name in ENTRIES if built(name).has_law(WEIGHTS)]
 
 def test_every_likelihood_has_an_entry():
     # These have no response that is an average, and each has a file of its own.
-    assert {*ENTRIES, "ordinal"} == {*KINDS, "tweedie/given"}
+    joint = {name for name, kind in KINDS.items() if issubclass(kind, Joint)}
+    assert {*ENTRIES, *joint, "ordinal"} == {*KINDS, "tweedie/given"}
 
 
 @pytest.mark.parametrize("name", ENTRIES)

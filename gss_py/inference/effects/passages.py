@@ -20,7 +20,7 @@ from gss_py.inference.effects.axes import Axes, Axis
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.variables import terms_by_column
 from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import predict
+from gss_py.posterior.prediction import is_linked, predict
 
 _ROWS, _SCOUTS, _PLACES, _MOST_LEVELS = 20_000, 200, 120, 50
 # A rise or a fall counts if it is this share of the range, and there are at most so many to tell.
@@ -56,7 +56,7 @@ class Passages:
         model, design = self.model, self.model.design
         if model.rows is None or model.posterior.outruns_basis or term not in Query.of(design).terms:
             return []
-        if any(len(design.inputs[j]) > 1 for j in design.components[term].members):
+        if not is_linked(model) or any(len(design.inputs[j]) > 1 for j in design.components[term].members):
             return []
         bare = {variable.text for variable in design.variables([term]) if variable.inner.column}
         axes = []

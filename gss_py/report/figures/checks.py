@@ -60,6 +60,17 @@ def dispersion(ax: Axes, groups: Calibration, wording: Wording) -> None:
     ax.set_ylim(0, 1.08 * max(groups.dispersion.max(), 1.5))
 
 
+def rootogram(ax: Axes, frequencies: np.ndarray, wording: Wording) -> None:
+    """The bars of the counts seen hang from the curve of those expected."""
+    (seen, expected), counts = np.sqrt(frequencies), np.arange(frequencies.shape[1])
+    _frame(ax, "Rootogram", wording.response, "Square root of the number of rows")
+    style.number_ticks(ax.xaxis, integer=True)
+    ax.use_sticky_edges = False
+    ax.bar(counts, seen, 0.8, expected - seen, color=BLUE, alpha=0.45, linewidth=0)
+    style.zero_line(ax)
+    ax.plot(counts, expected, "o-", color=ORANGE, linewidth=1.6, markersize=3.5)
+
+
 def against_order(ax: Axes, residuals: PlottedResiduals, wording: Wording) -> None:
     _frame(ax, f"Residuals in {wording.order}", wording.place, wording.residual)
     _scatter(ax, residuals, residuals.places + 1)
