@@ -29,7 +29,7 @@ _TABLE_CELLS_PER_ROW = 4
 
 
 @dataclass(frozen=True, eq=False)
-class _Group:
+class _TiedGroup:
     """Row i has the columns of row `codes[i]` of the `distinct` ones."""
 
     terms: TermColumns
@@ -41,7 +41,7 @@ class _Group:
         """E, (u, k)."""
         return np.ascontiguousarray(self.terms.block(self.distinct))
 
-    def crossed(self, other: "_Group", weights: np.ndarray) -> np.ndarray:
+    def crossed(self, other: "_TiedGroup", weights: np.ndarray) -> np.ndarray:
         """E′S′WS̃Ẽ. It is quickest if the other has fewer columns."""
         shape = len(self.distinct), len(other.distinct)
         if shape[0] * shape[1] > _TABLE_CELLS_PER_ROW * len(weights):
@@ -54,7 +54,7 @@ class _Group:
 class Ties:
     """One set of rows on one basis: its tied `groups`, widest first, and the `loose` terms."""
 
-    groups: Sequence[_Group]
+    groups: Sequence[_TiedGroup]
     loose: TermColumns
     has_intercept: bool
     width: int
@@ -75,7 +75,7 @@ class Ties:
                 continue
             positions = np.empty(codes.max() + 1, dtype=np.intp)
             positions[codes] = np.arange(len(rows))
-            groups.append(_Group(TermColumns(design, basis, components), codes, rows.take(positions)))
+            groups.append(_TiedGroup(TermColumns(design, basis, components), codes, rows.take(positions)))
         groups.sort(key=lambda group: -len(group.terms.positions))
         width = design.null_size + sum(basis.ranks)
         ties = cls(groups, TermColumns(design, basis, loose), design.formula.intercept, width)

@@ -28,6 +28,8 @@ _MOST_FINAL_BASES = 4
 _MOST_SHARINGS = 2
 # Residuals with less than this share of the variance that T leaves are not worth any cost.
 _NO_NOISE = 1e-6
+# A gain in Cp that chance does not reach, and that shows a user's k= to be too small.
+_PLAIN = 25.0
 
 
 @dataclass(eq=False)
@@ -36,9 +38,9 @@ class _Budgeted(Growth):
     planner: RankPlanner
     columns_on: Callable[[Basis], PointValues]
     allowance: Allowance
-    # What the residuals last held beyond the basis of some subspaces, and those whose detail would pay.
+    # What the residuals last held beyond the basis of some subspaces, and where that was a `clear` gain.
     details: dict[int, Detail] = field(default_factory=dict, init=False)
-    paying: dict[int, int] = field(default_factory=dict, init=False)
+    clear: dict[int, Detail] = field(default_factory=dict, init=False)
 
     def _probe(self, estimate: Estimate, subspaces: np.ndarray) -> bool:
         """Look at the residuals along these subspaces. Says whether that raised the allowance."""
@@ -56,14 +58,14 @@ class _Budgeted(Growth):
         # The fit's own squared error is about its edf, so detail that pays would halve it.
         bar = (rows.n - solution.residual_df) * len(chosen) / rows.n
         is_noisy, before = solution.rss > _NO_NOISE * solution.problem.residual_length**2, self.allowance
-        clear = {b: own for b, own in self.details.items() if own.gain > bar and is_noisy}
-        self.paying, taken = {}, set[int]()
+        clear = self.clear = {b: own for b, own in self.details.items() if own.gain > bar and is_noisy}
+        paying, taken = {}, set[int]()
         # One pattern shows in every subspace along its variable, and goes to the simplest that fits it well.
         for b in sorted(clear, key=lambda b: -clear[b].gain * 0.9 ** len(design.subspaces[b])):
             margins = {part.margin for part in design.subspaces[b] if part.penalised}
-            if not margins & taken:
-                self.paying[b], taken = clear[b].lasting, taken | margins
-        self.allowance = before.granting(self.paying)
+            if clear[b].ends and not margins & taken:
+                paying[b], taken = clear[b].lasting, taken | margins
+        self.allowance = before.granting(paying)
         return self.allowance != before
 
 
@@ -172,7 +174,9 @@ class FinalBasis(_Budgeted):
         share = np.divide(left_out, prior, out=np.ones(len(short)), where=short & ~unfinished & (prior > 0))
         if search is not None:
             # Detail that the search could not reach left no sign in θ.
-            held = [b for b in search.paying if self.planner.design.is_capped(b)]
+            held = [
+                b for b, own in search.clear.items() if own.gain > _PLAIN and self.planner.design.is_capped(b)
+            ]
             short, unfinished = short | search.unmet, unfinished | search.unmet | np.isin(subspaces, held)
         shortfall = Shortfall(short, unfinished, share) if (short | unfinished).any() else None
         return Solved(estimate, left_out, plan.capped, shortfall)

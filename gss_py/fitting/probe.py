@@ -43,12 +43,14 @@ class Detail(NamedTuple):
     """What the residuals hold beyond a subspace's basis.
 
     Cp would fit `functions` in all, or 0 if the present ones will do. The second Cp would fit `lasting` ones,
-    and so save `gain` degrees of freedom's worth of squared error. Both are 0 if that finds no end.
+    and so save `gain` degrees of freedom's worth of squared error. They may yet be correlated noise, unless
+    the detail `ends`.
     """
 
     functions: int = 0
     lasting: int = 0
     gain: float = 0.0
+    ends: bool = False
 
 
 class Probe:
@@ -75,10 +77,9 @@ class Probe:
         squares /= max(squares[len(squares) // 2 :].mean(), 1.0)
         lasting, gain = self._by_cp(squares, fitted)
         if not 0 < lasting <= _LATEST_END * len(squares):
-            return Detail(functions)
+            return Detail(functions, lasting, gain)
         lingering = squares[lasting : 2 * lasting].mean() - squares[len(squares) // 2 :].mean()
-        stands_out = lingering < _LINGERING or gain > _STRONG * lasting
-        return Detail(functions, lasting, gain) if stands_out else Detail(functions)
+        return Detail(functions, lasting, gain, bool(lingering < _LINGERING or gain > _STRONG * lasting))
 
     def _by_cp(self, squares: np.ndarray, fitted: int) -> tuple[int, float]:
         """The best number of functions and their gain, or zeros if noise could explain that."""

@@ -236,7 +236,8 @@ def test_limits_pass_through_the_link(logistic):
         assert_close(response.se, response.fit * (1 - response.fit) * link.se, 1e-12)
     terms = logistic.predict(terms=["Intercept", "s(x1)"]) + logistic.predict(terms="z")
     assert_close(terms, link.fit, 1e-12)
-    far = logistic.interval({"x1": [0.5], "z": [1e6]})
+    with pytest.warns(gss.GssWarning, match="too sparse"):
+        far = logistic.interval({"x1": [0.5], "z": [1e6]})
     assert far.fit[0] == pytest.approx(1) and np.isfinite(far.to_numpy()).all()
 
 
@@ -406,7 +407,7 @@ def test_overdispersion_and_fractions_are_noted():
         ("count ~ x1", {"family": "gamma", "method": "ubr"}, "give sigma="),
         ("count ~ x1", {"family": "poisson", "method": "loocv"}, "not available with family poisson"),
         ("count ~ s(x1)", {"family": "poisson", "smoothing": 0}, "smoothing=0"),
-        ("count ~ x1", {"family": "poisson", "ar1": 0.5}, "describes Gaussian errors"),
+        ("count ~ x1", {"family": "poisson", "variance_by": "x1"}, "describes Gaussian errors"),
         ("count ~ x1 + I(2 * x1)", {"family": "poisson"}, "collinear"),
     ],
 )

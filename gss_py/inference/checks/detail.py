@@ -26,7 +26,8 @@ def small_k_note(model: Model) -> Note | None:
         "k_too_small",
         f"k= is too small for {listing(terms)}: the residuals still show a clear pattern there. Other terms "
         "may take that up, and then their estimates and tests are wrong. Leave k out, and the basis grows as "
-        "far as the data ask.",
+        f"far as the data ask. If the pattern is noise about a trend in time, give "
+        f"{option('ar1', 'estimate')}.",
     )
 
 
