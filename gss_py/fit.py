@@ -65,6 +65,7 @@ def ssanova(
     df: float | None = None,
     folds: int | str | None = None,
     solver: str = "auto",
+    effort: str = "normal",
     average: str = "data",
     spread: str | None = None,
     zeros: str | None = None,
@@ -101,6 +102,8 @@ def ssanova(
         df: A target for tr A, the intercept included.
         folds: For "kfold", the number of folds (10 if not given), or a column that gives each row's fold.
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
+        effort: How much work the basis may cost: "quick", "normal", or "full" for all the detail that θ asks
+            for. A note names any term whose detail was left out.
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.
         spread: A formula for log σ, or the log of a family's dispersion, such as "~ s(x) + g". "auto" is
@@ -131,6 +134,7 @@ def ssanova(
         df=df,
         folds=folds,
         solver=solver,
+        effort=effort,
         average=average,
         spread=spread,
         zeros=zeros,

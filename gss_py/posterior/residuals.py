@@ -1,6 +1,7 @@
 """Fitted means, residuals and leverages at the rows fitted. `chosen` gives positions among those rows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -24,6 +25,13 @@ def predictor(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     return prediction.predict(model, Query.of(model.design), _rows(model).take(chosen))
 
 
+def pearson(model: Model, chosen: Chosen) -> np.ndarray:
+    """Not whitened."""
+    return _marginal(model, "pearson", chosen) / np.sqrt(
+        model.errors.variance(replace(_rows(model).take(chosen), weights=None))
+    )
+
+
 def fitted(model: Model, chosen: Chosen = ALL) -> np.ndarray:
     """μ. For a class, the chance of the one that was seen."""
     family, _, eta = prediction.at_rows(model, _rows(model).take(chosen))
@@ -36,12 +44,20 @@ def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> n
     Quantile residuals are standard normal; for counts they take a random number for each row.
     """
     rows = _rows(model)
-    if not model.errors.is_independent and kind not in ("response", "working"):
-        whitened = model.errors.whitening(rows)(
-            lambda some: residuals(model, "response", some)[:, None], np.arange(len(rows))[chosen]
-        )[:, 0]
-        return whitened / model.sigma if kind == "quantile" else whitened
-    own = rows.take(chosen)
+    if model.errors.is_independent or kind in ("response", "working"):
+        return _marginal(model, kind, chosen, seed)
+    # A random number belongs to its row, whether that is whitened or is another's predecessor.
+    own = (
+        _marginal(model, kind, ALL, seed).__getitem__
+        if kind == "quantile"
+        else partial(_marginal, model, kind)
+    )
+    whiten = model.errors.whitening(replace(rows, weights=None))
+    return whiten(lambda some: own(some)[:, None], np.arange(len(rows))[chosen])[:, 0]
+
+
+def _marginal(model: Model, kind: str, chosen: Chosen, seed: int = 0) -> np.ndarray:
+    own = _rows(model).take(chosen)
     likelihood, rows, eta = model.likelihood.given(own, every := prediction.predictors(model, own))
     misfit = rows.y - (mean := likelihood.mean(eta))
     match kind:
@@ -104,7 +120,10 @@ def _whitener(model: Model) -> Callable[[np.ndarray], np.ndarray]:
 
     if model.likelihood.is_least_squares:
         return partial(model.errors.whitening(rows), columns)
-    return lambda some: np.sqrt(expansion(model, some).weights_of(0))[:, None] * columns(some)
+    whiten = model.errors.whitening(replace(rows, weights=None))
+    return partial(
+        whiten, lambda some: np.sqrt(expansion(model, some).weights_of(0))[:, None] * columns(some)
+    )
 
 
 def _working_weights(model: Model, chosen: Chosen) -> np.ndarray | None:

@@ -177,7 +177,7 @@ def _pearson(model: Model, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Not whitened. A count's variance is at least one event's, so that no rare event is an outlier."""
     family, rows, _ = at_rows(model, rows) if model.design.formula.parts else (model.likelihood, rows, eta)
     mean = family.mean(eta)
-    if not model.errors.is_independent:
+    if family.is_least_squares:
         return (rows.y - mean) / np.sqrt(model.errors.variance(rows))
     variance = family.variance(mean, rows.all_weights)
     if family.is_discrete and not family.is_quasi and not _has_two_outcomes(model, rows):
@@ -223,7 +223,7 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
         return None
     eta = part.at(clean.posterior.coefficients)
     information = clean.likelihood.information(rows, predictors(clean, rows))[:, 0, 0]
-    relative = information * part.variance(clean.posterior.solution, clean.theta).clip(0)
+    relative = information * part.variance(clean.posterior.solution, clean.tail_theta).clip(0)
     leverage = np.where(left_out, relative / (1 + relative), relative).clip(0, 1 - 1e-9)
     variance = np.where(left_out, 1 + relative, 1 - leverage)
     misfits = _Misfits.of(clean, rows, eta, _pearson(clean, rows, eta), variance, leverage)
