@@ -134,6 +134,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         df: float | None = None,
         folds: int | str | None = None,
         solver: str = "auto",
+        effort: str = "normal",
         average: str = "data",
         spread: str | None = None,
         zeros: str | None = None,
@@ -158,6 +159,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         self.df = df
         self.folds = folds
         self.solver = solver
+        self.effort = effort
         self.average = average
         self.spread = spread
         self.zeros = zeros
@@ -212,6 +214,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         smoothing: float | Mapping[str, float] | pd.Series | None = None,
         df: float | None = None,
         solver: str = "auto",
+        effort: str = "normal",
         average: str = "data",
         missing: str = "raise",
         unseen: str = "raise",
@@ -226,6 +229,7 @@ class SSANOVAClassifier(ClassifierMixin, _Estimator):
         self.smoothing = smoothing
         self.df = df
         self.solver = solver
+        self.effort = effort
         self.average = average
         self.missing = missing
         self.unseen = unseen

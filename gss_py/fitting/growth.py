@@ -9,30 +9,76 @@ from gss_py.columns.base import Columns
 from gss_py.columns.points import PointValues
 from gss_py.columns.sampling import spread
 from gss_py.engine.solution import Solution
-from gss_py.fitting.adaptation import Growth
+from gss_py.fitting.adaptation import Growth, Solved
+from gss_py.fitting.allowance import Allowance
 from gss_py.fitting.pirls import Estimate
-from gss_py.fitting.probe import Probe
+from gss_py.fitting.probe import Detail, Probe
 from gss_py.fitting.ranks import Plan, RankPlanner
-from gss_py.fitting.safeguards import estimated_risk, follows_noise, is_overdispersed, risk_caution
+from gss_py.fitting.safeguards import risk_caution
 from gss_py.fitting.smoother import Smoother
 from gss_py.fitting.working import Start
 from gss_py.likelihoods import Likelihood
+from gss_py.posterior.model import Shortfall
 from gss_py.spaces.basis import Basis, EigenProducts
 
 # A pilot's θ is about right on a basis that suits one this much smaller.
 _PILOT_SLACK = 0.03
 _MOST_FINAL_BASES = 4
+# A search shares out a spent allowance this many times. After that θ moves too little to matter.
+_MOST_SHARINGS = 2
+# Residuals with less than this share of the variance that T leaves are not worth any cost.
+_NO_NOISE = 1e-6
+# A gain in Cp that chance does not reach, and that shows a user's k= to be too small.
+_PLAIN = 25.0
 
 
 @dataclass(eq=False)
-class RankGrowth(Growth):
-    """For the search: bases with room to spare, which only grow."""
-
+class _Budgeted(Growth):
     smoother: Smoother
     planner: RankPlanner
     columns_on: Callable[[Basis], PointValues]
+    allowance: Allowance
+    # What the residuals last held beyond the basis of some subspaces, and where that was a `clear` gain.
+    details: dict[int, Detail] = field(default_factory=dict, init=False)
+    clear: dict[int, Detail] = field(default_factory=dict, init=False)
+
+    def _probe(self, estimate: Estimate, subspaces: np.ndarray) -> bool:
+        """Look at the residuals along these subspaces. Says whether that raised the allowance."""
+        rows, design, solution = self.smoother.rows, self.planner.design, estimate.solution
+        ranks, (least, most) = np.array(estimate.columns.ranks), rows.budget.probe_rows
+        # On a wide basis the residuals at every row would cost as much as another pass.
+        chosen = spread(len(rows.rows), int(np.clip(4e9 / ranks.sum() ** 2, least, most)))
+        some, residuals = rows.residuals(estimate.working, solution, chosen)
+        # The residuals are those of the first predictor.
+        subspaces = subspaces[design.subspace_predictors[subspaces] == 0]
+        probe = Probe(design, some, len(ranks) if rows.n > least else 1)
+        self.details = {
+            b: probe.detail(design.subspaces[b], residuals, ranks[b] // 2) for b in subspaces.tolist()
+        }
+        # The fit's own squared error is about its edf, so detail that pays would halve it.
+        bar = (rows.n - solution.residual_df) * len(chosen) / rows.n
+        is_noisy, before = solution.rss > _NO_NOISE * solution.problem.residual_length**2, self.allowance
+        clear = self.clear = {b: own for b, own in self.details.items() if own.gain > bar and is_noisy}
+        paying, taken = {}, set[int]()
+        # One pattern shows in every subspace along its variable, and goes to the simplest that fits it well.
+        for b in sorted(clear, key=lambda b: -clear[b].gain * 0.9 ** len(design.subspaces[b])):
+            margins = {part.margin for part in design.subspaces[b] if part.penalised}
+            if clear[b].ends and not margins & taken:
+                paying[b], taken = clear[b].lasting, taken | margins
+        self.allowance = before.granting(paying)
+        return self.allowance != before
+
+
+@dataclass(eq=False)
+class RankGrowth(_Budgeted):
+    """For the search: bases with room to spare, which only grow until the allowance is spent.
+
+    `unmet` marks the subspaces whose residuals asked for more than that.
+    """
+
+    unmet: np.ndarray | bool = field(default=False, init=False)
     _caution: float = field(default=1.0, init=False)
-    _risk: tuple[Columns | None, float] = field(default=(None, np.inf), init=False)
+    _sharings: int = field(default=0, init=False)
 
     def first(self, start: Start, ranks: np.ndarray) -> PointValues:
         """Columns with at least these ranks."""
@@ -40,18 +86,11 @@ class RankGrowth(Growth):
         self._caution, least = risk_caution(smoother.options, smoother.rows.n, planner.least)
         guess = np.nan_to_num(smoother.fixed) if start.theta is None else start.theta
         strength = guess * smoother.rows.weights(start.likelihood)
-        return self.columns_on(planner.with_headroom(strength, np.maximum(ranks, least)))
+        plan = planner.with_headroom(strength, np.maximum(ranks, least), None, self.allowance)
+        self._sharings = int(plan.short.any())
+        return self.columns_on(plan.basis)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
-        options, planner, (last, before) = self.smoother.options, self.planner, self._risk
-        self._risk, has_grown = (
-            (estimate.columns, estimated_risk(estimate.solution)),
-            last is not estimate.columns,
-        )
-        if not is_overdispersed(options, estimate.working.likelihood, estimate.solution):
-            planner.ceiling = None
-        elif planner.ceiling is None and has_grown and follows_noise(options, estimate.solution, before):
-            planner.ceiling = np.array(estimate.columns.ranks)
         return self._outgrown(estimate, estimate.solution, rough)
 
     def probed(self, estimate: Estimate, rough: bool) -> Columns | None:
@@ -63,49 +102,49 @@ class RankGrowth(Growth):
         # A pilot's probe can save a pass over all the rows, which on few costs no more than the probe.
         if estimate.working.exact_response or (rough and planner.n <= rows.budget.many_rows):
             return None
-        ranks, (least, most) = np.array(estimate.columns.ranks), rows.budget.probe_rows
-        # On a wide basis the residuals at every row would cost as much as another pass.
-        chosen = spread(len(rows.rows), int(np.clip(4e9 / ranks.sum() ** 2, least, most)))
-        some, residuals = rows.residuals(estimate.working, estimate.solution, chosen)
-        probe, wanted = Probe(planner.design, some, len(ranks) if rows.n > least else 1), ranks.copy()
-        for which in np.flatnonzero(tuning.free(estimate.solution.problem)):
-            worthwhile = probe.worthwhile(planner.design.subspaces[which], residuals, ranks[which] // 2)
-            wanted[which] = max(ranks[which], 5 * worthwhile // 2)
-        if (wanted == ranks).all():
+        ranks = np.array(estimate.columns.ranks)
+        self._sharings *= not self._probe(estimate, np.flatnonzero(tuning.free(estimate.solution.problem)))
+        wanted = np.maximum(
+            ranks, [5 * self.details.get(b, Detail()).functions // 2 for b in range(len(ranks))]
+        )
+        # Once the allowance is spent, only detail that pays can add to it.
+        if (wanted == ranks).all() or self._sharings:
+            self.unmet = (wanted > ranks) & bool(self._sharings)
             return None
-        planner.ceiling = None
-        return self._if_larger(planner.plan(np.zeros(len(ranks)), wanted).basis, ranks)
+        strength = estimate.solution.theta * rows.weights(estimate.working.likelihood)
+        plan = planner.plan(strength, wanted, wanted, self.allowance)
+        self.unmet = plan.short & (wanted > ranks)
+        return self._if_larger(plan, ranks)
 
     def _outgrown(self, estimate: Estimate, solution: Solution, rough: bool) -> Columns | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
         basis, ranks = basis_of(estimate), np.array(estimate.columns.ranks)
         theta = np.max([solution.theta, *self.smoother.plain.exchanges(solution)], axis=0)
         strength = theta * self.smoother.rows.weights(estimate.working.likelihood) * self._caution
-        if self.planner.suffices(basis, strength * (_PILOT_SLACK if rough else 1.0)):
+        asked = strength * (_PILOT_SLACK if rough else 1.0)
+        if self._sharings >= _MOST_SHARINGS or self.planner.suffices(basis, asked, self.allowance):
             return None
-        return self._if_larger(self.planner.with_headroom(strength, ranks, 4 * ranks), ranks)
+        return self._if_larger(self.planner.with_headroom(strength, ranks, 4 * ranks, self.allowance), ranks)
 
-    def _if_larger(self, basis: Basis, ranks: np.ndarray) -> Columns | None:
-        return self.columns_on(basis) if np.greater(basis.ranks, ranks).any() else None
+    def _if_larger(self, plan: Plan, ranks: np.ndarray) -> Columns | None:
+        self._sharings += bool(plan.short.any())
+        return self.columns_on(plan.basis) if np.greater(plan.basis.ranks, ranks).any() else None
 
 
 @dataclass(eq=False)
-class FinalBasis(Growth):
-    """The basis that θ alone determines, so that fixing θ reproduces the fit.
+class FinalBasis(_Budgeted):
+    """The basis that θ and the data alone determine, so that fixing θ reproduces the fit.
 
     Meeting a target for tr A on it moves θ, and may change it in turn. `plan` is the last one made.
     """
 
-    smoother: Smoother
-    planner: RankPlanner
-    columns_on: Callable[[Basis], PointValues]
     plan: Plan = field(init=False)
     strength: np.ndarray = field(init=False)
     _bases: int = field(default=1, init=False)
 
     def first(self, theta: np.ndarray, likelihood: Likelihood) -> PointValues:
         self.strength = theta * self.smoother.rows.weights(likelihood)
-        self.plan = self.planner.plan(self.strength, self.planner.least)
+        self.plan = self.planner.plan(self.strength, self.planner.least, None, self.allowance)
         return self.columns_on(self.plan.basis)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
@@ -117,6 +156,30 @@ class FinalBasis(Growth):
             return columns
         self.plan = plan
         return None
+
+    def probed(self, estimate: Estimate, rough: bool) -> Columns | None:
+        self.details = {}
+        if not (self.plan.short.any() and self._probe(estimate, np.flatnonzero(self.plan.short))):
+            return None
+        return self.first(estimate.solution.theta, estimate.working.likelihood)
+
+    def solved(self, estimate: Estimate, search: RankGrowth | None) -> Solved:
+        plan, subspaces = self.plan, np.arange(len(self.strength))
+        left_out, prior = self.planner.left_out(plan.basis, self.strength)
+        short, unfinished = (
+            plan.short,
+            np.isin(subspaces, [b for b, own in self.details.items() if own.functions]),
+        )
+        # Where the residuals show nothing, the tail is no less certain than if it had been fitted.
+        share = np.divide(left_out, prior, out=np.ones(len(short)), where=short & ~unfinished & (prior > 0))
+        if search is not None:
+            # Detail that the search could not reach left no sign in θ.
+            held = [
+                b for b, own in search.clear.items() if own.gain > _PLAIN and self.planner.design.is_capped(b)
+            ]
+            short, unfinished = short | search.unmet, unfinished | search.unmet | np.isin(subspaces, held)
+        shortfall = Shortfall(short, unfinished, share) if (short | unfinished).any() else None
+        return Solved(estimate, left_out, plan.capped, shortfall)
 
 
 def basis_of(estimate: Estimate) -> EigenProducts:
