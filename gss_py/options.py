@@ -28,6 +28,7 @@ METHODS = ("gml", "gcv", "ubr", "discrepancy", "hall_titterington", "loocv", "kf
 # The methods that need σ. The last two smooth until the residuals match it.
 _BY_SIGMA = {"ubr": UnbiasedRisk, "discrepancy": Discrepancy, "hall_titterington": HallTitterington}
 SOLVERS = ("auto", "exact", "lowrank")
+EFFORTS = ("quick", "normal", "full")
 VCOVS = ("model", "robust")
 AVERAGES = ("data", "domain")
 MOST_FOLDS = 100
@@ -60,6 +61,7 @@ class Options:
     vcov: str = "model"
     clusters: str | None = None
     average: str = "data"
+    effort: str = "normal"
     spread: str | None = None
     zeros: str | None = None
 
@@ -121,6 +123,7 @@ class Options:
             smoothing=_smoothing(raw.smoothing),
             df=None if raw.df is None else number("df", raw.df, 0),
             solver=choice("solver", raw.solver, SOLVERS),
+            effort=choice("effort", raw.effort, EFFORTS),
             folds=raw.folds
             if isinstance(raw.folds, str | None)
             else whole_number("folds", raw.folds, 2, MOST_FOLDS),
@@ -172,10 +175,16 @@ class Options:
                 f"{option('covariance')} is the errors' whole covariance, so {structure[0]} cannot be added. "
                 "Give one."
             )
-        if structure and not family.is_least_squares:
+        gaussian = structure[1:] if self.ar1 is not None and family.has_pearson_scores else structure
+        if gaussian and not family.is_least_squares:
             raise FitError(
-                f"{structure[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
+                f"{gaussian[0]} describes Gaussian errors, not family {family.name} with the {family.link} "
                 "link. Add a term such as s(time) or s(group) to take up the dependence."
+            )
+        if self.solver == "exact" and self.effort == "quick":
+            raise FitError(
+                f"{option('solver', 'exact')} leaves nothing out, so {option('effort', 'quick')} has nothing "
+                "to save. Give only one."
             )
         if self.clusters and self.covariance:
             raise FitError(
@@ -205,7 +214,7 @@ class Options:
 
     @property
     def structure_names(self) -> list[str]:
-        """The options given that make Gaussian errors other than independent."""
+        """The options given that make errors other than independent."""
         given = {
             option("ar1"): self.ar1 is not None,
             option("variance_by"): self.variance_by,

@@ -188,7 +188,7 @@ def _moments(
     part = functionals(model, query, rows, True)
 
     def given(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-        variance = (posterior.variance(part.matrix) + part.left_out @ model.theta).clip(0)
+        variance = (posterior.variance(part.matrix) + part.left_out @ model.tail_theta).clip(0)
         return part.matrix @ posterior.coefficients, model.sigma**2 * variance
 
     mean, variance = given(model.posterior)

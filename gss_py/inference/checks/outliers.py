@@ -182,7 +182,7 @@ def _pearson(model: Model, rows: Rows, eta: np.ndarray) -> np.ndarray:
     """Not whitened. A count's variance is at least one event's, so that no rare event is an outlier."""
     family, rows, _ = at_rows(model, rows) if model.design.formula.parts else (model.likelihood, rows, eta)
     mean = family.mean(eta)
-    if not model.errors.is_independent:
+    if family.is_least_squares:
         return (rows.y - mean) / np.sqrt(model.errors.variance(rows))
     variance = family.variance(mean, rows.all_weights)
     if family.is_discrete and not family.is_quasi and not _has_two_outcomes(model, rows):
@@ -228,7 +228,7 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
         return None
     eta = part.at(clean.posterior.coefficients)
     information = clean.likelihood.information(rows, predictors(clean, rows))[:, 0, 0]
-    variance = part.variance(clean.posterior.solution, clean.theta) + clean.posterior.level_variance(
+    variance = part.variance(clean.posterior.solution, clean.tail_theta) + clean.posterior.level_variance(
         part.loadings
     )
     relative = information * variance.clip(0)
