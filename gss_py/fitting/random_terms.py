@@ -113,6 +113,7 @@ def _obstacle(design: Design, options: Options) -> str:
         option("df"): options.df is not None,
         options.robustness: options.vcov == "robust",
         option("covariance"): options.covariance,
+        option("ar1"): options.ar1 is not None and not options.family.is_least_squares,
         option("bounds"): options.bounds is not None,
         options.cause_of_parts: design.predictors > 1 or not options.family.has_intercept,
     }
