@@ -320,8 +320,9 @@ class Model:
         return replace(self, observed=replace(self.observed, **changes))
 
     def without_rows(self) -> "Model":
-        """With nothing that is as long as the data."""
+        """With nothing that is as long as the data, or that only a refit would need."""
         bare = self.observing(rows=None, source=None, reduced=None if self.options.is_plain else self.at_data)
+        bare = replace(bare, posterior=replace(self.posterior, basis=self.basis.trimmed()))
         return replace(bare, likelihood=replace(self.likelihood, errors=replace(self.errors, root=None)))
 
     def training_rows(self, purpose: str) -> Rows:

@@ -5,7 +5,7 @@ The two solvers differ in their basis and in nothing else.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -32,6 +32,10 @@ class Basis(ABC):
     def absorbed(self) -> Mapping[int, float]:
         """`Eigenbasis.absorbed`, by margin."""
         return {}
+
+    def trimmed(self) -> "Basis":
+        """The same features, without what only a larger basis would need."""
+        return self
 
     @abstractmethod
     def write(self, which: int, at: Locations, derivative: Derivative, out: np.ndarray) -> None:
@@ -95,6 +99,10 @@ class EigenProducts(Basis):
                 if part.penalised:
                     counts[part.margin] = max(counts.get(part.margin, 0), highest + 1)
         return counts
+
+    def trimmed(self) -> Basis:
+        own = {j: basis.cut_to(self.counts.get(j, 1)) for j, basis in self.eigenbases.items()}
+        return replace(self, eigenbases=own)
 
     def write(self, which: int, at: Locations, derivative: Derivative, out: np.ndarray) -> None:
         for position, (part, pick) in enumerate(zip(self.subspaces[which], self.picks[which], strict=True)):

@@ -201,6 +201,9 @@ class SplineBasis(Eigenbasis):
         spline = BSpline.construct_fast(self.knots, coefficients, 2 * self.margin.m - 1)
         return self.margin.continued(spline, points, orders[0])
 
+    def cut_to(self, count: int) -> Eigenbasis:
+        return self._cut(count, coefficients=self.coefficients)
+
     def absorbed(self) -> float:
         # The kernel has degree 2m, one more than the splines. At the knots that remainder is a constant.
         return self.level_variance

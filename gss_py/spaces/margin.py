@@ -5,7 +5,8 @@ derivative along each of them.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -66,6 +67,14 @@ class Eigenbasis(ABC):
     @abstractmethod
     def evaluate(self, points: np.ndarray, orders: Orders, count: int) -> np.ndarray:
         """The first `count` functions, (n, count)."""
+
+    def cut_to(self, count: int) -> "Eigenbasis":
+        """Without the functions beyond the first `count`, if those take much room."""
+        return self
+
+    def _cut(self, count: int, **arrays: np.ndarray) -> Self:
+        kept = {name: array[:, :count] for name, array in arrays.items()}
+        return replace(self, eigenvalues=self.eigenvalues[:count], trusted=min(self.trusted, count), **kept)  # type: ignore[arg-type]
 
     def absorbed(self) -> float:
         """Prior variance that the basis misses but the intercept takes up, so that it costs nothing."""

@@ -93,7 +93,7 @@ class Sectioned(AnchoredKernel):
 
 @dataclass(frozen=True, eq=False)
 class SectionBasis(Eigenbasis):
-    """z(x) = C′R(sites, x), with `sites` (s, d) and C = `coefficients`, (s, s)."""
+    """z(x) = C′R(sites, x), with `sites` (s, d) and C = `coefficients`, (s, functions)."""
 
     margin: Sectioned
     sites: np.ndarray
@@ -104,7 +104,10 @@ class SectionBasis(Eigenbasis):
         # Stations and hours of the day repeat, and each needs working out only once.
         distinct, which = distinct_rows(points)
         values = in_blocks(lambda block: sections(block, orders) @ coefficients, distinct, len(self.sites))
-        return (values if any(orders) else values - self._means[:count])[which]
+        return (values if any(orders) else values - self._means @ coefficients)[which]
+
+    def cut_to(self, count: int) -> Eigenbasis:
+        return self._cut(count, coefficients=self.coefficients)
 
     def pieces(self) -> Pieces | None:
         return self.margin.section_pieces(self.sites)
@@ -118,4 +121,4 @@ class SectionBasis(Eigenbasis):
 
     @cached_property
     def _means(self) -> np.ndarray:
-        return self.margin.section_means(self.sites) @ self.coefficients
+        return self.margin.section_means(self.sites)

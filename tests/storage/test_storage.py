@@ -239,3 +239,21 @@ def test_places_that_cannot_be_saved_to(tmp_path):
     with pytest.raises(gss.GssError, match="rows='no'"):
         fit.save(tmp_path / "model.gss", rows="no")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_file_without_rows_keeps_only_the_basis_functions_in_use(tmp_path):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.uniform(size=(600, 4)), columns=list("abct"))
+    data["y"] = np.sin(4 * data.a) * data.b + data.c**2 + rng.normal(size=600)
+    fit = gss.ssanova("y ~ s(a, b) + s(c) + s(t, period=1)", data)
+    fit.save(tmp_path / "model.gss", rows=False)
+    loaded = gss.load(tmp_path / "model.gss")
+    basis, whole = loaded._model.basis, fit._model.basis
+    for j in (0, 1):
+        assert (
+            basis.eigenbases[j].coefficients.shape[1]
+            == basis.counts[j]
+            < len(whole.eigenbases[j].eigenvalues)
+        )
+    for rows in (data, data.head(1)):
+        assert loaded.interval(rows).equals(fit.interval(rows))
