@@ -9,7 +9,6 @@ import pandas as pd
 
 from gss_py import rowwise
 from gss_py.arguments import choice, entry_point, flag, whole_number
-from gss_py.columns.queries import Query
 from gss_py.data import Rows, Scale
 from gss_py.data.beside import checked_values, column_beside, labels_of
 from gss_py.data.prediction import has_column
@@ -20,8 +19,6 @@ from gss_py.inference import held_out, parameters
 from gss_py.inference.effects import marginal
 from gss_py.inference.effects.axes import Axes
 from gss_py.inference.effects.cohorts import Cohort
-from gss_py.inference.variables import columns_by_term
-from gss_py.posterior.prediction import rows_to_predict
 from gss_py.report.plotted import EffectTable, Explanation
 
 _MOST_DRAWS = 1_000_000
@@ -163,7 +160,8 @@ class Analysis(Estimates):
     ) -> pd.DataFrame:
         """New responses from the fitted distribution, a column for each set. The fit is taken as the truth.
 
-        New rows have the weights and the trials that `data` gives them, as in `interval`.
+        New rows have the weights and the trials that `data` gives them, as in `interval`. A binomial response
+        is a proportion, and other classes come by their labels.
         """
         return rowwise.simulations(self._model, self._stream, data, unseen, *_checked_draws(count, seed))
 
@@ -233,13 +231,7 @@ class Analysis(Estimates):
                 "data has no row with all of the model's columns, so there is nothing to average."
             )
         if values:
-            first = {
-                name: model.design.schema.columns[name].decode(column[:1])[0]
-                for name, column in new.rows.columns.items()
-            }
-            # For the warning of values beyond the data.
-            terms = tuple(k for k, names in enumerate(columns_by_term(model.design)) if x in names)
-            rows_to_predict(model, Query(terms), {**first, x: list(values)})
+            marginal.warn_of_extrapolation(model, new.rows, x, values)
         several = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
         found = [
             self._column("by", given, new.rows, data, None if data is None else new.complete)

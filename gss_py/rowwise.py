@@ -172,7 +172,19 @@ def simulations(model: Model, stream: Stream | None, data: Any, unseen: str, cou
             "Simulate the rows fitted, by leaving out data."
         )
     drawn = partial(_responses, count, seed, in_blocks)
-    return table_of(drawn, pd.RangeIndex(count, name="draw"), model, stream, data, unseen, _in_series)
+    table = table_of(drawn, pd.RangeIndex(count, name="draw"), model, stream, data, unseen, _in_series)
+    if not (labels := model.design.schema.outcomes) or not model.likelihood.is_read_by_class:
+        return table
+    # Families with classes need all their rows in memory, but new data may come from Dask.
+    named = partial(_named, pd.CategoricalDtype(labels, model.likelihood.responses.ordered))
+    return named(table) if isinstance(table, pd.DataFrame) else table.map_partitions(named)
+
+
+def _named(classes: pd.CategoricalDtype, codes: pd.DataFrame) -> pd.DataFrame:
+    columns = {
+        k: pd.Categorical.from_codes(own.fillna(-1).astype(int), dtype=classes) for k, own in codes.items()
+    }
+    return pd.DataFrame(columns, codes.index, codes.columns)
 
 
 def weighted(unseen: str, model: Model, data: Any) -> NewRows:

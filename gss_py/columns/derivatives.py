@@ -84,10 +84,9 @@ def refuse_too_rough(
     design: Design, component: Component, derivative: Derivative, with_variance: bool
 ) -> None:
     for j, orders in derivative.items():
-        margin = uncapped(design.margins[j])
-        if not isinstance(margin, PenalisedMargin) or sum(orders) <= max(
-            margin.differentiable[with_variance], 0
-        ):
+        if not any(orders) or not isinstance(margin := uncapped(design.margins[j]), PenalisedMargin):
+            continue
+        if sum(orders) <= margin.differentiable[with_variance]:
             continue
         if isinstance(margin, Supplied):
             raise FitError(

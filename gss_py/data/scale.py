@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -111,6 +112,10 @@ class Schema:
 
     def factors(self) -> dict[str, tuple[Label, ...]]:
         """The levels of the raw columns that serve as factors, by themselves or inside C()."""
+        return dict(self._factors)
+
+    @cached_property
+    def _factors(self) -> dict[str, tuple[Label, ...]]:
         scales = {
             name: self.variables.get(f"C({Expression.of_column(name).text})", scale)
             for name, scale in self.columns.items()

@@ -68,8 +68,8 @@ def open_table(data: Any, columns: Wanted | Iterable[str]) -> Table:
         require_columns(names, wanted, loose=True)
         return replace(_from_pandas(frame, wanted, loose=True), names=names)
     if isinstance(data, pd.DataFrame):
-        table = _from_pandas(with_index_columns(data, wanted), wanted, loose=False)
-        return replace(table, names=[str(key) for key in data.columns])
+        table = _from_pandas(frame := with_index_columns(data, wanted), wanted, loose=False)
+        return table if frame is data else replace(table, names=table.names[: data.shape[1]])
     if isinstance(data, Mapping):
         return _from_mapping(data, wanted)
     if isinstance(data, pd.Series):

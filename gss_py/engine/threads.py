@@ -62,11 +62,12 @@ class _SharedLimit:
             return [pool.num_threads for pool in self._blas.lib_controllers]
 
     def _set(self, settings: dict[Any, int]) -> None:
+        if not (changes := {pool: count for pool, count in settings.items() if pool.num_threads != count}):
+            return
         # threadpoolctl obeys only the thread that last set a limit, until that leaves a block like this one.
         with self._blas.select(user_api=[]).limit():
-            for pool, count in settings.items():
-                if pool.num_threads != count:
-                    pool.set_num_threads(count)
+            for pool, count in changes.items():
+                pool.set_num_threads(count)
 
     @cached_property
     def _blas(self) -> Any:

@@ -1,5 +1,6 @@
 """Effects, draws and held-out scores under the likelihoods that are more than a mean and a variance."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,7 +80,7 @@ def test_the_classes_of_a_smooth_fit_are_its_averaged_probabilities():
     assert len(effect.plot().axes[0].get_legend().get_texts()) == 8
     assert_allclose(fit.explain().sum(axis=1), fit.predict(scale="link"), atol=1e-10)
     assert_allclose(fit.design_matrix() @ fit.params, fit.predict(scale="link"), atol=1e-10)
-    shares = fit.simulate(count=40).stack().value_counts(normalize=True).sort_index()
+    shares = fit.simulate(count=40).stack().value_counts(normalize=True)[GRADES]
     assert_allclose(shares, fit.probabilities().mean(), atol=0.015)
 
 
@@ -141,6 +142,9 @@ def test_each_class_of_a_multinomial_has_its_own_columns():
     for grade in GRADES:
         assert_allclose(drawn[grade].std(axis=1), fit.interval(new, part=grade).se, rtol=0.1)
     assert [ax.get_xlabel()[:12] for ax in parts.plot(row=2).axes] == [f"grade = {own}" for own in GRADES[1:]]
+    blocks = dd.from_pandas(new, npartitions=2)
+    assert_allclose(fit.explain(blocks).compute(), parts.head(3))
+    assert set(fit.simulate(blocks, 9).compute().stack()) == set(GRADES)
     assert fit.effect("x", scale="link").plot().axes[0].get_ylabel() == "Log odds of grade"
 
 

@@ -8,12 +8,15 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from gss_py.columns.queries import Query
-from gss_py.errors import FitError
+from gss_py.data import Rows
+from gss_py.data.prediction import with_value
+from gss_py.errors import FitError, listing, warn
 from gss_py.inference.components import estimate_table
 from gss_py.inference.constrained import cut_back, signs
 from gss_py.inference.effects.averages import Averager, Expanded
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.parameters import on_a_basis
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 
 _LIMITS = ["lower", "upper"]
@@ -32,6 +35,24 @@ def grid(values: np.ndarray) -> np.ndarray:
     place = (distinct - distinct[0]) / np.ptp(distinct) + (below - below[0]) / np.ptp(below)
     nearest = np.interp(np.linspace(0, 2, _GRID), place, np.arange(len(place))).round()
     return distinct[np.unique(nearest).astype(np.intp)]
+
+
+def warn_of_extrapolation(model: Model, rows: Rows, x: str, values: Sequence[Any]) -> None:
+    """For values that are outside the domain of a term that reads x, in the first of the rows."""
+    design, one = model.design, rows.take(np.zeros(len(values), dtype=np.intp))
+    points = design.locations(
+        with_value(one, design.schema, design.formula.variables, x, list(values))
+    ).points
+    margins = (j for j in points if any(x in variable.columns for variable in design.inputs[j]))
+    beyond = np.flatnonzero(np.any([design.margins[j].outside(points[j]) for j in margins], axis=0))
+    if len(beyond):
+        warn(
+            Note(
+                "extrapolated",
+                f"The fit is extrapolated at {listing(values[k] for k in beyond)}, outside the domain of "
+                f"{x}, where the data cannot check it.",
+            )
+        )
 
 
 def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_response: bool) -> pd.DataFrame:
