@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import log_softmax, logsumexp
 
 from gss_py.columns.queries import Query
 from gss_py.columns.sampling import canonical_order
@@ -21,6 +22,8 @@ from gss_py.posterior.prediction import predictors
 from gss_py.progress import progress
 
 MOST_FOLDS = 100
+# In standard deviations between levels. They are close, since a response may be far less uncertain.
+_NODES = np.linspace(-6, 6, 301)
 
 
 def dealt(rows: Rows, count: int, seed: int) -> np.ndarray:
@@ -115,8 +118,19 @@ def _scores(model: Model, held: Rows, every: Rows) -> dict[str, float]:
         replace(held, weights=1 / model.errors.variance(held)) if not model.errors.is_independent else held
     )
     scores = family.scores(alone, eta, scale, every)
+    if model.design.random and {"rmse", "log_loss"} <= scores.keys():
+        scores["log_loss"] = -_over_new_levels(model, alone, eta).mean()
     if "rmse" in scores and "auc" not in scores:
         query = replace(whole, on_response=not family.is_least_squares)
         lower, upper = intervals(model, query, held, Request("observation"))[:, 2:].T
         scores["coverage"] = float(np.mean((lower <= held.y) & (held.y <= upper)))
     return scores
+
+
+def _over_new_levels(model: Model, rows: Rows, eta: np.ndarray) -> np.ndarray:
+    """Each response's log density, with the random effects of an unseen level integrated out, (n,)."""
+    between, scale = model.variances.between_levels(rows, model.design.terms_of(0))[0], model.sigma**2
+    nodes = _NODES if np.any(between) else np.zeros(1)
+    step = np.outer(np.sqrt(scale * between), np.eye(eta.shape[1])[0])
+    logs = np.array([model.likelihood.log_density(rows, eta + node * step, scale) for node in nodes])
+    return logsumexp(logs + log_softmax(-(nodes**2) / 2)[:, None], axis=0)

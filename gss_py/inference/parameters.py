@@ -164,6 +164,12 @@ def responses(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
             f"simulate() needs a whole distribution, and family {family.name} with these weights gives only "
             "a mean and a variance. Use draws() for the mean, or fit a family that has a distribution."
         )
+    for group in map(model.design.group_of, model.design.random):
+        if (rows.values[group.text] < 0).any():
+            raise FitError(
+                f"simulate() keeps each level's fitted effects, and some levels of {group.text} are new. "
+                "Give known levels, or use interval(kind='observation') for a new one's range."
+            )
     if not len(rows):
         return np.empty((0, count))
     eta = predictors(model, rows)

@@ -195,3 +195,21 @@ def test_a_class_that_only_one_fold_has():
     assert gss.ssanova("grade ~ x", data, family="ordinal").cross_validate("fold").log_loss[0] == np.inf
     with pytest.raises(gss.GssError, match=r"without fold 0. grade has only"):
         gss.ssanova("grade ~ x", data, family="multinomial").cross_validate("fold")
+
+
+@pytest.mark.parametrize("bar", ["(1 | id)", "(1 + x | id)"])
+def test_random_effects_of_one_subject_and_of_new_ones(bar):
+    rng = np.random.default_rng(2)
+    data = table().assign(id=np.arange(400) % 40)
+    data["y"] = data.x * (1 + rng.normal(size=40)[data.id] / 2) + 3 * rng.normal(size=40)[data.id]
+    data["y"] += rng.normal(size=400)
+    fit, row = gss.ssanova(f"y ~ s(x) + {bar}", data), {"x": 2, "id": 7}
+    assert_allclose(fit.effect("x", 2, data=row)[["estimate", "se"]], fit.interval(row)[["fit", "se"]])
+    assert_allclose(fit.explain().sum(axis=1), fit.fitted, atol=1e-9)
+    with pytest.raises(gss.FitError, match=r"levels of .*id.* are new"):
+        fit.simulate({"x": 1, "id": 99}, unseen="population")
+    # The folds part the subjects, so a held-out response varies by its subject's effects too.
+    half, held = gss.ssanova(f"y ~ s(x) + {bar}", data[data.fold == 1]), data[data.fold == 0]
+    mean, new = (half.interval(held, unseen="population", kind=kind) for kind in ("mean", "observation"))
+    expected = -stats.norm.logpdf(held.y, mean.fit, np.sqrt(new.se**2 - mean.se**2)).mean()
+    assert_allclose(fit.cross_validate("fold").log_loss[0], expected, rtol=1e-5)

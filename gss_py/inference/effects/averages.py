@@ -8,8 +8,9 @@ The terms that do not read the column are evaluated once, and the others once at
 gradient needs the rows of X, so it may come from fewer rows than A does. What the basis leaves out of a term
 is taken as shared by the rows at one place, and as independent between places.
 
-Beside random effects the averages are the population's, unless x or the groups name the levels. On the link
-scale such effects are then zero. Through a link they stand in for the population, and are taken as given.
+Beside random effects the averages are the population's, unless x or the groups name the levels, or the rows
+have only one. On the link scale such effects are then zero. Through a link they stand in for the population,
+and are taken as given.
 """
 
 from collections import defaultdict
@@ -134,7 +135,12 @@ class Averager:
         parts = range(model.design.predictors) if every else [part or 0]
         self._wholes = [Query.of(model.design, predictor=k) for k in parts]
         named, design = {column, *cohort.labels.columns}, model.design
-        self.given = [own.term for own in design.random if not {*design.group_of(own).columns} <= named]
+        self.given = [
+            own.term
+            for own in design.random
+            if not {*(group := design.group_of(own)).columns} <= named
+            and np.ptp(cohort.rows.values[group.text])
+        ]
         # A gradient is followed by its loadings on any eliminated effects, unless they are all given.
         extra = model.posterior.eliminated_size * (len(self.given) < len(design.random))
         slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
