@@ -1,7 +1,6 @@
-"""What a `Fit` says of a new response beyond its mean: quantiles and the chances of classes."""
+"""What a `Fit` says of a new response beyond its mean: quantiles, chances of classes, and survival."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,18 +8,18 @@ import numpy as np
 import pandas as pd
 
 from gss_py import rowwise
-from gss_py.arguments import entry_point, floats
+from gss_py.arguments import entry_point, floats, number
 from gss_py.columns.queries import Query
 from gss_py.data import NewRows, Rows, Scale
 from gss_py.data.large import open_blocks
 from gss_py.data.prediction import has_column
-from gss_py.data.trials import count_columns, trials_in
+from gss_py.data.trials import count_columns
 from gss_py.errors import FitError, option
 from gss_py.estimates import Estimates
+from gss_py.inference import hazards
 from gss_py.posterior import laws
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import rows_to_predict, with_sources
-from gss_py.posterior.streaming import with_rows
 
 
 class Distributions(Estimates):
@@ -44,31 +43,52 @@ class Distributions(Estimates):
         """Quantiles of a new response under the fitted law, a column for each of the `levels`.
 
         They take the fit as known; `interval(kind="observation")` also allows for its uncertainty. Rows are
-        weighted as for that. `data=None` stands for the rows fitted.
+        weighted as for that. For Cox's model they are of the time to the event. `data` may be None.
         """
-        model, levels = (
-            self._model,
-            _numbers("levels", levels, 0, 1, "between 0 and 1, as in [0.1, 0.5, 0.9]"),
+        model = self._model
+        shares = _numbers("levels", levels, 0, 1, "between 0 and 1, as in [0.1, 0.5, 0.9]")
+        model.likelihood.refuse_quantiles(shares)
+        options, formula = model.options, model.design.formula
+        read = (
+            []
+            if data is None
+            else [options.variance_by, *count_columns(formula.response, data), *formula.strata]
         )
-        model.likelihood.refuse_quantiles(levels)
-        options, response = model.options, model.design.formula.response
-        read = [] if data is None else [options.variance_by, *count_columns(response, data)]
-        read += (
-            [options.weights]
-            if data is not None and options.weights and has_column(data, options.weights)
-            else []
-        )
-        values = partial(laws.quantiles, levels)
+        read += [options.weights] * bool(read and options.weights and has_column(data, options.weights))
+        columns = pd.Index(shares, name="level")
         table = self._by_column(
-            values, pd.Index(levels, name="level"), partial(_observations, unseen), data, read
+            partial(laws.quantiles, shares), columns, partial(_observations, unseen), data, read
         )
-        if (
-            not self.outcomes
-            or not isinstance(table, pd.DataFrame)
-            or not table.stack().dropna().mod(1).eq(0).all()
-        ):
-            return table
-        return table.apply(lambda codes: Scale("factor", self.outcomes).decode(codes))
+        if self.outcomes and isinstance(table, pd.DataFrame) and not (table % 1).any(axis=None):
+            return table.apply(Scale("factor", self.outcomes).decode)
+        return table
+
+    @entry_point
+    def survival(
+        self, data: Any, times: float | Sequence[float], *, level: float | None = None, unseen: str = "raise"
+    ) -> pd.DataFrame:
+        """Under Cox's model, the chance of no event by each of the `times`, a column for each.
+
+        It is NaN beyond the last time that the row's stratum was followed. With a `level`, the columns come
+        in four groups: `fit`, `se`, `lower` and `upper`. `data` may be None, for the rows fitted.
+        """
+        model = self._model
+        if not model.likelihood.responses.timed:
+            raise FitError(
+                f"Family {self.family} has no survival curves. Fit Surv(time, event) with "
+                f"{option('family', 'cox')}."
+            )
+        columns = pd.Index(_numbers("times", times, -np.inf, np.inf, "in the unit of the times"), name="time")
+        values = partial(
+            hazards.survival, columns.to_numpy(), None if level is None else number("level", level, 0, 1)
+        )
+        if level is not None:
+            if open_blocks(data) is not None:
+                raise FitError(
+                    "The limits of survival curves need their rows in memory. Give a pandas frame."
+                )
+            columns = pd.MultiIndex.from_product([["fit", "se", "lower", "upper"], columns])
+        return self._by_column(values, columns, partial(_places, unseen), data, model.design.formula.strata)
 
     def _by_column(
         self,
@@ -79,46 +99,28 @@ class Distributions(Estimates):
         others: Sequence[str | None],
     ) -> Any:
         """`others` are the columns that `read` needs beside the formula's."""
-        model, compute = self._model, partial(_table, values, columns, read)
-        if data is None:
-            return rowwise.at_rows_fitted(
-                compute, model, self._stream, pd.DataFrame(columns=columns, dtype=float)
-            )
-        if (blocks := open_blocks(data)) is None:
-            return compute(model, data)
-        names = [*model.design.schema.columns, *filter(None, others)]
-        return rowwise._in_blocks(compute, with_rows(model, None), blocks, names)
+        names = [*self._model.design.schema.columns, *filter(None, others)]
+        return rowwise.table_from(values, columns, read, self._model, self._stream, data, names)
 
 
 def _numbers(name: str, given: Any, low: float, high: float, rule: str) -> np.ndarray:
-    values = None if isinstance(given, str) else floats(given)
+    values = floats(given) if np.asarray(given).dtype.kind in "iuf" else None
     if values is None or values.ndim > 1 or not values.size or not ((values > low) & (values < high)).all():
         raise FitError(f"{name}={given!r} will not do: give one or more numbers {rule}.")
     return pd.unique(np.atleast_1d(values))
 
 
-def _table(
-    values: Callable[[Model, Rows], np.ndarray],
-    columns: pd.Index,
-    read: Callable[[Model, Any], NewRows],
-    model: Model,
-    data: Any,
-) -> pd.DataFrame:
-    new = read(model, data)
-    return pd.DataFrame(rowwise._scattered(values(model, new.rows), new), new.index.copy(), columns)
-
-
 def _places(unseen: str, model: Model, data: Any) -> NewRows:
-    return rows_to_predict(model, Query.of(model.design), data, unseen)
+    new = rows_to_predict(model, Query.of(model.design), data, unseen)
+    return (
+        hazards.with_strata(model, new, data)
+        if data is not None and model.likelihood.responses.timed
+        else new
+    )
 
 
 def _observations(unseen: str, model: Model, data: Any) -> NewRows:
-    name, response = model.options.weights, model.design.formula.response
-    weights = name if data is not None and name and has_column(data, name) else None
-    new = rows_to_predict(model, Query.of(model.design), data, unseen, weights)
-    if data is not None and model.options.variance_by:
-        new = with_sources(model, new, data)
-    if data is None or not count_columns(response, data):
-        return new
-    trials = trials_in(response, data)[new.complete]
-    return new._replace(rows=replace(new.rows, weights=new.rows.all_weights * trials))
+    if model.likelihood.responses.timed:
+        return _places(unseen, model, data)
+    new = rowwise.observations(model, data, unseen)
+    return with_sources(model, new, data) if data is not None and model.options.variance_by else new

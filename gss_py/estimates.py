@@ -129,8 +129,8 @@ class Estimates(Result[Model]):
 
     @property
     def residuals(self) -> pd.Series:
-        """The response less the fit, at each row used."""
-        if self._stream is not None:
+        """The response less the fit, at each row used. For Cox's model, the martingale residuals."""
+        if self._stream is not None or not self._model.likelihood.predicts_response:
             return self.residuals_of("response")
         fitted = self.fitted
         return (self._model.training_rows("residuals").response - fitted).rename("residuals")

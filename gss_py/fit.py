@@ -48,6 +48,7 @@ def ssanova(
     data: Any,
     *,
     family: Any = "gaussian",
+    quantile: float | None = None,
     method: str = "gml",
     alpha: float = 1.0,
     sigma: float | None = None,
@@ -76,8 +77,9 @@ def ssanova(
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
-            "quasibinomial", "quasipoisson", "student_t", "tweedie", "ordinal", or one of statsmodels'
-            families with its link.
+            "quasibinomial", "quasipoisson", "student_t", "tweedie", "ordinal", "quantile", "cox", or one of
+            statsmodels' families with its link.
+        quantile: The level, for family="quantile"; 0.5 if not given.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "hall_titterington",
             "loocv" or "kfold".
         alpha: Inflates tr A in "gcv" and "ubr"; 1.4 guards against undersmoothing.
@@ -107,6 +109,7 @@ def ssanova(
         data,
         context,
         family=family,
+        quantile=quantile,
         method=method,
         alpha=alpha,
         sigma=sigma,

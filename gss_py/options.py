@@ -58,12 +58,15 @@ class Options:
     vcov: str = "model"
     clusters: str | None = None
     average: str = "data"
+    quantile: float | None = None
 
     @classmethod
     def checked(cls, **given: Any) -> "Options":
         covariance = given.pop("covariance", None) is not None
         raw = cls(**given)
         family = likelihood_of(raw.family)
+        quantile = None if raw.quantile is None else number("quantile", raw.quantile, 0, 1)
+        family = family if quantile is None else family.at_level(quantile)
         method = choice("method", raw.method, METHODS)
         alpha = number("alpha", raw.alpha, 0)
         if alpha != 1 and method not in ("gcv", "ubr"):
@@ -113,6 +116,7 @@ class Options:
             weights=raw.weights if isinstance(raw.weights, str) else None,
             missing=raw.missing,
             family=family,
+            quantile=quantile,
             ar1=_correlation(raw.ar1),
             order=_column("order", raw.order),
             groups=_column("groups", raw.groups),

@@ -133,8 +133,20 @@ def table_of(
 ) -> Any:
     """A frame of `values(model, rows)`, (n, columns), for rows that have all that the `query` reads."""
     query = query or Query.of(model.design)
-    compute = partial(_table, values, columns, partial(_rows_for, query))
-    return _tabulated(compute, columns, model, stream, data, _names(model, query))
+    return table_from(values, columns, partial(_rows_for, query), model, stream, data, _names(model, query))
+
+
+def table_from(
+    values: Callable[[Model, Rows], np.ndarray],
+    columns: Any,
+    read: Compute,
+    model: Model,
+    stream: Stream | None,
+    data: Any,
+    names: list[str],
+) -> Any:
+    """The same for the rows that `read(model, data)` makes of the columns `names`."""
+    return _tabulated(partial(_table, values, columns, read), columns, model, stream, data, names)
 
 
 def simulations(model: Model, stream: Stream | None, data: Any, count: int, seed: int) -> Any:
@@ -155,11 +167,11 @@ def simulations(model: Model, stream: Stream | None, data: Any, count: int, seed
     return _tabulated(compute, columns, model, stream, data, names)
 
 
-def observations(model: Model, data: Any) -> NewRows:
+def observations(model: Model, data: Any, unseen: str = "raise") -> NewRows:
     """Rows that are weighted as those fitted were, as far as `data` has the columns for it."""
     name, response = model.options.weights, model.design.formula.response
     weights = name if data is not None and name and has_column(data, name) else None
-    new = rows_to_predict(model, Query.of(model.design), data, weights=weights)
+    new = rows_to_predict(model, Query.of(model.design), data, unseen, weights)
     return _with_trials(model, new, data) if data is not None and count_columns(response, data) else new
 
 

@@ -12,7 +12,7 @@ from gss_py.arguments import choice
 from gss_py.data import Scale
 from gss_py.data.polars_frames import is_polars
 from gss_py.data.table import is_dask
-from gss_py.errors import DataError, FormulaError, listing
+from gss_py.errors import DataError, FitError, FormulaError, listing
 from gss_py.fit import Fit, ssanova
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.formula import Formula, parse
@@ -117,6 +117,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         formula: str,
         *,
         family: Any = "gaussian",
+        quantile: float | None = None,
         method: str = "gml",
         alpha: float = 1.0,
         sigma: float | None = None,
@@ -139,6 +140,7 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
     ) -> None:
         self.formula = formula
         self.family = family
+        self.quantile = quantile
         self.method = method
         self.alpha = alpha
         self.sigma = sigma
@@ -164,6 +166,8 @@ class SSANOVARegressor(RegressorMixin, _Estimator):
         data, values = self._training(X, y)
         # An array would lose the order of categories, which says which of two outcomes is the success.
         allowed = likelihood_of(self.family).responses
+        if allowed.timed:
+            raise FitError(f"Family {self.family} has no single response y. Fit it with gss_py.ssanova.")
         has_classes = allowed.outcomes or allowed.ordered
         self.fit_ = self._fitted(data, _own_column(y, values) if has_classes else values, sample_weight)
         return self

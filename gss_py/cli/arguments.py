@@ -80,6 +80,7 @@ def _one_of(choices: Iterable[str], meaning: str) -> dict[str, Any]:
 # Each table is keyed by the name of the library's keyword.
 FITTING: Options = {
     "family": _one_of(family_names(), "the response's distribution (default gaussian)"),
+    "quantile": {"type": float, "metavar": "P", "help": "the level, for --family quantile (default 0.5)"},
     "method": _one_of(METHODS, "how smoothing is chosen (default gml)"),
     "alpha": {
         "type": float,
@@ -170,6 +171,12 @@ LAWS: Options = {
         "nargs": "+",
         "metavar": "P",
         "help": "give these quantiles of the response",
+    },
+    "survival": {
+        "type": float,
+        "nargs": "+",
+        "metavar": "T",
+        "help": "give the chance of lasting to these times",
     },
 }
 READING: Options = {

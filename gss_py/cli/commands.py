@@ -119,7 +119,8 @@ def predict(arguments: Namespace) -> None:
     if laws := list(given(arguments, LAWS)):
         others = [
             *laws[1:],
-            *["interval"] * arguments.interval,
+            *["interval"] * (arguments.interval and not arguments.survival),
+            *given(arguments, INTERVALS).keys() - {"level"},
             *given(arguments, PREDICTING).keys() & {"terms", "scale"},
         ]
         for other in others:
@@ -131,6 +132,7 @@ def predict(arguments: Namespace) -> None:
         if arguments.kind == "observation" or arguments.quantiles
         else []
     )
+    observed += model.design.formula.strata if laws else ()
     wanted = wanted_to_predict(model.design.schema, [*model.design.schema.columns, *filter(None, observed)])
     data = _Data(arguments, replace(wanted, copy="json" if arguments.json else "csv"))
     if data.is_large and arguments.kind == "simultaneous":
@@ -173,6 +175,13 @@ def _law(arguments: Namespace, fit: Fit, rows: pd.DataFrame) -> pd.DataFrame:
     options = given(arguments, PREDICTING)
     if arguments.probabilities:
         return fit.probabilities(rows, **options).add_prefix("probability_")
+    if arguments.survival:
+        level = (0.95 if arguments.level is None else arguments.level) if arguments.interval else None
+        table = fit.survival(rows, arguments.survival, level=level, **options)
+        labels = [label if level else ("fit", label) for label in table.columns]
+        return table.set_axis(
+            [f"{'survival' if part == 'fit' else part}_{time:g}" for part, time in labels], axis=1
+        )
     return fit.quantiles(rows, arguments.quantiles, **options).add_prefix("quantile_")
 
 

@@ -20,7 +20,7 @@ class Range:
     """The responses that a family allows: from `low` to `high`, with those ends if `closed`.
 
     A response outside it breaks the `rule`. With `outcomes`, it may also be two labels, or counts in cbind().
-    If `ordered`, it may be any number of labels that have an order.
+    If `ordered`, it may be any number of labels that have an order. If `timed`, it is written with Surv().
     """
 
     low: float
@@ -30,6 +30,7 @@ class Range:
     remedy: str = ""
     outcomes: bool = False
     ordered: bool = False
+    timed: bool = False
 
     def allows(self, values: Any) -> Any:
         """A gap passes."""
@@ -68,11 +69,15 @@ POSITIVE = Range(
 
 
 class Response(NamedTuple):
-    """`trials` come from cbind(), and may be zero. `outcomes` are the labels that 0 and 1 stand for."""
+    """`trials` come from cbind(), and may be zero. `outcomes` are the labels that 0 and 1 stand for.
+
+    `times` are those of Surv(), whose events are the `values`.
+    """
 
     values: np.ndarray
     trials: np.ndarray | None = None
     outcomes: tuple[Label, ...] = ()
+    times: tuple[np.ndarray, ...] = ()
 
 
 def read_response(
@@ -83,6 +88,14 @@ def read_response(
     outcomes: tuple[Label, ...] = (),
 ) -> Response:
     """`outcomes` are given for a block of rows, which may lack one of them."""
+    if allowed.timed != bool(response.parts("Surv")):
+        raise FormulaError(
+            f"This family needs a response such as Surv(time, event), not {response.text}."
+            if allowed.timed
+            else f"{response.text} holds survival times. Add {option('family', 'cox')}."
+        )
+    if allowed.timed:
+        return _survival(response.parts("Surv"), raw, columns)
     if response.counts:
         if not allowed.outcomes:
             raise FormulaError(
@@ -114,6 +127,47 @@ def _count(part: Expression, raw: Mapping[str, Column], columns: Encoded) -> np.
     remedy = "cbind() takes the successes and the failures, as in cbind(wins, games - wins)."
     _refuse(part, values, values < 0, columns, "is a count, so it cannot be negative", remedy)
     return values
+
+
+def _survival(parts: tuple[Expression, ...], raw: Mapping[str, Column], columns: Encoded) -> Response:
+    times = tuple(_time(part, raw, columns) for part in parts[:-1] or parts)
+    if len(times) == 1:
+        remedy = (
+            "A time counts from the start of follow-up; for other origins write Surv(start, stop, event)."
+        )
+        _refuse(parts[0], times[0], times[0] < 0, columns, "cannot be negative", remedy)
+    else:
+        rule, remedy = f"must be later than {parts[0].text}", "Drop the rows that have no time at risk."
+        _refuse(parts[1], times[1], times[1] <= times[0], columns, rule, remedy)
+    if len(parts) == 1:
+        return Response(np.ones(len(times[0])), times=times)
+    event = parts[-1]
+    remedy = f"Say which value is the event, as in Surv(…, {event.text} == {{!r}})."
+    if event.column and _holds_labels(column := raw[event.column]):
+        raise DataError(
+            f"{column.title} holds the labels {listing(map(repr, column.labels))}. "
+            + remedy.replace("{!r}", repr(column.labels[-1]))
+        )
+    values = _numbers(event, raw, columns, "the event")
+    # As in R, 1 and 2 stand for censored and dead.
+    events = values - 1 if (values.min(), values.max()) == (1, 2) else values
+    faulty = ~np.isin(events, (0, 1))
+    _refuse(
+        event,
+        values,
+        faulty,
+        columns,
+        "must be 1 for an event and 0 if censored",
+        remedy.replace("{!r}", "1"),
+    )
+    return Response(events, times=times)
+
+
+def _time(part: Expression, raw: Mapping[str, Column], columns: Encoded) -> np.ndarray:
+    """A duration counts in days."""
+    if part.column and columns.scales[part.column].kind == "duration":
+        return columns.columns[part.column]
+    return _numbers(part, raw, columns, "a time")
 
 
 def _refuse(

@@ -18,6 +18,7 @@ from gss_py.data.rows import Rows
 from gss_py.data.scale import NUMBER, Scale, Schema
 from gss_py.data.source import Source
 from gss_py.data.structure import Structure
+from gss_py.data.survival import risk_sets
 from gss_py.data.table import Table, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names, zero_weights
 from gss_py.errors import DataError, either, keyword, listing, option, suggestion
@@ -85,13 +86,17 @@ class Recipe:
         """The columns that are read."""
         formula = self.formula
         names = columns_read([formula.response, *formula.variables, *formula.offsets])
-        return list(dict.fromkeys([*names, *self.structure.names, *weight_names(self.weights)]))
+        return list(
+            dict.fromkeys([*names, *formula.strata, *self.structure.names, *weight_names(self.weights)])
+        )
 
     @property
     def wanted(self) -> Wanted:
         formula, structure = self.formula, self.structure
         inside_c = [x.inner.column for x in (formula.response, *formula.variables) if x.is_factor]
-        factors = filter(None, [*inside_c, structure.groups, structure.variance_by, structure.clusters])
+        factors = filter(
+            None, [*inside_c, *formula.strata, structure.groups, structure.variance_by, structure.clusters]
+        )
         return Wanted(self.names, dict.fromkeys(factors, ()))
 
     def open(self, data: Any) -> Table:
@@ -127,7 +132,8 @@ class Recipe:
     def _interpret(self, table: Table, kept: np.ndarray, known: Schema | None) -> tuple[Rows, Schema]:
         formula, (positions, index) = self.formula, table.locate(kept)
         names = columns_read([formula.response, *formula.variables, *formula.offsets])
-        raw = {name: table.columns[name].select(positions, index) for name in [*names, *self.structure.names]}
+        names += [*formula.strata, *self.structure.names]
+        raw = {name: table.columns[name].select(positions, index) for name in names}
         if known is None:
             columns = _encode_columns(formula, raw, index)
             values, scales = {}, {}
@@ -152,6 +158,11 @@ class Recipe:
         if response.trials is not None:
             weights = response.trials if weights is None else weights * response.trials
         arranged, arrangement = self.structure.read(table, raw, kept)
+        if response.times:
+            slots, strata = risk_sets(
+                response.times, response.values, {name: raw[name] for name in formula.strata}
+            )
+            arranged, arrangement = arranged | slots, arrangement | strata
         rows = Rows(values, columns.columns, response.values, weights, offset, index, structure=arranged)
         return rows, Schema(columns.scales, scales, response.outcomes, arrangement)
 

@@ -25,6 +25,7 @@ from gss_py.fitting.constraints.constraining import constrain
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.constraints.demands import shapes_and_bounds
 from gss_py.fitting.curve import is_lone_curve, solve_curve
+from gss_py.fitting.guide import guided
 from gss_py.fitting.holding import fixed_theta, refuse_unreachable
 from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
@@ -41,6 +42,7 @@ from gss_py.fitting.validation import refuse_too_many_cells
 from gss_py.formula import Formula, parse
 from gss_py.likelihoods import Likelihood
 from gss_py.likelihoods.baseline import WithBaseline
+from gss_py.likelihoods.quantile import CheckLoss
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.progress import activity
@@ -102,6 +104,11 @@ def fit_model(
         sample = bounded_sample(training.rows, training.schema, budget.planning_rows)
         sampled = training._replace(rows=sample, source=Resident(training.rows))
         return fit_model(formula, sampled, options, constraints, budget).observing(rows=training.rows)
+    if isinstance(options.family, CheckLoss):
+        family, with_guide = guided(
+            options.family, formula, training.rows, partial(_plain_fit, training, options, budget)
+        )
+        options, training = replace(options, family=family), training._replace(rows=with_guide)
     rows = training.rows.take(canonical_order(training.rows))
     fit = partial(_free_fit, formula, training, budget)
     orders = choose_orders(formula, options, partial(fit, rows))
@@ -147,6 +154,14 @@ def _free_fit(
 ) -> Model:
     smoother, layout = _set_up(formula, training, budget, rows, options, chosen)
     return model_of(smoother, _solve(smoother, layout), observed_in(training, smoother))
+
+
+def _plain_fit(training: Training, options: Options, budget: Budget, formula: Formula, rows: Rows) -> Model:
+    """By least squares and GML, without any shapes."""
+    plain, rows = Options(average=options.average, missing=options.missing), rows.take(canonical_order(rows))
+    fit = partial(_free_fit, formula, training._replace(rows=rows), budget)
+    orders = choose_orders(formula, plain, partial(fit, rows))
+    return fit(rows, plain, with_ranges(formula, rows, orders, plain, fit, budget))
 
 
 def _set_up(

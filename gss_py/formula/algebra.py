@@ -74,6 +74,9 @@ class Algebra:
             result.intercept = operand.value == 1
         elif operand.calls("offset"):
             result.offsets[self._reader.offset(operand)] = operand.span
+        elif operand.calls("strata"):
+            # Like an offset, it has no coefficients and enters no product.
+            result.offsets[self._reader.strata(operand)] = operand.span
         elif operand.calls("te"):
             drafts = self._reader.margins(operand)
             margins = [draft for draft in drafts if not is_by(draft.margin)]
@@ -180,7 +183,9 @@ def _check_size(terms: int, span: Span) -> None:
 
 def _factors(operand: Sum) -> list[Product]:
     """The terms of one side of a product."""
-    for span in operand.offsets.values():
+    for offset, span in operand.offsets.items():
+        if offset.parts("strata"):
+            raise span.error("strata() cannot be part of an interaction. Write strata(g) + x:g instead.")
         raise span.error("An offset cannot be part of an interaction. Add it on its own, with '+'.")
     if operand.intercept is not None:
         raise operand.span.error(

@@ -55,6 +55,14 @@ class Reader:
     def offset(self, call: Syntax) -> Expression:
         return self._number(bind(call, ("x",), "offset(log(n))")["x"])
 
+    def strata(self, call: Syntax) -> Expression:
+        columns = [self.variable(argument).inner for argument in call.arguments]
+        if call.keywords or not columns or not all(column.column for column in columns):
+            raise call.span.error(
+                "strata() takes the names of columns, as in strata(site) or strata(site, sex)."
+            )
+        return Expression.of_parts("strata", *columns)
+
     def variable(self, syntax: Syntax) -> Expression:
         """An expression, or C() of one without contrasts."""
         if not syntax.calls("C"):

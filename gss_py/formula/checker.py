@@ -113,7 +113,7 @@ class Checker:
         if name in FUNCTION_HINTS:
             raise where.error(FUNCTION_HINTS[name])
         own = [key for key, value in self._context.items() if callable(value)]
-        nearest = suggestion(short, [*_TERM_FUNCTIONS, "I", *FUNCTIONS, *ALIASES, *own])
+        nearest = suggestion(short, [*_TERM_FUNCTIONS, "I", "Surv", "strata", *FUNCTIONS, *ALIASES, *own])
         raise where.error(f"{written}() is not a function that a formula can use.{nearest} " + OWN_FUNCTION)
 
     def _listed(self, name: str, syntax: Syntax) -> tree.Node:

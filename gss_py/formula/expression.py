@@ -25,9 +25,9 @@ class Expression:
         return cls(tree.column(name))
 
     @classmethod
-    def of_counts(cls, successes: "Expression", failures: "Expression") -> "Expression":
-        """A response that is read by its two `counts`, and never evaluated whole."""
-        return cls(tree.function("cbind", successes._numeric(), failures._numeric()))
+    def of_parts(cls, name: str, *parts: "Expression") -> "Expression":
+        """cbind(), Surv() or strata(), which are read by their parts and never evaluated whole."""
+        return cls(tree.function(name, *(part._numeric() for part in parts)))
 
     @classmethod
     def constant(cls, value: float) -> "Expression":
@@ -56,8 +56,12 @@ class Expression:
     @property
     def counts(self) -> tuple["Expression", ...]:
         """The successes and the failures, if this is cbind() of them."""
-        is_pair = (self._node.kind, self._node.value) == ("function", "cbind")
-        return tuple(map(Expression, self._node.arguments)) if is_pair else ()
+        return self.parts("cbind")
+
+    def parts(self, name: str) -> tuple["Expression", ...]:
+        """The arguments, if this is a call of that function."""
+        is_call = (self._node.kind, self._node.value) == ("function", name)
+        return tuple(map(Expression, self._node.arguments)) if is_call else ()
 
     @property
     def is_zero(self) -> bool:

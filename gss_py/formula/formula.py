@@ -36,6 +36,8 @@ class Formula:
     offsets: tuple[Expression, ...]
     intercept: bool
     context: Mapping[str, Any]
+    # The columns inside strata().
+    strata: tuple[str, ...] = ()
 
     @property
     def variables(self) -> tuple[Expression, ...]:
@@ -70,6 +72,7 @@ class Formula:
             *([] if self.intercept else ["0"]),
             *(term.spell(with_options) for term in terms),
             *(f"offset({offset.text})" for offset in self.offsets),
+            *(f"strata({Expression.of_column(name).text})" for name in self.strata),
         ]
         response = spell_variable(self.response)
         if response.startswith("~"):  # a negation, which would be read as a missing response
@@ -128,22 +131,33 @@ def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
     algebra = Algebra(reader)
     right = algebra.expand(postfix(cursor))
     _check_response_is_apart(response, right)
+    strata = [offset for offset in right.offsets if offset.parts("strata")]
+    if strata and not response.parts("Surv"):
+        raise right.offsets[strata[0]].error(
+            "strata() gives each group its own baseline hazard, so it needs a response Surv(time, event). "
+            "Here, add the column as a term."
+        )
     return Formula(
         text=text,
         response=reader.with_levels(response),
         terms=_resolved_terms(right, algebra.repeats, reader),
-        offsets=tuple(right.offsets),
+        offsets=tuple(offset for offset in right.offsets if offset not in strata),
+        strata=tuple(dict.fromkeys(name for offset in strata for name in offset.columns)),
         intercept=right.intercept is not False,
         context=FrozenMapping(reader.checker.used),
     )
 
 
 def _read_response(syntax: Syntax, reader: Reader) -> Expression:
+    if syntax.calls("Surv"):
+        if not 1 <= len(syntax.arguments) <= 3 or syntax.keywords:
+            raise syntax.span.error("Write Surv(time, event), or Surv(start, stop, event), without names.")
+        return Expression.of_parts("Surv", *map(reader.variable, syntax.arguments))
     if not syntax.calls("cbind"):
         return reader.variable(syntax)
     if len(syntax.arguments) != 2 or syntax.keywords:
         raise syntax.span.error("cbind() takes two counts, as in cbind(successes, failures).")
-    return Expression.of_counts(*map(reader.variable, syntax.arguments))
+    return Expression.of_parts("cbind", *map(reader.variable, syntax.arguments))
 
 
 def _start(text: str) -> Cursor:

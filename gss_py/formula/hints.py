@@ -29,6 +29,10 @@ _FUNCTIONS = {
     ("Q",): "Put the name in backticks, as in `body mass`.",
     ("cbind",): "cbind(successes, failures) can only be the whole response, with "
     f"{option('family', 'binomial')}.",
+    ("Surv",): f"Surv(time, event) can only be the whole response, with {option('family', 'cox')}.",
+    ("strata",): "strata() stands on its own among the terms, as in Surv(time, event) ~ s(x) + strata(g).",
+    ("cluster",): f"cluster() is not a term here. Name the column with {option('clusters')}.",
+    ("frailty",): "Write s(C(g)) for a normal frailty on the log hazard.",
     ("power", "pow"): "Write a power as x**2.",
     ("ln",): "Write log(x) for the natural logarithm.",
 }

@@ -8,10 +8,13 @@ import pandas as pd
 from gss_py.columns.sampling import spread
 from gss_py.data import Rows
 from gss_py.data.source import Totals
+from gss_py.data.survival import ENTRY, EXIT
 from gss_py.engine.criteria import Gml
 from gss_py.errors import FitError, option
 from gss_py.inference.components import r_squared
+from gss_py.likelihoods.quantile import CheckLoss
 from gss_py.posterior.model import Model
+from gss_py.posterior.residuals import predictor
 
 
 def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
@@ -26,6 +29,12 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
                 f"Fit {position} has family {model.likelihood.name} and fit 1 has "
                 f"{models[0].likelihood.name}. A probability does not compare with a density, so compare "
                 "fits for counts among themselves."
+            )
+        if not _share_a_loss(model, models[0]):
+            raise FitError(
+                f"Fit {position} has family {model.likelihood.title} and fit 1 has "
+                f"{models[0].likelihood.title}. Their scores compare only under one family, with the same "
+                "level of a quantile, and the same times and strata."
             )
     pairs = [_aligned_rows(models[0], model, position) for position, model in enumerate(models[1:], start=2)]
     shared = all(
@@ -52,6 +61,8 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     if len({model.likelihood.deviance_kind for model in models}) > 1:
         # Deviances under different variance functions are on different scales.
         table["gcv"] = np.nan
+    if isinstance(models[0].likelihood, CheckLoss):
+        table["gcv"] = [_expected_check_loss(model) for model in models]
     return table.assign(delta_aic=table["aic"] - table["aic"].min())
 
 
@@ -73,6 +84,11 @@ def aic(model: Model) -> float:
     return float(model.n * (np.log(2 * np.pi * model.deviance / model.n) + 1) + log_det + 2 * count)
 
 
+def _expected_check_loss(model: Model) -> float:
+    assert isinstance(model.likelihood, CheckLoss)
+    return model.likelihood.risk(model.training_rows("a comparison"), predictor(model)[:, None], model.edf)
+
+
 def _gml(model: Model, first: Model) -> float:
     """On the scale of the first fit's `score`, so that fits with other weights or correlations compare."""
     change = model.restricted_deviance - first.restricted_deviance
@@ -85,6 +101,18 @@ def _gml(model: Model, first: Model) -> float:
         return (first.restricted_deviance + 2 * first.deviances.saturated + change) / first.n
     return Gml().score(first.posterior.solution) * float(
         np.exp(min(change / (first.n - first.design.null_size), 700))
+    )
+
+
+def _share_a_loss(model: Model, first: Model) -> bool:
+    """A partial likelihood compares only on the same risk sets, and a check loss at the same level."""
+    if model.likelihood.predicts_response and first.likelihood.predicts_response:
+        return True
+    if model.likelihood.title != first.likelihood.title:
+        return False
+    both = [own.training_rows("a comparison").structure for own in (model, first)]
+    return model.n != first.n or all(
+        np.array_equal(*(np.sort(own[key]) for own in both)) for key in (ENTRY, EXIT) if key in both[0]
     )
 
 

@@ -102,7 +102,7 @@ def _scores(model: Model, held: Rows, every: Rows) -> dict[str, float]:
         replace(held, weights=1 / model.errors.variance(held)) if not model.errors.is_independent else held
     )
     scores = family.scores(alone, eta, scale, every)
-    if "auc" not in scores:
+    if "auc" not in scores and family.predicts_response:
         query = replace(whole, on_response=not family.is_least_squares)
         lower, upper = intervals(model, query, held, Request("observation"))[:, 2:].T
         scores["coverage"] = float(np.mean((lower <= held.y) & (held.y <= upper)))

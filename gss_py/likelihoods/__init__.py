@@ -2,12 +2,14 @@
 
 import gss_py.likelihoods.beta
 import gss_py.likelihoods.binomial
+import gss_py.likelihoods.cox
 import gss_py.likelihoods.gamma
 import gss_py.likelihoods.gaussian
 import gss_py.likelihoods.inverse_gaussian
 import gss_py.likelihoods.negative_binomial
 import gss_py.likelihoods.ordinal
 import gss_py.likelihoods.poisson
+import gss_py.likelihoods.quantile
 import gss_py.likelihoods.student_t
 import gss_py.likelihoods.tweedie  # noqa: F401
 from gss_py.likelihoods.base import KINDS, Likelihood

@@ -15,7 +15,7 @@ from scipy.special import ndtr, ndtri
 
 from gss_py.data import Rows
 from gss_py.data.response import Range
-from gss_py.errors import DataError, FitError
+from gss_py.errors import DataError, FitError, option
 from gss_py.likelihoods.covariance import Errors
 from gss_py.likelihoods.expansion import Expansion
 from gss_py.likelihoods.links import Link
@@ -102,6 +102,8 @@ class Likelihood(ABC):
     # Whether a fit cannot go block by block, and whether the intercept is a coefficient of its own.
     needs_all_rows: ClassVar[bool] = False
     has_intercept: ClassVar[bool] = True
+    # Whether its mean is that of the response, so that the two can be set side by side.
+    predicts_response: ClassVar[bool] = True
     # The codes of the notes whose checks do not apply to it.
     excused: ClassVar[tuple[str, ...]] = ()
     # Its class in statsmodels, and its shape's keyword and limits.
@@ -121,6 +123,12 @@ class Likelihood(ABC):
     def holding(self, shape: float) -> Self:
         """With a shape that the user gave."""
         return replace(self, shape=shape, estimated=False)
+
+    def at_level(self, level: float) -> Self:
+        raise FitError(
+            f"{option('quantile', level, 'g')} has no part in family {self.name}. Use "
+            f"{option('family', 'quantile')}, or leave it out and ask the fit for its quantiles."
+        )
 
     # What a family must supply.
 
@@ -148,6 +156,10 @@ class Likelihood(ABC):
     def _saturated(self, response: np.ndarray, weights: np.ndarray, scale: float) -> np.ndarray:
         """Each row's log likelihood at its best mean."""
         raise NotImplementedError
+
+    def given(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
+        """The same laws at these rows by one predictor: a family for them alone, the rows, and its η, (n,)."""
+        return self, rows, eta[:, 0]
 
     # The mean.
 

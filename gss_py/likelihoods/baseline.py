@@ -62,8 +62,12 @@ class WithBaseline(Likelihood):
     def _derivatives(self, rows: Rows, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each row's deviance, score and observed information at weight 1, from η of shape (n,)."""
 
-    def finished(self, shift: float, coupling: Coupling, sums: Callable[[], np.ndarray]) -> Self:
-        """For the final η, which was lowered by `shift`, and with what inference needs of the baseline."""
+    @abstractmethod
+    def lowered(self, shift: float) -> Self:
+        """The same laws, for an η that is less by `shift`."""
+
+    def finished(self, coupling: Coupling, sums: Callable[[], np.ndarray]) -> Self:
+        """With what its `cut_points` need of the final fit."""
         return self
 
     def cut_points(self, labels: Sequence[Any]) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:

@@ -171,14 +171,12 @@ class ProportionalOdds(WithBaseline):
         classes, at, weights = self._with_every_class(rows, eta)
         return CutPoints(self.arrays["cuts"], classes, at, weights)
 
-    def finished(self, shift: float, coupling: Coupling, sums: Callable[[], np.ndarray]) -> Self:
+    def lowered(self, shift: float) -> Self:
+        return replace(self, parameters=(self.parameters[0] - shift,))._with(cuts=self.arrays["cuts"] - shift)
+
+    def finished(self, coupling: Coupling, sums: Callable[[], np.ndarray]) -> Self:
         assert isinstance(coupling, CutPoints)
-        lowered = replace(self, parameters=(self.parameters[0] - shift,))
-        return lowered._with(
-            cuts=self.arrays["cuts"] - shift,
-            slopes=coupling.free @ sums(),
-            variances=coupling.free.diagonal(),
-        )
+        return self._with(slopes=coupling.free @ sums(), variances=coupling.free.diagonal())
 
     def cut_points(self, labels: Sequence[Any]) -> tuple[list[str], np.ndarray, np.ndarray, np.ndarray]:
         names = [f"{lower}|{upper}" for lower, upper in pairwise(labels or self.classes)]

@@ -65,7 +65,7 @@ def with_link(likelihood: Likelihood, link: Link) -> Likelihood:
 
 def is_usual(likelihood: Likelihood) -> bool:
     """Whether its name alone gives it."""
-    return likelihood == likelihood.usual()
+    return not likelihood.statsmodels or likelihood == likelihood.usual()
 
 
 def spelt(likelihood: Likelihood) -> str:

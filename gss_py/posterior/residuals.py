@@ -34,7 +34,7 @@ def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> n
             lambda some: residuals(model, "response", some)[:, None], np.arange(len(rows))[chosen]
         )[:, 0]
         return whitened / model.sigma if kind == "quantile" else whitened
-    rows, eta = rows.take(chosen), predictor(model, chosen)
+    likelihood, rows, eta = likelihood.given(rows.take(chosen), predictor(model, chosen)[:, None])
     misfit = rows.y - (mean := likelihood.mean(eta))
     match kind:
         case "response":

@@ -35,6 +35,8 @@ def headlines(wording: Wording) -> list[str]:
             classes = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}"
         elif outcomes:
             classes = f"; the classes are {listing(map(repr, outcomes), 10)}"
+        elif strata := model.design.formula.strata:
+            classes = f"; stratified by {listing(map(var, strata))}"
         return [f"Family: {short_name(model)}{classes}"]
     parts = [f"AR(1), with {_serial(model)}"] if options.ar1 is not None else []
     parts += ["a covariance that is known up to a factor"] * options.covariance
@@ -139,7 +141,7 @@ def estimation(wording: Wording) -> str:
     """What the method adds to penalised least squares."""
     model, options = wording.model, wording.model.options
     if not model.likelihood.is_least_squares:
-        quasi = "quasi-" * model.likelihood.is_quasi
+        quasi = "quasi-" * model.likelihood.is_quasi + "partial " * model.likelihood.responses.timed
         return (
             f"The fit maximises the {'penalised ' * bool(len(model.theta))}{quasi}likelihood by iteratively "
             "reweighted least squares. Tests and intervals rest on a normal approximation on the link's "

@@ -69,6 +69,8 @@ def _tables(overview: Overview) -> dict[str, tables.ReportTable]:
         )
     if overview.shares_variables:
         found["Variables (all their terms together)"] = tables.predictors(overview)
+    if drifts := tables.proportionality(overview):
+        found["Proportional hazards (does the effect drift with time?)"] = drifts
     if sources := tables.sources(overview):
         found[f"Errors by {overview.model.options.variance_by}"] = sources
     return found
@@ -81,6 +83,7 @@ def _stars(p_values: pd.Series) -> list[str]:
 def _closing(overview: Overview, wording: Wording) -> list[str]:
     model, (explained, adjusted) = overview.model, overview.r_squared
     spread = "".join(f"{name}: {value} ({meaning})   " for name, value, meaning in wording.spread())
+    spread += "".join(f"{name}: {value}   " for name, value, _ in wording.survival(overview))
     if model.likelihood.has_additive_errors:
         fit = f"R²: {explained:.4f}   Adjusted R²: {adjusted:.4f}"
     else:
@@ -112,6 +115,7 @@ def _values(overview: Overview) -> dict[str, Any]:
         "deviance_explained": overview.r_squared[0] if by_deviance else None,
         "dispersion": model.dispersion,
         **family.own_values,
+        **dict(zip(("events", "concordance", "proportional_hazards"), overview.survival or (), strict=False)),
         "ar1": errors.ar1,
         "ar1_step": None if errors.ar1 is None else errors.step,
         "sigmas": overview.sigmas,

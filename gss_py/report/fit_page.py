@@ -31,7 +31,8 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         for term, component in enumerate(design.components)
     ]
     checks = [] if residuals is None else pictures.residual_pictures(residuals, wording)
-    groups = None if model.rows is None or model.likelihood.is_least_squares else Calibration.of(model)
+    has_means = model.likelihood.predicts_response and not model.likelihood.is_least_squares
+    groups = Calibration.of(model) if has_means and model.rows is not None else None
     checks = checks if groups is None else pictures.calibration_pictures(groups, wording) + checks
     return {
         "wording": wording,
@@ -54,6 +55,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "constraints": assumptions.constraints(model),
         "under_constraints": assumptions.under_constraints(model),
         "is_tested": bool(overview.outcomes),
+        "proportionality": tables.proportionality(overview),
         "sources": tables.sources(overview),
         "sampled": f"{len(residuals.places):,}"
         if residuals is not None and len(residuals.places) < model.n

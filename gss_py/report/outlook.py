@@ -1,8 +1,8 @@
-"""The pictures of what a model expects of the response: stacked class probabilities and centile fans."""
+"""The pictures of what a model expects of the response: class probabilities, centiles and survival."""
 
 import numpy as np
 
-from gss_py.inference.overview.outlook import Transect, transects
+from gss_py.inference.overview.outlook import SurvivalCurves, Transect, survival_curves, transects
 from gss_py.inference.overview.tables import Overview
 from gss_py.posterior import laws
 from gss_py.report.figures import outlook
@@ -19,6 +19,10 @@ def outlook_pictures(overview: Overview, wording: Wording) -> list[Picture]:
     family = overview.model.likelihood
     if family.classes:
         return [_classes(transect, wording) for transect in transects(overview)]
+    if family.responses.timed:
+        return [_survival(curves, wording) for curves in survival_curves(overview)]
+    if "quantile" in family.own_values:
+        return [_quantile(transect, wording) for transect in transects(overview)]
     if family.is_least_squares or not family.has_law(None):
         return []
     return [_fan(transect, wording) for transect in transects(overview)]
@@ -44,3 +48,24 @@ def _fan(transect: Transect, wording: Wording) -> Picture:
     caption = "The line is the median. The dark band holds half of new rows, and the light one 90%."
     caption += " They are for rows of weight 1." * wording.model.observed.weighted
     return Picture(svg(outlook.fan, transect, centiles, wording), alt, caption)
+
+
+def _quantile(transect: Transect, wording: Wording) -> Picture:
+    level = wording.model.likelihood.own_values["quantile"]
+    curve = laws.quantiles(np.array([level]), wording.model, transect.rows)
+    alt = (
+        f"The {level:g} quantile of {wording.response} along {transect.axis.name}. It runs from "
+        f"{rough(curve.min())} to {rough(curve.max())}."
+    )
+    caption = f"Of new rows, {percent(level)} should lie below the line."
+    return Picture(svg(outlook.fan, transect, curve, wording), alt, caption)
+
+
+def _survival(curves: SurvivalCurves, wording: Wording) -> Picture:
+    ends = np.nanmin(curves.values[0], axis=1)
+    alt = (
+        f"Survival curves{f' by {curves.name}' * bool(curves.name)}. They end between {percent(ends.min())} "
+        f"and {percent(ends.max())}."
+    )
+    caption = "The chance of no event by each time, with pointwise 95% limits."
+    return Picture(svg(outlook.survival, curves, wording), alt, caption + curves.remark)

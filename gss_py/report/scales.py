@@ -14,13 +14,17 @@ _DAYS = {"year": 365.25, "month": 30.44, "week": 7, "day": 1, "hour": 1 / 24, "m
 
 def response_name(model: Model) -> str:
     response = model.design.formula.response
+    if parts := response.parts("Surv"):
+        return name_of(parts[-1])
     return f"share of {name_of(response.counts[0])}" if response.counts else name_of(response)
 
 
 def event_name(model: Model) -> str:
     """What a probability is of; for other families, the response."""
     response, outcomes = model.design.formula.response, model.design.schema.outcomes
-    name = model.likelihood.words.event.format(name_of(response.counts[0] if response.counts else response))
+    name = model.likelihood.words.event.format(
+        name_of(response.counts[0]) if response.counts else response_name(model)
+    )
     return f"{name} = {outcomes[-1]}" if success_and_failure(model) else name
 
 

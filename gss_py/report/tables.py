@@ -129,6 +129,19 @@ def _ratio(value: float) -> str:
     return ratio(math.log(value) if value else -math.inf)
 
 
+def proportionality(overview: Overview) -> ReportTable | None:
+    if overview.survival is None or not len(table := overview.survival[2]):
+        return None
+    columns = [
+        TableColumn(
+            "statistic", "χ²", fixed, "the score test that the term's effect drifts with the rank of time"
+        ),
+        TableColumn("df", "df", whole),
+        TableColumn("p_value", "p-value", p_value, "a small one speaks against proportional hazards"),
+    ]
+    return ReportTable("proportional-hazards", table, columns)
+
+
 def sources(overview: Overview) -> ReportTable | None:
     """None unless each level of a column has its own error variance."""
     if (sigmas := overview.sigmas) is None:

@@ -191,6 +191,17 @@ class Wording:
         how = "estimated" if found.estimated else "given"
         return [("Dispersion", number(found.value), f"{found.meaning}, {how}")]
 
+    def survival(self, overview: Overview) -> list[tuple[str, str, str]]:
+        """As `statistics`, for survival data."""
+        if overview.survival is None:
+            return []
+        events, concordance, _ = overview.survival
+        meaning = "how often, of two rows, the one with the higher hazard fails first"
+        return [
+            ("Events", f"{events:,}", "the other rows are censored"),
+            ("Concordance", rough(concordance), meaning),
+        ]
+
     def statistics(self, overview: Overview) -> list[tuple[str, str, str]]:
         """The headline numbers: a name, a value and an explanation."""
         model, (plain, adjusted) = self.model, overview.r_squared
@@ -216,6 +227,7 @@ class Wording:
         return [
             explained,
             *self.spread(),
+            *self.survival(overview),
             *correlation,
             ("edf", fixed(model.edf), "effective degrees of freedom: the model's size"),
             (self.score, number(model.score), "the criterion for smoothing; lower is better"),

@@ -176,6 +176,7 @@ SCHEMA: dict[str, Kind] = {
         vcov=Key(str, "model"),
         clusters=Key(str | None, None),
         average=Key(str, "domain"),
+        quantile=Key(float | None, None),
     ),
     "likelihood": Kind(
         Likelihood, _likelihood, name=str, link=Link, scale=float | None, shape=float | None, estimated=bool,

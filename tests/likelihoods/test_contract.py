@@ -98,7 +98,7 @@ WHOLE = [name for name in ENTRIES if built(name).has_law(WEIGHTS)]
 
 def test_every_likelihood_has_an_entry():
     # These have no response that is an average, and each has a file of its own.
-    assert {*ENTRIES, "ordinal"} == {*KINDS, "tweedie/given"}
+    assert {*ENTRIES, "ordinal", "cox", "quantile"} == {*KINDS, "tweedie/given"}
 
 
 @pytest.mark.parametrize("name", ENTRIES)

@@ -192,7 +192,7 @@ def with_final_baseline(model: Model, rows: Rows) -> Model:
     design = replace(design, response_centre=design.response_centre - shift)
     return replace(
         model,
-        likelihood=likelihood.finished(shift, coupling, sums),
+        likelihood=likelihood.finished(coupling, sums).lowered(shift),
         posterior=replace(posterior, design=design),
     )
 

@@ -10,6 +10,7 @@ from gss_py.inference.checks.dispersion import fractions_note, overdispersion_no
 from gss_py.inference.checks.jagged import jagged_notes
 from gss_py.inference.checks.leverage import leverage_note
 from gss_py.inference.checks.outliers import find_outliers
+from gss_py.inference.checks.proportional import proportionality_note
 from gss_py.inference.checks.sample import sample_residuals
 from gss_py.inference.checks.separation import follows_runs, separation_note
 from gss_py.inference.checks.smoothing import convergence_note, interpolation_note, unbounded_terms
@@ -59,6 +60,7 @@ def _findings(model: Model) -> Iterator[Note | None]:
         yield from jagged_notes(model)
         return
     yield from covariance_notes(model)
+    yield proportionality_note(model)
     yield from () if codes else crowding_notes(model)
     yield from () if rough else (*jagged_notes(model), concurvity_note(model))
 

@@ -9,7 +9,7 @@ from gss_py.columns.sampling import extremes, with_extremes
 from gss_py.data import Rows
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
-from gss_py.posterior.residuals import predictor, residuals, whitened_columns
+from gss_py.posterior.residuals import expansion, predictor, residuals, whitened_columns
 
 # The level of a check's test. A fit meets several, and should pass them all.
 FALSE_ALARM = 5e-4
@@ -57,4 +57,8 @@ def sample_residuals(model: Model) -> Residuals:
     else:
         matrix, values = whitened_columns(model, positions), residuals(model, "pearson", positions)
         fitted = predictor(model, positions)
+        if not model.likelihood.predicts_response:
+            # The scores have a mean of zero, where the response less the fit has not.
+            working = expansion(model, positions)
+            values = working.whitened(working.residuals)[:, 0]
     return Residuals(rows, positions, matrix, fitted, values, solution.variance(matrix), follows, typical)

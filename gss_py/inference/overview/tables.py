@@ -9,9 +9,12 @@ import pandas as pd
 
 from gss_py.formula import Parametric, Smooth
 from gss_py.inference import components
+from gss_py.inference.hazards import proportionality
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
 from gss_py.inference.variables import columns_by_term, terms_by_column, variable_table
+from gss_py.likelihoods.ranking import concordance
 from gss_py.posterior.model import Model
+from gss_py.posterior.residuals import predictor
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.nominal import Nominal
 from gss_py.spaces.parametric import Coding
@@ -113,6 +116,14 @@ class Overview:
     def r_squared(self) -> tuple[float, float]:
         """As it is, and adjusted."""
         return components.r_squared(self.model)
+
+    @cached_property
+    def survival(self) -> tuple[int, float, pd.DataFrame] | None:
+        """For survival data: the events, the concordance, and the check of proportional hazards."""
+        rows = self.model.rows
+        if rows is None or not self.model.likelihood.responses.timed:
+            return None
+        return int(rows.y.sum()), concordance(rows, predictor(self.model)), proportionality(self.model)
 
     @cached_property
     def sigmas(self) -> pd.Series | None:

@@ -6,9 +6,11 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 
-from gss_py.inference.overview.outlook import Transect
+from gss_py.inference.effects.axes import name_of
+from gss_py.inference.overview.outlook import SurvivalCurves, Transect
 from gss_py.report.figures import style
 from gss_py.report.figures.style import BLUE
+from gss_py.report.numbers import position
 from gss_py.report.wording import Wording
 
 _MOST_LABELS = 10
@@ -65,3 +67,26 @@ def fan(ax: Axes, transect: Transect, centiles: np.ndarray, wording: Wording) ->
             np.ptp(centiles), np.ptp(np.quantile(transect.seen[1], [0.1, 0.9]))
         )
         style.dots(ax, style.places(transect.axis, transect.seen[0][near]), transect.seen[1][near])
+
+
+def survival(ax: Axes, curves: SurvivalCurves, wording: Wording) -> None:
+    parts = wording.model.design.formula.response.parts("Surv")
+    style.frame(
+        ax,
+        "Survival" + f" by {curves.name}" * bool(curves.name),
+        name_of((parts[:-1] or parts)[-1]),
+        "Chance of no event",
+    )
+    style.number_ticks(ax.xaxis)
+    lines = []
+    for (fit, lower, upper), colour in zip(curves.values.swapaxes(0, 1), style.COLOURS, strict=False):
+        ax.fill_between(curves.times, lower, upper, step="post", color=colour, alpha=0.13, linewidth=0)
+        lines += ax.step(curves.times, fit, where="post", color=colour, linewidth=1.7)
+    ax.set_ylim(0, 1.02)
+    if curves.name:
+        style.legend(
+            ax,
+            lines,
+            [position(axis, value) if axis else value for axis, value in curves.labels],
+            curves.name,
+        )
