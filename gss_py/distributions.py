@@ -1,6 +1,6 @@
-"""What a `Fit` says of a new response beyond its mean: quantiles, chances of classes, and survival."""
+"""What a `Fit` says of a new response beyond its mean: quantiles, the chances of classes, and survival."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -9,17 +9,12 @@ import pandas as pd
 
 from gss_py import rowwise
 from gss_py.arguments import entry_point, floats, number
-from gss_py.columns.queries import Query
-from gss_py.data import NewRows, Rows, Scale
+from gss_py.data import Scale
 from gss_py.data.large import open_blocks
-from gss_py.data.prediction import has_column
-from gss_py.data.trials import count_columns
 from gss_py.errors import FitError, option
 from gss_py.estimates import Estimates
 from gss_py.inference import hazards
 from gss_py.posterior import laws
-from gss_py.posterior.model import Model
-from gss_py.posterior.prediction import rows_to_predict, with_sources
 
 
 class Distributions(Estimates):
@@ -36,7 +31,7 @@ class Distributions(Estimates):
                 f"{option('family', 'ordinal')}; for the spread of a quantity ask for its quantiles."
             )
         columns = pd.Index(laws.class_labels(model), name="class")
-        return self._by_column(laws.probabilities, columns, partial(_places, unseen), data, [])
+        return rowwise.table_of(laws.probabilities, columns, model, self._stream, data, unseen)
 
     @entry_point
     def quantiles(self, data: Any, levels: float | Sequence[float], *, unseen: str = "raise") -> pd.DataFrame:
@@ -48,17 +43,8 @@ class Distributions(Estimates):
         model = self._model
         shares = _numbers("levels", levels, 0, 1, "between 0 and 1, as in [0.1, 0.5, 0.9]")
         model.likelihood.refuse_quantiles(shares)
-        options, formula = model.options, model.design.formula
-        read = (
-            []
-            if data is None
-            else [options.variance_by, *count_columns(formula.response, data), *formula.strata]
-        )
-        read += [options.weights] * bool(read and options.weights and has_column(data, options.weights))
-        columns = pd.Index(shares, name="level")
-        table = self._by_column(
-            partial(laws.quantiles, shares), columns, partial(_observations, unseen), data, read
-        )
+        values, columns = partial(laws.quantiles, shares), pd.Index(shares, name="level")
+        table = rowwise.table_of(values, columns, model, self._stream, data, unseen, rowwise.observations)
         if self.outcomes and isinstance(table, pd.DataFrame) and not (table % 1).any(axis=None):
             return table.apply(Scale("factor", self.outcomes).decode)
         return table
@@ -88,19 +74,7 @@ class Distributions(Estimates):
                     "The limits of survival curves need their rows in memory. Give a pandas frame."
                 )
             columns = pd.MultiIndex.from_product([["fit", "se", "lower", "upper"], columns])
-        return self._by_column(values, columns, partial(_places, unseen), data, model.design.formula.strata)
-
-    def _by_column(
-        self,
-        values: Callable[[Model, Rows], np.ndarray],
-        columns: pd.Index,
-        read: Callable[[Model, Any], NewRows],
-        data: Any,
-        others: Sequence[str | None],
-    ) -> Any:
-        """`others` are the columns that `read` needs beside the formula's."""
-        names = [*self._model.design.schema.columns, *filter(None, others)]
-        return rowwise.table_from(values, columns, read, self._model, self._stream, data, names)
+        return rowwise.table_of(values, columns, model, self._stream, data, unseen, rowwise.observations)
 
 
 def _numbers(name: str, given: Any, low: float, high: float, rule: str) -> np.ndarray:
@@ -108,19 +82,3 @@ def _numbers(name: str, given: Any, low: float, high: float, rule: str) -> np.nd
     if values is None or values.ndim > 1 or not values.size or not ((values > low) & (values < high)).all():
         raise FitError(f"{name}={given!r} will not do: give one or more numbers {rule}.")
     return pd.unique(np.atleast_1d(values))
-
-
-def _places(unseen: str, model: Model, data: Any) -> NewRows:
-    new = rows_to_predict(model, Query.of(model.design), data, unseen)
-    return (
-        hazards.with_strata(model, new, data)
-        if data is not None and model.likelihood.responses.timed
-        else new
-    )
-
-
-def _observations(unseen: str, model: Model, data: Any) -> NewRows:
-    if model.likelihood.responses.timed:
-        return _places(unseen, model, data)
-    new = rowwise.observations(model, data, unseen)
-    return with_sources(model, new, data) if data is not None and model.options.variance_by else new

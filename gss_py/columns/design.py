@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gss_py.spaces.margin import Margin
 from gss_py.spaces.matern import Matern
 from gss_py.spaces.parametric import Coding, Jump, Powers
 from gss_py.spaces.products import Derivative, Locations, Subspace
+from gss_py.spaces.regression_spline import RegressionSpline
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,7 @@ class Component:
     names: tuple[str, ...]
     indicators: tuple[int, ...] = ()
 
-    @property
+    @cached_property
     def members(self) -> list[int]:
         return list(dict.fromkeys(j for members in (*self.products, self.indicators) for j in members))
 
@@ -89,7 +91,7 @@ class Design:
             margins = {
                 self.inputs[j]: self.margins[j]
                 for j in component.members
-                if not isinstance(self.margins[j], Powers | Coding | Jump)
+                if not isinstance(self.margins[j], Powers | Coding | Jump | RegressionSpline)
             }
             for spec in (spec for spec in term.margins if isinstance(spec, Smooth)):
                 margin = uncapped(margins[spec.variables])

@@ -12,7 +12,6 @@ from gss_py.data.survival import ENTRY, EXIT
 from gss_py.engine.criteria import Gml
 from gss_py.errors import FitError, option
 from gss_py.inference.components import r_squared
-from gss_py.likelihoods.quantile import CheckLoss
 from gss_py.posterior.model import Model
 from gss_py.posterior.residuals import predictor
 
@@ -61,8 +60,8 @@ def comparison_table(models: Sequence[Model]) -> pd.DataFrame:
     if len({model.likelihood.deviance_kind for model in models}) > 1:
         # Deviances under different variance functions are on different scales.
         table["gcv"] = np.nan
-    if isinstance(models[0].likelihood, CheckLoss):
-        table["gcv"] = [_expected_check_loss(model) for model in models]
+    if table["aic"].isna().all() and not models[0].likelihood.predicts_response:
+        table["gcv"] = [_risk(model) for model in models]
     return table.assign(delta_aic=table["aic"] - table["aic"].min())
 
 
@@ -84,8 +83,7 @@ def aic(model: Model) -> float:
     return float(model.n * (np.log(2 * np.pi * model.deviance / model.n) + 1) + log_det + 2 * count)
 
 
-def _expected_check_loss(model: Model) -> float:
-    assert isinstance(model.likelihood, CheckLoss)
+def _risk(model: Model) -> float:
     return model.likelihood.risk(model.training_rows("a comparison"), predictor(model)[:, None], model.edf)
 
 

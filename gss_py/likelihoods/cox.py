@@ -12,13 +12,20 @@ import numpy as np
 
 from gss_py.data import Rows
 from gss_py.data.response import Range
-from gss_py.data.survival import EXIT, STOP, STRATUM
+from gss_py.data.survival import ENTRY, EXIT, STOP, STRATUM
 from gss_py.errors import DataError, FitError
 from gss_py.likelihoods.base import Likelihood, Words
 from gss_py.likelihoods.baseline import WithBaseline
 from gss_py.likelihoods.poisson import QuasiPoisson
 from gss_py.likelihoods.ranking import concordance
 from gss_py.likelihoods.risk_sets import RiskSets, coarsened, slots_of
+
+
+def harrell(rows: Rows, eta: np.ndarray) -> float:
+    """The concordance: how often a row that fails has a higher η than one of its stratum that outlasts it."""
+    # In single precision, so that rounding does not part rows with the same predictors.
+    scores, slots = -eta.astype(np.float32), rows.structure
+    return concordance(scores, slots[EXIT], rows.all_weights, rows.y > 0, slots[ENTRY])
 
 
 class Cox(WithBaseline, QuasiPoisson):
@@ -150,5 +157,5 @@ class Cox(WithBaseline, QuasiPoisson):
         own = self.prepared(rows, "").profiled(rows, eta)
         return {
             "deviance": own.expand(rows, eta).deviance / len(rows),
-            "concordance": concordance(rows, eta[:, 0]),
+            "concordance": harrell(rows, eta[:, 0]),
         }

@@ -106,6 +106,10 @@ class CheckLoss(Location):
     def residual_kind(self, weights: np.ndarray | None) -> str:
         return "deviance"
 
+    @property
+    def centiles(self) -> tuple[float, ...]:
+        return (self.level,)
+
     def refuse_quantiles(self, levels: np.ndarray) -> None:
         if not np.allclose(levels, self.level, rtol=1e-9):
             raise FitError(

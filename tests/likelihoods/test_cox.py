@@ -88,13 +88,21 @@ def test_coarse_risk_sets_and_the_exact_solver_give_the_same_fit():
     assert usual.to_numpy() == pytest.approx(exact.to_numpy(), rel=1e-2)
 
 
+def test_the_limits_of_survival_curves_cover():
+    covered = []
+    for data in (lives(400, seed) for seed in range(20)):
+        curves = cox("Surv(time, dead) ~ s(x) + strata(g)", data).survival(data, [0.1, 0.4], level=0.95)
+        truth = np.exp(-np.outer(data.rate, [0.1, 0.4]))
+        covered.append(((curves["lower"] < truth) & (truth < curves["upper"])).to_numpy().mean())
+    assert 0.92 < np.mean(covered) < 0.99
+
+
 def test_a_smooth_fit_is_tested_reported_and_saved(tmp_path):
     data, times = lives(700), [0.1, 0.4]
     fit = cox("Surv(time, dead) ~ s(x) + s(z) + strata(g)", data)
     assert fit.converged
     assert not fit.notes
-    curves, truth = fit.survival(data, times, level=0.95), np.exp(-np.outer(data.rate, times))
-    assert ((curves["lower"] < truth) & (truth < curves["upper"])).to_numpy().mean() > 0.85
+    curves = fit.survival(data, times, level=0.95)
     assert fit.survival(data, 5.0).isna().all(axis=None)
     assert np.nanmedian(fit.quantiles(data, 0.5)[0.5] * data.rate) == pytest.approx(np.log(2), rel=0.15)
     assert fit.test("s(x)").p_value.max() < 1e-3 < fit.test("s(z)").p_value.min()

@@ -12,7 +12,7 @@ from gss_py.inference import components
 from gss_py.inference.hazards import proportionality
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
 from gss_py.inference.variables import columns_by_term, terms_by_column, variable_table
-from gss_py.likelihoods.ranking import concordance
+from gss_py.likelihoods.cox import harrell
 from gss_py.posterior.model import Model
 from gss_py.posterior.residuals import predictor
 from gss_py.spaces.margin import Margin
@@ -123,7 +123,7 @@ class Overview:
         rows = self.model.rows
         if rows is None or not self.model.likelihood.responses.timed:
             return None
-        return int(rows.y.sum()), concordance(rows, predictor(self.model)), proportionality(self.model)
+        return int(rows.y.sum()), harrell(rows, predictor(self.model)), proportionality(self.model)
 
     @cached_property
     def sigmas(self) -> pd.Series | None:
