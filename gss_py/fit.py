@@ -1,7 +1,6 @@
 """`ssanova` and its result: a thin front over the fitting, inference and report layers."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -32,6 +31,7 @@ from gss_py.inference.profile import profile
 from gss_py.inference.speckman import speckman_table
 from gss_py.posterior.export import piecewise_polynomial
 from gss_py.posterior.model import Model
+from gss_py.posterior.parts import MEAN, query_of_part
 from gss_py.posterior.remote import with_footprint
 from gss_py.report.fit_outline import fit_outline
 from gss_py.report.outline import Drawing, Outline
@@ -67,6 +67,8 @@ def ssanova(
     folds: int | str | None = None,
     solver: str = "auto",
     average: str = "data",
+    spread: str | None = None,
+    zeros: str | None = None,
     missing: str = "drop",
     context: Mapping[str, Any] | None = None,
 ) -> "Fit":
@@ -78,8 +80,9 @@ def ssanova(
         data: A pandas, polars or Dask frame, a mapping of arrays, or the path of a file or a folder. It is
             never modified. Dask frames and large files are read in blocks.
         family: "gaussian", "binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "beta",
-            "quasibinomial", "quasipoisson", "student_t", "tweedie", "ordinal", "quantile", "cox", or one of
-            statsmodels' families with its link.
+            "quasibinomial", "quasipoisson", "student_t", "tweedie", "quantile", "cox", "ordinal",
+            "multinomial", "zero_inflated_poisson", "zero_inflated_negative_binomial", or one of statsmodels'
+            families with its link.
         quantile: The level, for family="quantile"; 0.5 if not given.
         method: How smoothing is chosen: "gml", "gcv", "ubr", "discrepancy", "hall_titterington",
             "loocv" or "kfold".
@@ -102,7 +105,11 @@ def ssanova(
         solver: "auto", "exact" (n × n kernels, or linear time for a single s(x)) or "lowrank".
         average: Terms average to zero over each variable's values in the "data", or over its whole "domain"
             and its levels, as in Wahba 10.2 and R's gss.
-        missing: "drop" rows with gaps, or "raise" an error.
+        spread: A formula for log σ, or the log of a family's dispersion, such as "~ s(x) + g". "auto" is
+            additive in the model's variables.
+        zeros: The same for the log odds of an extra zero, in a zero-inflated family. A constant by default.
+        missing: "drop" rows with gaps, "keep" them and give a predictor's gaps an effect of their own, or
+            "raise" an error.
         context: Functions and constants that the formula may use.
     """
     parsed, training, options = prepare(
@@ -128,6 +135,8 @@ def ssanova(
         folds=folds,
         solver=solver,
         average=average,
+        spread=spread,
+        zeros=zeros,
         missing=missing,
     )
     model = fit_model(parsed, training, options, checked_constraints(constraints))
@@ -174,6 +183,7 @@ class Fit(Analysis, Distributions, record=Model):
         data: Any = None,
         *,
         terms: str | Iterable[str] | None = None,
+        part: Any = "mean",
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
@@ -187,6 +197,8 @@ class Fit(Analysis, Distributions, record=Model):
 
         Args:
             terms: Labels of terms, "Intercept" or offsets, to give their sum alone from their own columns.
+            part: "mean"; "spread", for σ at weight 1 or the dispersion; "zeros", for the chance of an extra
+                zero; or a multinomial class, for its probability. Without one, the likeliest class is given.
             scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
@@ -195,7 +207,11 @@ class Fit(Analysis, Distributions, record=Model):
             versus: Subtract the prediction with these values in place, such as {"group": "control"}, or
                 with those of a frame that has a row for each row.
         """
-        query = self._query(terms, scale, derivative, unseen)
+        plain = terms is None and derivative is None and versus is None and scale == "response"
+        if plain and part == MEAN and not self._model.likelihood.has_mean:
+            query = self._query(None, self.outcomes[0], scale, None, unseen)
+            return rowwise.likeliest(self._model, data, query, unseen, outside)
+        query = self._query(terms, part, scale, derivative, unseen)
         return rowwise.predictions(self._model, self._stream, data, query, unseen, versus, outside)
 
     @entry_point
@@ -206,6 +222,7 @@ class Fit(Analysis, Distributions, record=Model):
         level: float = 0.95,
         kind: str = "mean",
         terms: str | Iterable[str] | None = None,
+        part: Any = "mean",
         scale: str = "response",
         derivative: Mapping[str, int] | None = None,
         unseen: str = "raise",
@@ -230,7 +247,7 @@ class Fit(Analysis, Distributions, record=Model):
                 never pinch to a point. It does not change `se`.
             draws, seed: For "simultaneous" (10,000 draws by default) and the bootstraps (500).
         """
-        model, query = self._model, self._query(terms, scale, derivative, unseen)
+        model, query = self._model, self._query(terms, part, scale, derivative, unseen)
         request = Request.checked(kind, level, unconditional, with_mean, draws, seed)
         if weights is not None and (kind != "observation" or data is None):
             raise FitError(
@@ -313,7 +330,11 @@ class Fit(Analysis, Distributions, record=Model):
         if len(found) != 1:
             remedy = f"Name one of {listing(self.terms, 10)}" if self.terms else "This model has none"
             raise FitError(f"spline() takes one term. {remedy}.")
-        whole = term is None and self._model.design.formula.intercept
+        whole = (
+            term is None
+            and self._model.design.formula.terms[found[0]].predictor == 0
+            and self._model.design.formula.intercept
+        )
         intercept = self._model.posterior.intercept[0] + self._model.design.response_centre if whole else 0.0
         return piecewise_polynomial(self._model, found[0], intercept)
 
@@ -361,8 +382,8 @@ class Fit(Analysis, Distributions, record=Model):
             raise FitError(f"terms={terms!r} names the intercept or an offset. Give labels from fit.terms.")
         return list(query.terms)
 
-    def _query(self, terms: Any, scale: str, derivative: Any, unseen: str) -> Query:
+    def _query(self, terms: Any, part: Any, scale: str, derivative: Any, unseen: str) -> Query:
         choice("scale", scale, ("response", "link"))
         choice("unseen", unseen, ("raise", "population"))
         on_response = scale == "response" and terms is None and not self._model.likelihood.is_least_squares
-        return replace(Query.of(self._model.design, terms, derivative), on_response=on_response)
+        return query_of_part(self._model, part, terms, derivative, on_response)

@@ -11,6 +11,7 @@ import numpy as np
 from gss_py._version import __version__
 from gss_py.arguments import choice
 from gss_py.cli import console
+from gss_py.data.training import MISSINGS
 from gss_py.errors import GssError, as_flag, suggestion
 from gss_py.inference.elimination import RULES
 from gss_py.inference.intervals import KINDS
@@ -115,7 +116,15 @@ FITTING: Options = {
     "clusters": {"metavar": "COLUMN", "help": "allow for correlated errors within its levels"},
     "solver": _one_of(SOLVERS, "the solver (default auto)"),
     "average": _one_of(AVERAGES, "what the terms average to zero over (default data)"),
-    "missing": _one_of(("drop", "raise"), "what a row with a gap causes (default drop)"),
+    "spread": {
+        "metavar": "FORMULA",
+        "help": 'terms for log sigma or the log dispersion, as "~ s(x)", or auto',
+    },
+    "zeros": {
+        "metavar": "FORMULA",
+        "help": "terms for the log odds of an extra zero, in a zero-inflated family",
+    },
+    "missing": _one_of(MISSINGS, "what a row with a gap causes (default drop)"),
 }
 LINKING: Options = {"link": _one_of(LINKS, "in place of the family's usual link")}
 FIXING: Options = {
@@ -153,6 +162,7 @@ PREDICTING: Options = {
         "metavar": "TERM",
         "help": "give the sum of these terms alone (repeatable)",
     },
+    "part": {"metavar": "NAME", "help": "what to predict: mean (the default), spread, zeros or a class"},
     "scale": _one_of(("response", "link"), "the scale of a family's predictions (default response)"),
     "unseen": _one_of(("raise", "population"), "what a level that was not fitted gets (default raise)"),
     "outside": _one_of(OUTSIDES, "what a value beyond the range fitted gets (default extend)"),

@@ -101,8 +101,6 @@ class Likelihood(ABC):
     responses: ClassVar[Range]
     # The open range of the mean.
     bounds: ClassVar[tuple[float, float]] = 0.0, math.inf
-    # K.
-    predictors: ClassVar[int] = 1
     # Whether responses count events, whether only two moments are modelled, and whether y = μ + error.
     is_discrete: ClassVar[bool] = False
     is_quasi: ClassVar[bool] = False
@@ -112,6 +110,9 @@ class Likelihood(ABC):
     has_intercept: ClassVar[bool] = True
     # Whether its mean is that of the response, so that the two can be set side by side.
     predicts_response: ClassVar[bool] = True
+    # Whether the response has a mean, which a class has not, and whether a second predictor is log σ.
+    has_mean: ClassVar[bool] = True
+    spread_is_sigma: ClassVar[bool] = False
     # The codes of the notes whose checks do not apply to it.
     excused: ClassVar[tuple[str, ...]] = ()
     # Its class in statsmodels, and its shape's keyword and limits.
@@ -165,9 +166,25 @@ class Likelihood(ABC):
         """Each row's log likelihood at its best mean."""
         raise NotImplementedError
 
+    # Several predictors: see `Joint`.
+
+    @property
+    def predictors(self) -> int:
+        """K."""
+        return 1
+
+    @property
+    def weighing(self) -> int:
+        """How many predictors enter the Laplace correction. The scores of the rest have it already."""
+        return self.predictors
+
     def given(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
-        """The same laws at these rows by one predictor: a family for them, the rows, and its η, (n,)."""
+        """The same laws by one predictor: a family for these rows alone, the rows, and its η, (n,)."""
         return self, rows, eta[:, 0]
+
+    def as_observed(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
+        """As `given`, for residuals: with what only the rows fitted have, such as their time at risk."""
+        return self.given(rows, eta)
 
     # The mean.
 

@@ -99,7 +99,7 @@ class Cox(WithBaseline, QuasiPoisson):
         raised = {name: own[name] * np.exp(shift) for name in ("hazard", "spared")}
         return replace(self, arrays={**own, **raised, "log_hazard": own["log_hazard"] + shift})
 
-    def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
+    def as_observed(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         return QuasiPoisson(self.link, 1.0), rows, eta[:, 0] + np.log(self._exposure(rows).clip(1e-100))
 
     def _exposure(self, rows: Rows) -> np.ndarray:

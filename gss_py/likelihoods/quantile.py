@@ -82,7 +82,7 @@ class CheckLoss(Location):
     def start(self, rows: Rows) -> np.ndarray:
         return rows.structure[GUIDE][:, None]
 
-    def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
+    def as_observed(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         return self, replace(rows, weights=rows.structure[LOCAL_SCALE] ** -2), eta[:, 0]
 
     def _derivatives(self, rows: Rows, misfit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
