@@ -31,7 +31,10 @@ def guided(
     sizes = np.abs(winsorised(errors, _TAIL))
     least = max(_LEAST_ERROR * sizes.mean(), 1e-7 * roots.mean() * np.ptp(winsorised(rows.y)))
     logs = replace(rows, response=np.log(sizes + least), weights=None, offset=None)
-    second = fit(replace(formula, intercept=True, offsets=()), logs)
+    # The scale's errors pass into the quantile, where those of an interaction would look like one.
+    mains = {variable for term in formula.terms if len(term.margins) == 1 for variable in term.variables}
+    terms = tuple(term for term in formula.terms if len(term.margins) == 1 or not mains.issuperset(term.variables))
+    second = fit(replace(formula, terms=terms, intercept=True, offsets=()), logs)
     logs_fitted = predict(second, Query.of(second.design), logs)
     middle = np.median(logs_fitted)
     # The unpenalised columns follow noise too, so they are shrunk as James and Stein would.

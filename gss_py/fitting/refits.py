@@ -69,6 +69,7 @@ class Refitter:
     def under_null(self, null: list[int], subspaces: list[int], known_sigma: float | None) -> Estimate:
         """The whole working problem at the GML fit of the submodel with these columns and subspaces."""
         full = self.model.gml_solution.theta
+        self.smoother.rows.use_for_tests()
 
         def choose(working: WorkingProblem, guess: np.ndarray | None) -> Choice:
             problem = working.problem

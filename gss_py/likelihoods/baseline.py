@@ -5,7 +5,7 @@ baseline is estimated with η, so the fit profiles it out, and the information i
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
@@ -17,6 +17,9 @@ from gss_py.likelihoods.expansion import Expansion
 
 # Under separation, the barrier begins this far beyond the η at which a row's chance is `floor`.
 _BARRIER_GAP = 5.0
+
+# The columns X, a few rows at a time.
+Blocks = Iterable[tuple[slice, np.ndarray]]
 
 
 class Coupling(ABC):
@@ -33,6 +36,10 @@ class Coupling(ABC):
     @abstractmethod
     def lost(self, sums: np.ndarray) -> np.ndarray:
         """What estimating the baseline takes from X′WX, (p, p)."""
+
+    def steadied(self, information: np.ndarray, sums: np.ndarray, blocks: Blocks) -> np.ndarray:
+        """For a score test, an estimate of the `information` that does not move with the scores."""
+        return information
 
     @abstractmethod
     def spent(self, sums: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

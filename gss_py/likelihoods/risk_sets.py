@@ -14,7 +14,7 @@ from scipy.sparse import csc_array
 
 from gss_py.data import Rows
 from gss_py.data.survival import ENTRY, EXIT, STRATUM
-from gss_py.likelihoods.baseline import Coupling
+from gss_py.likelihoods.baseline import Blocks, Coupling
 
 # A coarsened stratum keeps so many slots, which moves a standard error by about a part in a thousand.
 _COARSE_SLOTS = 512
@@ -135,14 +135,37 @@ class RiskSets(Coupling):
         mixed = (at_risk[tied].T * second[tied]) @ failing
         return (at_risk.T * first) @ at_risk - mixed - mixed.T + (failing.T * third[tied]) @ failing
 
+    def steadied(self, information: np.ndarray, sums: np.ndarray, blocks: Blocks) -> np.ndarray:
+        """Rows that fail early have both high scores and low weights, which makes a score test too bold.
+
+        Σ (x − x̄)(x − x̄)′ over the events estimates the information too, and errs the other way. The two are
+        mixed so that a row's weight is uncorrelated with its score.
+        """
+        means, products = self._means(*self._split(sums)), np.zeros_like(information)
+        for part, block in blocks:
+            residuals = (block - means[self.exit[part]]) * np.sqrt(self.events[part])[:, None]
+            products += residuals.T @ residuals
+        share = np.clip(-(self.scores @ self.weights) / max(self.scores @ self.scores, 1e-300), 0.0, 0.9)
+        return (1 - share) * information + share * products
+
     def spent(self, sums: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
         """Σ x̄ dM over the terms, with M the row's martingale residual."""
-        (first, second, third), at_risk = self.squares, _onwards(sums[: self.size]).T
+        (first, second, third), (at_risk, failing) = self.squares, self._split(sums)
+        means, spared = self._means(at_risk, failing), (second * at_risk - third * failing).T
+        totals = np.cumsum(first * at_risk - second * failing, axis=1).T
+
+        def of_rows(rows: np.ndarray) -> np.ndarray:
+            return self.events[rows, None] * means[self.exit[rows]] - self._between(totals, spared, rows)
+
+        return of_rows
+
+    def _split(self, sums: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Σ rx over each slot's risk set, and over its events if they are tied, each (p, slots)."""
+        at_risk = _onwards(sums[: self.size]).T
         failing = np.zeros_like(at_risk)
         failing[:, self._tied] = sums[self.size :].T
-        means = ((self.hazard * at_risk - self.spared * failing) / self.deaths.clip(1e-300)).T
-        totals = np.cumsum(first * at_risk - second * failing, axis=1).T
-        spared = (second * at_risk - third * failing).T
-        return lambda rows: (
-            self.events[rows, None] * means[self.exit[rows]] - self._between(totals, spared, rows)
-        )
+        return at_risk, failing
+
+    def _means(self, at_risk: np.ndarray, failing: np.ndarray) -> np.ndarray:
+        """x̄, averaged over each slot's terms, (slots, p)."""
+        return ((self.hazard * at_risk - self.spared * failing) / self.deaths.clip(1e-300)).T

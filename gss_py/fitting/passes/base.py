@@ -174,6 +174,9 @@ class RowPass(ABC):
     def use_qr(self) -> None:
         self.by_qr = True
 
+    def use_for_tests(self) -> None:  # noqa: B027
+        """From now on the working problems serve score tests, for which other weights may be better."""
+
     # The choice of basis.
 
     @cached_property

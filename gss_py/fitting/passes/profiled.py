@@ -5,7 +5,7 @@ R′R = H, and the response is Rc + R′⁻¹g about the coefficients c. H says 
 baseline can take up. One more row says that: the mean of X, with the precision of the level.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +24,7 @@ from gss_py.fitting.passes.base import RowPass, Trial
 from gss_py.fitting.passes.direct import InMemory
 from gss_py.fitting.working import Point, Start, WorkingProblem
 from gss_py.likelihoods import Likelihood
-from gss_py.likelihoods.baseline import Coupling, WithBaseline
+from gss_py.likelihoods.baseline import Blocks, Coupling, WithBaseline
 from gss_py.posterior.model import Deviances, Model
 
 # H is a difference, so this share of each column's sum of squares is its rounding.
@@ -33,10 +33,13 @@ _ROUNDING = 1e-12
 _FIRMNESS = 1e6
 _LEAST_RESIDUAL = 0.5
 
-Blocks = Iterable[tuple[slice, np.ndarray]]
-
 
 class Profiled(InMemory):
+    _is_testing = False
+
+    def use_for_tests(self) -> None:
+        self._is_testing = True
+
     def visit(self, columns: Columns, start: Start, trial: Trial | None = None) -> WorkingProblem | None:
         rows, before = self.rows, _own(start.likelihood)
         eta = before.start(rows) if start.point is None else self.predictors(start.point, slice(None))
@@ -47,22 +50,29 @@ class Profiled(InMemory):
             return None
         coupling = likelihood.coupling(rows, eta, self.budget.baseline_cells // columns.width)
         weights = coupling.weights[: len(rows)] + likelihood.barrier(rows, eta)[1]
-        mass = rows.all_weights if likelihood.is_relative else weights
+        mass = rows.all_weights / rows.total_weight if likelihood.is_relative else weights / weights.sum()
         # The last column is the present η, which on other columns need not be a combination of these.
         present, size = (eta - columns.known(rows))[:, 0], columns.width + 1
         gram, products = np.zeros((size, size)), np.zeros((2, size))
 
-        def blocks() -> Iterator[tuple[slice, np.ndarray]]:
+        def blocks() -> Blocks:
             for part, block in self._blocks(columns):
                 block[:, -1] = present[part]
-                whitened = block * np.sqrt(weights[part])[:, None]
-                gram[:] += whitened.T @ whitened
-                products[:] += np.array([expansion.scores[part, 0], mass[part] / mass.sum()]) @ block
                 yield part, block
 
-        lost = coupling.lost(gathered(coupling, blocks(), size))
+        def summed() -> Blocks:
+            for part, block in blocks():
+                whitened = block * np.sqrt(weights[part])[:, None]
+                gram[:] += whitened.T @ whitened
+                products[:] += np.array([expansion.scores[part, 0], mass[part]]) @ block
+                yield part, block
+
+        sums = gathered(coupling, summed(), size)
+        information = gram - coupling.lost(sums)
+        if self._is_testing:
+            information = coupling.steadied(information, sums, blocks())
         firmness = weights.sum() * (_FIRMNESS if likelihood.is_relative else 1.0)
-        root = self._root(columns, gram, lost, products[1], firmness, start.point is None)
+        root = self._root(columns, information, gram.diagonal(), products[1], firmness, start.point is None)
         pull = solve_triangular(root[:-1, :-1], products[0, :-1], trans="T", check_finite=False)
         # Pearson's χ² of the working rows has no mean here, so what no column fits is given its due.
         root[:, -1] = np.append(root[:-1, -1] + pull, np.sqrt(max(self.n - pull @ pull, 0.01 * self.n)))
@@ -74,15 +84,15 @@ class Profiled(InMemory):
     def _root(
         self,
         columns: Columns,
-        gram: np.ndarray,
-        lost: np.ndarray,
+        information: np.ndarray,
+        squares: np.ndarray,
         mean: np.ndarray,
         firmness: float,
         first: bool,
     ) -> np.ndarray:
         """R for [X η], whose first row is the level's. On the `first` pass T is checked."""
-        centring, squares = np.vstack([-mean[1:], np.eye(len(mean) - 1)]), gram.diagonal()[1:] + 1e-200
-        information = centring.T @ (gram - lost) @ centring + np.diag(_ROUNDING * squares)
+        centring, squares = np.vstack([-mean[1:], np.eye(len(mean) - 1)]), squares[1:] + 1e-200
+        information = centring.T @ information @ centring + np.diag(_ROUNDING * squares)
         information[-1, -1] += squares[-1] + 1.0
         upper, failed = dpotrf(information)
         if failed:
@@ -94,7 +104,7 @@ class Profiled(InMemory):
             columns.refuse_collinear(Problem(checked, columns.null_size, columns.ranks, self.n), 0.0)
         return root
 
-    def _blocks(self, columns: Columns) -> Iterator[tuple[slice, np.ndarray]]:
+    def _blocks(self, columns: Columns) -> Blocks:
         if self._kept is None or self._kept[0] is not columns:
             self._kept = columns, {}
         kept = self._kept[1]
