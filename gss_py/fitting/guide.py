@@ -33,7 +33,9 @@ def guided(
     logs = replace(rows, response=np.log(sizes + least), weights=None, offset=None)
     # The scale's errors pass into the quantile, where those of an interaction would look like one.
     mains = {variable for term in formula.terms if len(term.margins) == 1 for variable in term.variables}
-    terms = tuple(term for term in formula.terms if len(term.margins) == 1 or not mains.issuperset(term.variables))
+    terms = tuple(
+        term for term in formula.terms if len(term.margins) == 1 or not mains.issuperset(term.variables)
+    )
     second = fit(replace(formula, terms=terms, intercept=True, offsets=()), logs)
     logs_fitted = predict(second, Query.of(second.design), logs)
     middle = np.median(logs_fitted)

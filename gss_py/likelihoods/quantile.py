@@ -24,7 +24,7 @@ from gss_py.likelihoods.location import Location
 GUIDE, LOCAL_SCALE = "guide", "local scale"
 # h falls as the cube root of the rows beyond the quantile for each degree of freedom, from this many times
 # the length of the errors' tail there.
-_BANDWIDTH = 0.6
+_BANDWIDTH = 0.5
 _FEWEST_BEYOND = 3
 
 
