@@ -35,6 +35,19 @@ _SUMMED_ROWS = 200_000
 
 
 @dataclass(frozen=True, eq=False)
+class Shortfall:
+    """For each subspace, whether the effort allowed left it `short` of the features that θ asks for.
+
+    It is `unfinished` if the residuals still show its detail. Standard errors count `tail_share` of the prior
+    variance of what it lacks.
+    """
+
+    short: np.ndarray
+    unfinished: np.ndarray
+    tail_share: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
 class Search:
     """How θ and the basis came about. The arrays have an element for each subspace.
 
@@ -49,6 +62,7 @@ class Search:
     steps: int
     converged: bool
     safeguards: tuple[str, ...] = ()
+    shortfall: Shortfall | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +139,12 @@ class Model:
     @property
     def theta(self) -> np.ndarray:
         return self.posterior.solution.theta
+
+    @property
+    def tail_theta(self) -> np.ndarray:
+        """θ for the variance of what the basis leaves out."""
+        shortfall = self.search.shortfall
+        return self.theta if shortfall is None else self.theta * shortfall.tail_share
 
     @property
     def errors(self) -> Errors:
@@ -300,8 +320,9 @@ class Model:
         return replace(self, observed=replace(self.observed, **changes))
 
     def without_rows(self) -> "Model":
-        """With nothing that is as long as the data."""
+        """With nothing that is as long as the data, or that only a refit would need."""
         bare = self.observing(rows=None, source=None, reduced=None if self.options.is_plain else self.at_data)
+        bare = replace(bare, posterior=replace(self.posterior, basis=self.basis.trimmed()))
         return replace(bare, likelihood=replace(self.likelihood, errors=replace(self.errors, root=None)))
 
     def training_rows(self, purpose: str) -> Rows:
