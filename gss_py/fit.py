@@ -206,6 +206,7 @@ class Fit(Analysis, Distributions, record=Model):
             scale: "response" or "link". `terms` are always on the link scale.
             derivative: Orders by column, such as {"x": 1}. A date's unit is the day.
             unseen: For a level that was not fitted, "raise" an error or predict for the "population".
+                An interval for an "observation" then includes the variation between levels.
             outside: Beyond a predictor's range in the data, "extend" the fit, "clamp" it at the edge, give
                 "nan", or "raise" an error.
             versus: Subtract the prediction with these values in place, such as {"group": "control"}, or

@@ -7,13 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from gss_py.columns.margins import points_of
+from gss_py.columns.random import RandomTerm
 from gss_py.data import Rows, Schema
 from gss_py.formula import Expression, Formula, Smooth
 from gss_py.spaces.capped import Capped, uncapped
 from gss_py.spaces.margin import Margin
 from gss_py.spaces.matern import Matern
 from gss_py.spaces.parametric import Coding, Jump, Powers
-from gss_py.spaces.products import Derivative, Locations, Subspace
+from gss_py.spaces.products import Derivative, Locations, Subspace, moving_margins
 from gss_py.spaces.regression_spline import RegressionSpline
 
 
@@ -40,7 +41,7 @@ class Component:
         parts = [at.null_product(members, derivative) for members in self.products]
         if derivative:
             # A product without the differentiated margin, such as a level's mean, is constant along it.
-            moving = {j for j, orders in derivative.items() if any(orders)}
+            moving = moving_margins(derivative)
             parts = [part * (moving <= set(own)) for part, own in zip(parts, self.products, strict=True)]
         return parts[0] if len(parts) == 1 else np.hstack(parts)
 
@@ -61,10 +62,30 @@ class Design:
     subspace_labels: tuple[str, ...]
     centre: np.ndarray
     response_centre: float
+    random: tuple[RandomTerm, ...] = ()
+
+    @property
+    def random_terms(self) -> list[int]:
+        return [item.term for item in self.random]
+
+    @property
+    def eliminated(self) -> list[int]:
+        """The terms whose effects are no columns of [T Z]: all the random ones, or none."""
+        return [item.term for item in self.random if not item.subspaces]
+
+    @property
+    def penalised_margins(self) -> set[int]:
+        return {part.margin for subspace in self.subspaces for part in subspace if part.penalised}
 
     @property
     def null_size(self) -> int:
         return len(self.centre)
+
+    def group_of(self, item: RandomTerm) -> Expression:
+        return self.inputs[item.grouping][0]
+
+    def levels_of(self, item: RandomTerm) -> int:
+        return len(self.schema.variables[self.group_of(item).text].levels)
 
     @property
     def predictors(self) -> int:

@@ -1,6 +1,6 @@
 """A quantity computed from the columns of a row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -30,6 +30,12 @@ class Expression:
         return cls(tree.function(name, *(part._numeric() for part in parts)))
 
     @classmethod
+    def of_groups(cls, factors: Sequence["Expression"]) -> "Expression":
+        """The factor with a level for each combination of these that occurs."""
+        nodes = [factor._node for factor in factors]
+        return cls(tree.cells(*nodes) if nodes[1:] else nodes[0], is_factor=True)
+
+    @classmethod
     def of_gaps(cls, name: str) -> "Expression":
         """Whether a column's value was filled in. Only the reader of the data knows, so it evaluates to 0."""
         return cls(tree.gaps(name))
@@ -52,6 +58,12 @@ class Expression:
     def column(self) -> str | None:
         """The name, if this is a bare column."""
         return self._node.value if self._node.kind == "column" and not self.is_factor else None
+
+    @property
+    def factor_columns(self) -> tuple[str, ...]:
+        """The columns, if it reads them as labels whatever they hold."""
+        nodes = self._node.arguments if self._node.kind == "cells" else (self._node,)
+        return self.columns if self.is_factor and all(node.kind == "column" for node in nodes) else ()
 
     @property
     def gaps_of(self) -> str | None:

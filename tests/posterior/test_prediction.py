@@ -10,6 +10,8 @@ from simulate import SOLVERS, assert_close, card, ignore_notes
 
 import gss_py as gss
 
+pytestmark = pytest.mark.filterwarnings("ignore:g has random effects")
+
 FORMULA = "y ~ s(x1) * s(x2) + s(g) + ti(x1, g) + h + lin(z) + offset(0.1 * x3)"
 
 
@@ -94,6 +96,8 @@ def test_an_unseen_level_is_named_or_given_the_mean_over_levels(fit, column, ave
     counts = DATA[column].value_counts()
     levels = [fit.predict(NEW.assign(**{column: level})) for level in counts.index]
     mean = np.average(levels, axis=0, weights=counts if average == "data" else None)
+    if (column, average) == ("g", "data"):
+        mean = fit.predict(NEW) - fit.predict(NEW, terms=["s(g)", "ti(x1, g)"])
     assert_close(fit.predict(strange, unseen="population"), mean, 1e-9)
     assert (fit.interval(strange, unseen="population").se > 0).all()
 
