@@ -1,8 +1,8 @@
-"""The pictures of what a model expects of the response: stacked class probabilities and centile fans."""
+"""The pictures of what a model expects of the response: class probabilities, centiles and survival."""
 
 import numpy as np
 
-from gss_py.inference.overview.outlook import Transect, transects
+from gss_py.inference.overview.outlook import SurvivalCurves, Transect, survival_curves, transects
 from gss_py.inference.overview.tables import Overview
 from gss_py.posterior import laws
 from gss_py.report.figures import outlook
@@ -11,15 +11,15 @@ from gss_py.report.numbers import percent, rough
 from gss_py.report.pictures import Picture
 from gss_py.report.wording import Wording
 
-_CENTILES = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-
 
 def outlook_pictures(overview: Overview, wording: Wording) -> list[Picture]:
     """None for least squares, whose law is a band of even width about the figures of the terms."""
     family = overview.model.likelihood
     if family.classes:
         return [_classes(transect, wording) for transect in transects(overview)]
-    if family.is_least_squares or not family.has_law(None):
+    if family.responses.timed:
+        return [_survival(curves, wording) for curves in survival_curves(overview)]
+    if family.is_least_squares or not family.centiles:
         return []
     return [_fan(transect, wording) for transect in transects(overview)]
 
@@ -36,11 +36,24 @@ def _classes(transect: Transect, wording: Wording) -> Picture:
 
 
 def _fan(transect: Transect, wording: Wording) -> Picture:
-    centiles = laws.quantiles(_CENTILES, wording.model, transect.rows)
+    levels = wording.model.likelihood.centiles
+    centiles, middle = laws.quantiles(np.array(levels), wording.model, transect.rows), len(levels) // 2
     alt = (
-        f"Centiles of {wording.response} along {transect.axis.name}. The median runs from "
-        f"{rough(centiles[:, 2].min())} to {rough(centiles[:, 2].max())}."
+        f"The {levels[middle]:g} quantile of {wording.response} along {transect.axis.name}. It runs from "
+        f"{rough(centiles[:, middle].min())} to {rough(centiles[:, middle].max())}."
     )
-    caption = "The line is the median. The dark band holds half of new rows, and the light one 90%."
-    caption += " They are for rows of weight 1." * wording.model.observed.weighted
+    caption = f"Of new rows, {100 * levels[middle]:g}% should lie below the line."
+    if middle:
+        caption += " The dark band holds half of them, and the light one 90%."
+        caption += " They are for rows of weight 1." * wording.model.observed.weighted
     return Picture(svg(outlook.fan, transect, centiles, wording), alt, caption)
+
+
+def _survival(curves: SurvivalCurves, wording: Wording) -> Picture:
+    ends = np.nanmin(curves.values[0], axis=1)
+    alt = (
+        f"Survival curves{f' by {curves.name}' * bool(curves.name)}. They end between {percent(ends.min())} "
+        f"and {percent(ends.max())}."
+    )
+    caption = "The chance of no event by each time, with pointwise 95% limits."
+    return Picture(svg(outlook.survival, curves, wording), alt, caption + curves.remark)

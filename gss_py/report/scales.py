@@ -15,6 +15,8 @@ _DAYS = {"year": 365.25, "month": 30.44, "week": 7, "day": 1, "hour": 1 / 24, "m
 
 def response_name(model: Model) -> str:
     response = model.design.formula.response
+    if parts := response.parts("Surv"):
+        return name_of(parts[-1])
     return f"share of {name_of(response.counts[0])}" if response.counts else name_of(response)
 
 
@@ -27,7 +29,7 @@ def event_name(model: Model, part: int = 0) -> str:
     """What a probability is of; for other families, the response."""
     response, outcomes = model.design.formula.response, model.design.schema.outcomes
     name = facet_of(model, part).words.event.format(
-        name_of(response.counts[0] if response.counts else response)
+        name_of(response.counts[0]) if response.counts else response_name(model)
     )
     if not model.likelihood.has_mean:
         return f"{name} = {outcomes[part + 1]} against {outcomes[0]}"

@@ -191,6 +191,7 @@ SCHEMA: dict[str, Kind] = {
         vcov=Key(str, "model"),
         clusters=Key(str | None, None),
         average=Key(str, "domain"),
+        quantile=Key(float | None, None),
         spread=Key(str | None, None),
         zeros=Key(str | None, None),
     ),
