@@ -161,8 +161,8 @@ def responses(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
     family, rng = model.likelihood, np.random.default_rng(seed)
     if not family.has_law(rows.weights):
         raise FitError(
-            f"simulate() needs a whole distribution, and family {family.name} with these weights gives only "
-            "a mean and a variance. Use draws() for the mean, or fit a family that has a distribution."
+            f"simulate() needs the whole distribution of a response, and this fit of family {family.name} "
+            "does not have one. Use draws() for the uncertainty of the fit, or fit a family that does."
         )
     for group in map(model.design.group_of, model.design.random):
         if (rows.values[group.text] < 0).any():

@@ -11,6 +11,7 @@ from gss_py.errors import FitError
 from gss_py.inference.effects.axes import Axis
 from gss_py.posterior.model import Model
 from gss_py.report.outline import Drawing
+from gss_py.report.prose import capital, plain
 from gss_py.report.scales import event_name, response_name
 from gss_py.report.wording import Wording
 
@@ -23,6 +24,8 @@ def _quantity(model: Model, on_response: bool, part: int = 0) -> str:
     family = model.likelihood
     if on_response or not family.link.scale:
         return Wording(model).fitted
+    if family.has_mean:
+        return plain(capital(Wording(model).predictor.removeprefix("the ")))
     return f"{event_name(model, part)}, on the {family.link.scale} scale"
 
 

@@ -213,3 +213,32 @@ def test_random_effects_of_one_subject_and_of_new_ones(bar):
     mean, new = (half.interval(held, unseen="population", kind=kind) for kind in ("mean", "observation"))
     expected = -stats.norm.logpdf(held.y, mean.fit, np.sqrt(new.se**2 - mean.se**2)).mean()
     assert_allclose(fit.cross_validate("fold").log_loss[0], expected, rtol=1e-5)
+
+
+def test_a_cox_model_has_hazard_ratios_and_a_held_out_concordance():
+    rng, data = np.random.default_rng(3), table()
+    data = data.assign(time=rng.exponential(1 / data.x**0.8).round(2) + 0.01, seen=rng.random(400) < 0.7)
+    peer = sm.PHReg(data.time, data[["x", "d"]], data.seen, ties="efron").fit()
+    ratio = gss.ssanova("Surv(time, seen) ~ x + d", data, family="cox").contrast("x", 1, 2, ratio=True)
+    assert_allclose(np.log(ratio[["lower", "upper"]])[:1], peer.conf_int()[:1], rtol=1e-4)
+    formula, held = "Surv(time, seen) ~ s(x) + d", data[data.fold == 0]
+    fit, half = (gss.ssanova(formula, rows, family="cox") for rows in (data, data[data.fold == 1]))
+    risk, time, seen = (column.to_numpy() for column in (half.predict(held), held.time, held.seen))
+    expected = concordance(-risk, time, np.ones(200), seen)
+    assert_allclose(fit.cross_validate("fold").concordance[0], expected, rtol=1e-4)
+    assert_allclose(fit.explain().sum(axis=1), fit.predict(scale="link"), atol=1e-9)
+    assert fit.explain().plot(row=0).axes[0].get_xlabel() == "Log of the hazard of seen"
+
+
+def test_a_quantile_is_scored_by_its_own_loss():
+    data = table()
+    fit, half = (
+        gss.ssanova("y ~ s(x) + d", rows, family="quantile", quantile=0.8)
+        for rows in (data, data[data.fold == 1])
+    )
+    misfit = (data.y - half.predict(data))[data.fold == 0]
+    expected = np.maximum(0.8 * misfit, -0.2 * misfit).mean(), (misfit < 0).mean()
+    assert_allclose(fit.cross_validate("fold").loc[0, ["check_loss", "below"]], expected, rtol=1e-6)
+    assert_allclose(fit.effect("x", 2).estimate, fit.predict(data.assign(x=2)).mean())
+    with pytest.raises(gss.FitError, match="whole distribution"):
+        fit.simulate()
