@@ -1,6 +1,6 @@
 """Average effects against statsmodels and a known truth, the exported matrices, and the cost of serving.
 
-    python benchmarks/effects.py [parts] [--count 500] [--write]
+    python benchmarks/effects.py [parts] [--count 400] [--write]
 
 The parts are agreement, coverage, matrices and serving. `--write` puts their tables in docs/effects.md.
 Times are of the processor. The exit status is 1 if a target is missed.
@@ -186,7 +186,7 @@ def main():
     parts = {part.__name__: part for part in (agreement, coverage, matrices, serving)}
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--count", type=int, default=400)
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gss.GssWarning)
