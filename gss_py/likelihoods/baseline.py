@@ -53,6 +53,11 @@ class WithBaseline(Likelihood):
     # Whether η is measured from its mean over the data, and not from a level that has to be estimated.
     is_relative: ClassVar[bool]
 
+    @property
+    def pieces(self) -> int:
+        """How many groups of rows have a baseline of their own."""
+        return 1
+
     @abstractmethod
     def profiled(self, rows: Rows, eta: np.ndarray) -> Self:
         """With the best baseline at η. The rows must be all those of a fit."""

@@ -64,6 +64,10 @@ class Cox(WithBaseline, QuasiPoisson):
     def deviance_kind(self) -> tuple[object, ...]:
         return (self.name,)
 
+    @property
+    def pieces(self) -> int:
+        return self.arrays["ends"].shape[1]
+
     def prepared(self, rows: Rows, name: str) -> Self:
         if not (failed := rows.y > 0).any():
             raise DataError(f"{name} has no events in the rows used. Check how the events are coded.")

@@ -7,6 +7,7 @@ baseline can take up. One more row says that: the mean of X, with the precision 
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -15,27 +16,35 @@ from scipy.sparse import csc_array
 
 from gss_py.budget import Budget
 from gss_py.columns.base import Columns, part_of
+from gss_py.columns.local import Moments, Stretch
 from gss_py.columns.points import PointValues
+from gss_py.columns.sampling import stretches
 from gss_py.data import Rows
 from gss_py.engine.problem import Problem, triangle
 from gss_py.engine.scatter import root_of
 from gss_py.engine.solution import Solution
 from gss_py.fitting.passes.base import RowPass, Trial
 from gss_py.fitting.passes.direct import InMemory
+from gss_py.fitting.passes.strata import Strata
 from gss_py.fitting.working import Point, Start, WorkingProblem
-from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.likelihoods.baseline import Blocks, Coupling, WithBaseline
 from gss_py.posterior.model import Deviances, Model
+from gss_py.spaces.basis import EigenProducts
 
 # H is a difference, so this share of each column's sum of squares is its rounding.
 _ROUNDING = 1e-12
 # Where η is measured from its mean, that mean is held this many times more firmly than the data would.
 _FIRMNESS = 1e6
 _LEAST_RESIDUAL = 0.5
+# Nothing measures a sketch's error here, so it is larger than for other families. It needs so many rows for
+# each stratum.
+_SKETCH_ENLARGEMENT, _ROWS_IN_STRATUM = 3, 200
 
 
 class Profiled(InMemory):
     _is_testing = False
+    _sketch: Rows | None = None
 
     def use_for_tests(self) -> None:
         self._is_testing = True
@@ -48,15 +57,66 @@ class Profiled(InMemory):
         expansion = likelihood.expand(rows, eta)
         if np.isinf(expansion.deviance) or (trial and not trial.accepts(expansion.deviance)):
             return None
+        first = start.point is None
+        if start.point is None or (sketch := self._sketch_for(columns, start.point, likelihood)) is None:
+            root, score = self._factorised(columns, likelihood, rows, expansion, self._blocks, first)
+        else:
+            at = start.point.columns.times(start.point.coefficients, sketch)
+            own, blocks = likelihood.profiled(sketch, at), partial(_blocks_at, sketch)
+            root = self._factorised(columns, own, sketch, own.expand(sketch, at), blocks, first)[0]
+            score = _transposed(columns, rows, expansion.scores[:, 0])
+        pull = solve_triangular(root[:-1, :-1], score, trans="T", check_finite=False)
+        # Pearson's χ² of the working rows has no mean here, so what no column fits is given its due.
+        root[:, -1] = np.append(root[:-1, -1] + pull, np.sqrt(max(self.n - pull @ pull, 0.01 * self.n)))
+        problem = Problem(root, columns.null_size, columns.ranks, self.n)
+        return self._working(
+            columns, replace(start, likelihood=likelihood), (problem, True), expansion.deviance
+        )
+
+    def _sketch_for(self, columns: Columns, point: Point, likelihood: WithBaseline) -> Rows | None:
+        """Weighted rows with nearly the information of all, if that saves much. The score stays exact."""
+        budget, width = self.budget, columns.width
+        size = _SKETCH_ENLARGEMENT * max(budget.sketch_rows_per_column * width, budget.sketch_rows)
+        if not isinstance(columns, PointValues) or not isinstance(columns.basis, EigenProducts):
+            return None
+        # A sample would leave the rows of small strata alone in their risk sets.
+        if (
+            not any(columns.ranks)
+            or budget.sketch_ratio * size > self.n
+            or likelihood.pieces * _ROWS_IN_STRATUM > size
+        ):
+            return None
+        if self._sketch is None or size > 1.5 * len(self._sketch):
+
+            def weigh(rows: Rows) -> np.ndarray:
+                # The score's square draws rare events, whose own weights are small.
+                expansion = likelihood.expand(rows, point.columns.times(point.coefficients, rows))
+                return np.asarray(expansion.sizes) + expansion.scores[:, 0] ** 2 / rows.all_weights
+
+            strata = Strata.of(columns.design, columns.basis, self.sample, self.n, size, True)
+            drawn = strata.draw(self.source, weigh)
+            self._sketch = replace(drawn.rows, weights=drawn.rows.all_weights * drawn.stands_for)
+        return self._sketch
+
+    def _factorised(
+        self,
+        columns: Columns,
+        likelihood: WithBaseline,
+        rows: Rows,
+        expansion: Expansion,
+        blocks_of: Callable[[Columns], Blocks],
+        first: bool,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """R for [X η] on these rows, and g. On other columns, η need not be a combination of these."""
+        eta, scores = expansion.eta, expansion.scores[:, 0]
         coupling = likelihood.coupling(rows, eta, self.budget.baseline_cells // columns.width)
         weights = coupling.weights[: len(rows)] + likelihood.barrier(rows, eta)[1]
         mass = rows.all_weights / rows.total_weight if likelihood.is_relative else weights / weights.sum()
-        # The last column is the present η, which on other columns need not be a combination of these.
         present, size = (eta - columns.known(rows))[:, 0], columns.width + 1
         gram, products = np.zeros((size, size)), np.zeros((2, size))
 
         def blocks() -> Blocks:
-            for part, block in self._blocks(columns):
+            for part, block in blocks_of(columns):
                 block[:, -1] = present[part]
                 yield part, block
 
@@ -64,7 +124,7 @@ class Profiled(InMemory):
             for part, block in blocks():
                 whitened = block * np.sqrt(weights[part])[:, None]
                 gram[:] += whitened.T @ whitened
-                products[:] += np.array([expansion.scores[part, 0], mass[part]]) @ block
+                products[:] += np.array([scores[part], mass[part]]) @ block
                 yield part, block
 
         sums = gathered(coupling, summed(), size)
@@ -72,14 +132,9 @@ class Profiled(InMemory):
         if self._is_testing:
             information = coupling.steadied(information, sums, blocks())
         firmness = weights.sum() * (_FIRMNESS if likelihood.is_relative else 1.0)
-        root = self._root(columns, information, gram.diagonal(), products[1], firmness, start.point is None)
-        pull = solve_triangular(root[:-1, :-1], products[0, :-1], trans="T", check_finite=False)
-        # Pearson's χ² of the working rows has no mean here, so what no column fits is given its due.
-        root[:, -1] = np.append(root[:-1, -1] + pull, np.sqrt(max(self.n - pull @ pull, 0.01 * self.n)))
-        problem = Problem(root, columns.null_size, columns.ranks, self.n)
-        return self._working(
-            columns, replace(start, likelihood=likelihood), (problem, True), expansion.deviance
-        )
+        return self._root(columns, information, gram.diagonal(), products[1], firmness, first), products[
+            0, :-1
+        ]
 
     def _root(
         self,
@@ -146,6 +201,20 @@ class Profiled(InMemory):
         )
 
 
+def _blocks_at(rows: Rows, columns: Columns, spare: int = 1) -> Blocks:
+    return ((part, columns.block(part_of(rows, part), spare)) for part in columns.chunks(rows))
+
+
+def _transposed(columns: Columns, rows: Rows, scores: np.ndarray) -> np.ndarray:
+    """X′s, at a cost for each row that does not depend on the ranks."""
+    assert isinstance(columns, PointValues)
+    moments, tables = Moments(columns.tables), columns.tables
+    for part in stretches(len(rows)):
+        some = rows.take(part)
+        moments.add([Stretch.of(tables, scores[part], some, tables.places(some))])
+    return moments.products()
+
+
 def gathered(coupling: Coupling, blocks: Blocks, width: int) -> np.ndarray:
     """The coupling's sums, (k, width). Each block touches only those that its rows have a part in."""
     gather = coupling.gather
@@ -164,8 +233,7 @@ def coupled(
     columns, eta = point.columns, point.columns.times(point.coefficients, rows)
     likelihood = likelihood.profiled(rows, eta)
     coupling = likelihood.coupling(rows, eta, budget.baseline_cells // columns.width)
-    blocks = ((part, columns.block(part_of(rows, part))) for part in columns.chunks(rows))
-    return likelihood, coupling, lambda: gathered(coupling, blocks, columns.width)
+    return likelihood, coupling, lambda: gathered(coupling, _blocks_at(rows, columns, 0), columns.width)
 
 
 def copies_in(rows: Rows) -> np.ndarray:
@@ -200,9 +268,11 @@ def with_final_baseline(model: Model, rows: Rows) -> Model:
     likelihood, posterior, design = model.likelihood, model.posterior, model.design
     if not isinstance(likelihood, WithBaseline):
         return model
-    level = model.problem.means[:-1] if likelihood.is_relative else posterior.intercept_row
-    shift = float(level @ posterior.coefficients) + design.response_centre
     point = Point(PointValues(design, model.basis), posterior.coefficients)
+    shift = posterior.intercept[0] + design.response_centre
+    if likelihood.is_relative:
+        terms = point.columns.times(point.coefficients, replace(rows, offset=None))
+        shift = float(np.average(terms[:, 0], weights=rows.weights))
     likelihood, coupling, sums = coupled(likelihood, point, rows, model.budget)
     design = replace(design, response_centre=design.response_centre - shift)
     return replace(
