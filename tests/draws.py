@@ -37,6 +37,14 @@ MAIN_EFFECTS = {
 }
 SHAPES = ["increasing", "decreasing", "convex", "concave", "positive", "unimodal", ("increasing", "concave")]
 FAMILIES = ["binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "quasipoisson"]
+# For a third of the seeds these stand in, so that the other draws stay as they are.
+STAND_INS = {
+    "binomial": "ordinal",
+    "poisson": "cox",
+    "gamma": "tweedie",
+    "inverse_gaussian": "student_t",
+    "quasipoisson": "quantile",
+}
 SOURCES = ["pandas"] * 4 + ["mapping", "polars", "parquet", "folder", "dask"]
 NOISE = 0.4
 # From this seed on, models have enough rows to be sampled, sketched and streamed under lowered thresholds.
@@ -175,6 +183,11 @@ def draw(seed):
         if "sigma" in options:
             # With terms left out, a smaller one would call for thousands of degrees of freedom.
             options["sigma"] = 1.4
+    if seed % 3 == 2 and options.get("family") in STAND_INS and "spread" not in options:
+        options["family"] = STAND_INS[options["family"]]
+        options.pop("sigma", None)
+        options |= {"quantile": 0.7} if options["family"] == "quantile" else {}
+        formula = formula.replace("y ~", "Surv(life, y) ~") if options["family"] == "cox" else formula
     # polars has no ordered factors.
     return Case(
         seed,
@@ -212,8 +225,15 @@ def _data(seed, n, family):
         "poisson": lambda: rng.poisson(mean),
         "gamma": lambda: rng.gamma(6, mean / 6),
         "inverse_gaussian": lambda: rng.wald(mean, 6),
+        "student_t": lambda: 1.7 + eta + NOISE * rng.standard_t(4, n),
+        "tweedie": lambda: rng.gamma(rng.poisson(2 * mean**0.5), mean**0.5 / 2),
+        "quantile": lambda: rng.gamma(6, mean / 6),
+        "ordinal": lambda: np.searchsorted([-1.0, 0.0, 1.5], 1.3 * eta + rng.logistic(size=n)),
+        "cox": lambda: rng.binomial(1, 0.7, n),
     }
     data["y"] = responses.get(family, lambda: rng.poisson(rng.gamma(2, mean / 2)))().astype(float)
+    if family == "cox":
+        data["life"] = np.ceil(20 * rng.exponential(1 / mean))
     if rng.uniform() < 0.3:
         data.loc[rng.choice(n, 3), "a"] = np.nan
     return data

@@ -39,6 +39,8 @@ REFUSED_BY_THE_DATA = [
 ]
 REFUSED_LATER = [
     "under constraints",
+    "which are not observed",
+    "knows one quantile of a new response",
     "whose effects are many or correlated",
     "allows for estimated smoothing, and this fit has none",
 ]
@@ -135,12 +137,21 @@ class Trial:
         assert _finite(fit.components())
         assert _finite(fit.coefficients.drop(columns="p_value"))
         assert_allclose(_whole(fit.fitted), fit.predict(self.rows), rtol=1e-6, atol=1e-7)
+        if fit.family == "cox":
+            # Its residuals are martingale ones, and its leverages take the baseline as known.
+            weights = self.rows.w if "weights" in self.case.options else 1.0
+            assert_allclose((fit.residuals * weights).sum(), 0, atol=1e-6)
+            assert fit.survival(self.rows, [1, 5], level=0.9).pipe(_finite)
+            return
         assert_allclose(_whole(fit.fitted + fit.residuals), self.rows.y, atol=1e-7)
         # Variances keep a sketch's error, as in test_sketch.py.
-        assert_allclose(_whole(fit.leverage).sum(), fit.edf, 0.03 if self.case.is_large else 1e-3, 1e-3)
+        # An ordinal fit's take the cut points as known.
+        slack = 0.15 if fit.family == "ordinal" else 0.03 if self.case.is_large else 1e-3
+        assert_allclose(_whole(fit.leverage).sum(), fit.edf, slack, 1e-3)
         squares = _whole(fit.residuals_of("deviance")) ** 2
         assert_allclose(squares.sum(), fit.deviance, rtol=1e-3, atol=1e-6)
-        assert _finite(_whole(fit.residuals_of("deviance" if "quasi" in fit.family else "quantile")))
+        has_law = fit._model.likelihood.has_law(fit._model.rows.weights)
+        assert _finite(_whole(fit.residuals_of("quantile" if has_law else "deviance")))
 
     def check_terms_add_up(self):
         labels = ["Intercept", *self.fit.terms, *re.findall(r"offset\([^)]*\)", self.case.formula)]
@@ -153,6 +164,12 @@ class Trial:
         weights = some[self.case.options["weights"]] if "weights" in self.case.options else None
         means = [np.average(fit.predict(some.assign(a=end)), weights=weights) for end in ends]
         effect, change = fit.effect("a", ends, data=some), fit.contrast("a", *ends, data=some)
+        if fit.family == "ordinal":
+            # Its effects are on each class's chance, which add up to the mean class.
+            effect = (
+                effect.assign(estimate=effect.estimate * effect["class"]).groupby("a", as_index=False).sum()
+            )
+            change = change.assign(estimate=change.estimate @ change["class"])
         assert_allclose(effect.estimate, means, rtol=1e-6, atol=1e-6)
         assert_allclose(change.estimate, means[1] - means[0], rtol=1e-6, atol=1e-6)
         assert _finite(effect)

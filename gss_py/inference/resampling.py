@@ -128,7 +128,8 @@ def residual_refits(model: Model, draws: int, seed: int, task: str) -> Iterator[
     refuse_eliminated(model, "Resampling the residuals", f"Use {option('kind', 'bootstrap')}")
     fit, problem = model.posterior.solution, model.problem.with_spare_row()
     # The residuals of several predictors cannot stand in for each other.
-    alike = model.options.vcov == "model" and model.design.predictors == 1
+    # Beside a baseline, a residual's law depends too much on its row to be moved to another.
+    alike = model.options.vcov == "model" and model.design.predictors == 1 and model.likelihood.has_intercept
     if alike and model.n > model.budget.flipped_rows:
         sigma = (fit.rss / max(fit.residual_df, 1.0)) ** 0.5
         drawn = responses(problem.fitted(fit.coefficients), sigma, problem.n, draws, seed, task)

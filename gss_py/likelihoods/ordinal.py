@@ -92,7 +92,7 @@ class ProportionalOdds(WithBaseline):
     words = Words(
         "ordinal (proportional odds)",
         "that of the classes' chances",
-        mean="the probability",
+        mean="the chance of a higher class",
         event="a higher {}",
         fitted="Expected class of {1}",
         observed="Observed mean class of {}",
