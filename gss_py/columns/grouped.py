@@ -77,16 +77,18 @@ def _with_basis(item: RandomTerm, layout: Layout, rows: Rows, n: int, fixed: np.
         ).T
         sizes = np.prod([own[pick] for own, pick in zip(moments, choices, strict=True)], axis=0)
         picks.append(choices[:, np.argsort(-np.atleast_1d(sizes), kind="stable")[:most]])
-    mixing = item.mixing
-    if item.correlated:
-        values = item.joint_functions(design.locations(rows))
-        root = triangle(values)
-        if len(root) < root.shape[1] or (root.diagonal() <= 1e-10 * np.linalg.norm(root, axis=0)).any():
-            raise FitError(f"The effects of {design.components[item.term].label} are collinear. Remove one.")
-        mixing = np.linalg.inv(root) * len(values) ** 0.5
+    mixing = orthonormal_mixing(design, item, rows) if item.correlated else item.mixing
     held = tuple(fixed[list(item.subspaces)].tolist())
     basis = EigenProducts(item.effects, eigenbases, tuple(picks))
     return replace(item, subspaces=(), basis=basis, mixing=mixing, held=held)
+
+
+def orthonormal_mixing(design: Design, item: RandomTerm, rows: Rows) -> np.ndarray:
+    """The matrix that makes a term's correlated functions orthonormal over the rows, (s, s)."""
+    root = triangle(item.joint_functions(design.locations(rows)))
+    if len(root) < root.shape[1] or (root.diagonal() <= 1e-10 * np.linalg.norm(root, axis=0)).any():
+        raise FitError(f"The effects of {design.components[item.term].label} are collinear. Remove one.")
+    return np.linalg.inv(root) * len(rows) ** 0.5
 
 
 @dataclass(frozen=True, eq=False)

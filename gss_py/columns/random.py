@@ -9,7 +9,7 @@ import numpy as np
 
 from gss_py.columns.margins import Built
 from gss_py.formula import Term
-from gss_py.spaces.basis import EigenProducts
+from gss_py.spaces.basis import Basis, EigenProducts
 from gss_py.spaces.interval import Interval, Polynomials
 from gss_py.spaces.nominal import Levels
 from gss_py.spaces.products import Derivative, Locations, Subspace, moving_margins
@@ -23,8 +23,9 @@ class RandomTerm:
     one for each unpenalised function or one for a curve; a label, as a subspace has; and a size, which is a
     curve's root mean square for θ = 1, or 1. The first so many as are `correlated` share a covariance matrix.
 
-    Few independent effects are ordinary `subspaces`. Others are eliminated, and have a `basis` instead. Its
-    correlated functions are made orthonormal by `mixing`, and `held` is θ where the user gave it.
+    The effects are ordinary `subspaces`, or else they are eliminated. They then have a `basis` instead, and
+    `held` is θ where the user gave it. Correlated functions are fitted as their products with `mixing`, which
+    are orthonormal. As subspaces, the `effects` are those products already.
     """
 
     term: int
@@ -74,11 +75,17 @@ class RandomTerm:
         """K, (n, s, s), such that coefficients with the covariance Σ give each row the variance tr ΣK."""
         if not self.is_joint(batch):
             return at.variance(self.effects[batch[0]], {}, {}, {})[:, None, None]
-        values = self.joint_functions(at) @ self.mixing
+        values = self.joint_functions(at) if self.subspaces else self.joint_functions(at) @ self.mixing
         return values[:, :, None] * values[:, None, :]
 
+    def joint_columns(self, blocks: Sequence[slice], basis: Basis) -> np.ndarray:
+        """Where each level's correlated effects stand among the subspaces' `blocks`, (levels, s)."""
+        assert isinstance(basis, EigenProducts)
+        own = self.subspaces[: self.correlated]
+        return np.column_stack([blocks[b].start + np.argsort(basis.picks[b][-1]) for b in own])
+
     def joint_functions(self, at: Locations) -> np.ndarray:
-        """The correlated ones as they were written, (n, s)."""
+        """Those of the correlated `effects`, (n, s)."""
         members = ([part.margin for part in effect] for effect in self.effects[: self.correlated])
         return np.hstack([at.null_product(own, {}) if own else np.ones((at.size, 1)) for own in members])
 

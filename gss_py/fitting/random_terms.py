@@ -21,9 +21,11 @@ from gss_py.columns.random import RandomTerm
 from gss_py.data import Rows
 from gss_py.data.factors import MOST_LEVELS
 from gss_py.errors import FitError, keyword, listing, option
+from gss_py.fitting.holding import fixed_theta
 from gss_py.fitting.passes.base import RowPass
 from gss_py.fitting.passes.grouped import GroupedWorking
 from gss_py.fitting.pirls import Estimate
+from gss_py.fitting.principal_axes import on_axes
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.grouped import GroupedPosterior
@@ -33,57 +35,70 @@ from gss_py.spaces.products import Part
 
 # About so many functions of each level's curve are enough for a dense fit.
 _CURVE_COLUMNS = 8
-_MOST_OF_A_LEVEL = 200
+_MOST_COLUMNS, _MOST_OF_A_LEVEL = MOST_COLUMNS // 2, 200
+# The features that the fixed terms are taken to have, before their basis is known.
+_FIRST_FEATURES = 20
 
 
 def settled(
-    layout: Layout, rows: Rows, n: int, fixed: np.ndarray, options: Options, budget: Budget, obstacle: str
+    layout: Layout, rows: Rows, n: int, options: Options, budget: Budget, obstacle: str
 ) -> tuple[Layout, np.ndarray]:
-    """The layout and the `fixed` θ, with the random effects eliminated if that is needed or cheaper.
+    """The layout with its random effects eliminated if that is better, and θ where the user holds it.
 
-    An `obstacle` names anything that rules that out, beyond what the options say.
+    An `obstacle` names anything that rules elimination out, beyond what the options say.
     """
     design = layout.design
-    if not design.random:
-        return layout, fixed
     _refuse_unidentified(design, n, options)
-    count, labels = (
-        sum(_width(design, item) * design.levels_of(item) for item in design.random),
-        _labels(design, design.random),
-    )
+    count = sum(_width(design, item) * design.levels_of(item) for item in design.random)
     correlated = [item for item in design.random if item.correlated]
-    needed, obstacle = bool(correlated) or count > MOST_COLUMNS // 2, obstacle or _obstacle(design, options)
-    if needed and obstacle:
-        cause = (
-            f"the correlated effects of {_labels(design, correlated)}. Write || for independent ones"
-            if correlated
-            else f"the {count:,} effects of {labels}; the limit is {MOST_COLUMNS // 2:,}. Merge levels"
-        )
-        raise FitError(f"{obstacle} is not available with {cause}, or leave it out.")
+    obstacle = obstacle or _obstacle(design, options)
     costly = count > budget.dense_effects or n * count > budget.dense_effect_cells
-    if not needed and (obstacle or design.formula.shapes or not costly):
-        return layout, fixed
-    if isinstance(options.smoothing, dict):
-        for item in (own for own in correlated if not np.isnan(fixed[own.subspaces[0]])):
-            raise FitError(
-                f"{keyword('smoothing')} cannot hold the correlated effects of {_labels(design, [item])}. "
-                "Write || for independent ones, or leave that term out of it."
-            )
-    for item in (own for own in design.random if _width(design, own) > _MOST_OF_A_LEVEL):
+    if not obstacle and (correlated or count > _MOST_COLUMNS or (costly and not design.formula.shapes)):
+        return _eliminated(layout, rows, n, options, budget)
+    if count > _MOST_COLUMNS:
         raise FitError(
-            f"{_labels(design, [item])} has {_width(design, item):,} random effects for each level; the "
-            f"limit is {_MOST_OF_A_LEVEL}. Merge levels, or for one effect of each combination write (1 | "
-            "a:b)."
+            f"{obstacle} is not available with the {count:,} effects of {_labels(design, design.random)}; "
+            f"the limit is {_MOST_COLUMNS:,}. Merge levels, or leave it out."
         )
+    if correlated and (options.solver == "exact" or options.interpolates):
+        exact = (
+            option("smoothing", 0)
+            if options.interpolates
+            else f"{option('solver', 'exact')} beside {obstacle}"
+        )
+        raise FitError(
+            f"{exact} is not available with the correlated effects of {_labels(design, correlated)}. Write "
+            "|| for independent ones, or leave it out."
+        )
+    layout = on_axes(layout, rows) if correlated else layout
+    return layout, fixed_theta(layout.design, rows, options, n)
+
+
+def _eliminated(
+    layout: Layout, rows: Rows, n: int, options: Options, budget: Budget
+) -> tuple[Layout, np.ndarray]:
+    design = layout.design
+    fixed = fixed_theta(design, rows, options, n)
+    for item in design.random:
+        label, width = _labels(design, [item]), _width(design, item)
+        if item.correlated and isinstance(options.smoothing, dict) and not np.isnan(fixed[item.subspaces[0]]):
+            raise FitError(
+                f"{keyword('smoothing')} cannot hold the correlated effects of {label}. Write || for "
+                "independent ones, or leave that term out of it."
+            )
+        if width > _MOST_OF_A_LEVEL:
+            raise FitError(
+                f"{label} has {width:,} random effects for each level; the limit is {_MOST_OF_A_LEVEL}. "
+                "Merge levels, or for one effect of each combination write (1 | a:b)."
+            )
     layout, fixed = eliminating(layout, rows, n, fixed)
     shapes = GroupedColumns(layout.design).shapes
-    if (
-        sum(levels * width * (width + design.null_size + 20) for levels, width in shapes)
-        > budget.effect_cells
-    ):
+    cells = sum(levels * width * (width + design.null_size + _FIRST_FEATURES) for levels, width in shapes)
+    if cells > budget.effect_cells:
         raise FitError(
-            f"{labels} has {sum(map(prod, shapes)):,} effects, too many to hold in memory beside these "
-            "terms. Give a curve fewer functions, as in (s(t, k=5) | g), or drop a random slope."
+            f"{_labels(design, design.random)} has {sum(map(prod, shapes)):,} effects, too many to hold in "
+            "memory beside these terms. Give a curve fewer functions, as in (s(t, k=5) | g), or drop a "
+            "random slope."
         )
     return layout, fixed
 
@@ -115,7 +130,7 @@ def _obstacle(design: Design, options: Options) -> str:
         option("covariance"): options.covariance,
         option("ar1"): options.ar1 is not None and not options.family.is_least_squares,
         option("bounds"): options.bounds is not None,
-        options.cause_of_parts: design.predictors > 1 or not options.family.has_intercept,
+        options.cause_of_parts: bool(design.formula.parts) or not options.family.has_intercept,
     }
     return next((name for name, is_given in given.items() if is_given), "")
 

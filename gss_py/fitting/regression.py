@@ -29,7 +29,7 @@ from gss_py.fitting.constraints.constraining import constrain
 from gss_py.fitting.constraints.constraint import Constraint
 from gss_py.fitting.constraints.demands import shapes_and_bounds
 from gss_py.fitting.curve import is_lone_curve, solve_curve
-from gss_py.fitting.holding import fixed_theta, refuse_unreachable
+from gss_py.fitting.holding import refuse_unreachable
 from gss_py.fitting.kernels import choose_orders, with_ranges
 from gss_py.fitting.outcome import model_of, observed_in, refuse_unscored
 from gss_py.fitting.parts import (
@@ -48,6 +48,7 @@ from gss_py.fitting.passes.profiled import Profiled, with_final_baseline
 from gss_py.fitting.passes.sketched import Sketched
 from gss_py.fitting.passes.stacked import Stacked
 from gss_py.fitting.passes.whitened import Whitened, first_errors
+from gss_py.fitting.principal_axes import turned
 from gss_py.fitting.random_terms import settled
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.safeguards import SeparationGuard
@@ -64,6 +65,8 @@ from gss_py.notes import Note
 from gss_py.options import Options
 from gss_py.posterior.model import Model
 from gss_py.progress import activity
+
+_MOST_TURNS = 12
 
 
 def prepare(formula: Any, data: Any, context: Any, **given: Any) -> tuple[Formula, Training, Options]:
@@ -129,7 +132,7 @@ def fit_model(
     smoother, layout = _set_up(
         formula, training, budget, rows, options, chosen, "constraints=" * bool(constraints)
     )
-    solved = _solve(smoother, layout)
+    solved, layout = _solve_on_axes(smoother, layout)
     # Constraints lower tr A, so their fit may have a GCV score where alpha leaves the free one none.
     may_regain = options.alpha > 1 and solved.estimate.solution.residual_df > 1
     free = model_of(smoother, solved, observed_in(training, smoother), layout.notes, may_regain)
@@ -181,7 +184,7 @@ def _free_fit(
     obstacle: str = "",
 ) -> Model:
     smoother, layout = _set_up(formula, training, budget, rows, options, chosen, obstacle)
-    return model_of(smoother, _solve(smoother, layout), observed_in(training, smoother))
+    return model_of(smoother, _solve_on_axes(smoother, layout)[0], observed_in(training, smoother))
 
 
 def _set_up(
@@ -210,8 +213,7 @@ def _set_up(
     planning = working_rows(likelihood, rows)
     layout = of_each_part(formula, lambda part: lay_out(part, schema, planning, chosen, whole, source, over))
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
-    fixed = fixed_theta(layout.design, rows, options, n)
-    layout, fixed = settled(layout, rows, n, fixed, options, budget, obstacle)
+    layout, fixed = settled(layout, rows, n, options, budget, obstacle)
     design = layout.design
     refuse_too_many_cells(options, n, design.null_size, budget)
     refuse_unreachable(design, options, fixed, n)
@@ -220,6 +222,16 @@ def _set_up(
     smoother = smoother_for(design, rows, likelihood, options, fixed, budget, source)
     smoother.guess = None if guess is None else np.append(guess, np.zeros(len(fixed) - len(guess)))
     return smoother, layout
+
+
+def _solve_on_axes(smoother: Smoother, layout: Layout) -> tuple[Solved, Layout]:
+    """With the layout on the principal axes of any correlated effects that are subspaces."""
+    solved = _solve(smoother, layout)
+    for _ in range(_MOST_TURNS):
+        if (better := turned(layout, solved.estimate, smoother)) is None:
+            return solved, layout
+        solved, layout = _solve(smoother, better), better
+    return replace(solved, estimate=replace(solved.estimate, pirls_converged=False)), layout
 
 
 def _solve(smoother: Smoother, layout: Layout) -> Solved:
@@ -232,6 +244,8 @@ def _solve(smoother: Smoother, layout: Layout) -> Solved:
     refuse_too_many_cells(options, rows.n, design.null_size + planner.least.sum(), rows.budget)
     solved = solve_low_rank(smoother, planner)
     affordable = rows.n <= min(rows.budget.fallback_rows, most_exact_rows(len(design.subspaces), rows.budget))
+    # The exact basis has no feature for each level, by which axes could turn.
+    affordable &= not any(item.correlated for item in design.random)
     if options.solver == "auto" and affordable and solved.capped.any() and solved.shortfall is None:
         return solve_exact(smoother, design)
     return solved

@@ -149,11 +149,14 @@ def _coefficient(model: Model, item: RandomTerm, effect: int, column: int, level
         return posterior.beside(
             part, posterior.grouped.placed({item: np.tile(unit, (size, 1))}, {item: levels}, size)
         )
-    members, which = [own.margin for own in item.effects[effect]], item.subspaces[effect]
-    points = {j: np.zeros((size, len(design.inputs[j]))) for j in members} | {item.grouping: levels[:, None]}
-    at, shape = _OneFunction(design.margins, points, size), [design.margins[j].null_size for j in members]
-    at.picks = dict(zip(members, map(int, np.unravel_index(column, shape or 1, order="F")), strict=False))
-    model.basis.write(which, at, {}, part.matrix[:, design.blocks(model.basis.ranks)[which]])
+    for k, weight in enumerate(item.mixing[effect]) if effect < item.correlated else [(effect, 1.0)]:
+        members, which = [own.margin for own in item.effects[k]], item.subspaces[k]
+        points = {j: np.zeros((size, len(design.inputs[j]))) for j in members}
+        at = _OneFunction(design.margins, points | {item.grouping: levels[:, None]}, size)
+        shape = [design.margins[j].null_size for j in members]
+        at.picks = dict(zip(members, map(int, np.unravel_index(column, shape or 1, order="F")), strict=False))
+        model.basis.write(which, at, {}, own := part.matrix[:, design.blocks(model.basis.ranks)[which]])
+        own *= weight
     return part
 
 

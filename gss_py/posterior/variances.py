@@ -86,14 +86,27 @@ class Variances:
                 for owner, own, root, weight, free in parts
             ]
             return sorted(found, key=lambda own: own.item.term)
-        problem, count = posterior.solution.problem, 0
-        for item in posterior.design.random:
-            for k, b in enumerate(item.subspaces):
-                positions = np.arange(count, count := count + problem.ranks[b])[:, None]
-                weight = max(problem.raw_traces[b] / problem.ranks[b], 1e-200)
-                scale = np.sqrt([[max(posterior.solution.theta[b], LEAST_RATIO / weight)]])
-                found.append(Covariance(item, [k], positions, scale, weight, np.isnan(self.fixed[b])))
+        problem, design = posterior.solution.problem, posterior.design
+        for item in design.random:
+            for batch in item.batches:
+                own = [item.subspaces[k] for k in batch]
+                columns = problem.columns([], own)[:, None]
+                if item.is_joint(batch):
+                    columns = item.joint_columns(design.blocks(problem.ranks), posterior.basis)
+                weight = max(problem.raw_traces[own].sum() / columns.size, 1e-200)
+                scale = np.diag(np.maximum(posterior.solution.theta[own], LEAST_RATIO / weight)) ** 0.5
+                positions, is_free = (
+                    self._columns.searchsorted(columns),
+                    bool(np.isnan(self.fixed[own]).all()),
+                )
+                found.append(Covariance(item, batch, positions, scale, weight, is_free))
         return found
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """Those of the effects that are subspaces."""
+        subspaces = (b for item in self.posterior.design.random for b in item.subspaces)
+        return self.posterior.solution.problem.columns([], subspaces)
 
     @cached_property
     def effects(self) -> EffectsPosterior:
@@ -101,9 +114,9 @@ class Variances:
         problem, theta = posterior.solution.problem, posterior.solution.theta.copy()
         if isinstance(posterior, GroupedPosterior):
             return EffectsPosterior.of(posterior.elimination, solve(problem, theta))
-        subspaces = [own.item.subspaces[own.batch[0]] for own in self.covariances]
-        theta[subspaces] = [own.scale.item() ** 2 for own in self.covariances]
-        solution, columns = solve(problem, theta), problem.columns([], subspaces)
+        for own in self.covariances:
+            theta[[own.item.subspaces[k] for k in own.batch]] = own.scale.diagonal() ** 2
+        solution, columns = solve(problem, theta), self._columns
         slopes = np.zeros((len(columns), problem.width))
         slopes[np.arange(len(columns)), columns] = 1 / solution.scale[columns - problem.null_size]
         return EffectsPosterior(solution, solution.scaled[columns - problem.null_size], slopes)

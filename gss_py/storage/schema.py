@@ -43,6 +43,7 @@ from gss_py.posterior.model import Deviances, Model, Observed, Search, Shortfall
 from gss_py.posterior.sandwich import SandwichPosterior
 from gss_py.posterior.state_space import StateSpacePosterior
 from gss_py.spaces.basis import Basis, EigenProducts, KernelSections
+from gss_py.spaces.blend import Blend
 from gss_py.spaces.capped import Capped, Leading
 from gss_py.spaces.interval import Interval, Polynomials, SplineBasis
 from gss_py.spaces.lspline import LSpline
@@ -304,6 +305,7 @@ SCHEMA: dict[str, Kind] = {
     "part": Kind(Part, margin=int, penalised=bool),
     "measure": Kind(Measure, sites=ndarray, mass=ndarray),
     "frame": Kind(Frame, lower=ndarray, upper=ndarray, centre=ndarray, scale=ndarray, unit=float),
+    "margin/blend": Kind(Blend, margins=[Margin], products=[[int]], weights=ndarray),
     "margin/capped": Kind(Capped, whole=PenalisedMargin, basis=Leading),
     "margin/coding": Kind(Coding, table=ndarray, anchors=_ANCHORS),
     "margin/even-periodic": Kind(m=int),

@@ -205,8 +205,7 @@ def test_many_levels_in_blocks_and_in_any_order(family, monkeypatch):
 @pytest.mark.parametrize(
     ("terms", "options", "message"),
     [
-        ("(t | id)", {"method": "loocv"}, r"not available with the correlated effects .* Write \|\|"),
-        ("(t | id)", {"clusters": "id"}, "clusters= is not available"),
+        ("(t | id)", {"method": "loocv", "solver": "exact"}, r"with the correlated effects .* Write \|\|"),
         ("(t | id)", {"smoothing": {"(t | id)": 1.0}}, "cannot hold the correlated"),
         ("(1 | id) + (t | id)", {}, "both have the effect Intercept"),
         ("C(id) + (t | id)", {}, "can already fit"),
@@ -242,3 +241,38 @@ def test_gaps_average_the_eliminated_effects_too():
     fast, plain = (fit_within(own, formula, DATA, missing="keep") for own in (ELIMINATING, DENSE))
     assert_close(fast.interval(new), plain.interval(new), 1e-3)
     assert fast.interval(new).notna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("terms", "family"),
+    [
+        ("s(t) + x + (t | id)", "gaussian"),
+        ("t + x + (t + x | id) + (1 | rater)", "gaussian"),
+        ("s(t) + (t + s(t, k=5) | id) + (I(x > 0) | rater)", "gaussian"),
+        ("s(t) + x + (t | id)", "poisson"),
+    ],
+)
+def test_correlated_effects_on_their_principal_axes(terms, family, tmp_path):
+    """A constraint that does not bind keeps the effects as subspaces."""
+    data = DATA.assign(y=responses(family))
+    fast = gss.ssanova(f"y ~ {terms}", data, family=family)
+    gss.ssanova(f"y ~ {terms}", data, family=family, constraints=gss.Constraint(NEW, upper=1e4)).save(
+        tmp_path / "m"
+    )
+    plain = gss.load(tmp_path / "m")
+    assert plain.converged and not plain._model.design.eliminated
+    stranger = {"data": NEW.assign(id=-1), "unseen": "population", "kind": "observation"}
+    for asked in ({"data": NEW}, {"data": NEW, "derivative": {"t": 1}}, stranger):
+        first, second = (fit.interval(**asked) for fit in (fast, plain))
+        assert np.abs((first - second).div(second.se, axis=0)).to_numpy().max() < 0.03
+    for table in (gss.Fit.variance_components, lambda fit: fit.random_effects("id")):
+        pd.testing.assert_frame_equal(table(fast), table(plain), rtol=0.02, atol=0.02)
+
+
+@pytest.mark.parametrize(("family", "other"), [("ordinal", "binomial"), ("multinomial", "binomial")])
+def test_correlated_effects_under_a_baseline_and_several_predictors(family, other):
+    """With two classes these are logistic regressions, whose effects are eliminated."""
+    data = subjects(30, 14)
+    data = data.assign(y=1 * (np.random.default_rng(0).logistic(data.eta - data.eta.mean()) > 0))
+    first, second = (gss.ssanova("y ~ t + x + (t | id)", data, family=own) for own in (family, other))
+    assert_close(first.variance_components().estimate, second.variance_components().estimate, 0.03)
