@@ -108,6 +108,8 @@ class Likelihood(ABC):
     # Whether a fit cannot go block by block, and whether the intercept is a coefficient of its own.
     needs_all_rows: ClassVar[bool] = False
     has_intercept: ClassVar[bool] = True
+    # Whether its mean is that of the response, so that the two can be set side by side.
+    predicts_response: ClassVar[bool] = True
     # Whether the response has a mean, which a class has not, and whether a second predictor is log σ.
     has_mean: ClassVar[bool] = True
     spread_is_sigma: ClassVar[bool] = False
@@ -130,6 +132,12 @@ class Likelihood(ABC):
     def holding(self, shape: float) -> Self:
         """With a shape that the user gave."""
         return replace(self, shape=shape, estimated=False)
+
+    def at_level(self, level: float) -> Self:
+        raise FitError(
+            f"{option('quantile', level, 'g')} has no part in family {self.name}. Use "
+            f"{option('family', 'quantile')}, or leave it out and ask the fit for its quantiles."
+        )
 
     # What a family must supply.
 
@@ -173,6 +181,10 @@ class Likelihood(ABC):
     def given(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
         """The same laws by one predictor: a family for these rows alone, the rows, and its η, (n,)."""
         return self, rows, eta[:, 0]
+
+    def as_observed(self, rows: Rows, eta: np.ndarray) -> tuple["Likelihood", Rows, np.ndarray]:
+        """As `given`, for residuals: with what only the rows fitted have, such as their time at risk."""
+        return self.given(rows, eta)
 
     # The mean.
 
@@ -341,6 +353,11 @@ class Likelihood(ABC):
             )
         return self._draw(rng, self.mean(eta[:, 0]), rows.all_weights, scale)
 
+    @property
+    def centiles(self) -> tuple[float, ...]:
+        """The levels of the quantiles that a report draws."""
+        return (0.05, 0.25, 0.5, 0.75, 0.95) if self.has_law(None) else ()
+
     def refuse_quantiles(self, levels: np.ndarray) -> None:
         if not self.has_law(None):
             raise FitError(
@@ -407,6 +424,10 @@ class Likelihood(ABC):
         if len(self.edges) == 2 and np.isin(every.y, self.edges).all():
             scores["auc"] = concordance(mean, rows.y, weights)
         return scores
+
+    def risk(self, rows: Rows, eta: np.ndarray, edf: float) -> float:
+        """The loss to be expected on new rows, for a family that neither AIC nor GCV can compare."""
+        return np.nan
 
     # Checks, and words for reports.
 

@@ -4,7 +4,7 @@ Each predictor has its own columns Xₖ, so the cross-products are the blocks X�
 vanish cost nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -82,6 +82,11 @@ class Stacked(RowPass):
 
     def tolerance(self, working: WorkingProblem, precision: float) -> float:
         return max(super().tolerance(working, precision), _LEAST_STEP)
+
+    def laplace_correction(self, working: WorkingProblem, fit: Callable[[], Solution]) -> np.ndarray | None:
+        """Without it the variances of random effects are too small. The light prior is no barrier to it."""
+        likelihood = replace(working.likelihood, floor=0.0) if self.design.random else working.likelihood
+        return super().laplace_correction(replace(working, likelihood=likelihood), fit)
 
     def refuge(self, working: WorkingProblem) -> tuple[Point, float]:
         """The present fit, as nearly as these columns and its θ can hold it."""

@@ -245,7 +245,11 @@ def _joined(parts: list[Rows]) -> Rows:
     def join(name: str) -> np.ndarray | None:
         return None if getattr(parts[0], name) is None else np.concatenate([getattr(p, name) for p in parts])
 
-    values = {name: np.concatenate([part.values[name] for part in parts]) for name in parts[0].values}
-    return Rows(
-        values, {}, join("response"), join("weights"), join("offset"), pd.RangeIndex(sum(map(len, parts)))
-    )
+    def join_each(name: str) -> dict[str, np.ndarray]:
+        return {
+            key: np.concatenate([getattr(p, name)[key] for p in parts]) for key in getattr(parts[0], name)
+        }
+
+    response, weights, offset = map(join, ("response", "weights", "offset"))
+    index = pd.RangeIndex(sum(map(len, parts)))
+    return Rows(join_each("values"), {}, response, weights, offset, index, structure=join_each("structure"))
