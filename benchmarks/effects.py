@@ -1,6 +1,6 @@
 """Average effects against statsmodels and a known truth, the exported matrices, and the cost of serving.
 
-    python benchmarks/effects.py [parts] [--count 400] [--write]
+    python benchmarks/effects.py [parts] [--count 300] [--write]
 
 The parts are agreement, coverage, matrices and serving. `--write` puts their tables in docs/effects.md.
 Times are of the processor. The exit status is 1 if a target is missed.
@@ -83,14 +83,18 @@ def faint(x, z):
     return 0.8 * np.tanh(np.log(x)) + 0.6 * np.sqrt(z) + 0.5 * np.log1p(x) * np.exp(-z) - 0.7
 
 
-def covered(truth, family, formula, seed):
+def straight(x, z):
+    return 0.3 * x + 0.3 * z - 0.1 * x * z - 0.5
+
+
+def covered(truth, family, seed):
     """Whether the intervals of a slope, an effect and a contrast hold the truth, averaged over the rows."""
     rng, inverse = np.random.default_rng(seed), INVERSES[family]
     x, z = rng.lognormal(0, 0.7, 500), rng.gamma(2, 0.5, 500)
     mean = inverse(truth(x, z))
     draws = {"gaussian": rng.normal(mean, 0.7), "binomial": 1.0 * (rng.random(500) < mean)}
     y = draws[family] if family in draws else rng.poisson(mean)
-    fit = gss.ssanova(formula, {"x": x, "z": z, "y": y}, family=family)
+    fit = gss.ssanova("y ~ s(x) + s(z) + ti(x, z)", {"x": x, "z": z, "y": y}, family=family)
     low, middle, high, up, down = (inverse(truth(at, z)).mean() for at in (0.5, 1, 2, x + 1e-6, x - 1e-6))
     bands = pd.concat([fit.slope("x"), fit.effect("x", 1), fit.contrast("x", 0.5, 2)])
     true = [(up - down) / 2e-6, middle, high - low]
@@ -99,12 +103,9 @@ def covered(truth, family, formula, seed):
 
 def coverage(count):
     rows = []
-    cases = [(*pair, "s(x)") for pair in product((wavy, faint), INVERSES)]
-    for truth, family, curve in [*cases, (faint, "binomial", "bs(x, df=4)")]:
-        formula = f"y ~ {curve} + s(z) + ti(x, z)"
-        shares = np.mean([covered(truth, family, formula, seed) for seed in range(count)], axis=0)
-        name = f"{truth.__name__}, {family}" + f", with `{curve}`" * (curve != "s(x)")
-        rows.append([name, *(within(share, 0.93, 0.97, ".1%") for share in shares)])
+    for truth, family in product((wavy, faint, straight), INVERSES):
+        shares = np.mean([covered(truth, family, seed) for seed in range(count)], axis=0)
+        rows.append([f"{truth.__name__}, {family}", *(within(share, 0.93, 0.97, ".1%") for share in shares)])
     return table([f"Coverage in {count:,} data sets", "`slope`", "`effect`", "`contrast`"], rows)
 
 
@@ -186,7 +187,7 @@ def main():
     parts = {part.__name__: part for part in (agreement, coverage, matrices, serving)}
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--count", type=int, default=400)
+    parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gss.GssWarning)

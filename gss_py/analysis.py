@@ -42,6 +42,8 @@ class Analysis(Estimates):
         The table has columns for `x` and `by`, then `estimate`, `se`, and 95% `lower` and `upper`. Its
         `plot()` draws it. Where the response has several classes, each `class` has rows for its probability.
 
+        The limits allow for bends that the smoothing removed, so they need not be centred on the estimate.
+
         Args:
             at: One value or several. By default a factor's levels, or up to 30 values that the data have.
             by: A column, or a list of them, within whose levels to average. A number with more than 12

@@ -111,7 +111,9 @@ def test_other_families_average_their_own_predictions(response, options):
     data = table()
     fit = gss.ssanova(f"{response} ~ s(x) + z + x:z", data, **options)
     row = {"z": 0.5, "x": [0.4, 2.0]}
-    assert_allclose(fit.effect("x", row["x"], data={"z": 0.5}).iloc[:, 1:], fit.interval(row), rtol=1e-6)
+    assert_allclose(
+        fit.effect("x", row["x"], data={"z": 0.5}).iloc[:, 1:3], fit.interval(row).iloc[:, :2], rtol=1e-6
+    )
     assert_allclose(fit.slope("x").estimate, fit.predict(derivative={"x": 1}).mean())
     assert_allclose(fit.draws(row, 4000).std(axis=1), fit.interval(row).se, rtol=0.06)
     assert 0.92 < fit.cross_validate(2).coverage.mean() < 0.99
@@ -172,7 +174,9 @@ def test_a_model_of_the_spread_reaches_effects_draws_and_scores():
         y=lambda d: np.log(d.x) + np.exp(3 * d.z) * np.random.default_rng(1).normal(size=400) / 9
     )
     fit, even = (gss.ssanova("y ~ s(x)", data, spread=spread) for spread in ("~ z", None))
-    assert_allclose(fit.effect("x", [1, 2]).iloc[:, 1:], fit.interval({"x": [1, 2], "z": 0}), rtol=1e-6)
+    assert_allclose(
+        fit.effect("x", [1, 2]).iloc[:, 1:3], fit.interval({"x": [1, 2], "z": 0}).iloc[:, :2], rtol=1e-6
+    )
     assert_allclose(fit.explain().sum(axis=1), fit.predict(), atol=1e-9)
     new = {"x": 1, "z": [0.1, 0.9]}
     assert_allclose(fit.simulate(new, 2000).std(axis=1), fit.predict(new, part="spread"), rtol=0.06)

@@ -105,10 +105,29 @@ def test_standard_errors_are_those_of_numerical_gradients():
 )
 def test_over_one_row_they_are_its_intervals(formula, options):
     fit, row = gss.ssanova(formula, table(150), **options), {"z": 0.3, "g": "b"}
+    if "shape" not in formula:
+        # Smoothing that is given leaves the limits as they are.
+        fit = gss.ssanova(formula, table(150), smoothing=fit.smoothing, **options)
     at = [0.7, 2.2, 5.0]
     assert_allclose(fit.effect("x", at, data=row)[NUMBERS], fit.interval({**row, "x": at}), rtol=1e-6)
     change = fit.interval({**row, "x": 2.2}, versus={"x": 0.7})
     assert_allclose(fit.contrast("x", 0.7, 2.2, data=row)[NUMBERS[:2]], change[["fit", "se"]], rtol=1e-4)
+
+
+def test_limits_allow_for_a_bend_that_was_smoothed_away():
+    data = table(150)
+    fit = gss.ssanova("y ~ s(x) + s(t) + z", data)
+    assert fit.smoothing["s(t)"] == np.inf
+    # A signal-to-noise ratio of 20, in the units of `smoothing`.
+    smoothing = fit.smoothing.copy()
+    smoothing["s(t)"] = fit._model.problem.traces[1] / (20 * 150)
+    rough, ends = gss.ssanova(fit.formula, data, smoothing=smoothing), {"x": 1, "z": 0, "t": 2.5}
+    found, own = fit.contrast("t", 2, 2.5).iloc[0], fit.interval(ends, versus={"t": 2}).iloc[0]
+    wider = rough.interval(ends, versus={"t": 2}).iloc[0]
+    assert_allclose([found.estimate, found.se], [own.fit, own.se])
+    assert_allclose([found.lower, found.upper], [wider.lower, wider.upper], atol=0.1 * wider.se)
+    assert found.upper - found.lower > 1.3 * (own.upper - own.lower)
+    assert_allclose(fit.slope("z").iloc[0], fit.coefficients.loc["z"])
 
 
 def test_a_shape_bounds_a_change_and_leaves_it_untested():

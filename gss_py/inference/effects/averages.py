@@ -146,6 +146,7 @@ class Averager:
         slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
         self.width, self._cut_slopes = model.posterior.width + extra, np.pad(slopes, ((0, 0), (0, extra)))
         self.moving = self._split(self._wholes[0])[0]
+        self.terms = [term for whole in self._wholes for term in self._split(whole)[0].terms]
 
     def effects(self, values: Sequence[Any]) -> Expanded:
         """A(v) for each value in turn."""

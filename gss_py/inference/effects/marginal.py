@@ -11,6 +11,7 @@ from scipy.special import expit, logit
 from gss_py.columns.queries import Query
 from gss_py.data import Rows
 from gss_py.data.prediction import with_value
+from gss_py.engine.solution import solve
 from gss_py.errors import FitError, listing, warn
 from gss_py.inference.components import estimate_table
 from gss_py.inference.constrained import cut_back, signs
@@ -18,10 +19,13 @@ from gss_py.inference.effects.averages import Averager, Expanded
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.parameters import on_a_basis
 from gss_py.notes import Note
+from gss_py.posterior.base import Posterior
 from gss_py.posterior.model import Model
 
 _LIMITS = ["lower", "upper"]
 _GRID, _TAIL = 30, 0.01
+# Ratios of signal to noise, θτ: one that a subspace may have unnoticed, and one beside which that is nothing.
+_UNSEEN, _CLEAR = 20.0, 1e4
 
 
 def grid(values: np.ndarray) -> np.ndarray:
@@ -59,7 +63,7 @@ def warn_of_extrapolation(model: Model, rows: Rows, x: str, values: Sequence[Any
 def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_response: bool) -> pd.DataFrame:
     """Limits are set on the link scale, as those of one prediction are, so they stay within range."""
     averager, family = Averager(model, cohort, x, on_response), model.likelihood
-    table = _table(model, averager.effects(at)).drop(columns="p_value")
+    table = _table(averager, averager.effects(at)).drop(columns="p_value")
     centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
     if averager.classes and averager.on_response:
         centre = centre.clip(1e-300, 1 - 1e-16)
@@ -109,20 +113,50 @@ def slope_table(
     return _labelled(averager, _changes(averager, averager.slope(), 1.0))
 
 
-def _table(model: Model, found: Expanded) -> pd.DataFrame:
-    posterior, (matrix, loadings) = model.posterior, np.hsplit(found.matrix, [model.posterior.width])
-    variance = posterior.variance(matrix) + posterior.level_variance(
-        csr_array(loadings) if loadings.size else None
-    )
-    variance, least = variance + found.beyond / max(model.sigma**2, 1e-300), model.least_variance(matrix)
-    table = estimate_table(model, [""] * len(variance), found.estimate, variance.clip(0), least, matrix)
-    return table.reset_index(drop=True)
+def _table(averager: Averager, found: Expanded) -> pd.DataFrame:
+    """The limits and the p-value are those of the `_rougher` fit, stretched if need be to the estimate."""
+    model = averager.model
+    matrix, loadings = np.hsplit(found.matrix, [model.posterior.width])
+    others = model.posterior.level_variance(csr_array(loadings) if loadings.size else None)
+    others, least = others + found.beyond / max(model.sigma**2, 1e-300), model.least_variance(matrix)
+
+    def under(posterior: Posterior) -> pd.DataFrame:
+        estimate = found.estimate + matrix @ (posterior.coefficients - model.posterior.coefficients)
+        variance = (posterior.variance(matrix) + others).clip(0)
+        own = np.maximum(least, model.sigma**2 * posterior.least_variance(matrix))
+        return estimate_table(model, [""] * len(matrix), estimate, variance, own, matrix).reset_index(
+            drop=True
+        )
+
+    table = under(model.posterior)
+    if (posterior := _rougher(model, averager.terms)) is None:
+        return table
+    rough = under(posterior)
+    lower, upper = np.minimum(rough["lower"], found.estimate), np.maximum(rough["upper"], found.estimate)
+    return table.assign(lower=lower, upper=upper, p_value=rough["p_value"])
+
+
+def _rougher(model: Model, terms: Sequence[int]) -> Posterior | None:
+    """The fit with a few more degrees of freedom in these terms, if the data chose their smoothing.
+
+    A bend that is too faint to detect is smoothed away, and the line that is left has narrow limits. Averaging
+    over rows removes noise but not that bias, so its limits would miss. A curve that the data show well hardly
+    changes.
+    """
+    problem, free = model.problem, np.zeros(len(model.theta), dtype=bool)
+    free[model.design.parts(k for k in terms if k not in model.design.random_terms)[1]] = True
+    free &= model.tuning.free(problem) & (model.theta * problem.traces < _CLEAR)
+    if not free.any() or model.options.df is not None or model.imposed:
+        return None
+    theta = model.theta.copy()
+    theta[free] += _UNSEEN / problem.traces[free]
+    return model.posterior.moved(solve(problem, theta))
 
 
 def _changes(averager: Averager, found: Expanded, direction: float) -> pd.DataFrame:
     """No change is on the edge of a constraint, so it is not tested. `direction` is that of the column."""
     model, moving = averager.model, averager.moving
-    table = _table(model, found)
+    table = _table(averager, found)
     if {*moving.terms} & {*model.imposed.terms}:
         table["p_value"] = np.nan
         if direction and not averager.classes:
