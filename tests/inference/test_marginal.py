@@ -88,7 +88,15 @@ def test_standard_errors_are_those_of_numerical_gradients():
     found = pd.concat([*found, counts.slope("x")])
     assert_allclose(found.estimate, figures(params), rtol=1e-6)
     assert_allclose(found.se, se, rtol=1e-4)
-    assert_allclose(found.lower.iloc[2] * found.upper.iloc[2], found.estimate.iloc[2] ** 2)
+
+
+def test_a_ratio_has_the_limits_of_its_logarithm():
+    fit = gss.ssanova("count ~ s(x) + d", table(), family="poisson")
+    ratio, coefficient = fit.contrast("d", 0, 1, ratio=True).iloc[0], fit.coefficients.loc["d"]
+    assert_allclose(
+        np.log(ratio[["estimate", "lower", "upper"]]), coefficient[["estimate", "lower", "upper"]]
+    )
+    assert_allclose(ratio.p_value, coefficient.p_value)
 
 
 @pytest.mark.parametrize(

@@ -139,9 +139,9 @@ def _table(averager: Averager, found: Expanded) -> pd.DataFrame:
 def _rougher(model: Model, terms: Sequence[int]) -> Posterior | None:
     """The fit with a few more degrees of freedom in these terms, if the data chose their smoothing.
 
-    A bend that is too faint to detect is smoothed away, and the line that is left has narrow limits. Averaging
-    over rows removes noise but not that bias, so its limits would miss. A curve that the data show well hardly
-    changes.
+    A bend that is too faint to detect is smoothed away, and the line that is left has narrow limits.
+    Averaging over rows removes noise but not that bias, so the limits would miss. A curve that the data show
+    well hardly changes.
     """
     problem, free = model.problem, np.zeros(len(model.theta), dtype=bool)
     free[model.design.parts(k for k in terms if k not in model.design.random_terms)[1]] = True
