@@ -84,6 +84,8 @@ def test_coarse_risk_sets_and_the_exact_solver_give_the_same_fit():
     data["start"] = data.time * (data.index % 3) / 4
     coarse = fit_within(Budget(baseline_cells=0), formula, data, family="cox").interval()
     assert coarse.to_numpy() == pytest.approx(cox(formula, data).interval().to_numpy(), rel=3e-3)
+    # With two smooths the exact solver has more columns than rows.
+    formula = formula.replace("+ z", "+ s(z)")
     exact, usual = (cox(formula, data[:250], solver=name).interval() for name in ("exact", "lowrank"))
     assert usual.to_numpy() == pytest.approx(exact.to_numpy(), rel=1e-2)
 

@@ -8,6 +8,7 @@ baseline can take up. One more row says that: the mean of X, with the precision 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
@@ -42,6 +43,15 @@ _LEAST_RESIDUAL = 0.5
 _SKETCH_ENLARGEMENT, _ROWS_IN_STRATUM = 3, 200
 
 
+class _Information(NamedTuple):
+    """H for columns less their mean, the row for the `level`, the `score` g, and the diagonal of X′WX."""
+
+    information: np.ndarray
+    level: np.ndarray
+    score: np.ndarray
+    squares: np.ndarray
+
+
 class Profiled(InMemory):
     _is_testing = False
     _sketch: Rows | None = None
@@ -57,21 +67,25 @@ class Profiled(InMemory):
         expansion = likelihood.expand(rows, eta)
         if np.isinf(expansion.deviance) or (trial and not trial.accepts(expansion.deviance)):
             return None
-        first = start.point is None
-        if start.point is None or (sketch := self._sketch_for(columns, start.point, likelihood)) is None:
-            root, score = self._factorised(columns, likelihood, rows, expansion, self._blocks, first)
+        if columns.width > self.n:
+            root, pull, squares = self._by_rows(columns, likelihood, expansion)
+        elif start.point is None or (sketch := self._sketch_for(columns, start.point, likelihood)) is None:
+            root, pull, squares = self._by_columns(columns, likelihood, rows, expansion, self._blocks)
         else:
             at = start.point.columns.times(start.point.coefficients, sketch)
-            own, blocks = likelihood.profiled(sketch, at), partial(_blocks_at, sketch)
-            root = self._factorised(columns, own, sketch, own.expand(sketch, at), blocks, first)[0]
-            score = _transposed(columns, rows, expansion.scores[:, 0])
-        pull = solve_triangular(root[:-1, :-1], score, trans="T", check_finite=False)
+            own, score = likelihood.profiled(sketch, at), _transposed(columns, rows, expansion.scores[:, 0])
+            blocks = partial(_blocks_at, sketch)
+            root, pull, squares = self._by_columns(
+                columns, own, sketch, own.expand(sketch, at), blocks, score
+            )
+        root[:, -1] += pull
         # Pearson's χ² of the working rows has no mean here, so what no column fits is given its due.
-        root[:, -1] = np.append(root[:-1, -1] + pull, np.sqrt(max(self.n - pull @ pull, 0.01 * self.n)))
-        problem = Problem(root, columns.null_size, columns.ranks, self.n)
-        return self._working(
-            columns, replace(start, likelihood=likelihood), (problem, True), expansion.deviance
-        )
+        rest = np.sqrt(max(self.n - pull @ pull, 0.01 * self.n)) * np.eye(1, columns.width + 1, columns.width)
+        problem = Problem.from_rows(np.vstack([root, rest]), columns.null_size, columns.ranks, self.n)
+        if start.point is None:
+            _refuse_collinear(columns, problem, squares)
+        reduced = problem, True
+        return self._working(columns, replace(start, likelihood=likelihood), reduced, expansion.deviance)
 
     def _sketch_for(self, columns: Columns, point: Point, likelihood: WithBaseline) -> Rows | None:
         """Weighted rows with nearly the information of all, if that saves much. The score stays exact."""
@@ -98,66 +112,79 @@ class Profiled(InMemory):
             self._sketch = replace(drawn.rows, weights=drawn.rows.all_weights * drawn.stands_for)
         return self._sketch
 
-    def _factorised(
+    def _by_columns(
         self,
         columns: Columns,
         likelihood: WithBaseline,
         rows: Rows,
         expansion: Expansion,
         blocks_of: Callable[[Columns], Blocks],
-        first: bool,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """R for [X η] on these rows, and g. On other columns, η need not be a combination of these."""
-        eta, scores = expansion.eta, expansion.scores[:, 0]
-        coupling = likelihood.coupling(rows, eta, self.budget.baseline_cells // columns.width)
-        weights = coupling.weights[: len(rows)] + likelihood.barrier(rows, eta)[1]
-        mass = rows.all_weights / rows.total_weight if likelihood.is_relative else weights / weights.sum()
-        present, size = (eta - columns.known(rows))[:, 0], columns.width + 1
-        gram, products = np.zeros((size, size)), np.zeros((2, size))
+        score: np.ndarray | None = None,
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """R for [X η], R′⁻¹g, and the diagonal of X′WX. η need not be a combination of these columns."""
+        present = (expansion.eta - columns.known(rows))[:, 0]
 
         def blocks() -> Blocks:
             for part, block in blocks_of(columns):
                 block[:, -1] = present[part]
                 yield part, block
 
+        found = self._summed(likelihood, rows, expansion, blocks, np.eye(1, columns.width + 1)[0])
+        rounding = _ROUNDING * found.squares[1:] + 1e-200
+        rounding[-1] = found.squares[-1] + 1.0
+        upper, failed = dpotrf(found.information[1:, 1:] + np.diag(rounding))
+        if failed:
+            upper = triangle(np.vstack([root_of(found.information[1:, 1:]), np.diag(np.sqrt(rounding))]))
+        root = np.vstack([found.level, np.column_stack([np.zeros(len(upper)), upper])[:-1]])
+        score = found.score[:-1] if score is None else score
+        return root, solve_triangular(root[:, :-1], score, trans="T", check_finite=False), found.squares
+
+    def _by_rows(
+        self, columns: Columns, likelihood: WithBaseline, expansion: Expansion
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same from the information about η itself, (n, n), for more columns than rows."""
+        n, matrix = self.n, np.vstack([block for _, block in self._blocks(columns)])
+        matrix[:, -1] = (expansion.eta - columns.known(self.rows))[:, 0]
+        found = self._summed(likelihood, self.rows, expansion, lambda: [(slice(0, n), np.eye(n))], np.ones(n))
+        values, axes = np.linalg.eigh(found.information)
+        values, axes = values.clip(_ROUNDING * values[-1] + 1e-200), axes.T
+        level = found.score.sum() / found.level.sum()
+        root = np.vstack([found.level, np.sqrt(values)[:, None] * axes]) @ matrix
+        root[1:, 0] = 0.0
+        pull = np.append(level, axes @ (found.score - level * found.level) / np.sqrt(values))
+        return root, pull, found.squares @ matrix**2
+
+    def _summed(
+        self,
+        likelihood: WithBaseline,
+        rows: Rows,
+        expansion: Expansion,
+        blocks: Callable[[], Blocks],
+        constant: np.ndarray,
+    ) -> _Information:
+        """`constant` is the combination of the blocks' columns that is 1 in every row."""
+        eta, size = expansion.eta, len(constant)
+        coupling = likelihood.coupling(rows, eta, self.budget.baseline_cells // size)
+        weights = coupling.weights[: len(rows)] + likelihood.barrier(rows, eta)[1]
+        mass = rows.all_weights / rows.total_weight if likelihood.is_relative else weights / weights.sum()
+        gram, products = np.zeros((size, size)), np.zeros((2, size))
+
         def summed() -> Blocks:
             for part, block in blocks():
                 whitened = block * np.sqrt(weights[part])[:, None]
                 gram[:] += whitened.T @ whitened
-                products[:] += np.array([scores[part], mass[part]]) @ block
+                products[:] += np.array([expansion.scores[part, 0], mass[part]]) @ block
                 yield part, block
 
         sums = gathered(coupling, summed(), size)
-        information = gram - coupling.lost(sums)
+        information, (score, mean) = gram - coupling.lost(sums), products
         if self._is_testing:
             information = coupling.steadied(information, sums, blocks())
+        # Only a barrier against separation makes this centring matter.
+        shared = information @ constant
+        shared = np.outer(shared - (shared @ constant) * mean / 2, mean)
         firmness = weights.sum() * (_FIRMNESS if likelihood.is_relative else 1.0)
-        return self._root(columns, information, gram.diagonal(), products[1], firmness, first), products[
-            0, :-1
-        ]
-
-    def _root(
-        self,
-        columns: Columns,
-        information: np.ndarray,
-        squares: np.ndarray,
-        mean: np.ndarray,
-        firmness: float,
-        first: bool,
-    ) -> np.ndarray:
-        """R for [X η], whose first row is the level's. On the `first` pass T is checked."""
-        centring, squares = np.vstack([-mean[1:], np.eye(len(mean) - 1)]), squares[1:] + 1e-200
-        information = centring.T @ information @ centring + np.diag(_ROUNDING * squares)
-        information[-1, -1] += squares[-1] + 1.0
-        upper, failed = dpotrf(information)
-        if failed:
-            upper = triangle(np.vstack([root_of(information), np.diag(np.sqrt(_ROUNDING * squares))]))
-        root = np.vstack([firmness**0.5 * mean, np.column_stack([np.zeros(len(upper)), upper])])
-        if first:
-            checked, weak = root.copy(), 1 + np.flatnonzero(upper.diagonal() ** 2 < 30 * _ROUNDING * squares)
-            checked[0, 1:], checked[weak, weak] = 0.0, 0.0
-            columns.refuse_collinear(Problem(checked, columns.null_size, columns.ranks, self.n), 0.0)
-        return root
+        return _Information(information - shared - shared.T, firmness**0.5 * mean, score, gram.diagonal())
 
     def _blocks(self, columns: Columns) -> Blocks:
         if self._kept is None or self._kept[0] is not columns:
@@ -199,6 +226,14 @@ class Profiled(InMemory):
             null.expand(rows, null.start(rows)).deviance,
             real.saturated(rows, 1.0),
         )
+
+
+def _refuse_collinear(columns: Columns, problem: Problem, squares: np.ndarray) -> None:
+    """A column of T is determined only by what it has beyond the rounding of H."""
+    root, null = problem.root.copy(), np.arange(1, columns.null_size)
+    weak = null[root[null, null] ** 2 < 30 * _ROUNDING * squares[null] + 1e-190]
+    root[0, 1:], root[weak, weak] = 0.0, 0.0
+    columns.refuse_collinear(replace(problem, root=root), 0.0)
 
 
 def _blocks_at(rows: Rows, columns: Columns, spare: int = 1) -> Blocks:
