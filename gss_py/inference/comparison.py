@@ -116,7 +116,9 @@ def _share_a_loss(model: Model, first: Model) -> bool:
         return False
     both = [own.training_rows("a comparison").structure for own in (model, first)]
     return model.n != first.n or all(
-        np.array_equal(*(np.sort(own[key]) for own in both)) for key in (ENTRY, EXIT) if key in both[0]
+        np.array_equal(np.sort(both[0][key]), np.sort(both[1][key]))
+        for key in (ENTRY, EXIT)
+        if key in both[0]
     )
 
 

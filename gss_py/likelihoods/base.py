@@ -133,6 +133,10 @@ class Likelihood(ABC):
         """With a shape that the user gave."""
         return replace(self, shape=shape, estimated=False)
 
+    def is_whole(self, width: int) -> bool:
+        """Whether it has the `parameters` and `arrays` of a fit with so many coefficients."""
+        return True
+
     def at_level(self, level: float) -> Self:
         raise FitError(
             f"{option('quantile', level, 'g')} has no part in family {self.name}. Use "

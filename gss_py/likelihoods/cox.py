@@ -68,6 +68,13 @@ class Cox(WithBaseline, QuasiPoisson):
     def pieces(self) -> int:
         return self.arrays["ends"].shape[1]
 
+    def is_whole(self, width: int) -> bool:
+        shapes = {name: own.shape for name, own in self.arrays.items()}
+        by_slot = dict.fromkeys(
+            ("times", "strata", "hazard", "spared", "log_hazard"), shapes.get("times", ())[:1]
+        )
+        return shapes == {**by_slot, "ends": (2, *shapes.get("ends", ())[-1:])} and len(self.parameters) == 1
+
     def prepared(self, rows: Rows, name: str) -> Self:
         if not (failed := rows.y > 0).any():
             raise DataError(f"{name} has no events in the rows used. Check how the events are coded.")

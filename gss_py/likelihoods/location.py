@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -30,7 +30,8 @@ def winsorised(values: np.ndarray, tail: float = 0.1) -> np.ndarray:
 class Location(Likelihood):
     """The scores are bounded, so the weights are Fisher's: they do not depend on the residuals."""
 
-    usual_link, responses, bounds, excused = "identity", REAL, (-math.inf, math.inf), ("outliers",)
+    usual_link, responses, bounds = "identity", REAL, (-math.inf, math.inf)
+    excused: ClassVar[tuple[str, ...]] = ("outliers",)
 
     @abstractmethod
     def _derivatives(self, rows: Rows, misfit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

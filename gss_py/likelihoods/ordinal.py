@@ -6,6 +6,7 @@ in η and ζ together, and the last factor holds ζ alone.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -65,8 +66,8 @@ class CutPoints(Coupling):
         self.inverse = np.linalg.inv(np.diag(own) + steps.T * stiffness @ steps)
         self.free = self.inverse - 1 / own.sum()
 
-    @property
-    def gather(self) -> Any:  # type: ignore[override]
+    @cached_property
+    def gather(self) -> Any:
         return self._by_cut(self._bends)
 
     def lost(self, sums: np.ndarray) -> np.ndarray:
@@ -122,6 +123,18 @@ class ProportionalOdds(WithBaseline):
     @property
     def deviance_kind(self) -> tuple[object, ...]:
         return (self.name,)
+
+    def is_whole(self, width: int) -> bool:
+        count, shapes = np.size(self.arrays.get("cuts", ())), {k: own.shape for k, own in self.arrays.items()}
+        wanted = {
+            "values": (count + 1,),
+            "cuts": (count,),
+            "slopes": (count, width),
+            "covariance": (count, count),
+        }
+        return (
+            shapes == wanted and len(self.parameters) == 1 and bool((np.diff(self.arrays["cuts"]) > 0).all())
+        )
 
     def probabilities(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(_log_chances(self.arrays["cuts"], np.arange(len(self.arrays["values"])), eta))

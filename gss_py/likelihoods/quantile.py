@@ -51,6 +51,9 @@ class CheckLoss(Location):
     def at_level(self, level: float) -> Self:
         return replace(self, shape=level)
 
+    def is_whole(self, width: int) -> bool:
+        return len(self.parameters) == 4 and min(self.parameters) > 0 and 0 < self.level < 1
+
     def refuse_rows(self, rows: Rows, name: str) -> None:
         if (needed := _FEWEST_BEYOND / min(self.level, 1 - self.level)) > len(rows):
             raise DataError(

@@ -117,7 +117,7 @@ class RiskSets(Coupling):
         return np.flatnonzero(self.spared)
 
     @cached_property
-    def gather(self) -> Any:  # type: ignore[override]
+    def gather(self) -> Any:
         """The sums of rx that leave the risk set at each slot, and then those of the events of tied slots."""
         place = np.zeros(self.size, dtype=np.intp)
         place[self._tied] = self.size + np.arange(len(self._tied))

@@ -88,6 +88,9 @@ class WithDispersion(Likelihood):
     def _first_guess(self, rows: Rows, mean: np.ndarray) -> tuple[float, float, float]:
         """A rough φ, the least that is allowed, and a `shape` to begin with."""
 
+    def is_whole(self, width: int) -> bool:
+        return len(self.parameters) == (self.scale is not None) and self.phi > 0
+
     @property
     def phi(self) -> float:
         return self.parameters[0] if self.parameters else 1.0
@@ -108,7 +111,7 @@ class WithDispersion(Likelihood):
             return self
         rough, least, first = self._first_guess(rows, self.mean(eta[:, 0]))
 
-        def at(point: np.ndarray) -> Self:
+        def at(point: np.ndarray) -> Any:
             return replace(self, parameters=(float(np.exp(point[0])),), shape=float(1 / point[1]))
 
         def loss(point: np.ndarray) -> float:

@@ -59,12 +59,21 @@ def _check_model(model: Model) -> None:
     _check_design(model.design)
     _check_terms(model)
     _check_scatter(model)
+    _check_likelihood(model)
     _check_random(model)
     if footprint := model.observed.footprint:
         require(footprint.suits(model.design), "the record of where its data lie does not match its terms")
     if model.rows is not None:
         _check_rows(model.rows, model)
     _try_basis(model)
+
+
+def _check_likelihood(model: Model) -> None:
+    family = model.likelihood
+    _require_finite(family.parameters, *family.arrays.values())
+    require(
+        family.is_whole(model.posterior.width), f"the parameters of its family {family.name} do not match"
+    )
 
 
 def _check_scatter(model: Model) -> None:

@@ -144,7 +144,7 @@ def test_a_smooth_fit_is_tested_reported_and_saved(tmp_path):
         fit.save(tmp_path / "fit.gss", rows=rows)
         again = gss.load(tmp_path / "fit.gss")
         assert again.survival(data, times).to_numpy() == pytest.approx(curves["fit"].to_numpy())
-        assert "hazard ratio" in again.report()
+        assert ("Concordance" in str(again.summary())) == rows
     pd.testing.assert_frame_equal(again.survival(data, times, level=0.95), curves)
     chosen = gss.select("Surv(time, dead) ~ s(x) * s(z) + strata(g)", data, family="cox")
     assert chosen.fit.formula == "Surv(time, dead) ~ s(x) + strata(g)"

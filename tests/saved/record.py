@@ -58,6 +58,11 @@ MODELS = {
     "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
     "random": ("y ~ s(a, k=5) + (b || g)", {}),
     "eliminated": ("y ~ s(a, k=5) + (z + s(b, k=4) | g) + (1 | grade)", {}),
+    "long-tails": ("y ~ s(a, k=6)", {"family": "student_t"}),
+    "amounts": ("maximum(y, 0) ~ s(a, k=6)", {"family": "tweedie"}),
+    "centile": ("y ~ s(a, k=6)", {"family": "quantile", "quantile": 0.75}),
+    "ratings": ("round(y) ~ s(a, k=6) + z", {"family": "ordinal"}),
+    "survival": ("Surv(exp(y), b < 0.7) ~ s(a, k=6) + z + strata(g)", {"family": "cox"}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])

@@ -102,7 +102,7 @@ def survival_curves(overview: Overview) -> Iterator[SurvivalCurves]:
 def _typical(model: Model, rows: Rows) -> dict[str, float]:
     scales = model.design.schema.columns
     return {
-        name: np.bincount(x.astype(np.intp)).argmax()
+        name: float(np.bincount(x.astype(np.intp)).argmax())
         if scales[name].kind == "factor"
         else np.sort(x)[len(x) // 2]
         for name, x in rows.columns.items()
