@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from gss_py.data.source import Source, Totals
 from gss_py.engine.constrained import ConstrainedSolution
 from gss_py.engine.criteria import Criterion
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
-from gss_py.engine.problem import Problem
+from gss_py.engine.problem import Problem, gram_or_qr
 from gss_py.engine.scatter import Scatter
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import Solution
@@ -200,9 +200,11 @@ class Model:
         rows = self.training_rows("sums over the data")
         rows = rows.take(spread(len(rows), _SUMMED_ROWS))
         rows = replace(rows, response=np.outer(rows.y, np.eye(1, self.design.predictors)))
-        root = PointValues(self.design, self.basis).triangle(rows, Expansion.of_responses(rows))
-        root *= np.sqrt(self.observed.weight / rows.total_weight)
-        return Problem(root, self.design.null_size, self.basis.ranks, self.problem.n)
+        columns, given = PointValues(self.design, self.basis), (rows, Expansion.of_responses(rows))
+        ways = partial(columns.gram, *given), partial(columns.triangle, *given)
+        shape = columns.null_size, columns.ranks, self.problem.n
+        problem = gram_or_qr(*ways, *shape, by_qr=not columns.shares_work(rows))[0]
+        return replace(problem, root=problem.root * np.sqrt(self.observed.weight / rows.total_weight))
 
     @property
     def deviance(self) -> float:
