@@ -29,7 +29,7 @@ MAIN_EFFECTS = {
         "poly(a, 2)",
     ],
     "b": ["s(b)", "s(b)", "s(log(b + 1))", "b", "s(b, c)", 's(b, c, kind="matern", range=0.5)'],
-    "g": ["g", "s(g)", "C(g, contr.sum)"],
+    "g": ["g", "s(g)", "C(g, contr.sum)", "(1 | g)", "(1 + c | g)", "(s(c) | g)"],
     "grade": ["s(grade)", "grade"],
     "day": ["s(day)", 's(day, period="1 year")'],
     "lat": ['s(lat, lon, kind="sphere")'],
@@ -166,6 +166,8 @@ def draw(seed):
         options["bounds"] = pick([(low, None), (None, high), (low, high)])
     limits = pick([{"equal": low}, {"lower": high}, {"upper": low}]) if chance(0.06) else None
     formula = "y ~ " + " + ".join(terms)
+    if seed % 2:
+        formula = formula.replace("poly(a, 2)", ["bs(a, df=4)", "cr(a, df=4)"][seed // 2 % 2])
     n, source = pick([60, 120, 120, 250]), pick(SOURCES)
     if seed >= FIRST_LARGE:
         n, source = LARGE_ROWS, pick(["pandas", "pandas", "folder", "dask"])

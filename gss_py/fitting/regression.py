@@ -9,6 +9,7 @@ import numpy as np
 
 from gss_py.budget import Budget
 from gss_py.columns.design import Design
+from gss_py.columns.grouped import GroupedColumns
 from gss_py.columns.joining import of_each_part
 from gss_py.columns.layout import Layout, lay_out
 from gss_py.columns.moments import with_exact_moments
@@ -41,10 +42,13 @@ from gss_py.fitting.parts import (
 )
 from gss_py.fitting.passes.base import RowPass, working_rows
 from gss_py.fitting.passes.direct import InBlocks, InMemory
+from gss_py.fitting.passes.grouped import Grouped
+from gss_py.fitting.passes.grouped_errors import GroupedErrors
 from gss_py.fitting.passes.profiled import Profiled, with_final_baseline
 from gss_py.fitting.passes.sketched import Sketched
 from gss_py.fitting.passes.stacked import Stacked
 from gss_py.fitting.passes.whitened import Whitened, first_errors
+from gss_py.fitting.random_terms import settled
 from gss_py.fitting.ranks import RankPlanner
 from gss_py.fitting.safeguards import SeparationGuard
 from gss_py.fitting.smoother import Smoother
@@ -122,7 +126,9 @@ def fit_model(
     fit = partial(_free_fit, formula, training, budget)
     orders = choose_orders(formula, options, partial(fit, rows))
     chosen = with_ranges(formula, rows, orders, options, fit, budget)
-    smoother, layout = _set_up(formula, training, budget, rows, options, chosen)
+    smoother, layout = _set_up(
+        formula, training, budget, rows, options, chosen, "constraints=" * bool(constraints)
+    )
     solved = _solve(smoother, layout)
     # Constraints lower tr A, so their fit may have a GCV score where alpha leaves the free one none.
     may_regain = options.alpha > 1 and solved.estimate.solution.residual_df > 1
@@ -146,7 +152,10 @@ def smoother_for(
 ) -> Smoother:
     """With the pass that suits the errors and the rows. With a `source`, `rows` are a sample of it."""
     row_pass: RowPass
-    if isinstance(likelihood, Joint):
+    if design.eliminated:
+        kind = Grouped if likelihood.errors.is_independent else GroupedErrors
+        row_pass = kind(rows, likelihood, budget, source, GroupedColumns(design), fixed, options)
+    elif isinstance(likelihood, Joint):
         row_pass = Stacked(rows, likelihood, budget, design)
     elif not likelihood.errors.is_independent:
         row_pass = Whitened(rows, likelihood, budget, fixed, options.ar1 == "estimate")
@@ -163,16 +172,28 @@ def smoother_for(
 
 
 def _free_fit(
-    formula: Formula, training: Training, budget: Budget, rows: Rows, options: Options, chosen: Chosen
+    formula: Formula,
+    training: Training,
+    budget: Budget,
+    rows: Rows,
+    options: Options,
+    chosen: Chosen,
+    obstacle: str = "",
 ) -> Model:
-    smoother, layout = _set_up(formula, training, budget, rows, options, chosen)
+    smoother, layout = _set_up(formula, training, budget, rows, options, chosen, obstacle)
     return model_of(smoother, _solve(smoother, layout), observed_in(training, smoother))
 
 
 def _set_up(
-    formula: Formula, training: Training, budget: Budget, rows: Rows, options: Options, chosen: Chosen
+    formula: Formula,
+    training: Training,
+    budget: Budget,
+    rows: Rows,
+    options: Options,
+    chosen: Chosen,
+    obstacle: str = "",
 ) -> tuple[Smoother, Layout]:
-    """Everything that can be refused without a fit is refused here."""
+    """Everything that can be refused without a fit is refused here. For `obstacle`, see `settled`."""
     _refuse_overflow(formula, rows)
     schema, source = training.schema, training.source if len(rows) == len(training.rows) else None
     whole, n = (
@@ -184,12 +205,14 @@ def _set_up(
     guess = None
     if isinstance(likelihood, Joint) and likelihood.even is not None:
         alone = replace(options.by(), family=likelihood.even, solver="lowrank", spread=None, zeros=None)
-        even = _free_fit(formula.parts[""], training, budget, rows, alone, chosen)
+        even = _free_fit(formula.parts[""], training, budget, rows, alone, chosen, options.cause_of_parts)
         likelihood, rows, guess = after_even_fit(likelihood, even, rows)
     planning = working_rows(likelihood, rows)
     layout = of_each_part(formula, lambda part: lay_out(part, schema, planning, chosen, whole, source, over))
     layout = with_exact_moments(layout, rows, None if isinstance(source, Resident) else source)
-    design, fixed = layout.design, fixed_theta(layout.design, rows, options, n)
+    fixed = fixed_theta(layout.design, rows, options, n)
+    layout, fixed = settled(layout, rows, n, fixed, options, budget, obstacle)
+    design = layout.design
     refuse_too_many_cells(options, n, design.null_size, budget)
     refuse_unreachable(design, options, fixed, n)
     shapes_and_bounds(design, options, rows)

@@ -16,9 +16,17 @@ def columns_by_term(design: Design) -> list[set[str]]:
 
 
 def terms_by_column(design: Design) -> dict[str, tuple[int, ...]]:
-    """Beside a mean, the terms of other predictors are left out."""
+    """Beside a mean, the terms of other predictors are left out. A term with a bar counts for its groups, and
+    for any column that no other term has.
+    """
     pairs = zip(columns_by_term(design), design.formula.terms, strict=True)
     columns = [set() if term.predictor and "" in design.formula.parts else own for own, term in pairs]
+    terms = design.formula.terms
+    fixed = {name for own, term in zip(columns, terms, strict=True) if not term.bar for name in own}
+    columns = [
+        own - (fixed - {*term.bar.group.columns}) if term.bar else own
+        for own, term in zip(columns, terms, strict=True)
+    ]
     names = dict.fromkeys(name for own in columns for name in sorted(own))
     return {name: tuple(k for k, own in enumerate(columns) if name in own) for name in names}
 
@@ -55,4 +63,4 @@ def _variation(model: Model, terms: tuple[int, ...]) -> float:
         own = design.parts(alone, intercept=False)[0]
         values = values + data.beyond(posterior.terms_at(data, joint), design.parts(parents)[0], own)
         values = data.centred(values, design.intercepts)
-    return float(values @ values)
+    return float(values @ values) + posterior.eliminated_squares(terms)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from gss_py.errors import GssError, listing
 from gss_py.formula import Smooth
 from gss_py.inference.effects.axes import Axis, name_of
+from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.inference.effects.panels import Curves, Panel, Surface
 from gss_py.inference.effects.passages import Passages
 from gss_py.inference.overview.tables import LEVEL, Overview, TermEvidence
@@ -50,7 +51,7 @@ class Narrative:
             wording.subject(part),
             EffectScale.of(overview.model, part),
         )
-        self.passages = Passages(overview.model)
+        self.passages = Passages(overview.model, part)
         self.by_term = {item.term: item for item in overview.evidence}
         self.tested = sum(item.presence != "held" for item in overview.evidence)
 
@@ -158,6 +159,9 @@ class Narrative:
         margins = self.design.formula.terms[item.term].margins
         names = self._names(item.term)
         the = "The" if capital else "the"
+        if bar := self.design.formula.terms[item.term].bar:
+            effects = ["mean"] * bar.intercept + [f"effect of {code(term.label)}" for term in bar.effects]
+            return f"{the} levels of {var(name_of(bar.group))} differ in their {listing(effects)}"
         if jump := self._jump(item.term):
             return (
                 f"{the} curve of {self.response} against {names[0]} has a {'bend' if jump.order else 'step'}"
@@ -216,6 +220,8 @@ class Narrative:
 
     def _description(self, item: TermEvidence) -> str:
         """Of the term's columns over all their terms, where they can be set, and otherwise of the term."""
+        if drawn_by_level(self.overview.model, item.term):
+            return self._between_levels(item.term)
         whole = self._of_columns(item.term)
         return whole or " ".join(filter(None, [self._of_term(item), self._beside_offset(item.term)]))
 
@@ -238,6 +244,7 @@ class Narrative:
         """A column that is in several terms of its own is described under the largest."""
         model, measure, reads = self.overview.model, self.measure, columns_by_term(self.design)
         own = [k for k, item in self.by_term.items() if reads[k] == {axis.name} and not self._jump(k)]
+        own = [k for k in own if self.passages.columns_of(k)]
         if (
             first := next((k for k in own if self.by_term[k].presence in ("supported", "held")), term)
         ) != term:
@@ -300,6 +307,16 @@ class Narrative:
         if first.quantity.per is not None or not self._is_slope(item.term):
             return shapes.of_curve(first, measure, subject)
         return self._per_unit(first.axis, self._coefficient(item.term))
+
+    def _between_levels(self, term: int) -> str:
+        table = self.overview.variances
+        table = table[(table["term"] == term) & table["name"].str.startswith("sd(")]
+        parts = [
+            f"{approximate(row.estimate)} for "
+            f"{'the mean' if row.name == 'sd(Intercept)' else code(row.name[3:-1])}"
+            for row in table[:_MOST_DESCRIBED].itertuples()
+        ]
+        return f"The standard deviation between levels{self.measure.unit} is about {listing(parts)}."
 
     def _interaction(self, panels: Sequence[Panel], surfaces: Sequence[Surface]) -> str:
         for panel in (panel for panel in panels[::-1] if isinstance(panel, Curves) and not panel.held):

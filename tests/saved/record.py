@@ -56,6 +56,8 @@ MODELS = {
     "inflated": ("round(3 * abs(y)) * two ~ a", {"family": "zero_inflated_negative_binomial", "zeros": "z"}),
     "classes": ("g ~ s(a, k=4)", {"family": "multinomial"}),
     "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
+    "random": ("y ~ s(a, k=5) + (b || g)", {}),
+    "eliminated": ("y ~ s(a, k=5) + (z + s(b, k=4) | g) + (1 | grade)", {}),
     "shaped": ('y ~ s(a, k=6, shape="decreasing") + z', {}),
 }
 PLACES = np.array([0.2, 0.45, 0.7])

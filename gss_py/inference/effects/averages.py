@@ -7,6 +7,9 @@ With a column set to v in every row, and shares sᵢ that add up to 1 in each gr
 The terms that do not read the column are evaluated once, and the others once at each distinct place. The
 gradient needs the rows of X, so it may come from fewer rows than A does. What the basis leaves out of a term
 is taken as shared by the rows at one place, and as independent between places.
+
+Beside random effects the averages are the population's, unless x or the groups name the levels. On the link
+scale such effects are then zero. Through a link they stand in for the population, and are taken as given.
 """
 
 from collections import defaultdict
@@ -45,9 +48,12 @@ class Expanded(NamedTuple):
 class _Summand:
     """A part of η, at the distinct `places` of its rows. Row i is at place `which[i]`."""
 
-    def __init__(self, model: Model, query: Query, rows: Rows, column: str | None = None) -> None:
+    def __init__(self, averager: "Averager", query: Query, column: str | None = None) -> None:
         """`column` is the one that will be set. Without it, every row is a place."""
-        self.model, self.query, self.column = model, query, column
+        model, rows = averager.model, averager.cohort.rows
+        self.model, self.column, self.width = model, column, averager.width
+        self.query = replace(query, terms=tuple(k for k in query.terms if k not in averager.given))
+        self.valued = query if averager.on_response else self.query
         self.variables = model.design.variables(query.terms)
         self.places, self.which = rows, np.arange(len(rows))
         if column is not None:
@@ -66,15 +72,18 @@ class _Summand:
 
     def values(self, value: Any = None) -> np.ndarray:
         """At every row, (n,)."""
-        return predict(self.model, self.query, self.at(value, self.places))[self.which]
+        return predict(self.model, self.valued, self.at(value, self.places))[self.which]
 
     def gradient(self, loadings: csc_array, value: Any = None) -> np.ndarray:
         """`loadings`, (k, places), times the rows of X there, (k, M + p)."""
         model, used = self.model, np.flatnonzero(np.diff(loadings.indptr))
-        total = np.zeros((loadings.shape[0], model.posterior.width))
+        total = np.zeros((loadings.shape[0], self.width))
         for part in chunks(len(used), model.posterior.width):
             rows = self.at(value, self.places.take(used[part]))
-            total += loadings[:, used[part]].toarray() @ functionals(model, self.query, rows).matrix
+            own, weights = functionals(model, self.query, rows), loadings[:, used[part]]
+            total[:, : model.posterior.width] += weights.toarray() @ own.matrix
+            if own.loadings is not None:
+                total[:, model.posterior.width :] += (weights @ own.loadings).toarray()
         return total
 
     def remainder(self, *sides: tuple[csc_array, Any]) -> np.ndarray | float:
@@ -109,17 +118,27 @@ class Averager:
     """Averages as one column changes, `on_response` or on the link scale.
 
     There is one for each of the C `classes`, if the response has several, and within that for each of the
-    cohort's G groups.
+    cohort's G groups. On the link scale they are of the predictor numbered `part`, if that is given.
     """
 
-    def __init__(self, model: Model, cohort: Cohort, column: str, on_response: bool) -> None:
+    def __init__(
+        self, model: Model, cohort: Cohort, column: str, on_response: bool, part: int | None = None
+    ) -> None:
         self.model, self.column, family = model, column, model.likelihood
         self.cohort = cohort.take(cohort.sample(model.budget.averaged_rows))
         self.on_response = on_response and not family.is_least_squares
         self.classes = class_labels(model) if self.on_response and family.is_read_by_class else ()
-        count = model.design.predictors if self.on_response and not is_linked(model) else 1
-        self._wholes = [Query.of(model.design, predictor=k) for k in range(count)]
-        self._cut_slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
+        every = not is_linked(model) if self.on_response else part is None and not family.has_mean
+        if every and not self.on_response:
+            self.classes = class_labels(model)[1:]
+        parts = range(model.design.predictors) if every else [part or 0]
+        self._wholes = [Query.of(model.design, predictor=k) for k in parts]
+        named, design = {column, *cohort.labels.columns}, model.design
+        self.given = [own.term for own in design.random if not {*design.group_of(own).columns} <= named]
+        # A gradient is followed by its loadings on any eliminated effects, unless they are all given.
+        extra = model.posterior.eliminated_size * (len(self.given) < len(design.random))
+        slopes, self._cut_covariance = family.cut_errors(model.posterior.width)
+        self.width, self._cut_slopes = model.posterior.width + extra, np.pad(slopes, ((0, 0), (0, extra)))
         self.moving = self._split(self._wholes[0])[0]
 
     def effects(self, values: Sequence[Any]) -> Expanded:
@@ -138,10 +157,10 @@ class Averager:
 
     def slope(self) -> Expanded:
         """Σ sᵢ μ′(ηᵢ) ηᵢ′ at the rows' own values, where ηᵢ′ is the derivative along the column."""
-        model, rows = self.model, self.cohort.rows
-        levels = [_Summand(model, whole, rows) for whole in self._wholes]
+        model = self.model
+        levels = [_Summand(self, whole) for whole in self._wholes]
         changes = [
-            _Summand(model, replace(self._split(whole)[0], derivative=(self.column,)), rows)
+            _Summand(self, replace(self._split(whole)[0], derivative=(self.column,)))
             for whole in self._wholes
         ]
         eta, change = (np.column_stack([part.values() for part in parts]) for parts in (levels, changes))
@@ -177,13 +196,13 @@ class Averager:
 
     def _summands(self, whole: Query) -> list[_Summand]:
         """Of one predictor: what does not move, what reads the column alone, and any rest."""
-        model, rows, reads = self.model, self.cohort.rows, columns_by_term(self.model.design)
+        reads = columns_by_term(self.model.design)
         moving, still = self._split(whole)
         # With the intercept, a single curve is the whole fit, whose variance may be known exactly.
         alone = replace(whole, terms=tuple(k for k in moving.terms if len(reads[k]) == 1), offsets=())
         joint = replace(moving, terms=tuple(k for k in moving.terms if k not in alone.terms))
         queries = [alone, joint] if joint.terms or joint.offsets else [alone]
-        return [_Summand(model, still, rows), *(_Summand(model, own, rows, self.column) for own in queries)]
+        return [_Summand(self, still), *(_Summand(self, own, self.column) for own in queries)]
 
     def _sides(self, values: Sequence[Any]) -> Iterator[_Side]:
         summands = list(map(self._summands, self._wholes))
@@ -195,7 +214,10 @@ class Averager:
 
     def _readings(self, eta: np.ndarray, checked: bool = True) -> list[Reading]:
         if not self.on_response:
-            return [Reading(eta[:, 0], np.ones_like(eta))]
+            units = np.eye(eta.shape[1])
+            return [
+                Reading(own, np.broadcast_to(unit, eta.shape)) for own, unit in zip(eta.T, units, strict=True)
+            ]
         if checked:
             warn_out_of_range(self.model, eta[:, 0])
         return self.model.likelihood.readings(eta)

@@ -5,15 +5,19 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 from scipy.special import expit, logit
 
 from gss_py.columns.queries import Query
-from gss_py.errors import FitError
+from gss_py.data import Rows
+from gss_py.data.prediction import with_value
+from gss_py.errors import FitError, listing, warn
 from gss_py.inference.components import estimate_table
 from gss_py.inference.constrained import cut_back, signs
 from gss_py.inference.effects.averages import Averager, Expanded
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.parameters import on_a_basis
+from gss_py.notes import Note
 from gss_py.posterior.model import Model
 
 _LIMITS = ["lower", "upper"]
@@ -34,12 +38,30 @@ def grid(values: np.ndarray) -> np.ndarray:
     return distinct[np.unique(nearest).astype(np.intp)]
 
 
+def warn_of_extrapolation(model: Model, rows: Rows, x: str, values: Sequence[Any]) -> None:
+    """For values that are outside the domain of a term that reads x, in the first of the rows."""
+    design, one = model.design, rows.take(np.zeros(len(values), dtype=np.intp))
+    points = design.locations(
+        with_value(one, design.schema, design.formula.variables, x, list(values))
+    ).points
+    margins = (j for j in points if any(x in variable.columns for variable in design.inputs[j]))
+    beyond = np.flatnonzero(np.any([design.margins[j].outside(points[j]) for j in margins], axis=0))
+    if len(beyond):
+        warn(
+            Note(
+                "extrapolated",
+                f"The fit is extrapolated at {listing(values[k] for k in beyond)}, outside the domain of "
+                f"{x}, where the data cannot check it.",
+            )
+        )
+
+
 def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_response: bool) -> pd.DataFrame:
     """Limits are set on the link scale, as those of one prediction are, so they stay within range."""
     averager, family = Averager(model, cohort, x, on_response), model.likelihood
     table = _table(model, averager.effects(at)).drop(columns="p_value")
     centre, limits = table[["estimate"]].to_numpy(), table[_LIMITS].to_numpy()
-    if averager.classes:
+    if averager.classes and averager.on_response:
         centre = centre.clip(1e-300, 1 - 1e-16)
         limits = expit(logit(centre) + (limits - centre) / (centre * (1 - centre)))
     elif averager.on_response:
@@ -53,10 +75,17 @@ def effect_table(model: Model, cohort: Cohort, x: str, at: Sequence[Any], on_res
 
 
 def contrast_table(
-    model: Model, cohort: Cohort, x: str, start: Any, end: Any, on_response: bool, ratio: bool = False
+    model: Model,
+    cohort: Cohort,
+    x: str,
+    start: Any,
+    end: Any,
+    on_response: bool,
+    ratio: bool = False,
+    part: int | None = None,
 ) -> pd.DataFrame:
     """A ratio has the limits and the p-value of its logarithm."""
-    averager = Averager(on_a_basis(model, "contrast()"), cohort, x, on_response)
+    averager = Averager(on_a_basis(model, "contrast()"), cohort, x, on_response, part)
     found = averager.contrast(start, end, ratio)
     if not np.isfinite(found.estimate).all():
         raise FitError(
@@ -73,15 +102,20 @@ def contrast_table(
     return _labelled(averager, table)
 
 
-def slope_table(model: Model, cohort: Cohort, x: str, on_response: bool) -> pd.DataFrame:
-    averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response)
+def slope_table(
+    model: Model, cohort: Cohort, x: str, on_response: bool, part: int | None = None
+) -> pd.DataFrame:
+    averager = Averager(on_a_basis(model, "slope()"), cohort, x, on_response, part)
     return _labelled(averager, _changes(averager, averager.slope(), 1.0))
 
 
 def _table(model: Model, found: Expanded) -> pd.DataFrame:
-    variance = model.posterior.variance(found.matrix) + found.beyond / max(model.sigma**2, 1e-300)
-    least = model.least_variance(found.matrix)
-    table = estimate_table(model, [""] * len(variance), found.estimate, variance.clip(0), least)
+    posterior, (matrix, loadings) = model.posterior, np.hsplit(found.matrix, [model.posterior.width])
+    variance = posterior.variance(matrix) + posterior.level_variance(
+        csr_array(loadings) if loadings.size else None
+    )
+    variance, least = variance + found.beyond / max(model.sigma**2, 1e-300), model.least_variance(matrix)
+    table = estimate_table(model, [""] * len(variance), found.estimate, variance.clip(0), least, matrix)
     return table.reset_index(drop=True)
 
 
