@@ -56,6 +56,11 @@ class Columns(ABC):
         """Whether the first column is the constant."""
         return False
 
+    @property
+    def tails(self) -> tuple[np.ndarray, ...]:
+        """If the subspaces were cut short, the sums of squares of the features that each lacks."""
+        return ()
+
     def known(self, rows: Rows) -> np.ndarray | float:
         """What η has beyond Xc: a number, or (n, K)."""
         return self.origin

@@ -35,6 +35,7 @@ class PointValues(DesignColumns):
     """T is centred. `located` pairs some rows with their margins' values, if those are at hand."""
 
     located: tuple[Rows, Locations] | None = field(default=None, repr=False)
+    tails: tuple[np.ndarray, ...] = field(default=(), repr=False)
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return PointValues, (self.design, self.basis)

@@ -1,6 +1,7 @@
 """Criteria for the smoothing parameters (Wahba chapter 4), as functions of a fit's four sums."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import exp, inf, isnan, sqrt
 from typing import Any, ClassVar
@@ -113,6 +114,47 @@ class LaplaceCorrected(Criterion):
         )
         mixed = (member * pull).T @ (split - solution.shrunk(split))
         return Jet(self.value(solution), jet.gradient + pull[:, 0] @ split, jet.hessian - mixed - mixed.T)
+
+
+class WithTail(Criterion):
+    """A criterion plus what it would lose on features that the basis lacks, if their scores were only noise.
+
+    Without that θ would grow for nothing, until the features at hand mimic the missing ones by cancelling.
+    `tails` hold each subspace's sums of squares e. With s = θe and a = s/(1 + s), a feature costs
+    log(1 + s) − a under a likelihood, and a² under a risk.
+    """
+
+    def __init__(self, plain: Criterion, tails: Sequence[np.ndarray]) -> None:
+        self.plain, self.tails = plain, tails
+        self.by_likelihood, self.known_sigma = plain.by_likelihood, plain.known_sigma
+
+    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
+        return self.plain.deviance(problem, misfit, complexity)
+
+    def score(self, solution: Solution) -> float:
+        return self.plain.score(solution)
+
+    def sigma(self, solution: Solution) -> float:
+        return self.plain.sigma(solution)
+
+    def value(self, solution: Solution) -> float:
+        return self.plain.value(solution) + float(self._costs(solution)[0].sum())
+
+    def jet(self, solution: Solution) -> Jet:
+        jet, (value, first, second) = self.plain.jet(solution), self._costs(solution)
+        return Jet(jet.value + value.sum(), jet.gradient + first, jet.hessian + np.diag(second))
+
+    def _costs(self, solution: Solution) -> np.ndarray:
+        """For each subspace: the cost c, θc′ and θ²c″, (3, q)."""
+        costs = []
+        for theta, tail in zip(solution.theta, self.tails, strict=True):
+            a = 1 - 1 / (1 + theta * tail)
+            if self.by_likelihood:
+                own = np.log1p(theta * tail) - a, a**2, a**2 * (1 - 2 * a)
+            else:
+                own = a**2, 2 * a**2 * (1 - a), 2 * a**2 * (1 - a) * (1 - 3 * a)
+            costs.append(np.sum(own, axis=1))
+        return np.transpose(costs)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """How the low-rank basis of a regression, a density or a spectrum follows θ."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -38,9 +38,11 @@ class _Budgeted(Growth):
     planner: RankPlanner
     columns_on: Callable[[Basis], PointValues]
     allowance: Allowance
-    # What the residuals last held beyond the basis of some subspaces, and where that was a `clear` gain.
+    # What the residuals last held beyond the basis of some subspaces, where that was a `clear` gain, and
+    # where it was enough to be `seen`.
     details: dict[int, Detail] = field(default_factory=dict, init=False)
     clear: dict[int, Detail] = field(default_factory=dict, init=False)
+    seen: list[int] = field(default_factory=list, init=False)
 
     def _probe(self, estimate: Estimate, subspaces: np.ndarray) -> bool:
         """Look at the residuals along these subspaces. Says whether that raised the allowance."""
@@ -59,6 +61,7 @@ class _Budgeted(Growth):
         bar = (rows.n - solution.residual_df) * len(chosen) / rows.n
         is_noisy, before = solution.rss > _NO_NOISE * solution.problem.residual_length**2, self.allowance
         clear = self.clear = {b: own for b, own in self.details.items() if own.gain > bar and is_noisy}
+        self.seen = [b for b, own in self.details.items() if own.excess > bar / 4]
         paying, taken = {}, set[int]()
         # One pattern shows in every subspace along its variable, and goes to the simplest that fits it well.
         for b in sorted(clear, key=lambda b: -clear[b].gain * 0.9 ** len(design.subspaces[b])):
@@ -88,7 +91,7 @@ class RankGrowth(_Budgeted):
         strength = guess * smoother.rows.weights(start.likelihood)
         plan = planner.with_headroom(strength, np.maximum(ranks, least), None, self.allowance)
         self._sharings = int(plan.short.any())
-        return self.columns_on(plan.basis)
+        return self._columns(plan, start.likelihood)
 
     def wanted(self, estimate: Estimate, rough: bool) -> Columns | None:
         return self._outgrown(estimate, estimate.solution, rough)
@@ -114,7 +117,7 @@ class RankGrowth(_Budgeted):
         strength = estimate.solution.theta * rows.weights(estimate.working.likelihood)
         plan = planner.plan(strength, wanted, wanted, self.allowance)
         self.unmet = plan.short & (wanted > ranks)
-        return self._if_larger(plan, ranks)
+        return self._if_larger(plan, estimate)
 
     def _outgrown(self, estimate: Estimate, solution: Solution, rough: bool) -> Columns | None:
         """A basis with room to spare, if θ has outgrown the present one and the limits allow more."""
@@ -124,11 +127,22 @@ class RankGrowth(_Budgeted):
         asked = strength * (_PILOT_SLACK if rough else 1.0)
         if self._sharings >= _MOST_SHARINGS or self.planner.suffices(basis, asked, self.allowance):
             return None
-        return self._if_larger(self.planner.with_headroom(strength, ranks, 4 * ranks, self.allowance), ranks)
+        return self._if_larger(
+            self.planner.with_headroom(strength, ranks, 4 * ranks, self.allowance), estimate
+        )
 
-    def _if_larger(self, plan: Plan, ranks: np.ndarray) -> Columns | None:
+    def _if_larger(self, plan: Plan, estimate: Estimate) -> Columns | None:
         self._sharings += bool(plan.short.any())
-        return self.columns_on(plan.basis) if np.greater(plan.basis.ranks, ranks).any() else None
+        is_larger = np.greater(plan.basis.ranks, estimate.columns.ranks).any()
+        return self._columns(plan, estimate.working.likelihood) if is_larger else None
+
+    def _columns(self, plan: Plan, likelihood: Likelihood) -> PointValues:
+        columns, tails = self.columns_on(plan.basis), self.planner.tails(plan.basis)
+        # Far within the allowance θ must be free to run ahead, since that is what makes the basis grow.
+        if 3 * sum(columns.ranks) < self.allowance.features:
+            return columns
+        weights = np.broadcast_to(self.smoother.rows.weights(likelihood), len(tails))
+        return replace(columns, tails=tuple(map(np.multiply, weights, tails)))
 
 
 @dataclass(eq=False)
@@ -158,27 +172,27 @@ class FinalBasis(_Budgeted):
         return None
 
     def probed(self, estimate: Estimate, rough: bool) -> Columns | None:
-        self.details = {}
+        self.seen = []
         if not (self.plan.short.any() and self._probe(estimate, np.flatnonzero(self.plan.short))):
             return None
         return self.first(estimate.solution.theta, estimate.working.likelihood)
 
-    def solved(self, estimate: Estimate, search: RankGrowth | None) -> Solved:
-        plan, subspaces = self.plan, np.arange(len(self.strength))
+    def solved(
+        self, estimate: Estimate, search: RankGrowth | None, wild: np.ndarray, taming: float
+    ) -> Solved:
+        """θ was lowered by the factor `taming` because of the `wild` subspaces."""
+        plan, design, subspaces = self.plan, self.planner.design, np.arange(len(self.strength))
         left_out, prior = self.planner.left_out(plan.basis, self.strength)
-        short, unfinished = (
-            plan.short,
-            np.isin(subspaces, [b for b, own in self.details.items() if own.functions]),
-        )
+        short, unfinished = plan.short, np.isin(subspaces, self.seen)
         # Where the residuals show nothing, the tail is no less certain than if it had been fitted.
         share = np.divide(left_out, prior, out=np.ones(len(short)), where=short & ~unfinished & (prior > 0))
         if search is not None:
             # Detail that the search could not reach left no sign in θ.
-            held = [
-                b for b, own in search.clear.items() if own.gain > _PLAIN and self.planner.design.is_capped(b)
-            ]
-            short, unfinished = short | search.unmet, unfinished | search.unmet | np.isin(subspaces, held)
-        shortfall = Shortfall(short, unfinished, share) if (short | unfinished).any() else None
+            held = [b for b, own in search.clear.items() if own.gain > _PLAIN and design.is_capped(b)]
+            unmet = search.unmet & np.isin(subspaces, search.seen)
+            short, unfinished = short | unmet, unfinished | unmet | np.isin(subspaces, held)
+        short, unfinished = short | wild, unfinished | wild
+        shortfall = Shortfall(short, unfinished, share, taming) if (short | unfinished).any() else None
         return Solved(estimate, left_out, plan.capped, shortfall)
 
 

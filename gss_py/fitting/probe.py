@@ -42,12 +42,13 @@ _NEIGHBOURS, _NEIGHBOUR_ROWS = 3, 20_000
 class Detail(NamedTuple):
     """What the residuals hold beyond a subspace's basis.
 
-    Cp would fit `functions` in all, or 0 if the present ones will do. The second Cp would fit `lasting` ones,
-    and so save `gain` degrees of freedom's worth of squared error. They may yet be correlated noise, unless
-    the detail `ends`.
+    Cp would fit `functions` in all, or 0 if the present ones will do, and so save `excess` degrees of
+    freedom's worth of squared error. The second Cp would fit `lasting` ones, and save `gain`. They may yet be
+    correlated noise, unless the detail `ends`.
     """
 
     functions: int = 0
+    excess: float = 0.0
     lasting: int = 0
     gain: float = 0.0
     ends: bool = False
@@ -70,16 +71,18 @@ class Probe:
                 loading = loading * self._at.null(part.margin, {})[:, 0]
         penalised = [part.margin for part in subspace if part.penalised]
         squares = self._cosines(penalised, loading, residuals) ** 2
-        functions = self._by_cp(squares, fitted)[0]
+        functions, excess = self._by_cp(squares, fitted)
         if not functions:
             alike = len(penalised) == 1 and self._neighbours_agree(penalised[0], loading, residuals)
-            return Detail(2 * fitted * alike)
+            return Detail(2 * fitted, np.inf) if alike else Detail()
         squares /= max(squares[len(squares) // 2 :].mean(), 1.0)
         lasting, gain = self._by_cp(squares, fitted)
         if not 0 < lasting <= _LATEST_END * len(squares):
-            return Detail(functions, lasting, gain)
+            return Detail(functions, excess, lasting, gain)
         lingering = squares[lasting : 2 * lasting].mean() - squares[len(squares) // 2 :].mean()
-        return Detail(functions, lasting, gain, bool(lingering < _LINGERING or gain > _STRONG * lasting))
+        return Detail(
+            functions, excess, lasting, gain, bool(lingering < _LINGERING or gain > _STRONG * lasting)
+        )
 
     def _by_cp(self, squares: np.ndarray, fitted: int) -> tuple[int, float]:
         """The best number of functions and their gain, or zeros if noise could explain that."""

@@ -163,12 +163,13 @@ class RankPlanner:
         granted = allowance.ranks(ratios, self.least, wanted)
         return bool((np.array(basis.ranks) >= (0.7 if (granted < wanted).any() else 1) * granted).all())
 
+    def tails(self, basis: EigenProducts) -> list[np.ndarray]:
+        """For each subspace, the mean squares of the features that the basis lacks."""
+        return [self._offer(b, basis.eigenbases).moments[rank:] for b, rank in enumerate(basis.ranks)]
+
     def left_out(self, basis: EigenProducts, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ s/(1 + s) and Σ s over each subspace's tail, (q,). The first is the edf that truncation cost."""
-        tails = [
-            self._offer(b, basis.eigenbases).moments[rank:] * strength[b]
-            for b, rank in enumerate(basis.ranks)
-        ]
+        tails = [value * tail for value, tail in zip(strength, self.tails(basis), strict=True)]
         return np.array([np.sum(tail / (1 + tail)) for tail in tails]), np.array([*map(np.sum, tails)])
 
     def _rank_for(self, ratios: np.ndarray) -> int:

@@ -12,12 +12,14 @@ from scipy.linalg import eigh
 
 from gss_py.columns.base import Columns
 from gss_py.columns.design import Design
+from gss_py.columns.sampling import with_extremes
+from gss_py.data import Rows
 from gss_py.engine.criteria import Criterion, Gcv
 from gss_py.engine.problem import Problem
 from gss_py.engine.solution import Solution, solve
 from gss_py.fitting.passes.base import RowPass
 from gss_py.fitting.working import WorkingProblem
-from gss_py.likelihoods import Likelihood
+from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.options import Options
 
 # SEPARATION. Where all responses lie on a bound, the likelihood has no maximum: η runs off, the weights
@@ -34,6 +36,13 @@ _WATCHED_ROWS = 300
 # noise, so that on binary data it chases single outcomes. Where φ is known, χ² is kept above this share of
 # its expectation.
 _LEAST_DISPERSION = 0.8
+
+# WILD CURVES. One θ serves a term's dense and sparse values alike. Where the dense ones ask for all the
+# allowance, the curve can swing wildly between the sparse ones, which GML does not see but leaving out a row
+# does. If that error is this many times GCV's estimate, and can be cut this many times, θ is lowered by the
+# best of these factors. On 35 real tables that spent their allowance, this lowered held-out error by a tenth.
+_WILD, _TAMED, _FACTORS = 1.5, 2.0, 0.1 ** np.arange(1, 9)
+_LEFT_OUT_ROWS = 2000
 
 # SHALLOW RISK. On up to this many rows, estimates of risk are flat and have many minima, which a bare basis
 # would shift or hide. Their search runs on a basis for a θ this much larger, with up to so many features.
@@ -106,6 +115,27 @@ def with_dispersion_floor(criterion: Criterion, problem: Problem, theta: np.ndar
     last = solve(problem, theta)
     shortfall = _LEAST_DISPERSION * criterion.known_sigma**2 * last.residual_df - last.rss
     return replace(criterion, shift=shortfall) if shortfall > 0 else criterion
+
+
+def taming(rows: Rows, columns: Columns, fit: Solution, free: np.ndarray) -> float:
+    """The factor on the `free` θ of a least-squares fit to these rows, or to those of which they are a sample."""
+    chosen, stands_for = with_extremes(rows, _LEFT_OUT_ROWS)
+    some = rows.take(chosen)
+    matrix = columns.whitened(some, Expansion.of_responses(some))
+
+    def left_out_error(own: Solution) -> float:
+        spare = (1 - own.leverage(matrix[:, :-1])).clip(1e-9)
+        return float(
+            np.average((matrix @ np.append(-own.coefficients, 1.0) / spare) ** 2, weights=stands_for)
+        )
+
+    error = left_out_error(fit)
+    if error < _WILD * fit.rss * fit.problem.n / fit.residual_df**2:
+        return 1.0
+    errors = [
+        left_out_error(solve(fit.problem, fit.theta * np.where(free, factor, 1))) for factor in _FACTORS
+    ]
+    return float(_FACTORS[np.argmin(errors)]) if _TAMED * min(errors) < error else 1.0
 
 
 def risk_caution(options: Options, n: int, least: np.ndarray) -> tuple[float, np.ndarray]:

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from gss_py.columns.base import Columns
-from gss_py.engine.criteria import Criterion, LaplaceCorrected
+from gss_py.engine.criteria import Criterion, LaplaceCorrected, WithTail
 from gss_py.engine.newton import Optimum
 from gss_py.engine.search import Tuning
 from gss_py.engine.solution import solve
@@ -67,6 +67,8 @@ class Smoother(ThetaSearch):
         self, working: WorkingProblem, theta: np.ndarray | None, correction: np.ndarray | None
     ) -> Tuning:
         criterion = with_dispersion_floor(self.criterion(working), working.problem, theta)
+        if working.columns.tails and not self.plain.has_target:
+            criterion = WithTail(criterion, working.columns.tails)
         return replace(
             self.plain, criterion=criterion if correction is None else LaplaceCorrected(criterion, correction)
         )

@@ -15,7 +15,7 @@ from gss_py.fitting.adaptation import Solved, adapt_basis
 from gss_py.fitting.allowance import Allowance
 from gss_py.fitting.growth import FinalBasis, RankGrowth, basis_of
 from gss_py.fitting.ranks import RankPlanner
-from gss_py.fitting.safeguards import SeparationGuard
+from gss_py.fitting.safeguards import SeparationGuard, taming
 from gss_py.fitting.smoother import HeldTheta, Smoother
 from gss_py.fitting.working import Start
 from gss_py.spaces.basis import KernelSections
@@ -58,8 +58,13 @@ def solve_low_rank(smoother: Smoother, planner: RankPlanner, start: Start | None
     theta = smoother.fixed if searched is None else smoother.plain.finished_theta(searched.solution)
     final = FinalBasis(smoother, planner, columns_on, allowance)
     columns = final.first(theta, start.likelihood)
+    short, factor, options = final.plan.short, 1.0, smoother.options
+    if searched is not None and short.any() and options.is_plain and not options.has_target:
+        factor = taming(rows.rows, searched.columns, searched.solution, free := np.isnan(smoother.fixed))
+        theta = theta * np.where(free, factor, 1.0)
+        columns = final.first(theta, start.likelihood)
     estimate = adapt_basis(HeldTheta(smoother), final, columns, replace(start, theta=theta))
-    return final.solved(estimate.ending(searched or estimate), growth)
+    return final.solved(estimate.ending(searched or estimate), growth, short * (factor < 1), factor)
 
 
 def _after_pilot(

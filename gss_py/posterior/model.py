@@ -40,12 +40,13 @@ class Shortfall:
     """For each subspace, whether the effort allowed left it `short` of the features that θ asks for.
 
     It is `unfinished` if the residuals still show its detail. Standard errors count `tail_share` of the prior
-    variance of what it lacks.
+    variance of what it lacks. θ is the criterion's times `taming`: see `fitting/safeguards.py`.
     """
 
     short: np.ndarray
     unfinished: np.ndarray
     tail_share: np.ndarray
+    taming: float = 1.0
 
 
 @dataclass(frozen=True, eq=False)

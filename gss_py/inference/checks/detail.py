@@ -46,6 +46,13 @@ def detail_note(model: Model, found: set[str]) -> Note | None:
         return None
     terms = listing(dict.fromkeys(design.term_of(b).label for b in cut if seen[b] or not seen.any()))
     more = option("effort", "normal" if model.options.effort == "quick" else "full")
+    if shortfall.taming < 1:
+        return Note(
+            "detail_left_out",
+            f"Finer detail of {terms} was left out, and the smoothing is {1 / shortfall.taming:,.0f} times "
+            "that which the criterion chose, because that fit swung wildly between rows with sparse values. "
+            f"Transform skewed predictors and the response, as with log(). For that fit, give {option('effort', 'full')}.",
+        )
     ending = f"{cause} If the detail is real, give {more}." if cause else f"To fit it, give {more}."
     return Note(
         "detail_left_out",

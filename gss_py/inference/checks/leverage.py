@@ -7,6 +7,8 @@ from gss_py.inference.checks.sample import Residuals
 from gss_py.notes import Note
 from gss_py.posterior.model import Model
 
+_ALONE, _FAR, _MUCH = 0.97, 0.8, 0.75
+
 
 def leverage_note(model: Model, residuals: Residuals) -> Note | None:
     edf = model.edf if model.design.eliminated else model.problem.n - model.gml_solution.residual_df
