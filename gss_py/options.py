@@ -61,6 +61,7 @@ class Options:
     vcov: str = "model"
     clusters: str | None = None
     average: str = "data"
+    quantile: float | None = None
     effort: str = "normal"
     spread: str | None = None
     zeros: str | None = None
@@ -70,6 +71,8 @@ class Options:
         covariance = given.pop("covariance", None) is not None
         raw = cls(**given)
         family = likelihood_of(raw.family)
+        quantile = None if raw.quantile is None else number("quantile", raw.quantile, 0, 1)
+        family = family if quantile is None else family.at_level(quantile)
         family = family if _side("spread", raw.spread) is None else with_spread(family)
         method = choice("method", raw.method, METHODS)
         alpha = number("alpha", raw.alpha, 0)
@@ -130,6 +133,7 @@ class Options:
             weights=raw.weights if isinstance(raw.weights, str) else None,
             missing=raw.missing,
             family=family,
+            quantile=quantile,
             ar1=_correlation(raw.ar1),
             order=_column("order", raw.order),
             groups=_column("groups", raw.groups),

@@ -61,7 +61,7 @@ def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> n
 
 def _marginal(model: Model, kind: str, chosen: Chosen, seed: int = 0) -> np.ndarray:
     own = _rows(model).take(chosen)
-    likelihood, rows, eta = model.likelihood.given(own, every := prediction.predictors(model, own))
+    likelihood, rows, eta = model.likelihood.as_observed(own, every := prediction.predictors(model, own))
     misfit = rows.y - (mean := likelihood.mean(eta))
     match kind:
         case "response":

@@ -75,6 +75,9 @@ def asks_for_a_family(node):
     else:
         return False
     items = [item for side in sides for item in getattr(side, "elts", [side])]
+    # A kind of residual shares its name with a family.
+    if any(re.search(r"(^|_)kind\b", ast.unparse(item)) for item in items):
+        items = [item for item in items if getattr(item, "value", None) != "quantile"]
     return any(
         re.search(r"(family|likelihood)\.name$", ast.unparse(item))
         or getattr(item, "value", None) in family_names()

@@ -10,7 +10,7 @@ from gss_py.data import Rows
 from gss_py.engine.grouped import Sparse
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals
-from gss_py.posterior.residuals import predictor, residuals, whitened_columns, whitened_loadings
+from gss_py.posterior.residuals import expansion, predictor, residuals, whitened_columns, whitened_loadings
 
 # The level of a check's test. A fit meets several, and should pass them all.
 FALSE_ALARM = 5e-4
@@ -59,6 +59,10 @@ def sample_residuals(model: Model) -> Residuals:
     else:
         matrix, values = whitened_columns(model, positions), residuals(model, "pearson", positions)
         fitted = predictor(model, positions)
+        if not model.likelihood.predicts_response:
+            # The scores have a mean of zero, where the response less the fit has not.
+            working = expansion(model, positions)
+            values = working.whitened(working.residuals)[:, 0]
     loadings = whitened_loadings(model, positions)
     leverages = solution.variance(matrix) + model.posterior.level_variance(loadings)
     return Residuals(rows, positions, matrix, fitted, values, leverages, follows, typical, loadings)
