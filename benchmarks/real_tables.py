@@ -163,7 +163,8 @@ def on_tables():
     figures = {
         "Our total time over `gam`'s": f"{found.seconds.sum() / found.theirs.sum():.2f}",
         "Our longest fit, and `gam`'s": f"{found.seconds.max():.1f} s and {found.theirs.max():.1f} s",
-        "Tables where we are slower": f"{(found.time > 1).sum()}, of which {((found.time > 3) & (found.seconds > 1)).sum()} take over 1 s and three times as long",
+        "Tables where we are slower": str((found.time > 1).sum()),
+        "Of those, over 1 s and three times as long": str(((found.time > 3) & (found.seconds > 1)).sum()),
         "Our loss over `gam`'s: median, and geometric mean with each ratio kept between ½ and 2": (
             f"{found.loss.median():.2f} and {np.exp(np.log(found.loss.clip(0.5, 2)).mean()):.2f}"
         ),

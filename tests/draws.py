@@ -167,6 +167,10 @@ def draw(seed):
         options |= pick([{"smoothing": 1e-3}, {"smoothing": 1e-5}, {"df": 12.0}])
     if chance(0.4):
         options["solver"] = pick(["exact", "lowrank"])
+    if seed % 7 == 2 and options.get("solver") != "exact":
+        options["effort"] = "quick"
+    if seed % 9 == 4 and not gaussian:
+        options.setdefault("ar1", "estimate")
     if seed % 5 == 3:
         options["missing"] = "keep"
     low, high = (0.3, 0.8) if options.get("family") == "binomial" else (1.0, 2.5)

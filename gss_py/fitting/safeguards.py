@@ -37,11 +37,12 @@ _WATCHED_ROWS = 300
 # its expectation.
 _LEAST_DISPERSION = 0.8
 
-# WILD CURVES. One θ serves a term's dense and sparse values alike. Where the dense ones ask for all the
+# WILD CURVES. One θ serves a term's dense and sparse values alike. Where long-tailed noise has spent the
 # allowance, the curve can swing wildly between the sparse ones, which GML does not see but leaving out a row
-# does. If that error is this many times GCV's estimate, and can be cut this many times, θ is lowered by the
-# best of these factors. On 35 real tables that spent their allowance, this lowered held-out error by a tenth.
-_WILD, _TAMED, _FACTORS = 1.5, 2.0, 0.1 ** np.arange(1, 9)
+# does. If the residuals have this kurtosis, and that squared error is this many times GCV's estimate, and can
+# be cut this many times with no rise in the absolute error, θ is lowered by the best of these factors. That
+# changed 4 of 330 real tables, whose held-out error became 0.2, 0.5, 0.6 and 1.3 of what it was.
+_KURTOSIS, _WILD, _TAMED, _FACTORS = 6.0, 1.5, 2.0, 0.1 ** np.arange(1, 9)
 _LEFT_OUT_ROWS = 2000
 
 # SHALLOW RISK. On up to this many rows, estimates of risk are flat and have many minima, which a bare basis
@@ -118,24 +119,32 @@ def with_dispersion_floor(criterion: Criterion, problem: Problem, theta: np.ndar
 
 
 def taming(rows: Rows, columns: Columns, fit: Solution, free: np.ndarray) -> float:
-    """The factor on the `free` θ of a least-squares fit to these rows, or to those of which they are a sample."""
+    """The factor on the `free` θ of a least-squares fit. The `rows` may be a sample of its own."""
     chosen, stands_for = with_extremes(rows, _LEFT_OUT_ROWS)
     some = rows.take(chosen)
     matrix = columns.whitened(some, Expansion.of_responses(some))
 
-    def left_out_error(own: Solution) -> float:
+    def residuals(own: Solution, power: float) -> np.ndarray:
         spare = (1 - own.leverage(matrix[:, :-1])).clip(1e-9)
-        return float(
-            np.average((matrix @ np.append(-own.coefficients, 1.0) / spare) ** 2, weights=stands_for)
-        )
+        return np.abs(matrix @ np.append(-own.coefficients, 1.0)) / spare**power
 
-    error = left_out_error(fit)
-    if error < _WILD * fit.rss * fit.problem.n / fit.residual_df**2:
+    def moments(sizes: np.ndarray) -> np.ndarray:
+        return np.average([sizes**2, sizes], axis=1, weights=stands_for)
+
+    squared, absolute = moments(residuals(fit, 1))
+    if squared < _WILD * fit.rss * fit.problem.n / fit.residual_df**2:
         return 1.0
-    errors = [
-        left_out_error(solve(fit.problem, fit.theta * np.where(free, factor, 1))) for factor in _FACTORS
-    ]
-    return float(_FACTORS[np.argmin(errors)]) if _TAMED * min(errors) < error else 1.0
+    studentised = residuals(fit, 0.5)
+    fourth, second = moments((studentised / studentised.max()) ** 2)
+    if fourth < _KURTOSIS * second**2:
+        return 1.0
+    least, best = squared / _TAMED, 1.0
+    for factor in _FACTORS:
+        errors = moments(residuals(solve(fit.problem, fit.theta * np.where(free, factor, 1)), 1))
+        if errors[1] > absolute:
+            break
+        least, best = min((least, best), (errors[0], float(factor)))
+    return best
 
 
 def risk_caution(options: Options, n: int, least: np.ndarray) -> tuple[float, np.ndarray]:

@@ -212,7 +212,9 @@ SCHEMA: dict[str, Kind] = {
         Search, fixed=ndarray, left_out=ndarray, weight=float, steps=int, converged=bool, safeguards=[str],
         shortfall=Key(OneOf(Shortfall, None), None),
     ),
-    "shortfall": Kind(Shortfall, short=ndarray, unfinished=ndarray, tail_share=ndarray, taming=Key(float, 1.0)),
+    "shortfall": Kind(
+        Shortfall, short=ndarray, unfinished=ndarray, tail_share=ndarray, taming=Key(float, 1.0)
+    ),
     "deviances": Kind(Deviances, excess=Key(float, 0.0), null=Key(float, nan), saturated=Key(float, nan)),
     "imposed": Kind(
         Imposed, statements=Key([str], ()), terms=Key([int], ()), limits=Key(_PAIR, (-inf, inf)),

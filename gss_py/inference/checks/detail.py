@@ -51,7 +51,8 @@ def detail_note(model: Model, found: set[str]) -> Note | None:
             "detail_left_out",
             f"Finer detail of {terms} was left out, and the smoothing is {1 / shortfall.taming:,.0f} times "
             "that which the criterion chose, because that fit swung wildly between rows with sparse values. "
-            f"Transform skewed predictors and the response, as with log(). For that fit, give {option('effort', 'full')}.",
+            f"Transform skewed predictors and the response, as with log(). For that fit, give "
+            f"{option('effort', 'full')}.",
         )
     ending = f"{cause} If the detail is real, give {more}." if cause else f"To fit it, give {more}."
     return Note(

@@ -4,7 +4,7 @@ Outliers inflate σ̂, so residuals are judged on a robust scale. A fit can also
 there is a sign of that is the model fitted again, on the checks' sample without the suspects.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -221,6 +221,9 @@ def _without(model: Model, residuals: Residuals, suspects: np.ndarray) -> Outlie
     try:
         with collected_warnings():
             options = Options(family=family if _has_two_outcomes(model, rows) else family.lenient)
+            if model.search.shortfall is not None or model.options.effort == "quick":
+                # The check should not cost as much again as a fit that spent its allowance.
+                options = replace(options, effort="quick")
             clean = fit_model(design.formula, training, options, budget=model.budget)
             part = functionals(clean, Query.of(clean.design), rows, True)
     except GssError:
