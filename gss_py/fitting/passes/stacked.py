@@ -57,7 +57,9 @@ class Stacked(RowPass):
             assert isinstance(last, StackedProblem) and point is not None
             if not trial.accepts(self._measured(last, eta) + self._added_penalty(trial, point)):
                 return None
-            rows = self.with_leverage(last, trial.solution)
+            # A null model keeps the leverages of the whole.
+            if trial.solution.problem is last.problem:
+                rows = self.with_leverage(last, trial.solution)
             likelihood = likelihood.updated(rows, eta, trial.leverage)
         expansion = likelihood.expand(rows, eta)
         if np.isinf(expansion.deviance):
@@ -84,12 +86,16 @@ class Stacked(RowPass):
         return max(super().tolerance(working, precision), _LEAST_STEP)
 
     def refuge(self, working: WorkingProblem) -> tuple[Point, float]:
-        """The present fit, as nearly as these columns and its θ can hold it."""
+        """Constants, which every null model holds. On a new basis, the fit as nearly as that can hold it."""
         assert isinstance(working, StackedProblem)
         columns, problem, expansion = working.columns, working.problem, working.expansion
-        pulls = self._transpose_times(columns, expansion, expansion.eta - columns.known(self.rows))
-        theta = problem.unit_theta if working.theta is None else working.theta
-        point = working.here or Point(columns, solve(problem, theta).covariance_times(pulls[None])[:, 0])
+        present, coefficients = expansion.eta - columns.known(self.rows), np.zeros(columns.width)
+        coefficients[: present.shape[1]] = present.mean(axis=0)
+        if working.here is None:
+            pulls = self._gram(columns, replace(expansion, response=expansion.eta))[-1:, :-1]
+            theta = problem.unit_theta if working.theta is None else working.theta
+            coefficients = solve(problem, theta).covariance_times(pulls)[:, 0]
+        point = Point(columns, coefficients)
         return point, self._measured(working, self.predictors(point, slice(None)))
 
     def weight(self, likelihood: Likelihood) -> float:
@@ -182,10 +188,6 @@ class Stacked(RowPass):
                     gram[np.ix_(own[j], own[k])] += blocks[j].T @ (blocks[k] * weights)
         gram[-1, -1] = np.vdot(pulls, response) / 2
         return gram + gram.T
-
-    def _transpose_times(self, columns: Columns, expansion: Expansion, values: np.ndarray) -> np.ndarray:
-        """X′W times some values, (n, K)."""
-        return self._gram(columns, replace(expansion, response=values + columns.known(self.rows)))[:-1, -1]
 
 
 def _positions(columns: Columns) -> list[np.ndarray]:
