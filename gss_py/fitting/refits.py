@@ -68,16 +68,27 @@ class Refitter:
             columns, replace(self.start, point=Point(columns, self.model.posterior.coefficients))
         )
 
-    def under_null(self, null: list[int], subspaces: list[int], known_sigma: float | None) -> Estimate:
-        """The whole working problem at the GML fit of the submodel with these columns and subspaces."""
-        full = self.model.gml_solution.theta
+    def under_null(
+        self, null: list[int], subspaces: list[int], known_sigma: float | None, first_only: bool = False
+    ) -> Estimate:
+        """The whole working problem at the GML fit of the submodel with these columns and subspaces.
+
+        With `first_only`, the other predictors stay as they were fitted.
+        """
+        full, design = self.model.gml_solution.theta, self.model.design
+        held, held_theta = np.zeros(self.columns.width), np.zeros(len(full))
+        if first_only:
+            null = [column for column in null if column in design.null_of(0)]
+            subspaces = [b for b in subspaces if not design.subspace_predictors[b]]
+            held, held_theta = self.point.coefficients.copy(), full * (design.subspace_predictors > 0)
+            held[self.columns.positions[0]] = 0.0
 
         def choose(working: WorkingProblem, guess: np.ndarray | None) -> Choice:
             problem = working.problem
-            restricted = problem.restricted(null, subspaces)
+            restricted = problem.restricted(null, subspaces, problem.root[:, -1] - problem.fitted(held))
             tuning = Tuning.by_gml(restricted, known_sigma)
             optimum: Optimum = tuning.local(restricted, None if guess is None else guess[subspaces])
-            coefficients, theta = np.zeros(problem.width), np.zeros(len(full))
+            coefficients, theta = held.copy(), held_theta.copy()
             coefficients[problem.columns(null, subspaces)] = optimum.solution.coefficients
             theta[subspaces] = optimum.solution.theta
             return Choice(optimum, coefficients, theta)

@@ -244,24 +244,23 @@ class Tester:
 
     def _under_null(self, null: list[int], kept: list[int]) -> tuple[Problem, np.ndarray, Scatter | None]:
         """The problem to test on, a start for the null model's θ, and the scatter for a robust null."""
-        model = self.model
-        if self._refitter is None:
+        model, mean = self.model, self.model.design.parts(self.model.design.terms_of(0))
+        # A null model's spread would take up the very signal that is being tested, so it keeps the fit's.
+        holds = isinstance(model.likelihood, Spread) and not ({*mean[0]} <= {*null} and {*mean[1]} <= {*kept})
+        if self._refitter is None or (holds and model.likelihood.link.is_identity):
             return model.problem, model.gml_solution.theta[kept], self.scatter if self.robust else None
-        estimate, scatter = self._refitter.under_null(null, kept, self.known_sigma), None
+        estimate, scatter = self._refitter.under_null(null, kept, self.known_sigma, holds), None
         working = estimate.working
         if self.robust:
             rows = WorkingRows(working.likelihood, working.point or self._refitter.point)
             scatter = scatter_of(model, rows, estimate.solution, estimate.choice.coefficients)
-        return working.problem, estimate.solution.theta, scatter
+        return working.problem, estimate.choice.theta[kept], scatter
 
     @cached_property
     def _refitter(self) -> Refitter | None:
         """None where the weights do not depend on the fit, or the full fit's must serve."""
         model, likelihood = self.model, self.model.likelihood
         if likelihood.is_least_squares or model.rows is None or model.is_sampled:
-            return None
-        if isinstance(likelihood, Spread):
-            # A null model's spread would take up the very signal that is being tested.
             return None
         # Without an intercept, a null model may have no mean within range.
         in_range = likelihood.link.is_unitless or model.design.formula.intercept

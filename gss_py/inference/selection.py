@@ -104,7 +104,7 @@ class Selector:
                 f"{self.draws:,} draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
             )
         self.steps: list[Step] = []
-        self._last: tuple[str, Any] = "", None
+        self._last: tuple[Formula | None, Any] = None, None
 
     def run(self) -> Model:
         base = [term for term in self.formula.terms if term not in self.candidates]
@@ -223,8 +223,8 @@ class Selector:
 
     def _fit(self, terms: Iterable[Term]) -> Model:
         formula = self.formula.with_terms(terms)
-        if formula.text != self._last[0]:
-            self._last = formula.text, fit_model(formula, _narrowed(self.training, formula), self.options)
+        if formula != self._last[0]:
+            self._last = formula, fit_model(formula, _narrowed(self.training, formula), self.options)
         return self._last[1]
 
     def _fit_if_estimable(self, terms: Iterable[Term], has_fallback: bool = True) -> Model | None:

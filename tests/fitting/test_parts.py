@@ -133,9 +133,11 @@ def test_the_spread_does_not_depend_on_units_and_does_not_mask_the_mean():
     assert other.predict(part="spread").to_numpy() == pytest.approx(
         1e-7 * fit.predict(part="spread"), rel=1e-3
     )
-    steps = data.assign(y=np.where(data.x < 0.5, 0.1, 1.0) * (np.random.default_rng(1).normal(size=N) + 0))
+    steps = data.assign(y=np.where(data.x < 0.5, 0.1, 1.0) * np.random.default_rng(1).normal(size=N))
     steps["y"] += 20 * np.sin(12 * data.x) * (data.x > 0.5)
     assert gss.ssanova("y ~ s(x)", steps, spread="auto").test("s(x)").p_value.GML < 1e-3
+    skewed = gss.ssanova("exp(y / 10) ~ s(x)", steps, family="gamma", spread="auto")
+    assert skewed.test("s(x)").p_value.GML < 1e-3
 
 
 def test_the_note_on_uneven_spread_is_answered_by_its_advice():
@@ -303,7 +305,7 @@ def test_questions_that_a_model_cannot_answer():
         (lambda: spread.interval(part="spread", kind="observation"), "is for the response"),
         (classes.interval, "one of 'b', 'c' and 'a'"),
         (lambda: classes.predict(part="a", scale="link"), "against 'a'"),
-        (classes.explain, "a class has several"),
+        (classes.design_matrix, "a class has several"),
     ]:
         with pytest.raises(gss.FitError, match=message):
             call()
