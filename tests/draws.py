@@ -41,6 +41,18 @@ SOURCES = ["pandas"] * 4 + ["mapping", "polars", "parquet", "folder", "dask"]
 NOISE = 0.4
 # From this seed on, models have enough rows to be sampled, sketched and streamed under lowered thresholds.
 FIRST_LARGE, LARGE_ROWS = 1_000_000, 9000
+# From this seed up to that one, models have several predictors.
+FIRST_JOINT = 500_000
+JOINT = [
+    {"spread": "auto"},
+    {"spread": "~ s(b) + g"},
+    {"family": "gamma", "spread": "z"},
+    {"family": "student_t", "spread": "auto"},
+    {"family": "negative_binomial", "spread": "s(a, k=6)"},
+    {"family": "zero_inflated_poisson", "zeros": "s(b)"},
+    {"family": "zero_inflated_negative_binomial"},
+    {"family": "multinomial"},
+]
 
 
 @dataclass(frozen=True)
@@ -169,6 +181,10 @@ def draw(seed):
     if seed % 2:
         formula = formula.replace("poly(a, 2)", ["bs(a, df=4)", "cr(a, df=4)"][seed // 2 % 2])
     n, source = pick([60, 120, 120, 250]), pick(SOURCES)
+    if FIRST_JOINT <= seed < FIRST_LARGE:
+        kept = options if chance(0.1) else options.keys() & {"weights", "solver", "missing"}
+        options = {name: options[name] for name in kept if name != "family"} | JOINT[seed % len(JOINT)]
+        source = pick(["pandas", source])
     if seed >= FIRST_LARGE:
         n, source = LARGE_ROWS, pick(["pandas", "pandas", "folder", "dask"])
         options = {name: value for name, value in options.items() if name not in ("covariance", "solver")}
@@ -212,6 +228,8 @@ def _data(seed, n, family):
         "poisson": lambda: rng.poisson(mean),
         "gamma": lambda: rng.gamma(6, mean / 6),
         "inverse_gaussian": lambda: rng.wald(mean, 6),
+        "zero_inflated_poisson": lambda: rng.poisson(2 * mean) * (rng.random(n) > data.b.to_numpy() / 2),
+        "multinomial": lambda: np.argmax(np.outer(eta, [0, 1, -0.5]) + rng.gumbel(size=(n, 3)), axis=1),
     }
     data["y"] = responses.get(family, lambda: rng.poisson(rng.gamma(2, mean / 2)))().astype(float)
     if rng.uniform() < 0.3:

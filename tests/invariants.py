@@ -37,8 +37,12 @@ REFUSED_BY_THE_DATA = [
     "constraints conflict",
     "times tr A exceeds the",
 ]
-REFUSED_LATER = ["under constraints", "allows for estimated smoothing, and this fit has none"]
-OPTIONAL = {"weights", "ar1", "variance_by", "covariance", "method", "alpha"}
+REFUSED_LATER = [
+    "A class has no limits",
+    "under constraints",
+    "allows for estimated smoothing, and this fit has none",
+]
+OPTIONAL = {"weights", "ar1", "variance_by", "covariance", "method", "alpha", "zeros"}
 
 
 def _matches(error, patterns):
@@ -99,7 +103,9 @@ class Trial:
             self.fit = fit(case.formula, source, **arguments)
         data = case.data()
         self.rows = data if case.options.get("missing") == "keep" else data.dropna()
-        self.band = self.fit.interval(self.rows, scale="link")
+        # A class has no mean, so the checks read one class's log odds.
+        self.part = {"part": 1} if case.family == "multinomial" else {}
+        self.band = self.fit.interval(self.rows, scale="link", **self.part)
 
     @property
     def held_smoothing(self):
@@ -107,7 +113,10 @@ class Trial:
 
     def assert_near(self, other, units=(1.0, 1.0), shift=0.0):
         """That the root mean square of the difference from another fit is below 0.1 standard errors."""
-        eta = other.predict(self.rows.assign(a=self.rows.a * units[0]), scale="link") / units[1] - shift
+        eta = (
+            other.predict(self.rows.assign(a=self.rows.a * units[0]), scale="link", **self.part) / units[1]
+            - shift
+        )
         floor = 0.05 * self.band.se.mean() + 1e-9
         distance = np.sqrt(np.mean(((eta - self.band.fit) / self.band.se.clip(floor)) ** 2))
         assert distance < 0.1, distance
@@ -130,8 +139,11 @@ class Trial:
         assert _finite([fit.edf, fit.sigma, fit.score, fit.deviance])
         assert _finite(fit.components())
         assert _finite(fit.coefficients.drop(columns="p_value"))
-        assert_allclose(_whole(fit.fitted), fit.predict(self.rows), rtol=1e-6, atol=1e-7)
-        assert_allclose(_whole(fit.fitted + fit.residuals), self.rows.y, atol=1e-7)
+        mean, seen = fit.predict(self.rows), self.rows.y
+        if self.part:
+            mean, seen = np.choose(seen.to_numpy(int), fit.probabilities(self.rows).to_numpy().T), 1.0
+        assert_allclose(_whole(fit.fitted), mean, rtol=1e-6, atol=1e-7)
+        assert_allclose(_whole(fit.fitted + fit.residuals), seen, atol=1e-7)
         # Variances keep a sketch's error, as in test_sketch.py.
         assert_allclose(_whole(fit.leverage).sum(), fit.edf, 0.03 if self.case.is_large else 1e-3, 1e-3)
         squares = _whole(fit.residuals_of("deviance")) ** 2
@@ -140,10 +152,15 @@ class Trial:
 
     def check_terms_add_up(self):
         labels = ["Intercept", *self.fit.terms, *re.findall(r"offset\([^)]*\)", self.case.formula)]
+        if self.part:
+            labels = ["1: Intercept", *(label for label in labels if label.startswith("1: "))]
+        labels = [label for label in labels if not label.startswith(("spread: ", "zeros: "))]
         total = sum(self.fit.predict(self.rows, terms=label) for label in labels)
         assert_allclose(total, self.band.fit, rtol=1e-6, atol=1e-6)
 
     def check_averages(self):
+        if self.part:
+            return
         fit, some, ends = self.fit, self.rows.head(20), self.rows.a.quantile([0.2, 0.7]).tolist()
         assert_allclose(fit.explain(self.rows).sum(axis=1), self.band.fit, rtol=1e-6, atol=1e-6)
         weights = some[self.case.options["weights"]] if "weights" in self.case.options else None
@@ -168,7 +185,7 @@ class Trial:
         ]
         for request in [requests[k] for k in (0, *self.rng.choice(range(1, 7), 2, replace=False))]:
             name = request.get("kind", next(iter(request), "mean"))
-            band = self.allowed(name, lambda request=request: self.fit.interval(new, **request))
+            band = self.allowed(name, lambda request=request: self.fit.interval(new, **request, **self.part))
             if band is not None:
                 assert _finite(band), request
                 assert (band.se >= 0).all()
@@ -197,7 +214,9 @@ class Trial:
         path = self.folder / "model.gss"
         self.fit.save(path, rows=bool(self.rng.integers(2)))
         loaded = gss.load(path)
-        assert_allclose(loaded.interval(self.rows, scale="link"), self.band, rtol=1e-8, atol=1e-9)
+        assert_allclose(
+            loaded.interval(self.rows, scale="link", **self.part), self.band, rtol=1e-8, atol=1e-9
+        )
         assert_allclose(loaded.components(), self.fit.components(), rtol=1e-6, atol=1e-8)
         assert loaded.notes == self.fit.notes
         assert str(loaded.summary())
@@ -229,7 +248,7 @@ class Trial:
         self.assert_near(other, (units[0], 1.0 if logged else units[1]), logged * np.log(units[1]))
 
     def check_options_hold(self):
-        fit, options, mean = self.fit, self.case.options, self.fit.predict(self.rows)
+        fit, options, mean = self.fit, self.case.options, self.fit.predict(self.rows, **self.part)
         assert fit.family == self.case.family
         assert fit.ar1 == options.get("ar1") or (options["ar1"] == "estimate" and abs(fit.ar1) < 1)
         assert (fit.sigmas is not None) == ("variance_by" in options)

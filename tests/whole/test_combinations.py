@@ -1,7 +1,7 @@
 """A few draws of the property test. benchmarks/combinations.py runs thousands."""
 
 import pytest
-from draws import FAMILIES, FIRST_LARGE, SOURCES, draw
+from draws import FAMILIES, FIRST_JOINT, FIRST_LARGE, SOURCES, draw
 from invariants import CHECKS, run
 
 WITHOUT_REPORT = [name for name in CHECKS if name != "check_report"]
@@ -50,6 +50,12 @@ def test_a_model_keeps_its_invariants_or_is_refused_for_its_own_reason(seed, tmp
     assert refused.keys() == REFUSALS[seed].keys(), refused
     for call, words in REFUSALS[seed].items():
         assert words in refused[call]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [16, 1, 2, 3, 28, 5, 14, 15])
+def test_a_model_of_several_predictors_keeps_its_invariants(seed, tmp_path):
+    assert "fit" not in run(draw(FIRST_JOINT + seed), tmp_path, WITHOUT_REPORT)
 
 
 def test_the_models_that_are_fitted_use_every_family_source_and_main_option():
