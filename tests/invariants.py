@@ -40,6 +40,7 @@ REFUSED_BY_THE_DATA = [
 REFUSED_LATER = [
     "A class has no limits",
     "under constraints",
+    "whose effects are many or correlated",
     "allows for estimated smoothing, and this fit has none",
 ]
 OPTIONAL = {"weights", "ar1", "variance_by", "covariance", "method", "alpha", "zeros"}

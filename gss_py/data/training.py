@@ -12,6 +12,7 @@ import pandas as pd
 from gss_py.data.column import Column, cite_rows
 from gss_py.data.computed import Encoded
 from gss_py.data.encoding import apply_scale, as_factor, as_numbers, infer_scale
+from gss_py.data.factors import MOST_GROUPS, MOST_LEVELS
 from gss_py.data.files.wanted import Wanted
 from gss_py.data.prediction import encode_variable
 from gss_py.data.response import REAL, Range, read_response
@@ -19,6 +20,7 @@ from gss_py.data.rows import Rows
 from gss_py.data.scale import GAPS, NUMBER, Scale, Schema
 from gss_py.data.source import Source
 from gss_py.data.structure import Structure
+from gss_py.data.survival import risk_sets
 from gss_py.data.table import Table, columns_read, open_table
 from gss_py.data.weights import positive_weights, weight_column, weight_names, zero_weights
 from gss_py.errors import DataError, either, keyword, listing, option, suggestion
@@ -97,13 +99,17 @@ class Recipe:
         """The columns that are read."""
         formula = self.formula
         names = columns_read([formula.response, *formula.variables, *formula.offsets])
-        return list(dict.fromkeys([*names, *self.structure.names, *weight_names(self.weights)]))
+        return list(
+            dict.fromkeys([*names, *formula.strata, *self.structure.names, *weight_names(self.weights)])
+        )
 
     @property
     def wanted(self) -> Wanted:
         formula, structure = self.formula, self.structure
-        inside_c = [x.inner.column for x in (formula.response, *formula.variables) if x.is_factor]
-        factors = filter(None, [*inside_c, structure.groups, structure.variance_by, structure.clusters])
+        inside_c = [name for x in (formula.response, *formula.variables) for name in x.factor_columns]
+        factors = filter(
+            None, [*inside_c, *formula.strata, structure.groups, structure.variance_by, structure.clusters]
+        )
         return Wanted(self.names, dict.fromkeys(factors, ()))
 
     def open(self, data: Any) -> Table:
@@ -168,12 +174,14 @@ class Recipe:
     def _interpret(self, table: Table, kept: np.ndarray, known: Schema | None) -> tuple[Rows, Schema]:
         formula, (positions, index) = self.formula, table.locate(kept)
         names = columns_read([formula.response, *formula.variables, *formula.offsets])
-        raw = {name: table.columns[name].select(positions, index) for name in [*names, *self.structure.names]}
+        names += [*formula.strata, *self.structure.names]
+        raw = {name: table.columns[name].select(positions, index) for name in names}
         if known is None:
             columns = _encode_columns(formula, raw, index)
             values, scales = {}, {}
             for variable in formula.variables:
-                values[variable.text], scales[variable.text] = _encode_variable(variable, raw, columns)
+                most = MOST_GROUPS if variable in formula.groupings else MOST_LEVELS
+                values[variable.text], scales[variable.text] = _encode_variable(variable, raw, columns, most)
         else:
             floats = {name: apply_scale(raw[name], scale, False) for name, scale in known.columns.items()}
             columns, scales = Encoded(floats, known.columns, index), dict(known.variables)
@@ -193,6 +201,11 @@ class Recipe:
         if response.trials is not None:
             weights = response.trials if weights is None else weights * response.trials
         arranged, arrangement = self.structure.read(table, raw, kept)
+        if response.times:
+            slots, strata = risk_sets(
+                response.times, response.values, {name: raw[name] for name in formula.strata}
+            )
+            arranged, arrangement = arranged | slots, arrangement | strata
         rows = Rows(values, columns.columns, response.values, weights, offset, index, structure=arranged)
         return rows, Schema(columns.scales, scales, response.outcomes, arrangement)
 
@@ -272,7 +285,7 @@ def no_rows_left(dropped: Dropped) -> DataError:
 
 def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index) -> Encoded:
     """Every raw column but one that is only the bare response."""
-    factors = [variable for variable in formula.variables if variable.is_factor and variable.inner.column]
+    factors = [variable for variable in formula.variables if variable.factor_columns]
     others = [variable for variable in formula.variables if variable not in factors and not variable.gaps_of]
     if formula.response.column is None:
         others.append(formula.response)
@@ -280,19 +293,19 @@ def _encode_columns(formula: Formula, raw: Mapping[str, Column], index: pd.Index
         if offset.column is not None:
             as_numbers(raw[offset.column], "an offset")
     floats, scales = {}, {}
+    most = dict.fromkeys(raw, MOST_LEVELS) | dict.fromkeys(columns_read(formula.groupings), MOST_GROUPS)
     for name in columns_read([*others, *formula.offsets]):
-        floats[name], scales[name] = infer_scale(raw[name])
+        floats[name], scales[name] = infer_scale(raw[name], most[name])
     for variable in factors:
-        [name] = variable.columns
-        if name not in floats:
-            floats[name], scales[name] = as_factor(raw[name], variable.levels)
+        for name in (name for name in variable.columns if name not in floats):
+            floats[name], scales[name] = as_factor(raw[name], variable.levels, most[name])
     for name in (name for name in columns_read(formula.variables) if name not in floats):
         floats[name], scales[name] = infer_scale(raw[name])
     return Encoded(floats, scales, index)
 
 
 def _encode_variable(
-    variable: Expression, raw: Mapping[str, Column], columns: Encoded
+    variable: Expression, raw: Mapping[str, Column], columns: Encoded, most: int
 ) -> tuple[np.ndarray, Scale]:
     if variable.gaps_of:
         return encode_variable(variable, GAPS, raw, columns, False), GAPS
@@ -300,9 +313,9 @@ def _encode_variable(
     if name is None:
         column = columns.compute(variable.inner)
         is_number = column.storage == "number" and not variable.is_factor
-        return (column.values, NUMBER) if is_number else as_factor(column, variable.levels)
+        return (column.values, NUMBER) if is_number else as_factor(column, variable.levels, most)
     if variable.is_factor and (variable.levels is not None or columns.scales[name].kind != "factor"):
-        values, scale = as_factor(raw[name], variable.levels)
+        values, scale = as_factor(raw[name], variable.levels, most)
         if scale != columns.scales[name]:
             return values, scale
     return columns.columns[name], columns.scales[name]

@@ -76,6 +76,7 @@ class Refitter:
         With `first_only`, the other predictors stay as they were fitted.
         """
         full, design = self.model.gml_solution.theta, self.model.design
+        self.smoother.rows.use_for_tests()
         held, held_theta = np.zeros(self.columns.width), np.zeros(len(full))
         if first_only:
             null = [column for column in null if column in design.null_of(0)]

@@ -1,6 +1,6 @@
 """A quantity computed from the columns of a row."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,9 +25,15 @@ class Expression:
         return cls(tree.column(name))
 
     @classmethod
-    def of_counts(cls, successes: "Expression", failures: "Expression") -> "Expression":
-        """A response that is read by its two `counts`, and never evaluated whole."""
-        return cls(tree.function("cbind", successes._numeric(), failures._numeric()))
+    def of_parts(cls, name: str, *parts: "Expression") -> "Expression":
+        """cbind(), Surv() or strata(), which are read by their parts and never evaluated whole."""
+        return cls(tree.function(name, *(part._numeric() for part in parts)))
+
+    @classmethod
+    def of_groups(cls, factors: Sequence["Expression"]) -> "Expression":
+        """The factor with a level for each combination of these that occurs."""
+        nodes = [factor._node for factor in factors]
+        return cls(tree.cells(*nodes) if nodes[1:] else nodes[0], is_factor=True)
 
     @classmethod
     def of_gaps(cls, name: str) -> "Expression":
@@ -54,6 +60,12 @@ class Expression:
         return self._node.value if self._node.kind == "column" and not self.is_factor else None
 
     @property
+    def factor_columns(self) -> tuple[str, ...]:
+        """The columns, if it reads them as labels whatever they hold."""
+        nodes = self._node.arguments if self._node.kind == "cells" else (self._node,)
+        return self.columns if self.is_factor and all(node.kind == "column" for node in nodes) else ()
+
+    @property
     def gaps_of(self) -> str | None:
         """The x of missing(x)."""
         return self._node.value if self._node.kind == "gaps" else None
@@ -66,8 +78,12 @@ class Expression:
     @property
     def counts(self) -> tuple["Expression", ...]:
         """The successes and the failures, if this is cbind() of them."""
-        is_pair = (self._node.kind, self._node.value) == ("function", "cbind")
-        return tuple(map(Expression, self._node.arguments)) if is_pair else ()
+        return self.parts("cbind")
+
+    def parts(self, name: str) -> tuple["Expression", ...]:
+        """The arguments, if this is a call of that function."""
+        is_call = (self._node.kind, self._node.value) == ("function", name)
+        return tuple(map(Expression, self._node.arguments)) if is_call else ()
 
     @property
     def is_zero(self) -> bool:

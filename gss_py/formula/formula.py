@@ -15,7 +15,7 @@ from gss_py.formula.grammar import postfix
 from gss_py.formula.kinds import check_together
 from gss_py.formula.options import FrozenMapping
 from gss_py.formula.syntax import Cursor, Syntax
-from gss_py.formula.terms import Margin, Parametric, Smooth, Term, is_by, spell_variable
+from gss_py.formula.terms import Margin, Parametric, Random, Smooth, Term, is_by, spell_variable
 from gss_py.formula.tokens import Span, tokenize
 
 _TWO_CYCLES = (
@@ -39,6 +39,8 @@ class Formula:
     intercept: bool
     context: Mapping[str, Any]
     parts: Mapping[str, "Formula"] = field(default_factory=FrozenMapping)
+    # The columns inside strata().
+    strata: tuple[str, ...] = ()
 
     @property
     def variables(self) -> tuple[Expression, ...]:
@@ -48,7 +50,14 @@ class Formula:
     @property
     def margins(self) -> list[Margin]:
         """Those of each term in turn, so that one may come several times."""
-        return [margin for term in self.terms for margin in term.margins]
+        within = (own for term in self.terms if term.bar for own in term.bar.effects)
+        return [margin for term in (*self.terms, *within) for margin in term.margins]
+
+    @cached_property
+    def groupings(self) -> set[Expression]:
+        """The variables that have random effects, or would if they were factors."""
+        alone = (margin for margin in self.smooths if len(margin.variables) == 1)
+        return {term.bar.group for term in self.terms if term.bar} | {own.variables[0] for own in alone}
 
     @property
     def smooths(self) -> list[Smooth]:
@@ -78,6 +87,7 @@ class Formula:
             *([] if self.intercept else ["0"]),
             *(term.spell(with_options) for term in terms),
             *(f"offset({offset.text})" for offset in self.offsets),
+            *(f"strata({Expression.of_column(name).text})" for name in self.strata),
         ]
         response = spell_variable(self.response)
         if response.startswith("~"):  # a negation, which would be read as a missing response
@@ -161,22 +171,33 @@ def parse(text: str, context: Mapping[str, Any] | None = None) -> Formula:
     algebra = Algebra(reader)
     right = algebra.expand(postfix(cursor))
     _check_response_is_apart(response, right)
+    strata = [offset for offset in right.offsets if offset.parts("strata")]
+    if strata and not response.parts("Surv"):
+        raise right.offsets[strata[0]].error(
+            "strata() gives each group its own baseline hazard, so it needs a response Surv(time, event). "
+            "Here, add the column as a term."
+        )
     return Formula(
         text=text,
         response=reader.with_levels(response),
         terms=_resolved_terms(right, algebra.repeats, reader),
-        offsets=tuple(right.offsets),
+        offsets=tuple(offset for offset in right.offsets if offset not in strata),
+        strata=tuple(dict.fromkeys(name for offset in strata for name in offset.columns)),
         intercept=right.intercept is not False,
         context=FrozenMapping(reader.checker.used),
     )
 
 
 def _read_response(syntax: Syntax, reader: Reader) -> Expression:
+    if syntax.calls("Surv"):
+        if not 1 <= len(syntax.arguments) <= 3 or syntax.keywords:
+            raise syntax.span.error("Write Surv(time, event), or Surv(start, stop, event), without names.")
+        return Expression.of_parts("Surv", *map(reader.variable, syntax.arguments))
     if not syntax.calls("cbind"):
         return reader.variable(syntax)
     if len(syntax.arguments) != 2 or syntax.keywords:
         raise syntax.span.error("cbind() takes two counts, as in cbind(successes, failures).")
-    return Expression.of_counts(*map(reader.variable, syntax.arguments))
+    return Expression.of_parts("cbind", *map(reader.variable, syntax.arguments))
 
 
 def _start(text: str) -> Cursor:
@@ -200,6 +221,12 @@ def _resolved_terms(right: Sum, repeats: list[Product], reader: Reader) -> tuple
 
     def resolved(draft: Draft) -> Margin:
         margin = draft.margin
+        if isinstance(margin, Random):
+            effects = (
+                Term.of(tuple(resolved(Draft(own, own.key, draft.span, "bare")) for own in term.margins))
+                for term in margin.effects
+            )
+            return replace(margin, group=reader.with_levels(margin.group), effects=tuple(effects))
         if isinstance(margin, Parametric):
             if _is_jump(margin) and "at" not in margin.options:
                 raise draft.span.error("jump() needs the place of the break, as in jump(x, at=3).")

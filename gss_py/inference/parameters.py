@@ -18,6 +18,7 @@ from gss_py.formula.formula import in_part
 from gss_py.inference.components import term_mean
 from gss_py.inference.resampling import refuse_beyond_basis
 from gss_py.likelihoods.joint import Joint
+from gss_py.posterior.grouped import GroupedPosterior
 from gss_py.posterior.laws import class_labels
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals, means, over_chunks, predict, predictors
@@ -51,6 +52,8 @@ def parameter_names(model: Model) -> pd.Index:
         names += item.names or [f"{item.label}[null {k + 1}]" for k in range(len(item.null))]
     for label, rank in zip(design.subspace_labels, model.basis.ranks, strict=True):
         names += [f"{label}[{k + 1}]" for k in range(rank)]
+    if isinstance(model.posterior, GroupedPosterior):
+        names += model.posterior.grouped.names
     return pd.Index(names, name="parameter")
 
 
@@ -58,6 +61,8 @@ def parameters(model: Model) -> pd.Series:
     values = model.posterior.coefficients.copy()
     for k in range(model.design.intercepts):
         values[k] = model.posterior.intercept_row_of(k) @ values + model.design.response_centre * (k == 0)
+    if isinstance(model.posterior, GroupedPosterior):
+        values = np.append(values, model.posterior.effects)
     return pd.Series(values, parameter_names(model), name="estimate")
 
 
@@ -66,6 +71,12 @@ def covariance(model: Model) -> pd.DataFrame:
     for k in range(model.design.intercepts):
         rows[k] = model.posterior.intercept_row_of(k)
     matrix = model.sigma**2 * model.posterior.covariance(rows)
+    if isinstance(posterior := model.posterior, GroupedPosterior):
+        _refuse_too_large(model, len(names), "vcov()")
+        elimination, own = posterior.elimination, slice(posterior.width, None)
+        matrix = posterior.covariance(np.vstack([rows, -elimination.scale @ elimination.slopes[:, :-1]]))
+        matrix[own, own] += elimination.scale @ elimination.solved(elimination.scale.T.toarray())
+        matrix *= model.sigma**2
     return pd.DataFrame((matrix + matrix.T) / 2, names, names.copy())
 
 
@@ -75,9 +86,21 @@ def design_rows(model: Model, rows: Rows) -> np.ndarray:
 
 
 def _columns(model: Model, whole: Query, rows: Rows) -> np.ndarray:
-    matrix = over_chunks(model, Query(whole.terms), rows, lambda part: part.matrix)
+    terms = tuple(k for k in whole.terms if k not in model.design.eliminated)
+    matrix = over_chunks(model, Query(terms), rows, lambda part: part.matrix)
     matrix[:, whole.predictor : whole.predictor + whole.intercept] = 1.0
-    return matrix
+    if not isinstance(model.posterior, GroupedPosterior):
+        return matrix
+    _refuse_too_large(model, len(rows), "design_matrix()")
+    return np.hstack([matrix, model.posterior.grouped.at(rows).toarray()])
+
+
+def _refuse_too_large(model: Model, rows: int, task: str) -> None:
+    if rows * (size := model.posterior.eliminated_size) > model.budget.effect_cells:
+        raise FitError(
+            f"{task} would have {rows:,} rows of {size:,} random effects, which is too many. For standard "
+            "errors use random_effects(), interval() or contrast()."
+        )
 
 
 def summand_names(model: Model) -> list[str]:
@@ -118,6 +141,9 @@ def mean_draws(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
     def drawn(part: Functionals) -> np.ndarray:
         widening = 1 + part.left_out @ model.tail_theta / posterior.variance(part.matrix).clip(1e-300)
         spread = np.sqrt(widening.clip(0))[:, None] * (part.matrix @ errors)
+        spread += model.sigma * posterior.draw_level_errors(
+            part.loadings, np.random.default_rng([seed, 1]), count
+        )
         return part.at(posterior.coefficients)[:, None] + spread
 
     def of_chunk(some: Rows) -> np.ndarray:
@@ -138,6 +164,12 @@ def responses(count: int, seed: int, model: Model, rows: Rows) -> np.ndarray:
             f"simulate() needs a whole distribution, and family {family.name} with these weights gives only "
             "a mean and a variance. Use draws() for the mean, or fit a family that has a distribution."
         )
+    for group in map(model.design.group_of, model.design.random):
+        if (rows.values[group.text] < 0).any():
+            raise FitError(
+                f"simulate() keeps each level's fitted effects, and some levels of {group.text} are new. "
+                "Give known levels, or use interval(kind='observation') for a new one's range."
+            )
     if not len(rows):
         return np.empty((0, count))
     eta = predictors(model, rows)

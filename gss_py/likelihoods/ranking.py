@@ -4,29 +4,38 @@ import numpy as np
 
 
 def concordance(
-    scores: np.ndarray, outcomes: np.ndarray, weights: np.ndarray, seen: np.ndarray | None = None
+    scores: np.ndarray,
+    outcomes: np.ndarray,
+    weights: np.ndarray,
+    seen: np.ndarray | None = None,
+    entries: np.ndarray | None = None,
 ) -> float:
     """Of the pairs with different outcomes, the share whose scores are in the same order, ties counting half.
 
-    An outcome that is not `seen` is only known to be exceeded, so it is never the lower of a pair. For two
-    outcomes this is the area under the ROC curve. It is NaN without any pair.
+    An outcome that is not `seen` is only known to be exceeded, so it is never the lower of a pair. A row with
+    an entry is paired only with lower outcomes above that. For two outcomes this is the area under the ROC
+    curve. It is NaN without any pair.
+
+    A row's lower partners are a stretch of the outcomes in order. One bit of the scores' ranks at a time,
+    every stretch narrows to the partners that still tie with its row, which takes n log n in all.
     """
-    agreeing, pairs = ordered_pairs(scores, outcomes, weights, seen)
-    return agreeing / pairs if pairs else np.nan
-
-
-def ordered_pairs(
-    scores: np.ndarray, outcomes: np.ndarray, weights: np.ndarray, seen: np.ndarray | None = None
-) -> tuple[float, float]:
-    """The weight of the pairs that agree, and of all. Each counts at the first bit where its ranks part."""
     seen = np.ones(len(scores), dtype=bool) if seen is None else seen
-    ranks = np.unique(2 * np.unique(outcomes, return_inverse=True)[1] + ~seen, return_inverse=True)[1]
-    places, agreeing, pairs = np.unique(scores, return_inverse=True)[1], 0.0, 0.0
-    for bit in range(int(ranks.max(initial=0)).bit_length()):
-        is_higher, block = (ranks >> bit & 1).astype(bool), ranks >> bit + 1
-        cells, which = np.unique(block * len(scores) + places, return_inverse=True)
-        lower, higher = (np.bincount(which, weights * own) for own in (seen & ~is_higher, is_higher))
-        blocks, below = cells // len(scores), np.cumsum(lower) - lower
-        agreeing += higher @ (below - below[blocks.searchsorted(blocks)] + lower / 2)
-        pairs += np.bincount(blocks, higher) @ np.bincount(blocks, lower)
-    return float(agreeing), float(pairs)
+    rank, lower = np.unique(scores, return_inverse=True)[1], np.flatnonzero(seen)
+    lower = lower[np.argsort(outcomes[lower])]
+    ordered, ranks, mass = outcomes[lower], rank[lower], weights[lower]
+    first = np.zeros_like(rank) if entries is None else ordered.searchsorted(entries, "right")
+    ends = np.array([first, ordered.searchsorted(np.where(seen, outcomes, np.nextafter(outcomes, np.inf)))])
+
+    def within(values: np.ndarray) -> np.ndarray:
+        totals = np.append(0.0, np.cumsum(values))
+        return weights * (totals[ends[1]] - totals[ends[0]])
+
+    pairs, agreeing = within(mass).sum(), 0.0
+    for bit in reversed(range(int(rank.max(initial=0)).bit_length())):
+        theirs, own = ((values >> bit & 1).astype(bool) for values in (ranks, rank))
+        agreeing += within(mass * ~theirs) @ own
+        ones, order = np.append(0, np.cumsum(theirs)), np.argsort(theirs, kind="stable")
+        before = ones[ends]
+        ends = np.where(own, len(ranks) - ones[-1] + before, ends - before)
+        ranks, mass = ranks[order], mass[order]
+    return float((agreeing + within(mass).sum() / 2) / pairs) if pairs else np.nan

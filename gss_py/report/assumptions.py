@@ -37,6 +37,8 @@ def headlines(wording: Wording) -> list[str]:
             classes = f"; the success is {outcomes[1]!r}, the failure {outcomes[0]!r}"
         elif outcomes:
             classes = f"; the classes are {listing(map(repr, outcomes), 10)}"
+        elif strata := model.design.formula.strata:
+            classes = f"; stratified by {listing(map(var, strata))}"
         sides = [f"{name.capitalize()}: {code(text)}" for name, text in options.sides.items()]
         return [f"Family: {short_name(model)}{classes}", *sides, *(f"Errors: {part}" for part in parts)]
     parts += ["a covariance that is known up to a factor"] * options.covariance
@@ -152,6 +154,7 @@ def estimation(wording: Wording) -> str:
     model, options = wording.model, wording.model.options
     if not model.likelihood.is_least_squares:
         quasi = "quasi-" * (model.likelihood.is_quasi or options.ar1 is not None)
+        quasi += "partial " * model.likelihood.responses.timed
         return (
             f"The fit maximises the {'penalised ' * bool(len(model.theta))}{quasi}likelihood by iteratively "
             "reweighted least squares. Tests and intervals rest on a normal approximation on the link's "

@@ -4,6 +4,7 @@ from typing import Any
 
 from gss_py.inference.checks import is_binary
 from gss_py.inference.effects.grids import Effects
+from gss_py.inference.effects.levels import drawn_by_level
 from gss_py.inference.overview.calibration import Calibration
 from gss_py.inference.overview.checks import PlottedResiduals
 from gss_py.inference.overview.tables import Overview
@@ -27,12 +28,15 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         {
             "label": component.label,
             "grade": findings.by_term[term].presence,
-            "pictures": pictures.term_pictures(panels[term], component.label, wording, said),
+            "pictures": pictures.level_pictures(item, wording, said)
+            if (item := drawn_by_level(model, term))
+            else pictures.term_pictures(panels[term], component.label, wording, said),
         }
         for term, component in enumerate(design.components)
     ]
     checks = [] if residuals is None else pictures.residual_pictures(residuals, wording)
-    groups = None if model.rows is None or model.likelihood.is_least_squares else Calibration.of(model)
+    has_means = model.likelihood.predicts_response and not model.likelihood.is_least_squares
+    groups = Calibration.of(model) if has_means and model.rows is not None else None
     checks = checks if groups is None else pictures.calibration_pictures(groups, wording) + checks
     return {
         "wording": wording,
@@ -55,6 +59,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "constraints": assumptions.constraints(model),
         "under_constraints": assumptions.under_constraints(model),
         "is_tested": bool(overview.outcomes),
+        "proportionality": tables.proportionality(overview),
         "sources": tables.sources(overview),
         "sampled": f"{len(residuals.places):,}"
         if residuals is not None and len(residuals.places) < model.n
@@ -67,6 +72,7 @@ def fit_sections(overview: Overview) -> dict[str, Any]:
         "robust": overview.tester.robust,
         "tests": tables.tests(overview),
         "coefficients": tables.coefficients(overview),
+        "variances": tables.variances(overview),
         "has_contrasts": any("[T." in name for name in overview.coefficients.index),
         "subspaces": tables.subspaces(overview),
         "figures": figures,

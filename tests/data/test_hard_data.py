@@ -92,7 +92,8 @@ def assert_usable(fit):
         lambda d: d.to_dict("list"),
     ],
 )
-@pytest.mark.parametrize("group", ["g", "s(g)"])
+@pytest.mark.parametrize("group", ["g", "s(g)", "(x1 | g)"])
+@pytest.mark.filterwarnings("ignore:g has random effects", "ignore:The (variance|effects) of")
 def test_every_type_of_column_gives_the_same_fit(retype, group):
     expected = gss.ssanova(f"y ~ s(x1) + {group}", DATA).interval()
     fit = gss.ssanova(f"y ~ s(x1) + {group}", retype(DATA))

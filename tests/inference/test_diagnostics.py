@@ -33,7 +33,7 @@ GOOD = {
     "sorted": lambda seed: ("y ~ s(x1)", curve(200, seed).sort_values("x1"), {}),
     "sorted and large": lambda seed: ("y ~ s(x1)", curve(5000, seed).sort_values("x1"), {}),
     "card": lambda seed: (CARD, card(200, seed), {}),
-    "factor": lambda seed: ("y ~ s(x1) * s(g)", curve(120, seed).sort_values("g"), {}),
+    "factor": lambda seed: ("y ~ g + s(x1) + ti(x1, g)", curve(120, seed).sort_values("g"), {}),
     "parametric": lambda seed: ("y ~ x1 * g + z", observed(d := predictors(60, seed), d.x1), {}),
     "polynomial": lambda seed: ("y ~ x1 + I(x1**2) + z", observed(d := predictors(60, seed), d.x1), {}),
     "noise": lambda seed: ("y ~ s(x1) + s(x2)", observed(predictors(100, seed), 0.0), {}),
