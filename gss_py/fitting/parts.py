@@ -24,6 +24,8 @@ AUTO = "auto"
 # With m=1 nothing is free of the penalty, so a curve costs nothing where it is flat, and no far row can tilt
 # it. Squared residuals are noisy, and seldom show more detail than k allows.
 _SHRUNK = ", m=1, k=16"
+# A factor with more levels, such as a subject's, would cost more columns than all else.
+_MOST_LEVELS = 100
 
 
 def with_given_parts(formula: Formula, options: Options, context: Mapping[str, Any] | None) -> Formula:
@@ -55,6 +57,8 @@ def _main_effects(formula: Formula, training: Training) -> Iterator[str]:
     for variable in formula.variables:
         text, count = spell_variable(variable), len(np.unique(training.rows.values[variable.text]))
         is_factor = training.schema.variables[variable.text].kind == "factor"
+        if is_factor and count > _MOST_LEVELS:
+            continue
         # Two functions of one column, such as x and x², could be collinear.
         if count > 1 and (variable.columns not in seen or variable in cycles or variable.gaps_of):
             is_smooth = count > 2

@@ -54,8 +54,8 @@ class Calibration:
         error = np.sqrt(np.bincount(group, (squares / ratio.clip(1e-100)[group] - 1) ** 2)) / sizes
         dispersion = ratio * np.exp(np.outer([0, -_REACH, _REACH], error))
 
-        chances = family.chance_of_zero(mean, weights)
-        zeros = None if chances is None else (float(np.mean(y == 0)), float(chances.mean()))
+        of_zero = family.chance_of_zero(mean, weights)
+        zeros = None if of_zero is None else (float(np.mean(y == 0)), float(of_zero.mean()))
         return cls(float(squares.mean()), fitted, np.vstack([observed, limits]), dispersion, zeros)
 
 
