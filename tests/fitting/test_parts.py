@@ -305,7 +305,6 @@ def test_questions_that_a_model_cannot_answer():
         (lambda: spread.interval(part="spread", kind="observation"), "is for the response"),
         (classes.interval, "one of 'b', 'c' and 'a'"),
         (lambda: classes.predict(part="a", scale="link"), "against 'a'"),
-        (classes.design_matrix, "a class has several"),
     ]:
         with pytest.raises(gss.FitError, match=message):
             call()

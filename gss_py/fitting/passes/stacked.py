@@ -4,7 +4,7 @@ Each predictor has its own columns Xâ‚–, so the cross-products are the blocks Xâ
 vanish cost nothing.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import combinations_with_replacement
@@ -25,8 +25,9 @@ from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.likelihoods.joint import LEVERAGE, Joint
 from gss_py.posterior.model import Deviances
 
-# Scoring converges only linearly. In squared standard errors, a step that no figure would show.
-_LEAST_STEP = 1e-6
+# Scoring converges only linearly, and the slower the more detail the predictors trade. A step is negligible
+# below this many standard errors for each column, or this many in all.
+_STEP_PER_COLUMN, _LONGEST_LAST_STEP = 1e-3, 0.5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -83,7 +84,13 @@ class Stacked(RowPass):
         return replace(rows, structure={**rows.structure, LEVERAGE: leverage})
 
     def tolerance(self, working: WorkingProblem, precision: float) -> float:
-        return max(super().tolerance(working, precision), _LEAST_STEP)
+        least = min(_STEP_PER_COLUMN * working.problem.width, _LONGEST_LAST_STEP)
+        return max(super().tolerance(working, precision), least**2)
+
+    def laplace_correction(self, working: WorkingProblem, fit: Callable[[], Solution]) -> np.ndarray | None:
+        """Without it the variances of random effects are too small. The light prior is no barrier to it."""
+        likelihood = replace(working.likelihood, floor=0.0) if self.design.random else working.likelihood
+        return super().laplace_correction(replace(working, likelihood=likelihood), fit)
 
     def refuge(self, working: WorkingProblem) -> tuple[Point, float]:
         """Constants, which every null model holds. On a new basis, the fit as nearly as that can hold it."""
