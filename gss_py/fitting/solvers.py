@@ -59,7 +59,8 @@ def solve_low_rank(smoother: Smoother, planner: RankPlanner, start: Start | None
     final = FinalBasis(smoother, planner, columns_on, allowance)
     columns = final.first(theta, start.likelihood)
     short, factor, options = final.plan.short, 1.0, smoother.options
-    if searched is not None and short.any() and options.is_plain and not options.has_target:
+    is_plain = options.is_plain and not options.has_target and not planner.design.eliminated
+    if searched is not None and short.any() and is_plain:
         factor = taming(rows.rows, searched.columns, searched.solution, free := np.isnan(smoother.fixed))
         theta = theta * np.where(free, factor, 1.0)
         columns = final.first(theta, start.likelihood)
