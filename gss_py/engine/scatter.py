@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrf
 
 from gss_py.engine.solution import Solution
 
@@ -107,6 +108,12 @@ class Scatter:
 def least_p_value(units: float) -> float:
     """The data are one of the patterns of signs, and its mirror image is as extreme."""
     return 2.0 ** (1 - units)
+
+
+def triangular_root(gram: np.ndarray) -> np.ndarray:
+    """As `root_of`, at a tenth of the cost. The jitter is of the size of that one's rounding."""
+    root, failed = dpotrf(gram + np.diag(1e-13 * gram.diagonal() + 1e-290))
+    return root_of(gram) if failed else root
 
 
 def root_of(gram: np.ndarray) -> np.ndarray:

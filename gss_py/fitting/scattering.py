@@ -12,7 +12,7 @@ from gss_py.columns.sampling import canonical_order, chunks
 from gss_py.data import Rows
 from gss_py.data.structure import CLUSTER
 from gss_py.engine.problem import joined_roots, triangle
-from gss_py.engine.scatter import Scatter, root_of
+from gss_py.engine.scatter import Scatter, triangular_root
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import shares, side_by_side
 from gss_py.errors import FitError
@@ -169,7 +169,7 @@ def scatter_of(model: Model, rows: WorkingRows, fit: Solution, coefficients: np.
     (scatter, _), meat = rows.total(model, sifter.start, sifter.join)
     if not isinstance(meat, np.ndarray):
         return scatter
-    return replace(scatter, rest=root_of(meat * (problem.n / max(fit.residual_df, 1.0))))
+    return replace(scatter, rest=triangular_root(meat * (problem.n / max(fit.residual_df, 1.0))))
 
 
 def for_saving(model: Model, with_rows: bool) -> Model:

@@ -46,8 +46,8 @@ _OVERDISPERSED = 1.1
 _PRODUCTS = {"domain": (2.0, (0.5, 0.7)), "data": (3.0, (0.42, 0.62))}
 # The most degrees of freedom that an alternative may have for each unit of information, and in any case.
 _DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
-# So many draws give a p-value above a tenth to within a tenth of itself.
-_FEW_DRAWS, _ROUGH_P = 999, 0.1
+# So many draws give a p-value above 0.025 to within a fifth of itself.
+_FEW_DRAWS, _ROUGH_P = 999, 0.025
 
 
 @dataclass(frozen=True, eq=False)

@@ -29,7 +29,10 @@ OPTIMISM = (
 # More smoothing parameters than this among the interactions, and they are screened first.
 _MOST_AT_ONCE = 30
 _BATCH = 8
+_LEAST_DRAWS = 9999
 _SCREENING_LEVEL = 0.05
+# How often every waiting pair is screened, and the multiple of the limit within which a p-value is promising.
+_SWEEPS, _PROMISING = 2, 10
 # A term that passes the screen is tested again, so there fewer rows need to be kept in full.
 _SCREENING = Budget(flipped_rows=1000)
 _INESTIMABLE = "the data cannot tell its unpenalised columns from those of the other terms"
@@ -97,7 +100,7 @@ class Selector:
         self.candidates = [term for term in formula.terms if _is_interaction(term) and term not in self.fixed]
         self.pair_level = level / max(len(self.candidates), 1)
         # Enough draws that about twenty of them lie beyond the strictest limit.
-        self.draws = max(9999, min(ceil(20 * len(formula.terms) / level), 200_000))
+        self.draws = max(_LEAST_DRAWS, min(ceil(20 * len(formula.terms) / level), 200_000))
         if rule == "test" and level * self.draws < 2 * len(formula.terms):
             raise FitError(
                 f"{option('level', level, 'g')}, shared among {len(formula.terms)} terms, is beyond what "
@@ -133,20 +136,25 @@ class Selector:
         return len(self.candidates) <= 1 or (subspaces <= _MOST_AT_ONCE and enough_rows)
 
     def _screen_and_eliminate(self, terms: list[Term]) -> tuple[Model, list[Term], dict[str, Verdict]]:
-        """A weak pair may show only once the strong ones are fitted, so the screen is repeated."""
-        model, verdicts = self._fit(terms), dict[str, Verdict]()
-        waiting, limit = self.candidates, max(_SCREENING_LEVEL, self.level)
+        """A weak pair may show only once the strong ones are fitted, so the screen is repeated.
+
+        Promising pairs are tried against each new fit. When none of those passes, so are the others, once.
+        """
+        model, verdicts, screened = self._fit(terms), dict[str, Verdict](), dict[str, Verdict]()
+        waiting, limit, tested, sweeps = self.candidates, max(_SCREENING_LEVEL, self.level), [], 0
         while waiting:
-            screened = self._screen(model, terms, waiting, limit)
-            for term in (term for term in waiting if term.label not in screened):
+            fresh = self._screen(model, terms, tested, limit)
+            if not any(verdict.keep for verdict in fresh.values()) and sweeps < _SWEEPS:
+                fresh |= self._screen(model, terms, [term for term in waiting if term not in tested], limit)
+                tested, sweeps = waiting, sweeps + 1
+            for term in [term for term in tested if term.label not in fresh]:
                 self.steps.append(Step(term.label, "screened out", nan, nan, _INESTIMABLE))
-            waiting = [term for term in waiting if term.label in screened]
-            ranked = sorted(waiting, key=lambda term: screened[term.label].support, reverse=True)
+                waiting = [other for other in waiting if other != term]
+            screened |= fresh
+            passing = [term for term in tested if term.label in fresh and fresh[term.label].keep]
             room = max(1, min(_BATCH, len(self.training.rows) // 4 - len(terms)))
-            passed = [term for term in ranked if screened[term.label].keep][:room]
+            passed = sorted(passing, key=lambda term: fresh[term.label].support, reverse=True)[:room]
             if not passed:
-                for term in waiting:
-                    self._record(term, "screened out", screened[term.label])
                 break
             # Each can be estimated alone. Those that cannot be together wait for the next screen.
             while not (
@@ -156,10 +164,12 @@ class Selector:
             for term in passed:
                 self._record(term, "passed screen", screened[term.label])
             tried = self._with_parents([*terms, *passed])
-            waiting = [term for term in waiting if term not in tried]
-            terms, verdicts = self._eliminate(larger, tried, self.candidates, self.pair_level)
+            waiting, limit = [term for term in waiting if term not in tried], self.pair_level
+            tested = [term for term in waiting if screened[term.label].value <= _PROMISING * limit]
+            terms, verdicts = self._eliminate(larger, tried, self.candidates, limit)
             model = self._fit(terms) if len(terms) < len(tried) and self.rule != "signal" else larger
-            limit = self.pair_level
+        for term in waiting:
+            self._record(term, "screened out", screened[term.label])
         return model, terms, verdicts
 
     def _screen(
@@ -173,7 +183,9 @@ class Selector:
         verdicts = {}
         for start in progress(range(0, len(waiting), size), "Screening"):
             for batch, widened in self._widened(model, terms, waiting[start : start + size]):
-                rule = ByTest(widened, Tester(widened, self.draws, self.seed, self.robust))
+                rule = ByTest(
+                    widened, Tester(widened, max(self.draws // 3, _LEAST_DRAWS), self.seed, self.robust)
+                )
                 for term in batch:
                     among = widened.design.find([other.label for other in self._with_parents([*terms, term])])
                     verdicts[term.label] = rule.weigh(widened.design.find(term.label), among, limit)
@@ -212,11 +224,23 @@ class Selector:
             free = [term for term in terms if term in family and self._is_free(term, terms)]
             if len(terms) == 1 and not self.formula.intercept:
                 free = []
-            verdicts = {term.label: rule.weigh(position[term.label], among, level) for term in free}
-            failing = [term for term in free if not verdicts[term.label].keep]
-            if not failing:
+            # Verdicts from before the last drop only say whom to judge first: the weakest, until one that
+            # is judged afresh stays the weakest. If none fails, all are judged afresh.
+            verdicts, fresh = (
+                {term.label: verdicts[term.label] for term in free if term.label in verdicts},
+                [],
+            )
+            while True:
+                failing = [term for term in free if term.label in verdicts and not verdicts[term.label].keep]
+                weakest = min(failing, key=lambda term: verdicts[term.label].support, default=None)
+                unjudged = [term for term in free if term.label not in verdicts]
+                due = [term for term in unjudged or ([weakest] if weakest else free) if term not in fresh]
+                if not due:
+                    break
+                verdicts[due[0].label] = rule.weigh(position[due[0].label], among, level)
+                fresh.append(due[0])
+            if weakest is None:
                 break
-            weakest = min(failing, key=lambda term: verdicts[term.label].support)
             self._record(weakest, "dropped", verdicts[weakest.label])
             terms.remove(weakest)
         return terms, verdicts

@@ -297,5 +297,5 @@ def test_tests_that_share_a_null_model_are_those_made_alone():
         alone = hypotheses.Tester(model, 1999).test([term], among=[0, term])
         assert shared.test([term], among=[0, term]).p_values == pytest.approx(alone.p_values)
         rough = shared.test([term], among=[0, term], level=0.01)
-        assert rough.null.shape[1] == (999 if alone.p_values[2] > 0.1 else 1999)
+        assert rough.null.shape[1] == (999 if alone.p_values[2] > 0.03 else 1999)
         assert rough.p_values[2] == pytest.approx(alone.p_values[2], abs=0.06)
