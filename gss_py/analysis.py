@@ -9,7 +9,6 @@ import pandas as pd
 
 from gss_py import rowwise
 from gss_py.arguments import choice, entry_point, flag, whole_number
-from gss_py.columns.queries import Query
 from gss_py.data import Rows, Scale
 from gss_py.data.beside import checked_values, column_beside, labels_of
 from gss_py.data.prediction import has_column
@@ -20,8 +19,7 @@ from gss_py.inference import held_out, parameters
 from gss_py.inference.effects import marginal
 from gss_py.inference.effects.axes import Axes
 from gss_py.inference.effects.cohorts import Cohort
-from gss_py.inference.variables import columns_by_term
-from gss_py.posterior.prediction import rows_to_predict
+from gss_py.inference.random_effects import level_table, variance_table
 from gss_py.report.plotted import EffectTable, Explanation
 
 _MOST_DRAWS = 1_000_000
@@ -163,7 +161,8 @@ class Analysis(Estimates):
     ) -> pd.DataFrame:
         """New responses from the fitted distribution, a column for each set. The fit is taken as the truth.
 
-        New rows have the weights and the trials that `data` gives them, as in `interval`.
+        New rows have the weights and the trials that `data` gives them, as in `interval`. A binomial response
+        is a proportion, and other classes come by their labels.
         """
         return rowwise.simulations(self._model, self._stream, data, unseen, *_checked_draws(count, seed))
 
@@ -192,6 +191,24 @@ class Analysis(Estimates):
             labels = pd.RangeIndex(whole_number("folds", folds, 2, held_out.MOST_FOLDS), name="fold")
             which = held_out.dealt(rows, len(labels), seed)
         return held_out.cross_validation(self._model, rows, which, labels)
+
+    @entry_point
+    def variance_components(self) -> pd.DataFrame:
+        """The random effects' standard deviations and correlations, and last those of the errors.
+
+        The columns are `group`, `name`, `estimate`, and 95% `lower` and `upper`. A curve's standard deviation
+        is its root mean square over the data. A family whose mean sets its variance has no `Residual` row.
+        """
+        return variance_table(self._model).drop(columns="term")
+
+    @entry_point
+    def random_effects(self, g: str) -> pd.DataFrame:
+        """The predicted intercepts and slopes of the levels of `g`, as departures from the population's.
+
+        A row for each `level` and `name` has the `estimate`, its `se`, and 95% `lower` and `upper`. For a
+        level's whole curve, give its term to `predict`.
+        """
+        return level_table(self._model, g)
 
     def _on_response(self, x: Any, scale: str) -> bool:
         known = list(self._model.design.schema.columns)
@@ -233,13 +250,7 @@ class Analysis(Estimates):
                 "data has no row with all of the model's columns, so there is nothing to average."
             )
         if values:
-            first = {
-                name: model.design.schema.columns[name].decode(column[:1])[0]
-                for name, column in new.rows.columns.items()
-            }
-            # For the warning of values beyond the data.
-            terms = tuple(k for k, names in enumerate(columns_by_term(model.design)) if x in names)
-            rows_to_predict(model, Query(terms), {**first, x: list(values)})
+            marginal.warn_of_extrapolation(model, new.rows, x, values)
         several = isinstance(by, list | tuple) and all(isinstance(name, str) for name in by)
         found = [
             self._column("by", given, new.rows, data, None if data is None else new.complete)

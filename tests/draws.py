@@ -29,7 +29,7 @@ MAIN_EFFECTS = {
         "poly(a, 2)",
     ],
     "b": ["s(b)", "s(b)", "s(log(b + 1))", "b", "s(b, c)", 's(b, c, kind="matern", range=0.5)'],
-    "g": ["g", "s(g)", "C(g, contr.sum)"],
+    "g": ["g", "s(g)", "C(g, contr.sum)", "(1 | g)", "(1 + c | g)", "(s(c) | g)"],
     "grade": ["s(grade)", "grade"],
     "day": ["s(day)", 's(day, period="1 year")'],
     "lat": ['s(lat, lon, kind="sphere")'],

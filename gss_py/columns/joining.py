@@ -7,6 +7,7 @@ import numpy as np
 
 from gss_py.columns.design import Component
 from gss_py.columns.layout import Layout
+from gss_py.columns.random import RandomTerm
 from gss_py.formula import Formula
 from gss_py.formula.formula import in_part
 from gss_py.spaces.products import Part, Subspace
@@ -24,9 +25,22 @@ def of_each_part(formula: Formula, lay_out: Callable[[Formula], Layout]) -> Layo
     starts = dict(zip(distinct, ends, strict=False))
     components: list[Component] = []
     subspaces: list[Subspace] = []
+    random: list[RandomTerm] = []
     labels, centre = [], [0.0] * len(layouts)
     for name, layout in zip(formula.parts, layouts, strict=True):
         design, start = layout.design, starts[layout]
+        random += [
+            replace(
+                item,
+                term=item.term + len(components),
+                grouping=item.grouping + start,
+                effects=_moved(item.effects, start),
+                names=tuple(tuple(in_part(name, word) for word in own) for own in item.names),
+                labels=tuple(in_part(name, label) for label in item.labels),
+                subspaces=_shifted(item.subspaces, len(subspaces)),
+            )
+            for item in design.random
+        ]
         components += [
             replace(
                 item,
@@ -39,7 +53,7 @@ def of_each_part(formula: Formula, lay_out: Callable[[Formula], Layout]) -> Layo
             )
             for item in design.components
         ]
-        subspaces += [tuple(Part(p.margin + start, p.penalised) for p in own) for own in design.subspaces]
+        subspaces += _moved(design.subspaces, start)
         labels += [in_part(name, label) for label in design.subspace_labels]
         centre += design.centre[1:].tolist()
     design = replace(
@@ -51,6 +65,7 @@ def of_each_part(formula: Formula, lay_out: Callable[[Formula], Layout]) -> Layo
         subspaces=tuple(subspaces),
         subspace_labels=tuple(labels),
         centre=np.array(centre),
+        random=tuple(random),
     )
     measures = {j + starts[own]: measure for own in distinct for j, measure in own.measures.items()}
     return Layout(design, measures, tuple(dict.fromkeys(note for own in distinct for note in own.notes)))
@@ -58,3 +73,7 @@ def of_each_part(formula: Formula, lay_out: Callable[[Formula], Layout]) -> Layo
 
 def _shifted(positions: tuple[int, ...], by: int) -> tuple[int, ...]:
     return tuple(position + by for position in positions)
+
+
+def _moved(subspaces: tuple[Subspace, ...], by: int) -> tuple[Subspace, ...]:
+    return tuple(tuple(Part(part.margin + by, part.penalised) for part in own) for own in subspaces)

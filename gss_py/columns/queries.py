@@ -6,17 +6,20 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from gss_py.columns.derivatives import checked_derivative, expand, refuse_too_rough
 from gss_py.columns.design import Design
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows
+from gss_py.engine.grouped import Sparse
 from gss_py.engine.solution import Solution
 from gss_py.engine.threads import side_by_side
 from gss_py.errors import FitError
 from gss_py.formula import Expression
 from gss_py.formula.formula import in_part
 from gss_py.spaces.basis import Basis
+from gss_py.spaces.products import moving_margins
 
 INTERCEPT = "Intercept"
 # The kernel's diagonal less the features' squares is rounding error below this share of the diagonal.
@@ -78,11 +81,13 @@ class Functionals:
     """The wanted values are `matrix`·(d, b) + `known`.
 
     `left_out`, (k, q), is the prior variance, for θ = 1, that each subspace's basis misses there.
+    `loadings`, (k, Q), are on the errors of any random effects that were eliminated.
     """
 
     matrix: np.ndarray
     known: np.ndarray
     left_out: np.ndarray
+    loadings: Sparse | None = None
 
     def at(self, coefficients: np.ndarray) -> np.ndarray:
         return self.matrix @ coefficients + self.known
@@ -90,6 +95,12 @@ class Functionals:
     def variance(self, solution: Solution, theta: np.ndarray) -> np.ndarray:
         """The posterior variance over σ², with what the basis misses at this θ, (k,)."""
         return solution.variance(self.matrix) + self.left_out @ theta
+
+
+def summed_loadings(*parts: tuple[np.ndarray | float, Functionals]) -> Sparse | None:
+    """Those of a sum of functionals, each times a number or a column, (k, 1)."""
+    found = [csr_array(part.loadings.multiply(weight)) for weight, part in parts if part.loadings is not None]
+    return sum(found[1:], found[0]) if found else None
 
 
 def factor_at(design: Design, query: Query, factor: Expression, rows: Rows) -> np.ndarray:
@@ -119,19 +130,21 @@ def on_basis(design: Design, basis: Basis, query: Query, rows: Rows, with_varian
             pieces.append((weight, derivative))
             matrix[:, list(component.null)] += weight[:, None] * component.null_columns(at, derivative)
         for which in component.subspaces:
-            features = matrix[:, blocks[which]]
-            for weight, derivative in pieces:
+            features, margins = matrix[:, blocks[which]], {part.margin for part in design.subspaces[which]}
+            # A random intercept is constant along the variables of the slopes beside it.
+            moved = [piece for piece in pieces if moving_margins(piece[1]) <= margins]
+            for weight, derivative in moved:
                 if query.derivative:
                     piece = np.empty_like(features)
                     basis.write(which, at, derivative, piece)
                     features += weight[:, None] * piece
                 else:
                     basis.write(which, at, derivative, features)
-            if with_variance and pieces:
+            if with_variance and moved:
                 prior = sum(
                     first * second * at.variance(design.subspaces[which], left, right, basis.absorbed)
-                    for first, left in pieces
-                    for second, right in pieces
+                    for first, left in moved
+                    for second, right in moved
                 )
                 left_out[:, which] = (1 - KERNEL_ROUNDING) * prior - np.einsum("ij,ij->i", features, features)
     if query.intercept and not query.derivative:

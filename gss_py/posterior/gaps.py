@@ -5,10 +5,12 @@ from dataclasses import replace
 from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
 from gss_py.columns.queries import Functionals, Query
 from gss_py.columns.sampling import chunks
 from gss_py.data import Rows
+from gss_py.engine.grouped import Sparse
 from gss_py.formula import Expression, Smooth
 from gss_py.posterior.footprint import NODES
 from gss_py.posterior.model import Model
@@ -25,7 +27,27 @@ def gap_functionals(model: Model, query: Query, rows: Rows, with_variance: bool)
         return np.column_stack([part.matrix, part.known, part.left_out])
 
     table, width = averaging_over_gaps(model, query, rows, stacked), posterior.width
-    return Functionals(table[:, :width], table[:, width], table[:, width + 1 :].clip(0))
+    loadings = _loadings(model, query, rows) if model.design.eliminated else None
+    return Functionals(table[:, :width], table[:, width], table[:, width + 1 :].clip(0), loadings)
+
+
+def _loadings(model: Model, query: Query, rows: Rows) -> Sparse | None:
+    """As `averaging_over_gaps` would give them, if they were not sparse."""
+
+    def of(own: Query, some: Rows) -> Sparse:
+        return model.posterior.functionals(own, some, False).loadings
+
+    total, placing = of(query, rows), sparse.identity(len(rows), format="csc")
+    for term in (term for term in query.terms if term in model.design.eliminated):
+        alone = Query((term,), derivative=query.derivative)
+        for positions, variables in _patterns(model, term, rows):
+            some = rows.take(positions)
+            change = -of(alone, some)
+            if not _averages_to_zero(model, term, variables):
+                averaging = sparse.kron(sparse.identity(len(some)), np.full((1, NODES), 1 / NODES))
+                change += averaging @ of(alone, _at_nodes(model, some, variables))
+            total = sparse.csr_array(total + placing[:, positions] @ change)
+    return total
 
 
 def averaging_over_gaps(

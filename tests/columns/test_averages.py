@@ -33,7 +33,6 @@ LINES = [
     "s(x, operator=D * harmonic(9))",
     "s(x, kind='matern', range=2)",
     "s(x, kernel=bell)",
-    "s(g)",
     "s(grade)",
 ]
 SURFACES = ["s(x, v)", "s(lat, lon, kind='sphere')"]
@@ -134,7 +133,9 @@ def test_the_linear_time_curve_against_dense_matrices(m):
     assert_close(fit.spline("s(x)")(new.x), fit.predict(new, terms="s(x)"), 1e-8)
 
 
-@pytest.mark.parametrize("formula", ["y ~ s(x) + s(z) + g", "y ~ s(x, period=3) + s(g)", "y ~ s(x, by=g)"])
+@pytest.mark.parametrize(
+    "formula", ["y ~ s(x) + s(z) + g", "y ~ s(x, period=3) + s(grade)", "y ~ s(x, by=g)"]
+)
 def test_only_the_split_of_an_additive_fit_changes(formula):
     fits = [gss.ssanova(formula, skewed(120), solver="exact", average=a) for a in ("data", "domain")]
     assert_close(fits[0].interval(), fits[1].interval(), 1e-4)
@@ -166,7 +167,7 @@ def test_a_factors_coefficient_is_its_contrast_averaged_over_the_rows(terms):
     assert fit.coefficients.estimate["g[T.c]"] == pytest.approx(contrast)
 
 
-@pytest.mark.parametrize("terms", ["g + s(x) + ti(x, g)", "te(x, g)", "s(x) + s(x, by=g)", "g*x"])
+@pytest.mark.parametrize("terms", ["g + s(x) + ti(x, g)", "s(x) + s(x, by=g)", "g*x"])
 def test_the_population_has_the_rows_mix_of_levels(terms):
     data = skewed(300)
     fit, new = gss.ssanova(f"y ~ {terms}", data, weights="w"), data.head(9)

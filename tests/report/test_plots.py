@@ -116,7 +116,8 @@ def test_an_ordered_factor_keeps_its_order():
 
 def test_many_levels_are_ranked_and_few_are_named():
     d = predictors(1200, 2).assign(id=[f"p{k % 300}" for k in range(1200)])
-    ax = gss.ssanova("y ~ s(id)", observed(d, np.sin(np.arange(1200) % 300))).plot().axes[0]
+    fit = gss.ssanova("y ~ s(id)", observed(d, np.sin(np.arange(1200) % 300)), average="domain")
+    ax = fit.plot().axes[0]
     effects = ax.lines[0].get_xdata()
     assert len(effects) == 300
     assert (np.diff(effects) <= 0).all()

@@ -9,6 +9,7 @@ from gss_py.inference.checks.covariance import covariance_notes
 from gss_py.inference.checks.detail import detail_note, small_k_note
 from gss_py.inference.checks.dispersion import fractions_note, overdispersion_note
 from gss_py.inference.checks.dropped import dropped_note
+from gss_py.inference.checks.groups import group_notes, identifier_notes
 from gss_py.inference.checks.jagged import jagged_notes
 from gss_py.inference.checks.leverage import leverage_note
 from gss_py.inference.checks.outliers import find_outliers
@@ -66,6 +67,7 @@ def _findings(model: Model) -> Iterator[Note | None]:
         yield from jagged_notes(model)
         return
     yield from covariance_notes(model)
+    yield from (*identifier_notes(model), *group_notes(model))
     yield from () if codes else crowding_notes(model)
     yield from () if rough else (*jagged_notes(model), concurvity_note(model))
 

@@ -7,13 +7,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from gss_py.formula import Parametric, Smooth
+from gss_py.formula import Parametric, Random, Smooth
 from gss_py.inference import components
 from gss_py.inference.hypotheses import Outcome, Tester, anova_table
+from gss_py.inference.random_effects import variance_table
 from gss_py.inference.variables import columns_by_term, terms_by_column, variable_table
 from gss_py.posterior.model import Model
 from gss_py.spaces.margin import Margin
-from gss_py.spaces.nominal import Nominal
+from gss_py.spaces.nominal import Levels, Nominal
 from gss_py.spaces.parametric import Coding
 
 LEVEL = 0.05
@@ -106,7 +107,7 @@ class Overview:
     @cached_property
     def subspaces(self) -> pd.DataFrame:
         return components.subspace_table(self.model).assign(
-            smoothing=components.smoothing_series(self.model).to_numpy()
+            smoothing=components.smoothing_series(self.model).to_numpy()[: len(self.model.theta)]
         )
 
     @cached_property
@@ -120,6 +121,10 @@ class Overview:
         return components.sigma_series(self.model)
 
     @cached_property
+    def variances(self) -> pd.DataFrame:
+        return variance_table(self.model)
+
+    @cached_property
     def evidence(self) -> list[TermEvidence]:
         """For each term, predictor by predictor, the largest share first."""
         parts = [term.predictor for term in self.model.design.formula.terms]
@@ -129,12 +134,12 @@ class Overview:
         """σ√θ: for a random intercept, the standard deviation of the population that its levels come from."""
         design = self.model.design
         component = design.components[term]
-        if [type(design.margins[j]) for j in component.members] != [Nominal]:
+        if [type(design.margins[j]) for j in component.members] not in ([Nominal], [Levels]):
             return None
         return float(self.model.sigma * np.sqrt(self.model.theta[component.subspaces[0]]))
 
-    def _is_centred(self, margin: Smooth | Parametric) -> bool:
-        if isinstance(margin, Smooth):
+    def _is_centred(self, margin: Smooth | Parametric | Random) -> bool:
+        if not isinstance(margin, Parametric):
             return True
         return (
             margin.transform == "by"
@@ -149,7 +154,8 @@ class Overview:
             k for k in design.beside(term) if columns[term] <= columns[k] and orders[term] < orders[k]
         )
         # In several predictors, a variable's test as a whole says nothing of one of them.
-        whole = sorted(columns[term]) * (design.predictors == 1 or "" in design.formula.parts)
+        whole = [name for name, own in sorted(terms_by_column(design).items()) if term in own]
+        whole *= design.predictors == 1 or "" in design.formula.parts
         whole *= not design.formula.terms[term].predictor
         component, held = design.components[term], term in self.model.imposed.terms
         presence, own = grade(row["GML"], row["Holm"]), self.variables["p_value"][whole]
@@ -165,8 +171,11 @@ class Overview:
             if component.null and component.subspaces and not held
             else None,
             inside=inside,
-            inclusive=len(component.products) > 1
-            or any(_has_every_level(design.margins[j]) for j in component.products[0]),
+            inclusive=not design.formula.terms[term].bar
+            and (
+                len(component.products) > 1
+                or any(_has_every_level(design.margins[j]) for j in component.products[0])
+            ),
             conditional=any(
                 not self._is_centred(margin) and not set(margin.variables[0].columns) <= columns[term]
                 for other in inside
