@@ -23,6 +23,7 @@ from gss_py.data.trials import count_columns, trials_in
 from gss_py.errors import FitError, option
 from gss_py.fitting.refits import on_full_basis
 from gss_py.inference import parameters
+from gss_py.inference.hazards import with_strata
 from gss_py.inference.intervals import Request, intervals
 from gss_py.posterior import laws, prediction, residuals
 from gss_py.posterior.model import Model
@@ -160,6 +161,7 @@ def table_of(
     if read is not None:
         names += [options.weights] if options.weights in column_names(data) else []
         names += filter(None, [options.variance_by, *count_columns(model.design.formula.response, data)])
+        names += model.design.formula.strata
     return _in_blocks(compute, with_rows(model, None), blocks, names)
 
 
@@ -196,7 +198,9 @@ def weighted(unseen: str, model: Model, data: Any) -> NewRows:
 
 
 def observations(unseen: str, model: Model, data: Any) -> NewRows:
-    """With all that sets the variance of each row's response."""
+    """With all that sets the law of each row's response."""
+    if data is not None and model.likelihood.responses.timed:
+        return with_strata(model, _places(unseen, model, data), data)
     new = weighted(unseen, model, data)
     return with_sources(model, new, data) if data is not None and model.options.variance_by else new
 
