@@ -18,6 +18,8 @@ class Budget:
 
     # The low-rank basis: the most features in one subspace.
     features: int = 1536
+    # Multiplies the error that truncation may cause, for fits that only rank candidates.
+    coarseness: float = 1.0
     # At normal effort, the multiplications that a search on one basis may cost: in all, and more for each
     # row. Detail that pays may cost `paying_ratio` times as much.
     basis_operations: float = 2e9

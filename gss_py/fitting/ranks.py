@@ -58,6 +58,7 @@ class RankPlanner:
         # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
         is_surface = self.n > self.budget.many_rows and any(len(inputs) > 1 for inputs in self.design.inputs)
         self.tolerance = 0.065 if is_surface else 0.02 if self.n <= self.budget.few_rows else 0.045
+        self.tolerance *= budget.coarseness
         # On many rows a change of fine basis costs another pass, so the first one is larger.
         self._first_size = _FIRST_SIZES[self.n > self.budget.few_rows]
         size = self.budget.moment_rows if self.n > self.budget.few_rows else self.n
@@ -180,7 +181,7 @@ class RankPlanner:
         rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
         if self.n <= self.budget.few_rows:
             # At rows of high leverage, the variance added back for the tail is an overestimate.
-            allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
+            allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0) * self.budget.coarseness
             rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
         return int(LADDER[LADDER.searchsorted(rank)])
 

@@ -33,8 +33,8 @@ _LEAST_DRAWS = 9999
 _SCREENING_LEVEL = 0.05
 # How often every waiting pair is screened, and the multiple of the limit within which a p-value is promising.
 _SWEEPS, _PROMISING = 2, 10
-# A term that passes the screen is tested again, so there fewer rows need to be kept in full.
-_SCREENING = Budget(flipped_rows=1000)
+# A term that passes the screen is tested again in full, so until then a coarser basis and fewer rows do.
+_FULL, _SCREENING = Budget(), Budget(flipped_rows=1000, coarseness=6.0)
 _INESTIMABLE = "the data cannot tell its unpenalised columns from those of the other terms"
 
 
@@ -107,7 +107,7 @@ class Selector:
                 f"{self.draws:,} draws can show. Give at least {2 * len(formula.terms) / self.draws:.2g}."
             )
         self.steps: list[Step] = []
-        self._last: tuple[str, Any] = "", None
+        self._last: tuple[object, Any] = None, None
 
     def run(self) -> Model:
         base = [term for term in self.formula.terms if term not in self.candidates]
@@ -142,6 +142,7 @@ class Selector:
         """
         model, verdicts, screened = self._fit(terms), dict[str, Verdict](), dict[str, Verdict]()
         waiting, limit, tested, sweeps = self.candidates, max(_SCREENING_LEVEL, self.level), [], 0
+        budget = _SCREENING if self.rule == "test" else _FULL
         while waiting:
             fresh = self._screen(model, terms, tested, limit)
             if not any(verdict.keep for verdict in fresh.values()) and sweeps < _SWEEPS:
@@ -158,7 +159,9 @@ class Selector:
                 break
             # Each can be estimated alone. Those that cannot be together wait for the next screen.
             while not (
-                larger := self._fit_if_estimable(self._with_parents([*terms, *passed]), len(passed) > 1)
+                larger := self._fit_if_estimable(
+                    self._with_parents([*terms, *passed]), len(passed) > 1, budget
+                )
             ):
                 passed = passed[: len(passed) // 2]
             for term in passed:
@@ -167,9 +170,12 @@ class Selector:
             waiting, limit = [term for term in waiting if term not in tried], self.pair_level
             tested = [term for term in waiting if screened[term.label].value <= _PROMISING * limit]
             terms, verdicts = self._eliminate(larger, tried, self.candidates, limit)
-            model = self._fit(terms) if len(terms) < len(tried) and self.rule != "signal" else larger
+            model = self._fit(terms, budget) if len(terms) < len(tried) and self.rule != "signal" else larger
         for term in waiting:
             self._record(term, "screened out", screened[term.label])
+        if model.budget == _SCREENING:
+            model = self._fit(terms)
+            terms, verdicts = self._eliminate(model, terms, self.candidates, self.pair_level)
         return model, terms, verdicts
 
     def _screen(
@@ -246,15 +252,18 @@ class Selector:
             terms.remove(weakest)
         return terms, verdicts
 
-    def _fit(self, terms: Iterable[Term]) -> Model:
+    def _fit(self, terms: Iterable[Term], budget: Budget = _FULL) -> Model:
         formula = self.formula.with_terms(terms)
-        if formula.text != self._last[0]:
-            self._last = formula.text, fit_model(formula, _narrowed(self.training, formula), self.options)
+        if (formula.text, budget) != self._last[0]:
+            model = fit_model(formula, _narrowed(self.training, formula), self.options, budget=budget)
+            self._last = (formula.text, budget), model
         return self._last[1]
 
-    def _fit_if_estimable(self, terms: Iterable[Term], has_fallback: bool = True) -> Model | None:
+    def _fit_if_estimable(
+        self, terms: Iterable[Term], has_fallback: bool = True, budget: Budget = _FULL
+    ) -> Model | None:
         with suppress(*[Collinear] * has_fallback):
-            return self._fit(terms)
+            return self._fit(terms, budget)
         return None
 
     def _with_parents(self, terms: Collection[Term]) -> list[Term]:
