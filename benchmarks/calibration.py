@@ -13,7 +13,6 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
-import pandas as pd
 import studies
 from workloads import FORMULAS, make
 
@@ -148,11 +147,6 @@ def timing(cache):
         fitting, fit = seconds(partial(gss.ssanova, FORMULAS[name], make(name, n, 1)))
         testing = seconds(fit.anova)[0]
         row(f"{name}, {n:,}", f"{fitting:.3f} s", f"{testing:.3f} s", f"{testing / fitting:.1f}")
-    data, rng = make("pairs", 10_000, 1), np.random.default_rng(2)
-    data = data.join(pd.DataFrame(rng.uniform(size=(len(data), 6)), columns=[f"x{j}" for j in range(5, 11)]))
-    formula = f"y ~ ({' + '.join(f's(x{j})' for j in range(1, 11))})**2"
-    taken, chosen = seconds(partial(gss.select, formula, data), 1)
-    print(f"\nSelection among 45 pairs at n = 10,000 took {taken:.1f} s and kept {', '.join(chosen.terms)}.")
 
 
 def search_outcome(formula, data, seed):

@@ -80,13 +80,13 @@ class Dotted:
 
     @property
     def spoken_for(self) -> set[str]:
-        """The columns of the response, of offsets and of main effects that the formula gives by name."""
+        """The columns of the response, of offsets, strata and main effects that the formula gives by name."""
         names = set(self.response.columns)
         for addend in (own for own in self.addends if own.sign == "+"):
             # A mistake is better shown in the whole formula.
             with suppress(FormulaError):
                 alone = parse(f"{self.left} {addend.text}", self.context)
-                names.update(name for offset in alone.offsets for name in offset.columns)
+                names.update(alone.strata, *(offset.columns for offset in alone.offsets))
                 for margin in (term.margins[0] for term in alone.terms if len(term.margins) == 1):
                     # I(x**2) and jump(x) go beside a term in x, and not in its place.
                     if isinstance(margin, Smooth):

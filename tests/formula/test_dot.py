@@ -107,3 +107,9 @@ def test_the_estimators_need_no_formula():
     assert SSANOVARegressor().fit(table, DATA.y).fit_.terms == ["s(a)", "s(`b c`)", "g"]
     array = table[["a", "b c"]].to_numpy()
     assert SSANOVAClassifier().fit(array, DATA.y > 0).score(array, DATA.y > 0) > 0.85
+
+
+def test_survival_times_strata_and_groups_are_not_predictors():
+    data = DATA.assign(y=DATA.y.abs(), dead=np.arange(120) % 4 > 0)
+    assert gss.ssanova("Surv(y, dead) ~ . + strata(g)", data, family="cox").terms == ["a", "`b c`"]
+    assert gss.ssanova("y ~ . + (1 + a | g)", DATA).terms == ["a", "`b c`", "(1 + a | g)"]
