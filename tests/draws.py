@@ -37,10 +37,30 @@ MAIN_EFFECTS = {
 }
 SHAPES = ["increasing", "decreasing", "convex", "concave", "positive", "unimodal", ("increasing", "concave")]
 FAMILIES = ["binomial", "poisson", "gamma", "inverse_gaussian", "negative_binomial", "quasipoisson"]
+# For a third of the seeds these stand in, so that the other draws stay as they are.
+STAND_INS = {
+    "binomial": "ordinal",
+    "poisson": "cox",
+    "gamma": "tweedie",
+    "inverse_gaussian": "student_t",
+    "quasipoisson": "quantile",
+}
 SOURCES = ["pandas"] * 4 + ["mapping", "polars", "parquet", "folder", "dask"]
 NOISE = 0.4
 # From this seed on, models have enough rows to be sampled, sketched and streamed under lowered thresholds.
 FIRST_LARGE, LARGE_ROWS = 1_000_000, 9000
+# From this seed up to that one, models have several predictors.
+FIRST_JOINT = 500_000
+JOINT = [
+    {"spread": "auto"},
+    {"spread": "~ s(b) + g"},
+    {"family": "gamma", "spread": "z"},
+    {"family": "student_t", "spread": "auto"},
+    {"family": "negative_binomial", "spread": "s(a, k=6)"},
+    {"family": "zero_inflated_poisson", "zeros": "s(b)"},
+    {"family": "zero_inflated_negative_binomial"},
+    {"family": "multinomial"},
+]
 
 
 @dataclass(frozen=True)
@@ -159,6 +179,10 @@ def draw(seed):
         options |= pick([{"smoothing": 1e-3}, {"smoothing": 1e-5}, {"df": 12.0}])
     if chance(0.4):
         options["solver"] = pick(["exact", "lowrank"])
+    if seed % 7 == 2 and options.get("solver") != "exact":
+        options["effort"] = "quick"
+    if seed % 9 == 4 and not gaussian:
+        options.setdefault("ar1", "estimate")
     if seed % 5 == 3:
         options["missing"] = "keep"
     low, high = (0.3, 0.8) if options.get("family") == "binomial" else (1.0, 2.5)
@@ -169,12 +193,21 @@ def draw(seed):
     if seed % 2:
         formula = formula.replace("poly(a, 2)", ["bs(a, df=4)", "cr(a, df=4)"][seed // 2 % 2])
     n, source = pick([60, 120, 120, 250]), pick(SOURCES)
+    if FIRST_JOINT <= seed < FIRST_LARGE:
+        kept = options if chance(0.1) else options.keys() & {"weights", "solver", "missing"}
+        options = {name: options[name] for name in kept if name != "family"} | JOINT[seed % len(JOINT)]
+        source = pick(["pandas", source])
     if seed >= FIRST_LARGE:
         n, source = LARGE_ROWS, pick(["pandas", "pandas", "folder", "dask"])
         options = {name: value for name, value in options.items() if name not in ("covariance", "solver")}
         if "sigma" in options:
             # With terms left out, a smaller one would call for thousands of degrees of freedom.
             options["sigma"] = 1.4
+    if seed % 3 == 2 and options.get("family") in STAND_INS and "spread" not in options:
+        options["family"] = STAND_INS[options["family"]]
+        options.pop("sigma", None)
+        options |= {"quantile": 0.7} if options["family"] == "quantile" else {}
+        formula = formula.replace("y ~", "Surv(life, y) ~") if options["family"] == "cox" else formula
     # polars has no ordered factors.
     return Case(
         seed,
@@ -212,8 +245,17 @@ def _data(seed, n, family):
         "poisson": lambda: rng.poisson(mean),
         "gamma": lambda: rng.gamma(6, mean / 6),
         "inverse_gaussian": lambda: rng.wald(mean, 6),
+        "zero_inflated_poisson": lambda: rng.poisson(2 * mean) * (rng.random(n) > data.b.to_numpy() / 2),
+        "multinomial": lambda: np.argmax(np.outer(eta, [0, 1, -0.5]) + rng.gumbel(size=(n, 3)), axis=1),
+        "student_t": lambda: 1.7 + eta + NOISE * rng.standard_t(4, n),
+        "tweedie": lambda: rng.gamma(rng.poisson(2 * mean**0.5), mean**0.5 / 2),
+        "quantile": lambda: rng.gamma(6, mean / 6),
+        "ordinal": lambda: np.searchsorted([-1.0, 0.0, 1.5], 1.3 * eta + rng.logistic(size=n)),
+        "cox": lambda: rng.binomial(1, 0.7, n),
     }
     data["y"] = responses.get(family, lambda: rng.poisson(rng.gamma(2, mean / 2)))().astype(float)
+    if family == "cox":
+        data["life"] = np.ceil(20 * rng.exponential(1 / mean))
     if rng.uniform() < 0.3:
         data.loc[rng.choice(n, 3), "a"] = np.nan
     return data

@@ -254,9 +254,9 @@ class Selector:
 
     def _fit(self, terms: Iterable[Term], budget: Budget = _FULL) -> Model:
         formula = self.formula.with_terms(terms)
-        if (formula.text, budget) != self._last[0]:
+        if (formula, budget) != self._last[0]:
             model = fit_model(formula, _narrowed(self.training, formula), self.options, budget=budget)
-            self._last = (formula.text, budget), model
+            self._last = (formula, budget), model
         return self._last[1]
 
     def _fit_if_estimable(
