@@ -66,7 +66,7 @@ class Dispersion(NamedTuple):
     estimated: bool
 
 
-class Reading(NamedTuple):
+class Readout(NamedTuple):
     """A mean or a class's chance at n rows, with its `slopes` in η, (n, K), and `pulls` on cut points."""
 
     value: np.ndarray
@@ -233,9 +233,9 @@ class Likelihood(ABC):
         """Whether effects are on the chance of each of the `classes`, since one mean cannot sum them up."""
         return False
 
-    def readings(self, eta: np.ndarray) -> list[Reading]:
+    def readings(self, eta: np.ndarray) -> list[Readout]:
         """What an effect averages: the mean, or each class's chance."""
-        return [Reading(self.mean(eta[:, 0]), self.slope(eta))]
+        return [Readout(self.mean(eta[:, 0]), self.slope(eta))]
 
     def cut_errors(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of any J cut points in (d, b), (J, width), and their covariance given those, (J, J)."""

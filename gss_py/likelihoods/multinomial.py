@@ -13,7 +13,7 @@ from scipy.special import log_softmax, ndtri
 from gss_py.data import Rows
 from gss_py.data.response import Range
 from gss_py.errors import DataError, FitError, option
-from gss_py.likelihoods.base import Likelihood, Reading, Words
+from gss_py.likelihoods.base import Likelihood, Readout, Words
 from gss_py.likelihoods.binomial import Binomial
 from gss_py.likelihoods.joint import Facet, Joint
 from gss_py.likelihoods.links import Link
@@ -86,8 +86,8 @@ class Multinomial(Joint):
     def is_read_by_class(self) -> bool:
         return True
 
-    def readings(self, eta: np.ndarray) -> list[Reading]:
-        return [Reading(*self.value(eta, part)) for part in (self.predictors, *range(self.predictors))]
+    def readings(self, eta: np.ndarray) -> list[Readout]:
+        return [Readout(*self.value(eta, part)) for part in (self.predictors, *range(self.predictors))]
 
     def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         """Each row as a success in being of its own class, which has the same deviance and Pearson's χ²."""

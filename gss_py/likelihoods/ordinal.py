@@ -18,7 +18,7 @@ from gss_py.data import Rows
 from gss_py.data.labels import plain_label
 from gss_py.data.response import Range
 from gss_py.errors import DataError, option
-from gss_py.likelihoods.base import Reading, Words
+from gss_py.likelihoods.base import Readout, Words
 from gss_py.likelihoods.baseline import Coupling, WithBaseline
 from gss_py.likelihoods.ranking import concordance
 
@@ -150,11 +150,11 @@ class ProportionalOdds(WithBaseline):
     def is_read_by_class(self) -> bool:
         return True
 
-    def readings(self, eta: np.ndarray) -> list[Reading]:
+    def readings(self, eta: np.ndarray) -> list[Readout]:
         densities, found = self._densities(eta[:, 0]).T, []
         for j, chance in enumerate(self.probabilities(eta).T):
             pulls = {k: sign * densities[k] for k, sign in ((j - 1, -1), (j, 1)) if 0 <= k < len(densities)}
-            found.append(Reading(chance, -np.sum(list(pulls.values()), axis=0)[:, None], pulls))
+            found.append(Readout(chance, -np.sum(list(pulls.values()), axis=0)[:, None], pulls))
         return found
 
     def cut_errors(self, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ from scipy.special import expit, gammaln, log_expit, logit
 from gss_py.data import Rows
 from gss_py.data.response import NON_NEGATIVE
 from gss_py.errors import DataError, option
-from gss_py.likelihoods.base import Likelihood, Reading, Words
+from gss_py.likelihoods.base import Likelihood, Readout, Words
 from gss_py.likelihoods.counts import Counts
 from gss_py.likelihoods.joint import Facet, Joint
 from gss_py.likelihoods.links import Link
@@ -157,8 +157,8 @@ class ZeroInflated(Joint):
         slopes[:, 0], slopes[:, -1] = mean, -mean * expit(eta[:, -1])
         return mean, slopes
 
-    def readings(self, eta: np.ndarray) -> list[Reading]:
-        return [Reading(*self.value(eta, 0))]
+    def readings(self, eta: np.ndarray) -> list[Readout]:
+        return [Readout(*self.value(eta, 0))]
 
     def given(self, rows: Rows, eta: np.ndarray) -> tuple[Likelihood, Rows, np.ndarray]:
         odds = eta[:, -1].clip(-_REACH, _REACH)

@@ -9,8 +9,7 @@ gradient needs the rows of X, so it may come from fewer rows than A does. What t
 is taken as shared by the rows at one place, and as independent between places.
 
 Beside random effects the averages are the population's, unless x or the groups name the levels, or the rows
-have only one. On the link scale such effects are then zero. Through a link they stand in for the population,
-and are taken as given.
+have only one. The levels' fitted effects then stand in for the population's, and are taken as given.
 """
 
 from collections import defaultdict
@@ -28,7 +27,7 @@ from gss_py.data.prediction import PairedRows, with_value
 from gss_py.data.table import columns_read
 from gss_py.inference.effects.cohorts import Cohort
 from gss_py.inference.variables import columns_by_term
-from gss_py.likelihoods.base import Reading
+from gss_py.likelihoods.base import Readout
 from gss_py.posterior.laws import class_labels
 from gss_py.posterior.model import Model
 from gss_py.posterior.prediction import functionals, is_linked, predict, warn_out_of_range
@@ -54,7 +53,7 @@ class _Summand:
         model, rows = averager.model, averager.cohort.rows
         self.model, self.column, self.width = model, column, averager.width
         self.query = replace(query, terms=tuple(k for k in query.terms if k not in averager.given))
-        self.valued = query if averager.on_response else self.query
+        self.valued = query
         self.variables = model.design.variables(query.terms)
         self.places, self.which = rows, np.arange(len(rows))
         if column is not None:
@@ -175,7 +174,7 @@ class Averager:
         step = model.likelihood.link.step(eta[:, :1]) / (np.abs(change).max(axis=1, keepdims=True) + 1e-100)
         here, ahead, behind = (self._readings(eta + sign * step * change, not sign) for sign in (0, 1, -1))
         bends = [
-            Reading(
+            Readout(
                 np.sum(own.slopes * change, axis=1),
                 (first.slopes - second.slopes) / (2 * step),
                 {j: (first.pulls[j] - second.pulls[j]) / (2 * step[:, 0]) for j in own.pulls},
@@ -219,11 +218,11 @@ class Averager:
             moving = [sum(part.values(value) for part in parts[1:]) for parts in summands]
             yield self._side(value, self._readings(still + np.column_stack(moving)), summands, few)
 
-    def _readings(self, eta: np.ndarray, checked: bool = True) -> list[Reading]:
+    def _readings(self, eta: np.ndarray, checked: bool = True) -> list[Readout]:
         if not self.on_response:
             units = np.eye(eta.shape[1])
             return [
-                Reading(own, np.broadcast_to(unit, eta.shape)) for own, unit in zip(eta.T, units, strict=True)
+                Readout(own, np.broadcast_to(unit, eta.shape)) for own, unit in zip(eta.T, units, strict=True)
             ]
         if checked:
             warn_out_of_range(self.model, eta[:, 0])
@@ -237,7 +236,7 @@ class Averager:
     def _side(
         self,
         value: Any,
-        readings: list[Reading],
+        readings: list[Readout],
         summands: list[list[_Summand]],
         few: tuple[np.ndarray, Cohort],
     ) -> _Side:
