@@ -32,6 +32,7 @@ EFFORTS = ("quick", "normal", "full")
 VCOVS = ("model", "robust")
 AVERAGES = ("data", "domain")
 MOST_FOLDS = 100
+AUTO = "auto"
 GAUSSIAN = likelihood_of("gaussian")
 
 
@@ -73,7 +74,7 @@ class Options:
         family = likelihood_of(raw.family)
         quantile = None if raw.quantile is None else number("quantile", raw.quantile, 0, 1)
         family = family if quantile is None else family.at_level(quantile)
-        family = family if _side("spread", raw.spread) is None else with_spread(family)
+        family = family if _side("spread", raw.spread) is None else with_spread(family, raw.spread == AUTO)
         method = choice("method", raw.method, METHODS)
         alpha = number("alpha", raw.alpha, 0)
         if alpha != 1 and method not in ("gcv", "ubr"):

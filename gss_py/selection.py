@@ -13,7 +13,6 @@ from gss_py.errors import FitError, Message, either, marked, option, suggestion
 from gss_py.fit import Fit, checked_fit
 from gss_py.fitting.regression import prepare
 from gss_py.formula import Formula
-from gss_py.formula.parts import right_side
 from gss_py.inference.comparison import comparison_table
 from gss_py.inference.elimination import RULES
 from gss_py.inference.selection import OPTIMISM, Selector, Step
@@ -52,6 +51,7 @@ class Selection(Reported):
     _keep: tuple[str, ...]
     _draws: int
     _robust: bool = True
+    _sides: tuple[tuple[str, str], ...] = ()
 
     @property
     def terms(self) -> list[str]:
@@ -83,7 +83,7 @@ class Selection(Reported):
 
         options = {"rule": self.rule, "level": self.level, "keep": list(self._keep), "seed": self.seed}
         options["robust"] = self._robust
-        options |= {name: right_side(self._full.parts[name]) for name in self.fit._model.options.sides}
+        options |= dict(self._sides)
         return selection_sections(
             self.fit._overview, self._full, self._steps, self.table, options, 1 / (self._draws + 1)
         )
@@ -199,6 +199,7 @@ def select(
         tuple(kept),
         selector.draws,
         robust,
+        tuple(options.sides.items()),
     )
 
 

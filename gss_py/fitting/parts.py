@@ -16,11 +16,10 @@ from gss_py.formula.formula import joined
 from gss_py.formula.parts import right_side, with_parts
 from gss_py.formula.terms import spell_variable
 from gss_py.likelihoods.joint import LEVERAGE, START, Joint
-from gss_py.options import Options
+from gss_py.options import AUTO, Options
 from gss_py.posterior import residuals
 from gss_py.posterior.model import Model
 
-AUTO = "auto"
 # With m=1 nothing is free of the penalty, so a curve costs nothing where it is flat, and no far row can tilt
 # it. Squared residuals are noisy, and seldom show more detail than k allows.
 _SHRUNK = ", m=1, k=16"
@@ -86,12 +85,17 @@ def for_each_class(formula: Formula, training: Training, options: Options) -> Fo
     return formula if formula.parts else joined(dict.fromkeys(map(str, labels[1:]), formula))
 
 
-def for_parts(formula: Formula, options: Options, constrained: bool) -> Options:
-    """With the formulas as they are fitted. What several predictors cannot have is refused."""
+def for_parts(formula: Formula, training: Training, options: Options, constrained: bool) -> Options:
+    """With the formulas that selection has left. What several predictors cannot have is refused."""
     if not formula.parts:
         return options
     refuse_parts(formula, options, constrained)
-    sides: dict[str, Any] = {name: right_side(formula.parts[name]) for name in options.sides}
+    written = with_every_part(formula, training, options).parts
+    sides: dict[str, Any] = {
+        name: right_side(formula.parts[name])
+        for name, text in options.sides.items()
+        if text != AUTO or written[name].text != formula.parts[name].text
+    }
     return replace(options, **sides)
 
 

@@ -113,7 +113,7 @@ def fit_model(
     if not formula.terms and not formula.intercept:
         raise FormulaError("The formula has no terms and no intercept. Add one.")
     formula = for_each_class(formula, training, options)
-    options = for_parts(formula, options, bool(shaped))
+    options = for_parts(formula, training, options, bool(shaped))
     if not options.family.has_intercept:
         _refuse_beside_baseline(formula, options, constraints)
     needs_all = (

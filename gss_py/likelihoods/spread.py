@@ -31,7 +31,9 @@ from gss_py.likelihoods.student_t import StudentT
 
 SPREADS: dict[type[Likelihood], type["Spread"]] = {}
 # Where responses are tied, their variance would fall to zero. It stays above this share of the even fit's.
-LEAST_VARIANCE = 1e-4
+# An automatic formula must suit any table, and with a wider range of weights the mean can give up on the
+# noisy rows to pass through the quiet ones.
+_LEAST_VARIANCE, _LEAST_IF_AUTOMATIC = 1e-4, 1e-2
 # Scoring overshoots at an outlier, so a working residual beyond this is shortened and its weight raised.
 _LONGEST_RESIDUAL = 10.0
 # How far from its level the spread's predictor is told apart.
@@ -128,13 +130,13 @@ class Spread(Joint):
     def updated(self, rows: Rows, eta: np.ndarray, leverage: float, bias: float = 0.0) -> Self:
         scores, weights = self.derivatives(rows, eta)[1][:, 1], self.fisher(rows, eta)[:, 1, 1]
         excess = scores @ scores / (weights.sum() + 1e-300)
-        return replace(self, arrays={"tempering": np.array([max(excess, 1.0)])})
+        return replace(self, arrays={**self.arrays, "tempering": np.array([max(excess, 1.0)])})
 
     def extremes(self, rows: Rows, eta: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
         text = (
-            "The fit leaves almost no error in {name} in {rows}, so its spread there was held at a hundredth "
-            "of the usual one, and is not an estimate. Tied responses do this: if they are zeros, or a limit "
-            "of measurement, use a family that allows for them."
+            "The fit leaves almost no error in {name} in {rows}, so its spread there was held at a small "
+            "share of the usual one, and is no estimate. Tied responses do this: if they are zeros, or a "
+            "limit of measurement, use a family that allows for them."
         )
         yield "spread_at_floor", self._least(self._log_spread(eta)) > 0.3, text
 
@@ -156,7 +158,7 @@ class Spread(Joint):
 
     def _least(self, log_spread: np.ndarray) -> np.ndarray:
         """The least variance, over the present one."""
-        return LEAST_VARIANCE * np.exp(self._log_weight(log_spread)[0])
+        return self.arrays.get("least", [_LEAST_VARIANCE])[0] * np.exp(self._log_weight(log_spread)[0])
 
 
 class GaussianSpread(Spread):
@@ -303,7 +305,7 @@ def _curvature(x: np.ndarray) -> np.ndarray:
     return np.where(x > 1e4, 0.5 + 1 / (6 * x), x * (x * zeta(2, x) - 1))
 
 
-def with_spread(family: Likelihood) -> Likelihood:
+def with_spread(family: Likelihood, automatic: bool = False) -> Likelihood:
     """The family with a predictor for its spread."""
     if isinstance(family, Joint) and any(facet.name == "spread" for facet in family.facets):
         return family
@@ -318,4 +320,5 @@ def with_spread(family: Likelihood) -> Likelihood:
             f"This family was given its {family.shape_keyword}, which {option('spread')} would estimate. Use "
             f"{option('family', family.name)}."
         )
-    return SPREADS[type(family)](family.link, 1.0)
+    arrays = {"least": np.array([_LEAST_IF_AUTOMATIC])} if automatic else {}
+    return SPREADS[type(family)](family.link, 1.0, arrays=arrays)

@@ -1,6 +1,7 @@
 """What a model assumes of its errors, and whether the data bear that out, in words."""
 
 from gss_py.errors import listing
+from gss_py.formula.parts import right_side
 from gss_py.inference.checks import is_binary, overdispersion
 from gss_py.inference.overview.calibration import MOST_ROWS, Calibration
 from gss_py.inference.overview.checks import residual_kind
@@ -39,11 +40,15 @@ def headlines(wording: Wording) -> list[str]:
             classes = f"; the classes are {listing(map(repr, outcomes), 10)}"
         elif strata := model.design.formula.strata:
             classes = f"; stratified by {listing(map(var, strata))}"
-        sides = [f"{name.capitalize()}: {code(text)}" for name, text in options.sides.items()]
+        sides = [f"{name.capitalize()}: {_side(model, name)}" for name in options.sides]
         return [f"Family: {short_name(model)}{classes}", *sides, *(f"Errors: {part}" for part in parts)]
     parts += ["a covariance that is known up to a factor"] * options.covariance
     parts += [f"a variance for each level of {var(options.variance_by or '')}"] * bool(options.variance_by)
     return [f"Errors: {'; '.join(parts)}"] * bool(parts)
+
+
+def _side(model: Model, name: str) -> str:
+    return code(right_side(model.design.formula.parts[name]))
 
 
 def standard_errors(model: Model) -> list[str]:
@@ -99,7 +104,7 @@ def errors(wording: Wording) -> str:
     if options.spread is not None and not family.words.assumed:
         return (
             f"The rows are taken to be independent and {family.title}, and "
-            f"{EffectScale.of(model, 1).mean} to follow {code(options.spread)} on the log scale."
+            f"{EffectScale.of(model, 1).mean} to follow {_side(model, 'spread')} on the log scale."
         )
     if family.words.assumed:
         return family.words.assumed

@@ -6,7 +6,7 @@ vanish cost nothing.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -16,7 +16,7 @@ from gss_py.columns.base import Columns, part_of
 from gss_py.columns.design import Design
 from gss_py.columns.points import PointValues
 from gss_py.data import Rows
-from gss_py.engine.problem import gram_or_qr
+from gss_py.engine.problem import gram_or_qr, joined_roots, triangle
 from gss_py.engine.solution import Solution, solve
 from gss_py.fitting import deviances
 from gss_py.fitting.passes.base import RowPass, Trial
@@ -67,7 +67,7 @@ class Stacked(RowPass):
             return None
         assert expansion.weights is not None
         self._latest = np.einsum("nkk->k", expansion.weights)
-        gram, root = partial(self._gram, columns, expansion), partial(columns.triangle, rows, expansion)
+        gram, root = partial(self._gram, columns, expansion), partial(self._triangle, columns, expansion)
         reduced = gram_or_qr(gram, root, columns.null_size, columns.ranks, self.n, self.by_qr)
         working = self._working(columns, replace(start, likelihood=likelihood), reduced, len(rows))
         return StackedProblem(**vars(working), rows=rows, expansion=expansion)
@@ -195,6 +195,22 @@ class Stacked(RowPass):
                     gram[np.ix_(own[j], own[k])] += blocks[j].T @ (blocks[k] * weights)
         gram[-1, -1] = np.vdot(pulls, response) / 2
         return gram + gram.T
+
+    def _triangle(self, columns: Columns, expansion: Expansion) -> np.ndarray:
+        """By QR. Predictors whose weights are apart are factorised apart."""
+        assert expansion.weights is not None
+        if np.triu(expansion.weights, 1).any():
+            return columns.triangle(self.rows, expansion)
+        response, size = expansion.response - columns.known(self.rows), columns.width + 1
+        roots: list[list[np.ndarray]] = [[] for _ in response.T]
+        for part, blocks in self._blocks(columns):
+            for k, block in enumerate(blocks):
+                rows = (
+                    np.column_stack([block, response[part, k]]) * expansion.weights[part, k, k, None] ** 0.5
+                )
+                roots[k] = [reduce(joined_roots, roots[k], triangle(rows))]
+        placed = [own @ np.eye(size)[[*at, -1]] for [own], at in zip(roots, _positions(columns), strict=True)]
+        return triangle(np.vstack([*placed, np.zeros((size, size))]))
 
 
 def _positions(columns: Columns) -> list[np.ndarray]:
