@@ -58,6 +58,7 @@ class RankPlanner:
         # A surface's eigenvalues fall so slowly that half the error, or twice the θ, doubles the work.
         is_surface = self.n > self.budget.many_rows and any(len(inputs) > 1 for inputs in self.design.inputs)
         self.tolerance = 0.065 if is_surface else 0.02 if self.n <= self.budget.few_rows else 0.045
+        self.tolerance *= budget.coarseness
         # On many rows a change of fine basis costs another pass, so the first one is larger.
         self._first_size = _FIRST_SIZES[self.n > self.budget.few_rows]
         size = self.budget.moment_rows if self.n > self.budget.few_rows else self.n
@@ -163,12 +164,13 @@ class RankPlanner:
         granted = allowance.ranks(ratios, self.least, wanted)
         return bool((np.array(basis.ranks) >= (0.7 if (granted < wanted).any() else 1) * granted).all())
 
+    def tails(self, basis: EigenProducts) -> list[np.ndarray]:
+        """For each subspace, the mean squares of the features that the basis lacks."""
+        return [self._offer(b, basis.eigenbases).moments[rank:] for b, rank in enumerate(basis.ranks)]
+
     def left_out(self, basis: EigenProducts, strength: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Σ s/(1 + s) and Σ s over each subspace's tail, (q,). The first is the edf that truncation cost."""
-        tails = [
-            self._offer(b, basis.eigenbases).moments[rank:] * strength[b]
-            for b, rank in enumerate(basis.ranks)
-        ]
+        tails = [value * tail for value, tail in zip(strength, self.tails(basis), strict=True)]
         return np.array([np.sum(tail / (1 + tail)) for tail in tails]), np.array([*map(np.sum, tails)])
 
     def _rank_for(self, ratios: np.ndarray) -> int:
@@ -180,7 +182,7 @@ class RankPlanner:
         rank = np.count_nonzero(np.square(tail).cumsum() > self.tolerance**2 * (1 + edf))
         if self.n <= self.budget.few_rows:
             # At rows of high leverage, the variance added back for the tail is an overestimate.
-            allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0)
+            allowed = (0.2 + 0.025 * edf) * min(max(self.n, 150) / 500, 1.0) * self.budget.coarseness
             rank = max(rank, np.count_nonzero(tail.cumsum() > allowed))
         return int(LADDER[LADDER.searchsorted(rank)])
 

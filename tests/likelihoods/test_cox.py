@@ -84,6 +84,8 @@ def test_coarse_risk_sets_and_the_exact_solver_give_the_same_fit():
     data["start"] = data.time * (data.index % 3) / 4
     coarse = fit_within(Budget(baseline_cells=0), formula, data, family="cox").interval()
     assert coarse.to_numpy() == pytest.approx(cox(formula, data).interval().to_numpy(), rel=3e-3)
+    # With two smooths the exact solver has more columns than rows.
+    formula = formula.replace("+ z", "+ s(z)")
     exact, usual = (cox(formula, data[:250], solver=name).interval() for name in ("exact", "lowrank"))
     assert usual.to_numpy() == pytest.approx(exact.to_numpy(), rel=1e-2)
 
@@ -142,7 +144,7 @@ def test_a_smooth_fit_is_tested_reported_and_saved(tmp_path):
         fit.save(tmp_path / "fit.gss", rows=rows)
         again = gss.load(tmp_path / "fit.gss")
         assert again.survival(data, times).to_numpy() == pytest.approx(curves["fit"].to_numpy())
-        assert "hazard ratio" in again.report()
+        assert ("Concordance" in str(again.summary())) == rows
     pd.testing.assert_frame_equal(again.survival(data, times, level=0.95), curves)
     chosen = gss.select("Surv(time, dead) ~ s(x) * s(z) + strata(g)", data, family="cox")
     assert chosen.fit.formula == "Surv(time, dead) ~ s(x) + strata(g)"
