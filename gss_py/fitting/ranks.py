@@ -75,7 +75,11 @@ class RankPlanner:
         self._refuse_too_wide(self.least)
 
     def allowance(self, effort: str, is_quadratic: bool) -> Allowance:
-        return Allowance.of(self.budget, effort, self.n, self.design.null_size, self.least, is_quadratic)
+        found = Allowance.of(self.budget, effort, self.n, self.design.null_size, self.least, is_quadratic)
+        # Several predictors take about five times as many passes as one, and have no sketch.
+        return (
+            replace(found, most=max(found.features, found.most / 2)) if self.design.predictors > 1 else found
+        )
 
     def plan(
         self,

@@ -134,10 +134,10 @@ class Spread(Joint):
 
     def extremes(self, rows: Rows, eta: np.ndarray) -> Iterator[tuple[str, np.ndarray, str]]:
         text = (
-            "The fit leaves almost no error in {name} in {rows}, so its spread there was held at a small "
-            "share of the usual one, and is no estimate. Tied responses do this: if they are zeros, or a "
-            "limit of measurement, use a family that allows for them."
+            "The errors of {name} are so small in {rows} that its spread was held at a floor there, and "
+            "limits are too wide. If those responses are tied, as at zero, use a family that allows for that."
         )
+        text += f" Otherwise write out {option('spread')}, which lowers the floor." * ("least" in self.arrays)
         yield "spread_at_floor", self._least(self._log_spread(eta)) > 0.3, text
 
     def residual_kind(self, weights: np.ndarray | None) -> str:

@@ -145,7 +145,10 @@ def test_the_note_on_uneven_spread_is_answered_by_its_advice():
     [note] = gss.ssanova("y ~ s(x) + s(z) + g", data).notes
     assert "spread='auto'" in note
     fit = gss.ssanova("y ~ s(x) + s(z) + g", data, spread="auto")
-    assert not fit.notes
+    # This σ has a range of 20, which is more than an automatic formula allows.
+    assert codes(fit) == ["spread_at_floor"]
+    assert "write out spread=" in fit.notes[0]
+    assert not gss.ssanova("y ~ s(x) + s(z) + g", data, spread="s(z)").notes
     assert fit.terms[3:] == ["spread: s(x)", "spread: s(z)", "spread: lin(g)"]
     assert "spread=" not in gss.ssanova("y ~ s(x) + s(z)", data, method="gcv").notes[0]
     assert "to spread=" in gss.ssanova("y ~ s(x) + s(z)", data, spread="x").notes[0]
@@ -157,6 +160,14 @@ def test_an_automatic_spread_costs_little_where_it_is_even():
     plain, auto = (gss.ssanova("y ~ s(x) + s(z)", data, spread=spread) for spread in (None, "auto"))
     band = plain.interval()
     assert np.abs((auto.fitted - band.fit) / band.se).max() < 0.3
+
+
+def test_factorising_the_predictors_apart_gives_the_same_fit(monkeypatch):
+    data = sample("spread")
+    monkeypatch.setattr("gss_py.engine.problem.Problem.from_cross_products", lambda *_: None)
+    by_qr = gss.ssanova(FORMULA, data, **OPTIONS["spread"]).interval(part="spread")
+    monkeypatch.undo()
+    assert by_qr.to_numpy() == pytest.approx(fitted("spread").interval(part="spread").to_numpy(), rel=1e-3)
 
 
 def test_long_tails_are_not_taken_for_a_changing_spread():
