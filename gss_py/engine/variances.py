@@ -58,10 +58,11 @@ class EffectsPosterior:
         return np.eye(positions.shape[1]) - own - shared
 
     def edf(self) -> list[float]:
-        """Each eliminated batch's part of tr A."""
+        """Each eliminated batch's part of tr A, in which constraints that bind are held fixed."""
         assert self.elimination is not None
+        shares, covariances = 1 - self.solution.leverage(self.slopes), self.elimination.covariances
         return [
-            max(np.einsum("kii", self.influences(own.positions)).sum(), 0.0)
+            max(shares[own.positions].sum() - np.einsum("kii", covariances(own.positions)).sum(), 0.0)
             for own in self.elimination.batches
         ]
 

@@ -28,6 +28,8 @@ from gss_py.spaces.products import Part
 _WORTH_A_TURN = 1e-4
 # Axes without any variance could not turn, so the search starts them at this signal-to-noise ratio.
 _FIRST_RATIO = 0.1
+# What sets the label of such a subspace apart.
+AXIS = "[axis "
 
 
 def on_axes(layout: Layout, rows: Rows) -> Layout:
@@ -47,7 +49,7 @@ def on_axes(layout: Layout, rows: Rows) -> Layout:
             margins += [Blend(tuple(design.margins[j] for j in members), products, own) for own in mixing.T]
             inputs += [tuple(design.inputs[j][0] for j in members)] * len(axes)
             own[:count] = [(axis, Part(item.grouping, True)) for axis in axes]
-            names[:count] = [f"{component.label}[axis {k + 1}]" for k in range(len(axes))]
+            names[:count] = [f"{component.label}{AXIS}{k + 1}]" for k in range(len(axes))]
             blended = tuple((axis.margin, item.grouping) for axis in axes)
             component = replace(component, products=blended + component.products)
             item = replace(

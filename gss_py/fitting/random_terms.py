@@ -25,7 +25,7 @@ from gss_py.fitting.holding import fixed_theta
 from gss_py.fitting.passes.base import RowPass
 from gss_py.fitting.passes.grouped import GroupedWorking
 from gss_py.fitting.pirls import Estimate
-from gss_py.fitting.principal_axes import on_axes
+from gss_py.fitting.principal_axes import AXIS, on_axes
 from gss_py.options import Options
 from gss_py.posterior.base import Posterior
 from gss_py.posterior.grouped import GroupedPosterior
@@ -125,6 +125,8 @@ def _obstacle(design: Design, options: Options) -> str:
         option("method", options.method): options.leaves_rows_out
         or (options.has_target and options.df is None),
         option("smoothing", 0): options.interpolates,
+        f"{keyword('smoothing')} for an axis": isinstance(options.smoothing, dict)
+        and any(AXIS in label for label in options.smoothing),
         option("df"): options.df is not None,
         options.robustness: options.vcov == "robust",
         option("covariance"): options.covariance,

@@ -276,3 +276,15 @@ def test_correlated_effects_under_a_baseline_and_several_predictors(family, othe
     data = data.assign(y=1 * (np.random.default_rng(0).logistic(data.eta - data.eta.mean()) > 0))
     first, second = (gss.ssanova("y ~ t + x + (t | id)", data, family=own) for own in (family, other))
     assert_close(first.variance_components().estimate, second.variance_components().estimate, 0.03)
+
+
+def test_leverages_add_up_under_a_shape_that_binds():
+    fit = gss.ssanova('y ~ s(t, shape="decreasing") + (x | id)', DATA)
+    assert fit._model.is_constrained
+    assert fit.leverage.sum() == pytest.approx(fit.edf)
+
+
+def test_smoothing_on_principal_axes_can_be_given_back():
+    fit = gss.ssanova("y ~ s(x) + (t | id)", DATA, method="loocv")
+    again = gss.ssanova("y ~ s(x) + (t | id)", DATA, smoothing=fit.smoothing)
+    assert_close(again.fitted, fit.fitted, 0.02)
