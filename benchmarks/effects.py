@@ -1,6 +1,6 @@
 """Average effects against statsmodels and a known truth, the exported matrices, and the cost of serving.
 
-    python benchmarks/effects.py [parts] [--count 500] [--write]
+    python benchmarks/effects.py [parts] [--count 300] [--write]
 
 The parts are agreement, coverage, matrices and serving. `--write` puts their tables in docs/effects.md.
 Times are of the processor. The exit status is 1 if a target is missed.
@@ -83,6 +83,10 @@ def faint(x, z):
     return 0.8 * np.tanh(np.log(x)) + 0.6 * np.sqrt(z) + 0.5 * np.log1p(x) * np.exp(-z) - 0.7
 
 
+def straight(x, z):
+    return 0.3 * x + 0.3 * z - 0.1 * x * z - 0.5
+
+
 def covered(truth, family, seed):
     """Whether the intervals of a slope, an effect and a contrast hold the truth, averaged over the rows."""
     rng, inverse = np.random.default_rng(seed), INVERSES[family]
@@ -99,7 +103,7 @@ def covered(truth, family, seed):
 
 def coverage(count):
     rows = []
-    for truth, family in product((wavy, faint), INVERSES):
+    for truth, family in product((wavy, faint, straight), INVERSES):
         shares = np.mean([covered(truth, family, seed) for seed in range(count)], axis=0)
         rows.append([f"{truth.__name__}, {family}", *(within(share, 0.93, 0.97, ".1%") for share in shares)])
     return table([f"Coverage in {count:,} data sets", "`slope`", "`effect`", "`contrast`"], rows)
@@ -183,7 +187,7 @@ def main():
     parts = {part.__name__: part for part in (agreement, coverage, matrices, serving)}
     parser = argparse.ArgumentParser()
     parser.add_argument("parts", nargs="*", default=list(parts))
-    parser.add_argument("--count", type=int, default=500)
+    parser.add_argument("--count", type=int, default=300)
     parser.add_argument("--write", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", gss.GssWarning)

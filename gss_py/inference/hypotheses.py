@@ -48,8 +48,8 @@ _OVERDISPERSED = 1.1
 _PRODUCTS = {"domain": (2.0, (0.5, 0.7)), "data": (3.0, (0.42, 0.62))}
 # The most degrees of freedom that an alternative may have for each unit of information, and in any case.
 _DF_PER_EVENT, _LEAST_DF = 0.25, 2.0
-# So many draws give a p-value above a tenth to within a tenth of itself.
-_FEW_DRAWS, _ROUGH_P = 999, 0.1
+# So many draws give a p-value above 0.025 to within a fifth of itself.
+_FEW_DRAWS, _ROUGH_P = 999, 0.025
 
 
 @dataclass(frozen=True, eq=False)
@@ -246,26 +246,25 @@ class Tester:
 
     def _under_null(self, null: list[int], kept: list[int]) -> tuple[Problem, np.ndarray, Scatter | None]:
         """The problem to test on, a start for the null model's θ, and the scatter for a robust null."""
-        model = self.model
+        model, mean = self.model, self.model.design.parts(self.model.design.terms_of(0))
         if model.design.eliminated:
             return VarianceRefitter(model, self.known_sigma).under_null(null, kept, self.robust)
-        if self._refitter is None:
+        # A null model's spread would take up the very signal that is being tested, so it keeps the fit's.
+        holds = isinstance(model.likelihood, Spread) and not ({*mean[0]} <= {*null} and {*mean[1]} <= {*kept})
+        if self._refitter is None or (holds and model.likelihood.link.is_identity):
             return model.problem, model.gml_solution.theta[kept], self.scatter if self.robust else None
-        estimate, scatter = self._refitter.under_null(null, kept, self.known_sigma), None
+        estimate, scatter = self._refitter.under_null(null, kept, self.known_sigma, holds), None
         working = estimate.working
         if self.robust:
             rows = WorkingRows(working.likelihood, working.point or self._refitter.point)
             scatter = scatter_of(model, rows, estimate.solution, estimate.choice.coefficients)
-        return working.problem, estimate.solution.theta, scatter
+        return working.problem, estimate.choice.theta[kept], scatter
 
     @cached_property
     def _refitter(self) -> Refitter | None:
         """None where the weights do not depend on the fit, or the full fit's must serve."""
         model, likelihood = self.model, self.model.likelihood
         if likelihood.is_least_squares or model.rows is None or model.is_sampled:
-            return None
-        if isinstance(likelihood, Spread):
-            # A null model's spread would take up the very signal that is being tested.
             return None
         # Without an intercept, a null model may have no mean within range.
         in_range = likelihood.link.is_unitless or model.design.formula.intercept

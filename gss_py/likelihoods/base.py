@@ -66,7 +66,7 @@ class Dispersion(NamedTuple):
     estimated: bool
 
 
-class Reading(NamedTuple):
+class Readout(NamedTuple):
     """A mean or a class's chance at n rows, with its `slopes` in η, (n, K), and `pulls` on cut points."""
 
     value: np.ndarray
@@ -132,6 +132,10 @@ class Likelihood(ABC):
     def holding(self, shape: float) -> Self:
         """With a shape that the user gave."""
         return replace(self, shape=shape, estimated=False)
+
+    def is_whole(self, width: int) -> bool:
+        """Whether it has the `parameters` and `arrays` of a fit with so many coefficients."""
+        return True
 
     def at_level(self, level: float) -> Self:
         raise FitError(
@@ -229,9 +233,9 @@ class Likelihood(ABC):
         """Whether effects are on the chance of each of the `classes`, since one mean cannot sum them up."""
         return False
 
-    def readings(self, eta: np.ndarray) -> list[Reading]:
+    def readings(self, eta: np.ndarray) -> list[Readout]:
         """What an effect averages: the mean, or each class's chance."""
-        return [Reading(self.mean(eta[:, 0]), self.slope(eta))]
+        return [Readout(self.mean(eta[:, 0]), self.slope(eta))]
 
     def cut_errors(self, width: int) -> tuple[np.ndarray, np.ndarray]:
         """The slopes of any J cut points in (d, b), (J, width), and their covariance given those, (J, J)."""

@@ -6,6 +6,7 @@ in η and ζ together, and the last factor holds ζ alone.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import pairwise
 from typing import Any, Self
 
@@ -17,7 +18,7 @@ from gss_py.data import Rows
 from gss_py.data.labels import plain_label
 from gss_py.data.response import Range
 from gss_py.errors import DataError, option
-from gss_py.likelihoods.base import Reading, Words
+from gss_py.likelihoods.base import Readout, Words
 from gss_py.likelihoods.baseline import Coupling, WithBaseline
 from gss_py.likelihoods.ranking import concordance
 
@@ -65,8 +66,8 @@ class CutPoints(Coupling):
         self.inverse = np.linalg.inv(np.diag(own) + steps.T * stiffness @ steps)
         self.free = self.inverse - 1 / own.sum()
 
-    @property
-    def gather(self) -> Any:  # type: ignore[override]
+    @cached_property
+    def gather(self) -> Any:
         return self._by_cut(self._bends)
 
     def lost(self, sums: np.ndarray) -> np.ndarray:
@@ -123,6 +124,18 @@ class ProportionalOdds(WithBaseline):
     def deviance_kind(self) -> tuple[object, ...]:
         return (self.name,)
 
+    def is_whole(self, width: int) -> bool:
+        count, shapes = np.size(self.arrays.get("cuts", ())), {k: own.shape for k, own in self.arrays.items()}
+        wanted = {
+            "values": (count + 1,),
+            "cuts": (count,),
+            "slopes": (count, width),
+            "covariance": (count, count),
+        }
+        return (
+            shapes == wanted and len(self.parameters) == 1 and bool((np.diff(self.arrays["cuts"]) > 0).all())
+        )
+
     def probabilities(self, eta: np.ndarray) -> np.ndarray:
         return np.exp(_log_chances(self.arrays["cuts"], np.arange(len(self.arrays["values"])), eta))
 
@@ -137,11 +150,11 @@ class ProportionalOdds(WithBaseline):
     def is_read_by_class(self) -> bool:
         return True
 
-    def readings(self, eta: np.ndarray) -> list[Reading]:
+    def readings(self, eta: np.ndarray) -> list[Readout]:
         densities, found = self._densities(eta[:, 0]).T, []
         for j, chance in enumerate(self.probabilities(eta).T):
             pulls = {k: sign * densities[k] for k, sign in ((j - 1, -1), (j, 1)) if 0 <= k < len(densities)}
-            found.append(Reading(chance, -np.sum(list(pulls.values()), axis=0)[:, None], pulls))
+            found.append(Readout(chance, -np.sum(list(pulls.values()), axis=0)[:, None], pulls))
         return found
 
     def cut_errors(self, width: int) -> tuple[np.ndarray, np.ndarray]:
