@@ -279,7 +279,7 @@ def test_correlated_effects_under_a_baseline_and_several_predictors(family, othe
 
 
 def test_leverages_add_up_under_a_shape_that_binds():
-    fit = gss.ssanova('y ~ s(t, shape="decreasing") + (x | id)', DATA)
+    fit = gss.ssanova('y ~ s(t, shape="increasing") + (x | id)', DATA)
     assert fit._model.is_constrained
     assert fit.leverage.sum() == pytest.approx(fit.edf)
 

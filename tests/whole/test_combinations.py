@@ -27,12 +27,12 @@ FIT_IS_REFUSED = {
     27: "method='discrepancy' is not available with family negative_binomial",
     33: "bounds= needs the exact extremes",
     38: "df= is out of reach",
+    75: "bounds= needs the exact extremes",
 }
 CALLS_ARE_REFUSED = {
     0: NO_TEST | NO_UNCONDITIONAL,
     17: NO_TEST | NO_BOOTSTRAP | NO_UNCONDITIONAL,
     22: NO_TEST | NO_BOOTSTRAP,
-    75: NO_TEST,
     101: NO_TEST | NO_UNCONDITIONAL,
     174: {"unconditional": "allows for estimated smoothing, and this fit has none"},
     250: NO_TEST | NO_BOOTSTRAP | NO_UNCONDITIONAL,
