@@ -99,7 +99,7 @@ def test_only_the_users_weights_count(margin, options):
     assert_averages_to_zero(fit, data, 1e-9)
 
 
-@pytest.mark.parametrize("margin", ["s(x)", "s(x, period=3)", "s(g)", "s(x, v)"])
+@pytest.mark.parametrize("margin", ["s(x)", "s(x, period=3)", "s(grade)", "s(x, v)"])
 def test_every_source_averages_over_all_its_rows(margin):
     data, formula = skewed(6000), with_pair(margin)
     options = {"weights": "w", "smoothing": 1e-3}
