@@ -74,7 +74,7 @@ class Eigenbasis(ABC):
 
     def _cut(self, count: int, **arrays: np.ndarray) -> Self:
         kept = {name: array[:, :count] for name, array in arrays.items()}
-        return replace(self, eigenvalues=self.eigenvalues[:count], trusted=min(self.trusted, count), **kept)  # type: ignore[arg-type]
+        return replace(self, eigenvalues=self.eigenvalues[:count], trusted=min(self.trusted, count), **kept)
 
     def absorbed(self) -> float:
         """Prior variance that the basis misses but the intercept takes up, so that it costs nothing."""

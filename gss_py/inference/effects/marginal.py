@@ -49,8 +49,8 @@ def warn_of_extrapolation(model: Model, rows: Rows, x: str, values: Sequence[Any
         with_value(one, design.schema, design.formula.variables, x, list(values))
     ).points
     margins = (j for j in points if any(x in variable.columns for variable in design.inputs[j]))
-    beyond = np.flatnonzero(np.any([design.margins[j].outside(points[j]) for j in margins], axis=0))
-    if len(beyond):
+    beyond = np.flatnonzero(np.any([design.margins[j].outside(points[j]) for j in margins], axis=0)).tolist()
+    if beyond:
         warn(
             Note(
                 "extrapolated",
