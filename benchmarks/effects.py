@@ -134,10 +134,10 @@ def matrices(_):
     return table(header, rows)
 
 
-def seconds(work, repeats=1):
-    """The best of five runs."""
+def seconds(work, repeats=1, runs=3):
+    """The best of some runs."""
     times = []
-    for _ in range(5):
+    for _ in range(runs):
         start = time.process_time()
         for _ in range(repeats):
             work()
@@ -150,7 +150,7 @@ def serving(_):
     for name, data, formula, family in models():
         fit = gss.ssanova(formula, data, family=family)
         given = data.iloc[7].to_dict(), data.iloc[[7]]
-        times = [1000 * seconds(lambda row=row, fit=fit: fit.predict(row), 100) for row in given]
+        times = [1000 * seconds(lambda row=row, fit=fit: fit.predict(row), 10, 100) for row in given]
         with tempfile.TemporaryDirectory() as folder:
             fit.save(path := Path(folder) / "model.gss", rows=False)
             size = within(path.stat().st_size / 1e6, 0, 3, ".2f")
@@ -162,7 +162,7 @@ def serving(_):
         [
             "card, by statsmodels' regression splines",
             "",
-            f"{1000 * seconds(lambda: peer.predict(row), 20):.2f}",
+            f"{1000 * seconds(lambda: peer.predict(row), 10, 10):.2f}",
             "",
         ]
     )
