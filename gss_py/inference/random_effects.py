@@ -67,7 +67,7 @@ def _deviations(model: Model, own: Covariance) -> Iterator[tuple[str, float, flo
             change = own.relative(np.outer(column, column))
             if own.is_zero[i]:
                 # The estimate has no information of its own there, so the expected one serves.
-                each = np.tensordot(variances.effects.influences(own.positions), change)
+                each = np.tensordot(variances.all_effects.influences(own.positions), change)
                 inner, total = each @ each, each.sum()
                 spread = 2 / max(inner, 1e-300)
             else:

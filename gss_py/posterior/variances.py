@@ -110,16 +110,29 @@ class Variances:
 
     @cached_property
     def effects(self) -> EffectsPosterior:
+        """Good for the `parameters`. It needs no solving unless one of their covariances is singular."""
+        return self._raised([own for own in self.covariances if not own.is_zero.all()])
+
+    @cached_property
+    def all_effects(self) -> EffectsPosterior:
+        """Good for variances of zero too."""
+        return self.effects if self.effects.elimination else self._raised(self.covariances)
+
+    def _raised(self, covariances: list[Covariance]) -> EffectsPosterior:
+        """With any zeros among these variances raised a little, so that their effects can be scaled."""
         posterior = self.posterior
-        problem, theta = posterior.solution.problem, posterior.solution.theta.copy()
         if isinstance(posterior, GroupedPosterior):
-            return EffectsPosterior.of(posterior.elimination, solve(problem, theta))
-        for own in self.covariances:
+            return EffectsPosterior.of(posterior.elimination, posterior.solution)
+        problem, theta = posterior.solution.problem, posterior.solution.theta.copy()
+        for own in covariances:
             theta[[own.item.subspaces[k] for k in own.batch]] = own.scale.diagonal() ** 2
-        solution, columns = solve(problem, theta), self._columns
+        is_raised = not np.allclose(theta, posterior.solution.theta, atol=0)
+        solution, columns = solve(problem, theta) if is_raised else posterior.solution, self._columns
+        scale = np.repeat(theta, problem.ranks)[columns - problem.null_size] ** 0.5
+        inverse = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
         slopes = np.zeros((len(columns), problem.width))
-        slopes[np.arange(len(columns)), columns] = 1 / solution.scale[columns - problem.null_size]
-        return EffectsPosterior(solution, solution.scaled[columns - problem.null_size], slopes)
+        slopes[np.arange(len(columns)), columns] = inverse
+        return EffectsPosterior(solution, solution.coefficients[columns] * inverse, slopes)
 
     @cached_property
     def parameters(self) -> list[tuple[Covariance, np.ndarray]]:

@@ -103,6 +103,7 @@ def sample(n=60):
     )
 
 
+@pytest.mark.filterwarnings("ignore:g has random effects but only 2 levels")
 def test_from_a_formula_the_variance_is_that_of_ssanova():
     data, formula = sample(20), "te(s(x, domain=(0, 1)), s(z, domain=(0, 1))) + s(g)"
     fit = gss.ssanova(f"y ~ {formula}", data, smoothing=1e-4, solver="exact")

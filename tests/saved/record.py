@@ -57,6 +57,7 @@ MODELS = {
     "classes": ("g ~ s(a, k=4)", {"family": "multinomial"}),
     "gaps": ("y ~ s(a, k=5) + z + g", {"missing": "keep"}),
     "random": ("y ~ s(a, k=5) + (b || g)", {}),
+    "axes": ("y ~ s(a, k=5) + (b | grade)", {"method": "loocv"}),
     "eliminated": ("y ~ s(a, k=5) + (z + s(b, k=4) | g) + (1 | grade)", {}),
     "long-tails": ("y ~ s(a, k=6)", {"family": "student_t"}),
     "amounts": ("maximum(y, 0) ~ s(a, k=6)", {"family": "tweedie"}),

@@ -80,7 +80,7 @@ def _short_curves(model: Model) -> Iterator[Note]:
             continue
         rank, last = basis.ranks[effect], own.positions[basis.ranks[effect] - 1 :: basis.ranks[effect]]
         has_more = np.count_nonzero(basis.eigenbases[margins[0]].eigenvalues > 0) > rank
-        if has_more and model.variances.effects.influences(last).mean() > _LAST_SHARE:
+        if has_more and model.variances.all_effects.influences(last).mean() > _LAST_SHARE:
             yield Note(
                 "largest_rank",
                 f"Each level's curve in {model.design.components[own.item.term].label} has {rank} "
