@@ -207,11 +207,14 @@ class Model:
         rows = self.training_rows("sums over the data")
         rows = rows.take(spread(len(rows), _SUMMED_ROWS))
         rows = replace(rows, response=np.outer(rows.y, np.eye(1, self.design.predictors)))
-        columns, given = PointValues(self.design, self.basis), (rows, Expansion.of_responses(rows))
+        factors = np.full(len(rows), self.observed.weight / rows.total_weight)
+        columns, given = (
+            PointValues(self.design, self.basis),
+            (rows, Expansion.of_responses(rows).times(factors)),
+        )
         ways = partial(columns.gram, *given), partial(columns.triangle, *given)
         shape = columns.null_size, columns.ranks, self.problem.n
-        problem = gram_or_qr(*ways, *shape, by_qr=not columns.shares_work(rows))[0]
-        return replace(problem, root=problem.root * np.sqrt(self.observed.weight / rows.total_weight))
+        return gram_or_qr(*ways, *shape, by_qr=not columns.shares_work(rows))[0]
 
     @property
     def deviance(self) -> float:
