@@ -55,6 +55,10 @@ class Allowance:
     def times(self, factor: float) -> "Allowance":
         return replace(self, features=factor * self.features, most=factor * self.most)
 
+    def reaching(self, df: float) -> "Allowance":
+        """With room for a target for tr A, which the user chose."""
+        return replace(self, features=max(self.features, 4 * df), most=max(self.most, 4 * df))
+
     def granting(self, cosines: Mapping[int, int]) -> "Allowance":
         """With room for so many cosines in each of some subspaces, where that is within reach."""
         paying = dict(self.paying)

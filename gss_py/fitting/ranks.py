@@ -5,7 +5,7 @@ the fit by about s noise standard deviations along it, so features are dropped f
 as Σs² stays below tolerance² × edf. The fit then lies about `tolerance` standard errors from the exact one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -104,20 +104,12 @@ class RankPlanner:
             wanted = np.minimum(wanted, complete).astype(int)
             granted = allowance.ranks(ratios, self.least, np.minimum(wanted, limits))
             short = granted < np.minimum(wanted, limits)
-            coarse = set()
-            for subspace, offer, rank, asked in zip(
-                self.design.subspaces, offers, granted, wanted, strict=True
-            ):
-                is_cut = rank < asked and allowance.features < np.inf
-                rank = int(_SHORT_SLACK * rank) if is_cut else rank
-                for part, pick in zip(subspace, offer.picks[:, :rank], strict=True):
-                    highest = min(pick.max(), rank if is_cut else np.inf)
-                    if (
-                        rank > offer.trusted
-                        and part.penalised
-                        and self._is_coarse(part.margin, sizes[part.margin], highest)
-                    ):
-                        coarse.add(part.margin)
+            is_cut = (granted < wanted) & (allowance.features < np.inf)
+            coarse = {
+                margin
+                for own in zip(self.design.subspaces, offers, granted, is_cut, strict=True)
+                for margin in self._coarse_margins(sizes, *own)
+            }
             if not coarse:
                 break
             sizes.update({j: min(size for size in _FINER_SIZES if size >= 2 * sizes[j]) for j in coarse})
@@ -224,6 +216,17 @@ class RankPlanner:
                 f"{MOST_COLUMNS:,}. Merge rare levels, drop terms, or let "
                 f"{either('gss.select', 'gss-py select')} screen the interactions."
             )
+
+    def _coarse_margins(
+        self, sizes: Mapping[int, int], subspace: Subspace, offer: _Candidates, rank: int, is_cut: bool
+    ) -> Iterator[int]:
+        """Those whose fine basis, of these `sizes`, is too small for so many of the subspace's features."""
+        rank = int(_SHORT_SLACK * rank) if is_cut else rank
+        for part, pick in zip(subspace, offer.picks[:, :rank], strict=True):
+            if part.penalised and rank > offer.trusted:
+                highest = min(pick.max(), rank) if is_cut else pick.max()
+                if self._is_coarse(part.margin, sizes[part.margin], highest):
+                    yield part.margin
 
     def _is_coarse(self, margin: int, size: int, highest: int) -> bool:
         basis = self._eigenbasis(margin, size)

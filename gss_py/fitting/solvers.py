@@ -47,7 +47,9 @@ def solve_low_rank(smoother: Smoother, planner: RankPlanner, start: Start | None
     rows, start, searched, growth = smoother.rows, start or smoother.first, None, None
     located = None if planner.all_rows is None else (rows.rows, planner.all_rows)
     columns_on = partial(PointValues, planner.design, located=located)
-    allowance = planner.allowance(smoother.options.effort, rows.is_quadratic)
+    allowance = planner.allowance(smoother.options.effort, rows.is_quadratic).reaching(
+        smoother.options.df or 0
+    )
     if np.isnan(smoother.fixed).any():
         start, ranks, tried = _after_pilot(smoother, planner, start, allowance)
         growth = RankGrowth(smoother, planner, columns_on, tried)

@@ -212,9 +212,9 @@ class Model:
             PointValues(self.design, self.basis),
             (rows, Expansion.of_responses(rows).times(factors)),
         )
-        ways = partial(columns.gram, *given), partial(columns.triangle, *given)
-        shape = columns.null_size, columns.ranks, self.problem.n
-        return gram_or_qr(*ways, *shape, by_qr=not columns.shares_work(rows))[0]
+        gram, root = partial(columns.gram, *given), partial(columns.triangle, *given)
+        by_qr = not columns.shares_work(rows)
+        return gram_or_qr(gram, root, columns.null_size, columns.ranks, self.problem.n, by_qr)[0]
 
     @property
     def deviance(self) -> float:

@@ -144,7 +144,7 @@ def _warn_beyond_domain(model: Model, query: Query, new: NewRows) -> np.ndarray:
                 "extrapolated",
                 f"{beyond.sum():,} of {len(new.index):,} rows lie outside the domain of {listing(names)}. "
                 f"The fit is extrapolated there{how}, which the data cannot check. "
-                f"{option('outside', 'clamp')} holds it at the data's edge instead.",
+                f"For predictions and intervals, {option('outside', 'clamp')} holds it at the data's edge.",
             )
         )
     return beyond

@@ -219,7 +219,7 @@ def principal_axes(values: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
     eigenvalues, axes = eigenvalues[::-1].copy(), axes[:, ::-1].copy()
     if eigenvalues[3 * count // 4] < 1e-12 * eigenvalues[0]:
         # The small ones are lost beside the largest, but not beside each other. This is quicker than an SVD.
-        head = np.count_nonzero(eigenvalues > 1e-9 * eigenvalues[0])
+        head = int(np.count_nonzero(eigenvalues > 1e-9 * eigenvalues[0]))
         small, rotation = principal_axes(values @ axes[:, head:], count - head)
         eigenvalues[head:count], axes[:, head:count] = small, axes[:, head:] @ rotation
     return eigenvalues[:count].clip(0), axes[:, :count]

@@ -207,3 +207,9 @@ def test_the_charge_for_missing_features_is_what_they_cost_if_they_hold_only_noi
         values, jet = [charged.value(fit) for fit in (before, here, after)], charged.jet(here)
         assert jet.gradient[0] == pytest.approx((values[2] - values[0]) / (2 * step), rel=1e-5)
         assert jet.hessian[0, 0] == pytest.approx(np.diff(values, 2)[0] / step**2, rel=1e-3)
+
+
+def test_a_target_beyond_the_allowance_is_met():
+    data, rng = table(1000)
+    fit = gss.ssanova("y ~ s(x) + s(z)", data.assign(y=rng.normal(size=1000)), df=300, effort="quick")
+    assert fit.edf == pytest.approx(300)
