@@ -65,9 +65,9 @@ def on_axes(layout: Layout, rows: Rows) -> Layout:
         components.append(replace(component, subspaces=places))
         random += [replace(item, subspaces=places)] if item else []
         subspaces, labels = subspaces + own, labels + names
-    parts = {"margins": margins, "inputs": inputs, "components": components, "random": random}
-    parts |= {"subspaces": subspaces, "subspace_labels": labels}
-    return replace(layout, design=replace(design, **{name: tuple(own) for name, own in parts.items()}))
+    design = replace(design, margins=tuple(margins), inputs=tuple(inputs), components=tuple(components))
+    design = replace(design, random=tuple(random), subspaces=tuple(subspaces), subspace_labels=tuple(labels))
+    return replace(layout, design=design)
 
 
 def turned(layout: Layout, estimate: Estimate, smoother: Smoother) -> Layout | None:
