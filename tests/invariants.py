@@ -177,7 +177,7 @@ class Trial:
         fit, some, ends = self.fit, self.rows.head(20), self.rows.a.quantile([0.2, 0.7]).tolist()
         assert_allclose(fit.explain(self.rows).sum(axis=1), self.band.fit, rtol=1e-6, atol=1e-6)
         weights = some[self.case.options["weights"]] if "weights" in self.case.options else None
-        means = [np.average(self._averaged(some.assign(a=end)), weights=weights) for end in ends]
+        means = [np.average(fit.predict(some.assign(a=end)), weights=weights) for end in ends]
         effect, change = fit.effect("a", ends, data=some), fit.contrast("a", *ends, data=some)
         if fit.family == "ordinal":
             # Its effects are on each class's chance, which add up to the mean class.
@@ -190,14 +190,6 @@ class Trial:
         assert _finite(effect)
         assert _finite(change.drop(columns="p_value"))
         assert _finite(fit.draws(some, 2))
-
-    def _averaged(self, rows):
-        """What an effect averages. Without a link that is the population's prediction."""
-        model, values = self.fit._model, self.fit.predict(rows)
-        if model.likelihood.is_least_squares and rows.g.nunique() > 1:
-            random = (self.fit.terms[term] for term in model.design.random_terms)
-            return values - sum(self.fit.predict(rows, terms=label) for label in random)
-        return values
 
     def check_intervals(self):
         new = self.rows.head(15)

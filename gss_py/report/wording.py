@@ -138,7 +138,7 @@ class Wording:
         return var(self.response) if is_mean else f"{EffectScale.of(self.model, part).mean} of {name}"
 
     def _part(self, quantity: Quantity) -> int:
-        return self.model.design.formula.terms[quantity.terms[0]].predictor
+        return self.model.design.formula.terms[quantity.terms[0]].predictor if quantity.terms else 0
 
     def quantity(self, quantity: Quantity) -> str:
         """The label of a figure's values."""

@@ -288,3 +288,7 @@ def test_smoothing_on_principal_axes_can_be_given_back():
     fit = gss.ssanova("y ~ s(x) + (t | id)", DATA, method="loocv")
     again = gss.ssanova("y ~ s(x) + (t | id)", DATA, smoothing=fit.smoothing)
     assert_close(again.fitted, fit.fitted, 0.02)
+
+
+def test_random_curves_are_drawn_without_a_curve_for_the_population():
+    assert "</html>" in gss.ssanova("y ~ x + (s(t, k=5) | id)", DATA).report()

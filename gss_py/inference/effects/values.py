@@ -109,4 +109,5 @@ class EffectValues:
         if (rho := model.errors.ar1 or 0.0) > _WANDERING:
             # The level of such a series is barely known, and would swamp a curve that is drawn without it.
             return min(model.posterior.mean_variance, (1 - rho**2) / model.search.weight)
-        return model.posterior.mean_variance_in(model.design.formula.terms[self.quantity.terms[0]].predictor)
+        predictors = (model.design.formula.terms[term].predictor for term in self.quantity.terms)
+        return model.posterior.mean_variance_in(next(predictors, 0))
