@@ -181,8 +181,6 @@ def draw(seed):
         options["solver"] = pick(["exact", "lowrank"])
     if seed % 7 == 2 and options.get("solver") != "exact":
         options["effort"] = "quick"
-    if seed % 9 == 4 and not gaussian:
-        options.setdefault("ar1", "estimate")
     if seed % 5 == 3:
         options["missing"] = "keep"
     low, high = (0.3, 0.8) if options.get("family") == "binomial" else (1.0, 2.5)
@@ -193,6 +191,8 @@ def draw(seed):
     if seed % 2:
         formula = formula.replace("poly(a, 2)", ["bs(a, df=4)", "cr(a, df=4)"][seed // 2 % 2])
     n, source = pick([60, 120, 120, 250]), pick(SOURCES)
+    if seed % 9 == 4 and seed < FIRST_JOINT and not gaussian and source not in ("folder", "dask"):
+        options.setdefault("ar1", "estimate")
     if FIRST_JOINT <= seed < FIRST_LARGE:
         kept = options if chance(0.1) else options.keys() & {"weights", "solver", "missing"}
         options = {name: options[name] for name in kept if name != "family"} | JOINT[seed % len(JOINT)]

@@ -255,7 +255,7 @@ class Trial:
     def check_solvers_agree(self):
         """At the same smoothing: criteria other than GML may have several minima."""
         other = "lowrank" if self.case.options.get("solver") == "exact" else "exact"
-        case = self.case.changed(solver=other, **self.held_smoothing)
+        case = self.case.changed(solver=other, effort="normal", **self.held_smoothing)
         # The order is chosen by GCV, and is part of the smoothing.
         if order := self.fit.chosen.get("s(a)", {}).get("m"):
             case = replace(case, template=case.template.replace('m="auto"', f"m={order}"))

@@ -45,7 +45,7 @@ def test_it_takes_every_option_of_ssanova_with_its_default():
     own, expected = defaults(SSANOVARegressor), defaults(gss.ssanova)
     # Weights and a covariance belong to particular rows, so they cannot be parameters.
     del own["unseen"], expected["data"], expected["weights"], expected["covariance"]
-    assert own == expected
+    assert own == expected | {"formula": "s(.)"}
 
 
 @pytest.mark.parametrize(

@@ -155,7 +155,8 @@ def _warn_wild(model: Model, footprint: Footprint, new: NewRows, reported: np.nd
 
     Where those are many, they are taken the most remote first, for as long as wild ones turn up.
     """
-    if not (queues := list(footprint.remote(new.rows))):
+    # An interpolant has no error at the data, which is then no standard.
+    if model.interpolates or not (queues := list(footprint.remote(new.rows))):
         return
     rows, whole, scales = new.rows, Query.of(model.design), model.design.schema.variables
     # The population level of a factor is uncertain by the user's own choice.

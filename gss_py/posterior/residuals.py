@@ -47,7 +47,11 @@ def residuals(model: Model, kind: str, chosen: Chosen = ALL, seed: int = 0) -> n
     Quantile residuals are standard normal; for counts they take a random number for each row.
     """
     rows = _rows(model)
-    if model.errors.is_independent or kind in ("response", "working"):
+    # A family's deviance is that of its rows one by one.
+    is_marginal = kind in ("response", "working") or (
+        kind == "deviance" and not model.likelihood.is_least_squares
+    )
+    if model.errors.is_independent or is_marginal:
         return _marginal(model, kind, chosen, seed)
     # A random number belongs to its row, whether that is whitened or is another's predecessor.
     own = (

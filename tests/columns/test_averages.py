@@ -208,7 +208,9 @@ def test_the_option_reaches_every_front_and_is_saved(average, tmp_path):
     classifier = SSANOVAClassifier("s(x)", average=average).fit(data[["x"]], data.y > data.y.median())
     assert (abs(classifier.fit_.predict(terms="s(x)").mean()) < 1e-9) == (average == "data")
     page = loaded.report()
-    assert ("average=" in page) == ("whole range of" in page) == (average == "domain")
+    assert ("average=" in page) == (average == "domain")
+    # The findings average over the rows, whatever the terms do.
+    assert "whole range of" not in page
 
 
 def test_another_average_is_refused():

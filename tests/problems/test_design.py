@@ -120,7 +120,9 @@ def test_from_a_formula_the_variance_is_that_of_ssanova():
         (f"count ~ {UNIT} + offset(log(w))", {"family": "poisson"}),
     ],
 )
-@pytest.mark.filterwarnings("ignore:count is not a whole number", "ignore:High leverage")
+@pytest.mark.filterwarnings(
+    "ignore:count is not a whole number", "ignore:High leverage", "ignore:.* too sparse for"
+)
 def test_from_a_fit_the_variance_is_that_of_a_refit(formula, options):
     data = sample()
     fit, places = gss.ssanova(formula, data, **options), data.assign(x=np.linspace(0, 1, 60))

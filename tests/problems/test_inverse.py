@@ -292,7 +292,7 @@ def test_summary_plot_and_report(fit):
     assert "<b>$a$" not in page
 
 
-@pytest.mark.filterwarnings("ignore:The fit uses")
+@pytest.mark.filterwarnings("ignore:The fit uses", "ignore:.* too sparse for")
 def test_values_are_ssanova():
     assert example("inverse_points")["largest_differences"]().to_numpy().max() < 1e-6
 

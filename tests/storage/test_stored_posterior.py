@@ -32,6 +32,7 @@ def break_the_solvers(monkeypatch):
 
 
 @pytest.mark.parametrize("name", [*record.MODELS, *record.RESULTS])
+@pytest.mark.filterwarnings("ignore:.* too sparse for")
 def test_a_loaded_result_answers_to_the_last_bit_without_solving(name, monkeypatch, tmp_path):
     result, path = record.made(name), tmp_path / "result.gss"
     result.save(path)

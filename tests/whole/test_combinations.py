@@ -1,7 +1,7 @@
 """A few draws of the property test. benchmarks/combinations.py runs thousands."""
 
 import pytest
-from draws import FAMILIES, FIRST_JOINT, FIRST_LARGE, SOURCES, draw
+from draws import FAMILIES, FIRST_JOINT, FIRST_LARGE, SOURCES, STAND_INS, draw
 from invariants import CHECKS, run
 
 WITHOUT_REPORT = [name for name in CHECKS if name != "check_report"]
@@ -11,8 +11,8 @@ NO_BOOTSTRAP = {"bootstrap": "kind='bootstrap' is not available under constraint
 NO_UNCONDITIONAL = {"unconditional": "unconditional=True is not available under constraints"}
 
 # Each outcome is pinned: if any listed refusal would do, code that refused every df= would pass.
-PASSES = [2, 5, 7, 10, 11, 12, 13, 16, 18, 19, 20, 23, 25, 26, 28, 29, 30, 31, 32, 34, 35]
-PASSES += [56, 140, 252, 345, 360, *(FIRST_LARGE + k for k in (2, 3, 4, 5, 7))]
+PASSES = [5, 7, 10, 11, 12, 13, 16, 18, 19, 20, 23, 25, 26, 28, 29, 30, 31, 32, 34, 35]
+PASSES += [140, 234, 252, 255, 345, 360, *(FIRST_LARGE + k for k in (2, 3, 4, 5, 7))]
 FIT_IS_REFUSED = {
     1: "method='loocv' is not available with covariance=",
     3: "ar1= needs all the rows in memory",
@@ -31,12 +31,15 @@ FIT_IS_REFUSED = {
 }
 CALLS_ARE_REFUSED = {
     0: NO_TEST | NO_UNCONDITIONAL,
+    2: NO_TEST,
     17: NO_TEST | NO_BOOTSTRAP | NO_UNCONDITIONAL,
     22: NO_TEST | NO_BOOTSTRAP,
+    56: {"observation": "Family cox predicts hazard ratios"},
     101: NO_TEST | NO_UNCONDITIONAL,
     174: {"unconditional": "allows for estimated smoothing, and this fit has none"},
     250: NO_TEST | NO_BOOTSTRAP | NO_UNCONDITIONAL,
     286: NO_TEST | NO_UNCONDITIONAL,
+    521: {"observation": "Family quantile knows one quantile"},
     543: NO_TEST,
 }
 REFUSALS = {seed: {} for seed in PASSES} | CALLS_ARE_REFUSED
@@ -60,7 +63,7 @@ def test_a_model_of_several_predictors_keeps_its_invariants(seed, tmp_path):
 
 def test_the_models_that_are_fitted_use_every_family_source_and_main_option():
     cases = [draw(seed) for seed in [*PASSES, *CALLS_ARE_REFUSED]]
-    assert {case.family for case in cases} == {"gaussian", *FAMILIES}
+    assert {case.family for case in cases} == {"gaussian", *FAMILIES, *STAND_INS.values()}
     assert {case.source for case in cases} == set(SOURCES)
     options = {name for case in cases for name in case.options}
     assert options >= {"df", "smoothing", "weights", "ar1", "variance_by", "covariance", "bounds"}

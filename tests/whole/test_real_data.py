@@ -108,7 +108,7 @@ def test_a_random_walk_is_judged_by_the_length_of_each_series():
     [
         ("engel", "foodexp ~ income", {}, "(a log, say), use family='gamma', or"),
         ("engel", "foodexp ~ income", {"ar1": 0.3}, "(a log, say), or give"),
-        ("engel", "I(foodexp - 500) ~ income", {}, "Give weights="),
+        ("engel", "I(foodexp - 500) ~ income", {}, "give weights="),
         ("randhie", "mdvis ~ disea", {}, "(a square root, say), use family='quasipoisson'"),
         ("anes96", "vote ~ PID", {}, "family='binomial'"),
     ],
@@ -134,10 +134,14 @@ def test_a_break_is_reported_where_it_was_put():
     assert "At year = 1898.5," in words(gss.ssanova("volume ~ jump(year, at=1898.5)", load("nile")))
 
 
-def test_a_term_in_the_exposure_is_said_to_leave_out_the_offset():
+def test_the_effect_of_an_exposure_includes_its_offset():
     formula = "cancer ~ log(population) + offset(2 * log(population))"
     fit = gss.ssanova(formula, load("cancer"), family="negative_binomial")
-    assert "leaves out the offset, which also changes with population" in words(fit)
+    low, high = fit.predict({"population": [1320, 39_000]})
+    assert fit.coefficients.estimate.iloc[1] < 0
+    assert re.search(
+        rf"1320 to 39,000.* the expected count rises with a rate ratio of {high / low:.1f}", words(fit)
+    )
 
 
 def test_the_level_of_a_random_walk_does_not_swamp_a_band():
