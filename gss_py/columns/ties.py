@@ -26,6 +26,8 @@ _LEAST_TIES, _MOST_VALUES = 4, 20_000
 _GLANCE = 2048
 _CHUNK_CELLS = 1_500_000
 _TABLE_CELLS_PER_ROW = 4
+# Setting up the table of two groups takes as long as filling it from so many rows.
+_ROWS_PER_CALL = 8000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +60,7 @@ class Ties:
     loose: TermColumns
     has_intercept: bool
     width: int
+    n: int
 
     @classmethod
     def of(cls, design: Design, basis: Basis, rows: Rows) -> "Ties | None":
@@ -78,14 +81,15 @@ class Ties:
             groups.append(_TiedGroup(TermColumns(design, basis, components), codes, rows.take(positions)))
         groups.sort(key=lambda group: -len(group.terms.positions))
         width = design.null_size + sum(basis.ranks)
-        ties = cls(groups, TermColumns(design, basis, loose), design.formula.intercept, width)
+        ties = cls(groups, TermColumns(design, basis, loose), design.formula.intercept, width, len(rows))
         return ties if ties.cost < 0.7 * dense_cost(width) else None
 
     @property
     def cost(self) -> float:
         """Of `gram` for each row, in the time that it takes to build one entry of X."""
         count, loose = len(self.groups), len(self.loose.positions)
-        return count * (count + 3) / 2 + count * loose / 8 + dense_cost(loose)
+        pairs = count * (count + 3) / 2 * (1 + _ROWS_PER_CALL / self.n)
+        return pairs + count * loose / 8 + dense_cost(loose)
 
     def times(self, coefficients: np.ndarray, rows: Rows) -> np.ndarray:
         """Xc, (n,)."""

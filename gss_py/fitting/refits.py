@@ -139,7 +139,8 @@ def on_full_basis(model: Model) -> Model:
     """The same fit. If it is an exact curve too rough for its finite basis, that is enlarged."""
     if not model.posterior.outruns_basis or model.interpolates or not model.has_data:
         return model
-    refitter = Refitter(replace(model, search=replace(model.search, fixed=model.theta)))
+    search, options = replace(model.search, fixed=model.theta), replace(model.options, effort="full")
+    refitter = Refitter(replace(model, search=search, options=options))
     estimate = solve_low_rank(refitter.smoother, refitter.planner()).estimate
     exact = model.posterior.at(estimate.solution.problem, model.theta)
     return refitted(model, refitter.smoother, estimate.with_solution(exact))

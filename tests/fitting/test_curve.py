@@ -142,7 +142,8 @@ def test_a_straight_line_gets_no_curve():
 @pytest.mark.slow
 def test_a_rough_curve_gets_a_larger_basis_when_one_is_needed():
     data = wave(700)
-    fit, dense = (gss.ssanova("y ~ s(x)", data, smoothing=1e-16, solver=s) for s in ("auto", "lowrank"))
+    fit = gss.ssanova("y ~ s(x)", data, smoothing=1e-16)
+    dense = gss.ssanova("y ~ s(x)", data, smoothing=1e-16, solver="lowrank", effort="full")
     assert fit._model.posterior.outruns_basis
     new = data.head(9)
     assert_allclose(fit.interval(new, versus={"x": 2}).se, dense.interval(new, versus={"x": 2}).se, rtol=0.02)

@@ -56,7 +56,7 @@ def test_a_model_keeps_its_invariants_or_is_refused_for_its_own_reason(seed, tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [16, 1, 2, 3, 28, 5, 14, 15])
+@pytest.mark.parametrize("seed", [16, 1, 2, 3, 44, 5, 14, 15])
 def test_a_model_of_several_predictors_keeps_its_invariants(seed, tmp_path):
     assert "fit" not in run(draw(FIRST_JOINT + seed), tmp_path, WITHOUT_REPORT)
 

@@ -20,7 +20,7 @@ from gss_py.engine.problem import gram_or_qr, joined_roots, triangle
 from gss_py.engine.solution import Solution, solve
 from gss_py.fitting import deviances
 from gss_py.fitting.passes.base import RowPass, Trial
-from gss_py.fitting.working import Point, Start, WorkingProblem
+from gss_py.fitting.working import FINAL, Point, Start, WorkingProblem
 from gss_py.likelihoods import Expansion, Likelihood
 from gss_py.likelihoods.joint import LEVERAGE, Joint
 from gss_py.posterior.model import Deviances
@@ -28,6 +28,7 @@ from gss_py.posterior.model import Deviances
 # Scoring converges only linearly, and the slower the more detail the predictors trade. A step is negligible
 # below this many standard errors for each column, or this many in all.
 _STEP_PER_COLUMN, _LONGEST_LAST_STEP = 1e-3, 0.5
+_PRECISE_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -85,6 +86,9 @@ class Stacked(RowPass):
 
     def tolerance(self, working: WorkingProblem, precision: float) -> float:
         least = min(_STEP_PER_COLUMN * working.problem.width, _LONGEST_LAST_STEP)
+        if precision == FINAL and len(self.rows) <= self.budget.few_rows:
+            # On few rows passes are cheap, and the weights still move with a step of that length.
+            least = _PRECISE_STEP
         return max(super().tolerance(working, precision), least**2)
 
     def laplace_correction(self, working: WorkingProblem, fit: Callable[[], Solution]) -> np.ndarray | None:
