@@ -87,11 +87,11 @@ def by_likelihood(known_sigma: float | None) -> Criterion:
     return Gml() if known_sigma is None else KnownScaleGml(known_sigma)
 
 
-class LaplaceCorrected(Criterion):
-    """A criterion plus correction·(d, b). That is small and smooth, so wide scans leave it out."""
+class _Adjusted(Criterion):
+    """A `plain` criterion plus a smooth term, which wide scans and the score leave out."""
 
-    def __init__(self, plain: Criterion, correction: np.ndarray) -> None:
-        self.plain, self.correction = plain, correction
+    def __init__(self, plain: Criterion) -> None:
+        self.plain = plain
         self.by_likelihood, self.known_sigma = plain.by_likelihood, plain.known_sigma
 
     def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
@@ -102,6 +102,14 @@ class LaplaceCorrected(Criterion):
 
     def sigma(self, solution: Solution) -> float:
         return self.plain.sigma(solution)
+
+
+class LaplaceCorrected(_Adjusted):
+    """A criterion plus correction·(d, b)."""
+
+    def __init__(self, plain: Criterion, correction: np.ndarray) -> None:
+        super().__init__(plain)
+        self.correction = correction
 
     def value(self, solution: Solution) -> float:
         return self.plain.value(solution) + float(self.correction @ solution.coefficients)
@@ -116,7 +124,7 @@ class LaplaceCorrected(Criterion):
         return Jet(self.value(solution), jet.gradient + pull[:, 0] @ split, jet.hessian - mixed - mixed.T)
 
 
-class WithTail(Criterion):
+class WithTail(_Adjusted):
     """A criterion plus what it would lose on features that the basis lacks, if their scores were only noise.
 
     Without that θ would grow for nothing, until the features at hand mimic the missing ones by cancelling.
@@ -125,17 +133,8 @@ class WithTail(Criterion):
     """
 
     def __init__(self, plain: Criterion, tails: Sequence[np.ndarray]) -> None:
-        self.plain, self.tails = plain, tails
-        self.by_likelihood, self.known_sigma = plain.by_likelihood, plain.known_sigma
-
-    def deviance(self, problem: Problem, misfit: Any, complexity: Any) -> Any:
-        return self.plain.deviance(problem, misfit, complexity)
-
-    def score(self, solution: Solution) -> float:
-        return self.plain.score(solution)
-
-    def sigma(self, solution: Solution) -> float:
-        return self.plain.sigma(solution)
+        super().__init__(plain)
+        self.tails = tails
 
     def value(self, solution: Solution) -> float:
         return self.plain.value(solution) + float(self._costs(solution)[0].sum())
