@@ -22,12 +22,13 @@ def small_k_note(model: Model) -> Note | None:
     held = np.flatnonzero(shortfall.unfinished & ~shortfall.short).tolist()
     if not (terms := dict.fromkeys(design.term_of(b).label for b in held)):
         return None
+    can_correlate = model.options.ar1 is None and model.likelihood.has_pearson_scores
+    trend = f"give {option('ar1', 'estimate')}" if can_correlate else "keep it, and read those with caution"
     return Note(
         "k_too_small",
         f"k= is too small for {listing(terms)}: the residuals still show a clear pattern there. Other terms "
         "may take that up, and then their estimates and tests are wrong. Leave k out, and the basis grows as "
-        f"far as the data ask. If the pattern is noise about a trend in time, give "
-        f"{option('ar1', 'estimate')}.",
+        f"far as the data ask. If k is meant to keep only a slow trend in time, {trend}.",
     )
 
 
