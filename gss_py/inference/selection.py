@@ -141,7 +141,7 @@ class Selector:
         Promising pairs are tried against each new fit. When none of those passes, so are the others, once.
         """
         model, verdicts, screened = self._fit(terms), dict[str, Verdict](), dict[str, Verdict]()
-        waiting, limit, tested, sweeps = self.candidates, max(_SCREENING_LEVEL, self.level), list[str](), 0
+        waiting, limit, tested, sweeps = self.candidates, max(_SCREENING_LEVEL, self.level), list[Term](), 0
         budget = _SCREENING if self.rule == "test" else _FULL
         while waiting:
             fresh = self._screen(model, terms, tested, limit)
