@@ -18,6 +18,7 @@ from gss_py.data.prediction import has_column
 from gss_py.distributions import Distributions
 from gss_py.errors import FitError, listing
 from gss_py.fitting.constraints.constraint import Constraint, checked_constraints
+from gss_py.fitting.refits import with_effects_as_columns
 from gss_py.fitting.regression import fit_model, prepare
 from gss_py.fitting.sandwiches import with_sandwich
 from gss_py.inference import components
@@ -291,8 +292,14 @@ class Fit(Analysis, Distributions, record=Model):
                 errors. False gives the textbook's null, which stays the default of a file of format 1.
         """
         chosen, null = self._find(terms), choice("null", null, NULLS)
-        tester = self._tester(draws, seed, robust)
-        return (tester.bootstrap(chosen, null) if flag("refit", refit) else tester.test(chosen, null)).table()
+        if not flag("refit", refit):
+            return self._tester(draws, seed, robust).test(chosen, null).table()
+        fit = (
+            Fit(with_effects_as_columns(self._model))
+            if {*chosen} & {*self._model.design.eliminated}
+            else self
+        )
+        return fit._tester(draws, seed, robust).bootstrap(chosen, null).table()
 
     @entry_point
     def anova(self, *, draws: int = 9999, seed: int = 0, robust: bool | None = None) -> pd.DataFrame:
@@ -321,7 +328,9 @@ class Fit(Analysis, Distributions, record=Model):
         `ratio` is the share of the fit's distance from a constant that is lost, and `kl` that loss per row.
         A ratio of a few percent says that the other terms matter little in practice.
         """
-        return components.projection(self._model, self._find(terms))
+        model, kept = self._model, self._find(terms)
+        is_dropped = bool({*model.design.eliminated} - {*kept})
+        return components.projection(with_effects_as_columns(model) if is_dropped else model, kept)
 
     @entry_point
     def profile(self) -> pd.DataFrame:

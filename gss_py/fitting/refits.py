@@ -1,5 +1,6 @@
 """Further passes over a fitted model's rows, for inference that its reduced problem cannot serve."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, wraps
@@ -10,13 +11,14 @@ import numpy as np
 from gss_py.columns.layout import Layout
 from gss_py.columns.points import PointValues
 from gss_py.columns.sampling import canonical_order
-from gss_py.data import Rows
+from gss_py.data import Rows, Training
 from gss_py.engine.newton import Optimum
 from gss_py.engine.search import Tuning
+from gss_py.errors import collected_warnings
 from gss_py.fitting.outcome import refitted
 from gss_py.fitting.pirls import Choice, Estimate
 from gss_py.fitting.ranks import RankPlanner
-from gss_py.fitting.regression import smoother_for
+from gss_py.fitting.regression import fit_model, smoother_for
 from gss_py.fitting.solvers import solve_low_rank
 from gss_py.fitting.working import FINAL, Point, Start, WorkingProblem
 from gss_py.posterior.imposed import Imposed
@@ -132,6 +134,19 @@ def for_testing(model: Model) -> Model:
     refitter = Refitter(model)
     solved = solve_low_rank(refitter.smoother, refitter.planner(), replace(refitter.start, theta=None))
     return refitted(model, refitter.smoother, solved.estimate)
+
+
+@_once_for_each
+def with_effects_as_columns(model: Model) -> Model:
+    """The same model, fitted again without elimination if its effects are independent and few enough."""
+    design, observed = model.design, model.observed
+    if not design.eliminated or not model.has_data or any(item.correlated for item in design.random):
+        return model
+    source = observed.source if model.is_sampled else None
+    training = Training(model.training_rows("a refit"), design.schema, observed.dropped, source=source)
+    budget = replace(model.budget, dense_effects=sys.maxsize, dense_effect_cells=sys.maxsize)
+    with collected_warnings():
+        return fit_model(design.formula, training, model.options, budget=budget)
 
 
 @_once_for_each

@@ -10,7 +10,7 @@ from gss_py.columns.sampling import canonical_order, spread
 from gss_py.data import Rows
 from gss_py.engine.guard import guarded_sigma, least_df, least_variance
 from gss_py.errors import FitError
-from gss_py.fitting.refits import on_full_basis
+from gss_py.fitting.refits import on_full_basis, with_effects_as_columns
 from gss_py.inference.constrained import refuse_constrained
 from gss_py.inference.intervals import t_quantile
 from gss_py.inference.resampling import refits, refuse_eliminated
@@ -56,6 +56,7 @@ class Coverage(float):
 
 def coverage(model: Model, level: float, draws: int, seed: int) -> Coverage:
     refuse_constrained(model, "coverage()")
+    model = with_effects_as_columns(model)
     refuse_eliminated(model, "coverage()", "Use cross_validate(), which scores intervals on rows left out")
     if model.options.vcov == "robust":
         raise FitError(
